@@ -1,0 +1,1 @@
+"""The table of observations, and reading it from files."""

@@ -1,0 +1,126 @@
+"""The table of observations."""
+
+import datetime
+import html
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.errors import InputError, quote, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Rows at increasing times. NaN is "not observed"."""
+
+    times: np.ndarray
+    columns: dict[str, np.ndarray]
+    rows: tuple[int, ...]  # each row's number in its source, for messages
+    source: str = "data"
+    origin: datetime.datetime | None = None  # the date of time 0, when the times were dates
+    # Columns that do not hold numbers, each with the error to raise if a model needs it.
+    unreadable: dict[str, str] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not len(self.times):
+            raise InputError(f"{self.source}: the table has no rows.")
+        for index in np.flatnonzero(~(np.diff(self.times) > 0)) + 1:
+            time, earlier = self.time_text(self.times[index]), self.time_text(self.times[index - 1])
+            if self.times[index] == self.times[index - 1]:
+                raise InputError(
+                    f"{self.place(index)}: the time {time} is repeated. Keep one row for each time; "
+                    "for several series in one table, name the column that tells them apart (--series)."
+                )
+            raise InputError(
+                f"{self.place(index)}: the time {time} comes after {earlier}, so the times are unsorted. Sort the "
+                "rows by increasing time; for several series in one table, name the column that tells them apart (--series)."
+            )
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        header = self.find(name)
+        if header is None:
+            raise KeyError(f"no column {quote(name)}.{suggest(name, self.columns)}")
+        if header in self.unreadable:
+            raise InputError(self.unreadable[header])
+        return self.columns[header]
+
+    @property
+    def headers(self) -> list[str]:
+        return [*self.columns, *self.unreadable]
+
+    def find(self, name: str, taken: Iterable[str] = ()) -> str | None:
+        """The header for `name`: the same text, or else the only one that differs in letter case."""
+        if name in self.headers:
+            return name
+        taken = set(taken)
+        matches = [header for header in self.headers if fold(header) == fold(name) and header not in taken]
+        rivals = [other for other in taken if fold(other) == fold(name) and other != name and other not in self.headers]
+        if len(matches) > 1 or (matches and rivals):
+            raise InputError(f"{self.source}: the column {quote(matches[0])} is ambiguous. Spell the header exactly as in the model.")
+        return matches[0] if matches else None
+
+    def place(self, index: int, column: str | None = None) -> str:
+        return f"{self.source}, row {self.rows[index]}" + (f", column {quote(column)}" if column else "")
+
+    def time_text(self, time: float) -> str:
+        if self.origin is None:
+            return f"{time:.10g}"
+        return (self.origin + datetime.timedelta(days=float(time))).isoformat(" ").removesuffix(" 00:00:00")
+
+    def followed_by(self, later: "Data") -> "Data":
+        """This table with `later`'s rows added."""
+        if (self.origin is None) != (later.origin is None):
+            raise InputError("The new rows and the earlier ones must both have dates, or both have numbers, for times.")
+        shift = (later.origin - self.origin) / datetime.timedelta(days=1) if self.origin and later.origin else 0
+        names = [*self.columns, *(name for name in later.columns if self.find(name) is None)]
+
+        def column(table: Data, name: str) -> np.ndarray:
+            return table[name] if table.find(name) else np.full(len(table), np.nan)
+
+        return Data(
+            np.concatenate([self.times, later.times + shift]),
+            {name: np.concatenate([column(self, name), column(later, name)]) for name in names},
+            self.rows + tuple(range(self.rows[-1] + 1, self.rows[-1] + 1 + len(later))),
+            self.source,
+            self.origin,
+            {**self.unreadable, **later.unreadable},
+            later.notices,
+        )
+
+    def to_plain(self) -> dict[str, Any]:
+        """The table as JSON values."""
+        return {
+            "times": self.times.tolist(),
+            "columns": {name: [None if np.isnan(cell) else cell for cell in cells.tolist()] for name, cells in self.columns.items()},
+            "rows": list(self.rows),
+            "source": self.source,
+            "origin": self.origin.isoformat() if self.origin else None,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "Data":
+        columns = {name: np.array(cells, dtype=float) for name, cells in plain["columns"].items()}
+        origin = datetime.datetime.fromisoformat(plain["origin"]) if plain["origin"] else None
+        return cls(np.array(plain["times"], dtype=float), columns, tuple(plain["rows"]), plain["source"], origin)
+
+    def __repr__(self) -> str:
+        span = f"{self.time_text(self.times[0])} to {self.time_text(self.times[-1])}"
+        return f"Data({len(self)} rows from {span}; columns {', '.join(self.columns)})"
+
+    def _repr_html_(self) -> str:
+        head = "".join(f"<th>{html.escape(name)}</th>" for name in ("time", *self.columns))
+        body = ""
+        for index, time in enumerate(self.times[:20]):
+            cells = ["" if np.isnan(cells[index]) else f"{cells[index]:.10g}" for cells in self.columns.values()]
+            body += "<tr>" + "".join(f"<td>{cell}</td>" for cell in (self.time_text(time), *cells)) + "</tr>"
+        return f"<table><tr>{head}</tr>{body}</table><p>{len(self)} rows</p>"
+
+
+def fold(header: str) -> str:
+    return header.casefold().replace(" ", "_")

@@ -1,0 +1,38 @@
+"""Liu and West's kernel: shrink each particle towards the mean, then add noise, keeping the mean and covariance.
+
+The mean and covariance are taken given the hidden state, by linear regression. Shrinking to the overall mean
+would wear away the link between a particle's parameters and its state at every row.
+
+These functions take NumPy or JAX arrays.
+"""
+
+from typing import Any
+
+
+def default_smoothing(ess: float, parameters: int) -> float:
+    """The paper's h by Silverman's rule, which balances the kernel's bias against the cloud's lumpiness."""
+    return float(min(0.6, (4 / (parameters + 2) / ess) ** (1 / (parameters + 4))))
+
+
+def cholesky(covariance: Any) -> Any:
+    """The lower factor, found on the standardised matrix since scales of 1e-9 and 1e3 occur together."""
+    xp = covariance.__array_namespace__()
+    spread = xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-24))
+    ridge = 100 * xp.finfo(covariance.dtype).eps + 1e-10
+    unit = xp.eye(len(spread), dtype=covariance.dtype)
+    return spread[:, None] * xp.linalg.cholesky(covariance / xp.outer(spread, spread) * (1 - unit) + (1 + ridge) * unit)
+
+
+def liu_west_kernel(points: Any, states: Any, weights: Any, smoothing: float) -> tuple[Any, Any]:
+    """Each particle's centre, and the Cholesky factor of the noise. The weights sum to one."""
+    xp = points.__array_namespace__()
+    mean = weights @ points
+    hidden = (states - states[:1]).astype(points.dtype)
+    hidden = hidden - (weights @ hidden)[None]
+    hidden = hidden / xp.sqrt(weights @ hidden**2 + 1e-6)[None]
+    weighted = hidden.T * weights[None]
+    ridge = 1e-3 * xp.eye(hidden.shape[1], dtype=points.dtype)
+    expected = mean[None] + hidden @ xp.linalg.solve(weighted @ hidden + ridge, weighted @ (points - mean[None]))
+    residuals = points - expected
+    root = cholesky((residuals.T * weights[None]) @ residuals)
+    return expected + (1 - smoothing**2) ** 0.5 * residuals, smoothing * root

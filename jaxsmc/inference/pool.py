@@ -1,0 +1,131 @@
+"""The weighted particles gathered for one row under one plan."""
+
+import numpy as np
+
+from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.problem import Interval
+from jaxsmc.inference.simulator import Accepted, Counts, Simulator, Work
+from jaxsmc.inference.sources import Candidates, Cloud, Source
+from jaxsmc.inference.streams import Streams
+from jaxsmc.results.weights import effective_size, log_sum, normalise, systematic_counts
+
+_UNSCREENED_SHARE = 0.15  # of the simulations, in case the linear noise likelihood misleads
+_NEGLIGIBLE = 1e-4  # of the total weight
+
+
+class Pool:
+    """Each candidate gives at most one particle, so the particles are independent and their ESS is honest."""
+
+    def __init__(
+        self, simulator: Simulator, interval: Interval, source: Source, plan: Plan, speed: np.ndarray | None, max_events: int, room: int
+    ) -> None:
+        self.simulator, self.interval, self.source, self.plan = simulator, interval, source, plan
+        self.speed, self.max_events, self.room = speed if plan.coupled else None, max_events, room
+        self.candidates, self.counts, self.cells = 0, Counts(), 1
+        self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
+        self._log_total = self._log_squares = self._log_blind_squares = -np.inf
+        self._columns: dict[str, np.ndarray] = {}
+
+    @property
+    def ess(self) -> float:
+        return float(np.exp(2 * self._log_total - self._log_squares)) if self._log_total > -np.inf else 0.0
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self._log_total - np.log(self.candidates))
+
+    @property
+    def blind_efficiency(self) -> float:
+        """The ESS per simulation that blind simulation would give, predicted from these weighted paths."""
+        return float(np.exp(2 * self._log_total - self._log_blind_squares) / self.candidates) if self.ess else 0.0
+
+    @property
+    def longest_path(self) -> int:
+        """The most events in a path that matters."""
+        if not self.ess:
+            return 0
+        order = np.argsort(-self._columns["events"])
+        heavy = np.cumsum(normalise(self._columns["log_weights"])[order]) > _NEGLIGIBLE
+        return int(self._columns["events"][order][heavy][0])
+
+    @property
+    def parent_size(self) -> float | None:
+        """The effective number of the last row's particles that these descend from."""
+        if "parents" not in self._columns:
+            return None
+        return float(1 / np.sum(np.bincount(self._columns["parents"], normalise(self._columns["log_weights"])) ** 2))
+
+    def cloud(self) -> Cloud:
+        return Cloud(self._columns["values"], self._columns["states"], self._columns["log_weights"])
+
+    def add(self, streams: Streams, count: int) -> None:
+        drawn = self.source.draw(streams, count, self.speed)
+        self.candidates += count
+        plan = self.plan
+        if plan.screened or plan.repeats > 1:
+            expected = self._screen(drawn) if plan.screened else np.full(count, float(plan.repeats))
+            runs = systematic_counts(expected, streams.uniform())
+            chosen = np.flatnonzero(runs)
+            # A candidate that was sure to run averages its runs; one that was not stands for those skipped.
+            log_share = -np.log(np.where(expected >= 1, runs, expected)[chosen])
+            owner = np.repeat(np.arange(len(chosen)), runs[chosen])
+            work = Work(drawn.values[chosen], drawn.starts[chosen], owner, drawn.starts[chosen][owner])
+        else:
+            chosen, log_share = np.arange(count), np.zeros(count)
+            work = Work(drawn.values, drawn.starts, chosen, drawn.starts, drawn.half_widths)
+        if not len(chosen):
+            return
+        accepted = self.simulator.advance(self.interval, plan, work, streams.key(), self.max_events)
+        self.counts.add(accepted.counts)
+        self.cells = accepted.cells
+        owner = work.owner[accepted.job]
+        self._keep(streams, drawn, accepted, chosen[owner], log_share[owner])
+
+    def _screen(self, drawn: Candidates) -> np.ndarray:
+        """How many simulations each candidate should get, on average."""
+        log_predictive, cost = self.simulator.predict(self.interval, drawn.values, drawn.starts)
+        self.counts.cost += cost
+        promise = drawn.log_weights + log_predictive
+        size, count = effective_size(promise), len(promise)
+        if size == 0:
+            return np.full(count, float(self.plan.repeats))
+        self.promising_share = size / count
+        runs = self.plan.repeats * max(size, count / 50)
+        return runs * ((1 - _UNSCREENED_SHARE) * normalise(promise) + _UNSCREENED_SHARE / count)
+
+    def _keep(self, streams: Streams, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray) -> None:
+        values = drawn.values[index]
+        log_weights = drawn.log_weights[index] + log_share + accepted.log_weight
+        if self.speed is not None and drawn.log_weight_at is not None:
+            values = values * np.exp(np.outer(accepted.extras["log_speed"], self.speed))
+            log_weights += drawn.log_weight_at(values)
+        else:
+            blind_squares = log_weights + drawn.log_weights[index] + accepted.extras["log_density"]
+            self._log_blind_squares = np.logaddexp(self._log_blind_squares, log_sum(blind_squares))
+        rows = np.flatnonzero(log_weights > -np.inf)
+        if not len(rows):
+            return
+        log_weights = log_weights[rows]
+        firsts = np.flatnonzero(np.diff(index[rows], prepend=-1))
+        if len(firsts) < len(rows):
+            # One particle for each candidate: the sum of its runs' weights, and one run's state by the Gumbel trick.
+            order = np.lexsort((np.log(-np.log(streams.uniform(len(rows)))) - log_weights, index[rows]))
+            rows, log_weights = rows[order[firsts]], np.logaddexp.reduceat(log_weights, firsts)
+        self._log_total = np.logaddexp(self._log_total, log_sum(log_weights))
+        self._log_squares = np.logaddexp(self._log_squares, log_sum(2 * log_weights))
+        new = {"values": values[rows], "states": accepted.states[rows], "log_weights": log_weights, "events": accepted.events[rows]}
+        if drawn.parents is not None:
+            new["parents"] = drawn.parents[index[rows]]
+        self._columns = {name: np.concatenate([self._columns.get(name, array[:0]), array]) for name, array in new.items()}
+        if len(self._columns["log_weights"]) > 2 * self.room:
+            self._thin(streams)
+
+    def _thin(self, streams: Streams) -> None:
+        """Bound memory without bias: light particles survive by chance, and are made heavier to match."""
+        log_weights = self._columns["log_weights"]
+        floor = log_sum(log_weights) - np.log(self.room)
+        light = log_weights < floor
+        kept = ~light
+        kept[light] = systematic_counts(np.exp(log_weights[light] - floor), streams.uniform()) > 0
+        self._columns["log_weights"] = np.maximum(log_weights, floor)
+        self._columns = {name: array[kept] for name, array in self._columns.items()}

@@ -1,0 +1,90 @@
+"""Fitting the kernels to the hardware and to the XLA in use."""
+
+import contextlib
+import functools
+import importlib
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Layout(NamedTuple):
+    """How a kernel call is laid out. No result depends on it."""
+
+    lanes: int  # paths in flight
+    tail_lanes: int  # the last few paths move to a loop this narrow; 0 for none
+    stride: int | None  # steps between refills; None lets the loop adapt it
+    jobs: int  # the most simulations in one call
+    table_block: int  # guide tables built at once
+    table_floats: int  # memory for the guide tables of one call
+    on_cpu: bool
+
+
+# On a CPU the lanes stay in the first-level cache. On a GPU they must fill the device, and a fixed,
+# unrolled stride spares a host round trip per event.
+CPU_LAYOUT = Layout(128, 16, None, 8192, 128, 1 << 21, True)
+GPU_LAYOUT = Layout(32768, 0, 16, 1 << 18, 4096, 1 << 26, False)
+
+
+def default_layout() -> Layout:
+    return CPU_LAYOUT if jax.default_backend() == "cpu" else GPU_LAYOUT
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The helpful options that this XLA accepts; they come and go between versions."""
+    wanted = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+    try:
+        jax.jit(lambda x: x, compiler_options=wanted).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return wanted
+
+
+def _call_annotator() -> Callable[..., Any] | None:
+    for module in ("jax.experimental.xla_metadata", "jax.experimental.scheduling_groups"):
+        with contextlib.suppress(ImportError, AttributeError):
+            return importlib.import_module(module).xla_metadata_call
+    return None
+
+
+def run_as_one_cpu_function(loop: Callable[[Any], Any], carry: Any) -> Any:
+    """Have XLA compile `loop` whole rather than dispatch its fusions one by one, if JAX offers a way.
+
+    The loop must hold only elementwise arithmetic and gathers.
+    """
+    annotate = _call_annotator()
+    if annotate is None or os.environ.get("JAXSMC_PLAIN_LOOP"):
+        return loop(carry)
+    traced = jax.make_jaxpr(loop)(carry)
+    leaves, structure = jax.tree.flatten(carry)
+
+    # XLA aborts on such a call if it finds a parameter unused, so every input is also handed back.
+    def call(captured: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
+        return jax.core.eval_jaxpr(traced.jaxpr, captured, *leaves), captured, leaves
+
+    results = annotate(call, xla_cpu_small_call="true", inlineable="false")(traced.consts, leaves)[0]
+    return jax.tree.unflatten(structure, results)
+
+
+def stage(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function(static, *arrays)` with the tuned options, or inline it in a caller's trace.
+
+    JAX refuses compiler options on a nested jit, so the choice is made at each call.
+    """
+
+    @functools.cache
+    def compiled() -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
+
+    nested = jax.jit(function, static_argnums=0)
+
+    @functools.wraps(function)
+    def call(static: Any, *arrays: Any) -> Any:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
+        return (nested if traced else compiled())(static, *arrays)
+
+    return call

@@ -1,0 +1,334 @@
+"""The one Gillespie loop.
+
+A fixed number of lanes step in lockstep through a queue of jobs. Every few steps the finished lanes write
+their results and take new jobs, so that short paths never wait for long ones, and every job that starts is
+run to its end. No path is stored.
+
+What a run means is set by two parts, resolved at trace time. A `Proposal` may change the rates or the choice
+of reaction; a `Recorder` turns the steps into a weight or a summary. The base classes do nothing, which is
+plain simulation.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmc.kernels.backend import Layout, run_as_one_cpu_function
+from jaxsmc.kernels.network import Lanes, Network
+from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
+
+FINISHED, CAPPED, OVERFLOWED, BAD_RATE = range(4)
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 2, 128
+
+
+class Jobs(NamedTuple):
+    """A queue of simulations. Only the first `count` are run."""
+
+    key: Array  # uint32[2]
+    first_stream: Array  # job i uses random stream first_stream + i
+    count: Array
+    max_events: Array
+    states: Array  # int32[species, job]
+    durations: Array  # [job]
+    owner: Array  # [job]: which column of `varying` the job uses
+    varying: Array  # [parameter, owner]
+    fixed: Array  # the remaining parameter values, shared by every job
+
+
+class Results(NamedTuple):
+    states: Array
+    events: Array
+    status: Array
+    record: Any
+    lane_steps: Array  # steps taken by all lanes, busy or idle
+
+
+class View(NamedTuple):
+    """A lane as it begins a step."""
+
+    state: Lanes
+    values: Lanes
+    propensities: Lanes
+    remaining: Array
+
+
+class Step(NamedTuple):
+    """What a lane did in a step. Idle lanes wait no time and fire nothing."""
+
+    view: View
+    wait: Array
+    reaction: Array  # an index past the last reaction when none fired
+    ratio: Array | None  # true over proposed rate of the reaction fired, else 1
+    excess_rate: Array | None  # proposed minus true total rate
+    uniform: Array  # independent of the step
+
+
+class Proposal:
+    """The process as it is. Subclasses keep a pytree of per-lane arrays, their `memory`."""
+
+    def begin(self, job: Array, owner: Array) -> Any:
+        return ()
+
+    def rates(self, memory: Any, view: View) -> tuple[Lanes, Array] | None:
+        """Rates to simulate with, and the remaining time at which they must be renewed."""
+        return None
+
+    def choice(self, memory: Any, view: View, total: Array, wait: Array) -> Lanes | None:
+        """Rates with the same total, used only to choose the reaction that fires after `wait`."""
+        return None
+
+    def renew(self, memory: Any, due: Array) -> Any:
+        return memory
+
+
+class Recorder:
+    """Keeps nothing. Subclasses keep a pytree of per-lane float32 or int32 arrays, their `record`."""
+
+    def begin(self, job: Array) -> Any:
+        return ()
+
+    def add(self, record: Any, step: Step) -> Any:
+        return record
+
+    def tidy(self, record: Any) -> Any:
+        """Called between strides, for upkeep too dear to do at each step."""
+        return record
+
+
+class _Path(NamedTuple):
+    state: Lanes
+    # The reaction chosen and not yet applied, or a code past the last one. Applying it in the next step
+    # stops XLA from recomputing the choice for every species.
+    pending: Array
+    remaining: Array
+    lost_time: Array  # Kahan's compensation, which keeps the clock true over millions of events
+    events: Array
+    memory: Any
+    record: Any
+
+
+class _Lane(NamedTuple):
+    job: Array  # negative when idle
+    steps: Array
+    varying: Lanes
+    path: _Path
+
+
+class _Progress(NamedTuple):
+    lanes: _Lane
+    next_job: Array
+    stride: Array
+    lane_steps: Array
+    written: Array  # int32[job, field]
+
+
+def propensities(network: Network, state: Lanes, values: Lanes) -> Lanes:
+    """The rates, each zero where its reactants are not all present."""
+    rates = network.rates(tuple(count.astype(jnp.float32) for count in state), values)
+    result = []
+    for rate, needs in zip(rates, network.needs):
+        present = [count >= need for count, need in zip(state, needs) if need]
+        gated = jnp.where(functools.reduce(jnp.logical_and, present), rate, 0) if present else rate
+        result.append(jnp.broadcast_to(gated, state[0].shape).astype(jnp.float32))
+    return tuple(result)
+
+
+def total(arrays: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.add, arrays)
+
+
+def _choose(rates: Lanes, draw: Array) -> Array:
+    """The reaction picked by a uniform. The threshold stays below the total, so a zero rate never wins."""
+    cumulative = list(itertools.accumulate(rates))
+    threshold = draw * np.float32(1 - 2.0**-23) * cumulative[-1]
+    reaction = jnp.zeros(draw.shape, jnp.int32)
+    for index, edge in enumerate(cumulative[:-1]):
+        reaction = jnp.where(threshold >= edge, np.int32(index + 1), reaction)
+    return reaction
+
+
+def _select(reaction: Array, options: Lanes) -> Array:
+    chosen = jnp.ones(reaction.shape, jnp.float32)
+    for index, option in enumerate(options):
+        chosen = jnp.where(reaction == index, option, chosen)
+    return chosen
+
+
+class _Loop:
+    """The loop's pieces, for one trace."""
+
+    def __init__(
+        self, network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs
+    ) -> None:
+        self.network, self.layout, self.jobs = network, layout, jobs
+        self.proposal, self.recorder = proposal, recorder
+        self.fixed = tuple(jobs.fixed)
+        self.no_event = np.int32(len(network.jumps))
+
+    def stopped(self, status: int) -> np.int32:
+        return np.int32(self.no_event + 1 + status)
+
+    def load(self, job: Array) -> _Lane:
+        jobs = self.jobs
+        idle = job >= jobs.count
+        index = jnp.where(idle, 0, job)
+        owner = take(jobs.owner, index)
+        zeros = jnp.zeros_like(job)
+        path = _Path(
+            state=tuple(take(row, index) for row in jobs.states),
+            pending=jnp.where(idle, self.stopped(FINISHED), self.no_event),
+            remaining=take(jobs.durations, index),
+            lost_time=zeros.astype(jnp.float32),
+            events=zeros,
+            memory=self.proposal.begin(index, owner),
+            record=self.recorder.begin(index),
+        )
+        return _Lane(jnp.where(idle, -1, job), zeros, tuple(take(row, owner) for row in jobs.varying), path)
+
+    def apply(self, state: Lanes, reaction: Array) -> Lanes:
+        updated = []
+        for count, changes in zip(state, zip(*self.network.jumps)):
+            for index, change in enumerate(changes):
+                if change:
+                    count = jnp.where(reaction == index, count + np.int32(change), count)
+            updated.append(count)
+        return tuple(updated)
+
+    def step(self, path: _Path, values: Lanes, bits: tuple[Array, Array]) -> _Path:
+        running = path.pending <= self.no_event
+        state = lax.optimization_barrier(self.apply(path.state, path.pending))
+        true_rates = propensities(self.network, state, values)
+        view = View(state, values, true_rates, path.remaining)
+        proposed = self.proposal.rates(path.memory, view)
+        rates, renewal = (true_rates, np.float32(0)) if proposed is None else proposed
+
+        # NaN marks a negative or NaN rate, so that one array carries the total and the verdict.
+        valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in true_rates])
+        total_rate = lax.optimization_barrier(jnp.where(valid, total(rates), np.float32(np.nan)))
+        wait = lax.optimization_barrier(-jnp.log(uniform(bits[0])) / jnp.abs(total_rate))
+        room = jnp.maximum(path.remaining - renewal, 0)
+        fires = wait < room
+
+        choice = self.proposal.choice(path.memory, view, total_rate, wait) or rates
+        at_renewal = jnp.where(renewal > 0, self.no_event, self.stopped(FINISHED))
+        outcome = jnp.where(fires, _choose(choice, uniform(bits[1])), at_renewal)
+        outcome = jnp.where(total_rate == np.inf, self.stopped(OVERFLOWED), outcome)
+        outcome = jnp.where(jnp.isnan(total_rate), self.stopped(BAD_RATE), outcome)
+        outcome = lax.optimization_barrier(jnp.where(running, outcome, path.pending))
+        fired = outcome < self.no_event
+
+        step = Step(
+            view=view,
+            wait=jnp.where(running, jnp.where(fires, wait, room), 0),
+            reaction=outcome,
+            ratio=None if choice is true_rates else _select(outcome, true_rates) / _select(outcome, choice),
+            excess_rate=None if proposed is None else total_rate - total(true_rates),
+            uniform=spare_uniform(*bits),
+        )
+        elapsed = wait + path.lost_time
+        remaining = path.remaining - elapsed
+        return _Path(
+            state=state,
+            pending=outcome,
+            remaining=jnp.where(fired, remaining, renewal),
+            lost_time=jnp.where(fired, elapsed - (path.remaining - remaining), 0),
+            events=path.events + fired.astype(jnp.int32),
+            memory=self.proposal.renew(path.memory, outcome == self.no_event),
+            record=self.recorder.add(path.record, step),
+        )
+
+    def advance(self, lanes: _Lane, stride: Array) -> _Lane:
+        streams = self.jobs.first_stream + lanes.job.astype(jnp.uint32)
+        key = (self.jobs.key[0], self.jobs.key[1])
+
+        def one_step(offset: Array, path: _Path) -> _Path:
+            bits = threefry(key, streams, (lanes.steps + offset).astype(jnp.uint32))
+            return self.step(path, lanes.varying + self.fixed, lax.optimization_barrier(bits))
+
+        def many_steps(path: _Path) -> _Path:
+            if self.layout.stride is None:
+                return lax.fori_loop(np.int32(0), stride, one_step, path)
+            offsets = np.arange(self.layout.stride, dtype=np.int32)
+            return lax.scan(lambda path, offset: (one_step(offset, path), None), path, offsets, unroll=True)[0]
+
+        whole = self.layout.on_cpu and self.network.elementwise
+        path = run_as_one_cpu_function(many_steps, lanes.path) if whole else many_steps(lanes.path)
+        return lanes._replace(steps=lanes.steps + stride, path=path)
+
+    def enforce_limits(self, path: _Path) -> _Path:
+        # A count that wrapped round is negative, and so huge when read as unsigned.
+        limits = zip(path.state, self.network.ceilings)
+        too_many = [count.astype(jnp.uint32) > np.uint32(ceiling) for count, ceiling in limits]
+        overflowed = functools.reduce(jnp.logical_or, too_many)
+        pending = jnp.where(overflowed, self.stopped(OVERFLOWED), path.pending)
+        pending = jnp.where(path.events > self.jobs.max_events, self.stopped(CAPPED), pending)
+        return path._replace(pending=pending, record=self.recorder.tidy(path.record))
+
+    def outputs(self, path: _Path) -> Any:
+        return path.state, path.events, path.pending - self.stopped(FINISHED), path.record
+
+    def cycle(self, progress: _Progress) -> _Progress:
+        """One stride for every lane; then finished lanes write their results and take new jobs."""
+        lanes = self.advance(progress.lanes, progress.stride)
+        lanes = lanes._replace(path=self.enforce_limits(lanes.path))
+        done = (lanes.path.pending > self.no_event) & (lanes.job >= 0)
+        fields = [lax.bitcast_convert_type(leaf, jnp.int32) for leaf in jax.tree.leaves(self.outputs(lanes.path))]
+        rows = jnp.where(done, lanes.job, len(progress.written))
+        written = progress.written.at[rows].set(jnp.stack(fields, axis=1), mode="drop")
+
+        rank = jnp.cumsum(done, dtype=jnp.int32)
+        fresh = self.load(progress.next_job + rank - 1 + (~done).astype(jnp.int32))
+        lanes = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, lanes)
+        return _Progress(
+            lanes=lanes,
+            next_job=progress.next_job + rank[-1],
+            stride=self.next_stride(progress.stride, rank[-1], len(done)),
+            lane_steps=progress.lane_steps + progress.stride.astype(jnp.float32) * len(done),
+            written=written,
+        )
+
+    def next_stride(self, stride: Array, finished: Array, width: int) -> Array:
+        """Aim for an eighth of the lanes to finish in a stride: few then idle, and refills stay rare."""
+        if self.layout.stride is not None:
+            return stride
+        change = jnp.where(8 * finished > width, -(stride // 4 + 1), stride // 4 + 1)
+        return jnp.clip(stride + change, _SHORTEST_STRIDE, _LONGEST_STRIDE)
+
+    def drain(self, progress: _Progress, down_to: int) -> _Progress:
+        return lax.while_loop(lambda now: jnp.sum(now.lanes.job >= 0) > down_to, self.cycle, progress)
+
+
+def take(array: Array, index: Array) -> Array:
+    """A gather whose indices are known to be in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def run(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> Results:
+    """Simulate each job to the end of its duration, or until it meets a limit."""
+    loop = _Loop(network, layout, proposal, recorder, jobs)
+    capacity = len(jobs.durations)
+    width = min(layout.lanes, capacity)
+    lanes = loop.load(jnp.arange(width, dtype=jnp.int32))
+    examples, structure = jax.tree.flatten(loop.outputs(lanes.path))
+    progress = _Progress(
+        lanes=lanes,
+        next_job=jnp.int32(width),
+        stride=jnp.int32(layout.stride or 8),
+        lane_steps=jnp.float32(0),
+        written=jnp.zeros((capacity, len(examples)), jnp.int32),
+    )
+    if 0 < layout.tail_lanes < width:
+        progress = loop.drain(progress, layout.tail_lanes)
+        busy_first = jnp.argsort(progress.lanes.job < 0)[: layout.tail_lanes]
+        progress = progress._replace(lanes=jax.tree.map(lambda leaf: leaf[busy_first], progress.lanes))
+    progress = loop.drain(progress, 0)
+
+    fields = [lax.bitcast_convert_type(column, like.dtype) for column, like in zip(progress.written.T, examples)]
+    state, events, status, record = jax.tree.unflatten(structure, fields)
+    return Results(jnp.stack(state), events, status, record, progress.lane_steps)

@@ -1,0 +1,238 @@
+"""The guide's tables, from the linear noise approximation.
+
+Linearise the network about a reference path and integrate backwards from the observation y. Then y, given the
+state x at time t, is roughly N(c + G x, V). Whitened, the misfit is z = offset - slope · (x - anchor), and a
+table holds `offset` and `slope` for each cell of a time grid.
+
+The first reference path is the ODE's. Each further pass follows the mean path conditioned on y, so that the
+linearisation is taken where guided paths really go. A table only sets the proposal: a poor one costs
+efficiency, never correctness.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
+from jaxsmc.kernels.small_matrices import identity, matmul, matvec, solve, sum_rows, transpose, whiten
+
+MAX_CELLS = 48
+_PASSES = 3
+_SHRINK = 0.72  # of the time remaining, from one cell to the next, near the observation
+_LOWEST_COUNT = 1e-3
+_ROUNDING_VARIANCE = 1 / (2 * np.pi)  # gives a count that cannot change a density of 1
+
+
+class Grid(NamedTuple):
+    """Cells of an interval, as fractions of it that remain."""
+
+    cells: Array
+    ends: Array  # [MAX_CELLS]; the last cell in use ends at 0
+    nodes: Array  # [MAX_CELLS]; where in each cell the table is evaluated
+
+
+class Tables(NamedTuple):
+    rows: Array  # [table, cell, column, 1 + species]: offset, then slope
+    anchors: Array  # int32[species, table]
+    log_predictive: Array  # [table]: the approximate log density of the observation
+
+
+def make_grid(even_cells: float, finest: float) -> Grid:
+    """Even cells, then cells that shrink geometrically until less than `finest` of the interval remains."""
+    ends = [1.0]
+    while ends[-1] > finest and len(ends) < MAX_CELLS:
+        ends.append(max(ends[-1] - 1 / even_cells, ends[-1] * _SHRINK))
+    edges = np.zeros(MAX_CELLS + 1, np.float32)
+    edges[: len(ends)] = ends
+    return Grid(np.int32(len(ends)), edges[1:], (edges[:-1] + edges[1:]) / 2)  # type: ignore[arg-type]
+
+
+def _stack(arrays: Sequence[Array], batch: int) -> Array:
+    return jnp.stack([jnp.broadcast_to(array, (batch,)).astype(jnp.float32) for array in arrays])
+
+
+def _with_jacobian(function: Callable[[Lanes], Sequence[Array]], state: Array) -> tuple[Array, Array]:
+    """The outputs [output, batch] and their derivatives [output, species, batch]."""
+
+    def stacked(point: Array) -> Array:
+        return _stack(function(tuple(point)), point.shape[1])
+
+    directions = jnp.broadcast_to(identity(len(state)), (len(state), *state.shape))
+    return jax.vmap(lambda along: jax.jvp(stacked, (state,), (along,)), out_axes=(None, 1))(directions)
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _mix(coefficients: np.ndarray, arrays: Array) -> Array:
+    """coefficients @ arrays, for a sparse matrix known at trace time."""
+    parts = list(lax.optimization_barrier(arrays))
+    return jnp.stack([jnp.zeros_like(parts[0]) + combine(row.tolist(), parts) for row in coefficients])
+
+
+class _Segment(NamedTuple):
+    """From one node to the next, the state goes from `start` + d to about `end` + `transition` d."""
+
+    start: Array
+    end: Array
+    transition: Array
+    noise_root: Array  # [species, reaction]; its square is the covariance added
+
+
+class _Feedback(NamedTuple):
+    """The whitened misfit of a segment that would end at x is misfit - slope · (x - end)."""
+
+    end: Array
+    misfit: Array
+    slope: Array
+    gain: Array  # how far each unit of misfit moves the conditioned mean
+
+
+def _store(arrays: Any, index: Array, items: Any) -> Any:
+    return jax.tree.map(lambda array, item: lax.dynamic_update_index_in_dim(array, item, index, 0), arrays, items)
+
+
+def _fetch(arrays: Any, index: Array) -> Any:
+    return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), arrays)
+
+
+class _Smoother:
+    """One block of tables. States are offsets from the anchors, so that large counts keep their precision."""
+
+    def __init__(self, network: Network, target: Target, values: Lanes, anchors: Array) -> None:
+        self.network, self.target, self.values, self.anchors = network, target, values, anchors
+        self.origin = anchors.astype(jnp.float32)
+
+    def linearise(self, state: Array, time: Array) -> _Segment:
+        network, jumps = self.network, np.array(self.network.jumps)
+        counts = jnp.maximum(self.origin + state, _LOWEST_COUNT)
+        rates, slopes = _with_jacobian(lambda point: network.rates(point, self.values), counts)
+        slopes = jnp.where((rates >= 0)[:, None], _finite(slopes), 0)
+        rates = jnp.maximum(_finite(rates), 0)
+        growth = _mix(jumps.T, slopes) * time
+        # (exp(Z) - 1)/Z by an L-stable Padé form with no real pole: stiff and explosive networks stay finite.
+        unit = identity(len(state))
+        averaged = solve(unit - growth * (2 / 3) + matmul(growth, growth) / 6, unit - growth / 6)
+        change = matvec(averaged, _mix(jumps.T, rates)) * time
+
+        # A path must hold a reaction's reactants to fire it, however few the mean path holds.
+        floors = np.maximum(np.max(network.needs, axis=0), _LOWEST_COUNT).astype(np.float32)
+        stocked = network.rates(tuple(jnp.maximum(counts + change / 2, floors[:, None])), self.values)
+        firings = jnp.maximum(_finite(_stack(stocked, state.shape[1])), rates / 2) * time
+        noise_root = transpose(_mix(jumps, transpose(averaged))) * jnp.sqrt(firings)[None]
+        return _Segment(state, state + change, unit + matmul(growth, averaged), noise_root)
+
+    def follow(self, segment: _Segment, feedback: _Feedback) -> Array:
+        misfit = feedback.misfit - matvec(feedback.slope, segment.end - feedback.end)
+        return jnp.clip(_finite(segment.end + matvec(feedback.gain, misfit)), -self.origin, 2e9)
+
+    def observe(self, state: Array) -> tuple[Array, Array, Array]:
+        """The misfit at the end state, how the expected observation moves with it, and the noise variance."""
+        network, target, batch = self.network, self.target, state.shape[1]
+        counts = jnp.maximum(self.origin + state, _LOWEST_COUNT)
+        misfit, slope = _with_jacobian(lambda point: network.misfit(point, self.values, target)[0], counts)
+        variance = _stack(network.misfit(tuple(counts), self.values, target)[1], batch)
+        readouts = np.array(network.readouts)
+        exact = _stack(exact_gaps(network, tuple(self.anchors), target), batch) - _mix(readouts, state)
+        misfit = jnp.where(readouts.any(axis=1)[:, None], exact, misfit)
+        seen = target.seen[:, None]
+        return (
+            jnp.where(seen, _finite(misfit), 0),
+            jnp.where(seen[:, None], -_finite(slope), 0),
+            jnp.where(seen, variance, 1),
+        )
+
+    def build(self, spans: Array, count: Array) -> tuple[Array, Array]:
+        species, batch = self.anchors.shape
+        columns, reactions = len(self.target.seen), len(self.network.jumps)
+        unit = identity(columns)
+
+        def blank(*shape: int) -> Array:
+            return jnp.zeros((MAX_CELLS + 1, *shape, batch), jnp.float32)
+
+        def one_pass(_: Array, earlier: tuple[Any, ...]) -> tuple[Any, ...]:
+            segments, feedback, rows = earlier[:3]
+
+            def forward(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+                segments, state = carry
+                segment = self.linearise(state, spans[index])
+                state = self.follow(segment, _fetch(feedback, index))
+                return _store(segments, index, segment), state
+
+            def backward(done: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+                feedback, rows, reference, misfit, slope, covariance = carry
+                index = count - 1 - done
+                segment = _fetch(segments, index)
+                misfit = misfit + matvec(slope, reference - segment.end)
+                spread = matmul(slope, segment.noise_root)
+                covariance = covariance + matmul(spread, transpose(spread))
+                # The ridge keeps conserved totals and absorbed states from making the covariance singular.
+                ridged = covariance * (1 + 1e-4 * unit) + 1e-7 * unit
+                white, _ = whiten(ridged, jnp.concatenate([misfit[:, None], slope], axis=1))
+                gain = matmul(segment.noise_root, transpose(matmul(white[:, 1:], segment.noise_root)))
+                feedback = _store(feedback, index, _Feedback(segment.end, white[:, 0], white[:, 1:], gain))
+                row_slope = matmul(white[:, 1:], segment.transition)
+                offset = white[:, 0] + matvec(row_slope, segment.start)
+                rows = _store(rows, index, jnp.concatenate([offset[:, None], row_slope], axis=1))
+                return feedback, rows, segment.start, misfit, matmul(slope, segment.transition), covariance
+
+            start = jnp.zeros((species, batch), jnp.float32)
+            segments, end = lax.fori_loop(0, count, forward, (segments, start))
+            misfit, slope, variance = self.observe(end)
+            carry = feedback, rows, end, misfit, slope, unit * variance[:, None]
+            feedback, rows, _, misfit, _, covariance = lax.fori_loop(0, count, backward, carry)
+            covariance += unit * jnp.where(variance == 0, np.float32(_ROUNDING_VARIANCE), 0)[:, None]
+            return segments, feedback, rows, misfit, covariance
+
+        vector, matrix = blank(species), blank(species, species)
+        state = (
+            _Segment(vector, vector, matrix, blank(species, reactions)),
+            _Feedback(vector, blank(columns), blank(columns, species), blank(species, columns)),
+            blank(columns, 1 + species),
+            blank(columns)[0],
+            blank(columns, columns)[0],
+        )
+        _, _, rows, misfit, covariance = lax.fori_loop(0, _PASSES, one_pass, state)
+        white, log_root = whiten(covariance * (1 + 1e-4 * unit), misfit[:, None])
+        log_predictive = -sum_rows(white[:, 0] ** 2) / 2 - log_root
+        rows = jnp.moveaxis(jnp.clip(_finite(rows[1:]), -1e12, 1e12), -1, 0)
+        return rows, jnp.where(jnp.isnan(log_predictive), -jnp.inf, log_predictive)
+
+
+class Request(NamedTuple):
+    """Tables wanted for the first `count` columns of `varying` and `anchors`."""
+
+    count: Array
+    varying: Array  # [parameter, table]
+    fixed: Array
+    anchors: Array  # int32[species, table]: the state at the start of the interval
+    duration: Array
+    target: Target
+    grid: Grid
+
+
+def build_tables(network: Network, block: int, request: Request) -> Tables:
+    """Tables for many parameter vectors, `block` at a time so that the work stays in cache."""
+    species, capacity = request.anchors.shape
+    block = min(block, capacity)
+    grid = request.grid
+    nodes = jnp.concatenate([jnp.ones(1, jnp.float32), grid.nodes, jnp.zeros(1, jnp.float32)])
+    spans = (nodes[:-1] - nodes[1:]) * request.duration
+
+    def add_block(index: Array, built: tuple[Array, ...]) -> tuple[Array, ...]:
+        varying = lax.dynamic_slice_in_dim(request.varying, index * block, block, axis=1)
+        anchors = lax.dynamic_slice_in_dim(request.anchors, index * block, block, axis=1)
+        smoother = _Smoother(network, request.target, (*varying, *request.fixed), anchors)
+        parts = smoother.build(spans, grid.cells + 1)
+        return tuple(lax.dynamic_update_slice_in_dim(*pair, index * block, 0) for pair in zip(built, parts))
+
+    per_table = jnp.zeros(capacity, jnp.float32)
+    rows = jnp.zeros((capacity, MAX_CELLS, len(request.target.seen), 1 + species), jnp.float32)
+    blocks = (request.count + block - 1) // block
+    rows, log_predictive = lax.fori_loop(np.int32(0), blocks, add_block, (rows, per_table))
+    return Tables(rows, request.anchors, log_predictive)

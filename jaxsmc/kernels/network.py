@@ -1,0 +1,55 @@
+"""What the kernels know of a model: jumps, and pure functions of arrays.
+
+A `Lanes` is a tuple with one array per species (or parameter, or reaction) and one element per path.
+Keeping them apart lets the stoichiometry unroll at trace time into plain vector arithmetic.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+Lanes = tuple[Array, ...]
+Rows = tuple[tuple[int, ...], ...]
+
+
+class Target(NamedTuple):
+    """One row of data. Each field has an element per observed column."""
+
+    value: Array  # float32
+    count: Array  # the value as int32, so that large counts compare exactly
+    seen: Array
+    tolerance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A reaction network and how it is observed. It hashes by identity, as a static argument."""
+
+    jumps: Rows  # [reaction][species]
+    needs: Rows  # the count of each species that a reaction requires
+    ceilings: tuple[int, ...]  # the largest count of each species that the arithmetic can be trusted with
+    rates: Callable[[Lanes, Lanes], Sequence[Array]]  # of float counts and parameter values
+    log_density: Callable[[Lanes, Lanes, Target], Array]  # of the row, given int counts and parameter values
+    # A Gaussian stand-in for the row: per column, (observed - expected, variance).
+    misfit: Callable[[Lanes, Lanes, Target], tuple[Sequence[Array], Sequence[Array]]]
+    readouts: Rows  # [column][species] for exact columns that are whole-number sums; zeros for the others
+    ratchets: Rows  # sums of those columns that no reaction lowers, as [ratchet][column]
+    noisy: bool
+    elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
+
+
+def combine(coefficients: Sequence[int], arrays: Sequence[Array]) -> Array | int:
+    """The sum of coefficient * array, skipping zeros at trace time."""
+    total: Array | None = None
+    for coefficient, array in zip(coefficients, arrays):
+        if coefficient:
+            term = array if coefficient == 1 else coefficient * array
+            total = term if total is None else total + term
+    return 0 if total is None else total
+
+
+def exact_gaps(network: Network, state: Lanes, target: Target) -> list[Array]:
+    """Observed minus current value of each whole-number column, in exact integer arithmetic."""
+    return [count - combine(readout, state) for count, readout in zip(target.count, network.readouts)]

@@ -1,0 +1,171 @@
+"""The compiled entry points: the Gillespie loop with each proposal and recorder.
+
+Data, parameter values and the number of jobs are arguments, so none of them causes a recompile.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmc.kernels import gillespie, linear_noise, steering
+from jaxsmc.kernels.backend import Layout, stage
+from jaxsmc.kernels.coupling import Coupling
+from jaxsmc.kernels.gillespie import FINISHED, Jobs, Proposal, Recorder
+from jaxsmc.kernels.guide import Guide
+from jaxsmc.kernels.linear_noise import Grid, Tables
+from jaxsmc.kernels.network import Network, Target
+from jaxsmc.kernels.random_bits import threefry
+from jaxsmc.kernels.weights import PathWeight, WeightAndTally
+
+
+class Variant(NamedTuple):
+    """Everything that a program is specialised on."""
+
+    network: Network
+    layout: Layout
+    guided: bool = False
+    steered: bool = False
+    rule: steering.Rule | None = None  # None is the local-linear rule
+    coupled: bool = False
+    tallied: bool = False
+
+
+class Batch(NamedTuple):
+    """One interval's simulations. Fields that a variant does not use are None."""
+
+    jobs: Jobs
+    target: Target
+    half_widths: Array | None = None  # [job], in log speed
+    settings: steering.Settings | None = None
+    tables: linear_noise.Request | None = None
+    caution: Array | None = None
+
+
+class Ends(NamedTuple):
+    log_weight: Array  # -inf for a path that did not finish; NaN if the noise's arguments were invalid
+    states: Array
+    events: Array
+    status: Array
+    lane_steps: Array
+    log_density: Array | None  # the observation's share of the weight
+    log_speed: Array | None
+    firings: Array | None
+    exposures: Array | None
+
+
+def _queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
+    """One call already fills a core's vector units, so on a CPU `vmap` runs its calls in turn.
+
+    Batching the loops instead would make every call wait for the slowest, and copy its results at each refill.
+    """
+    return jax.custom_batching.sequential_vmap(function) if layout.on_cpu else function
+
+
+@stage
+def _tables(static: tuple[Network, Layout], request: linear_noise.Request) -> Tables:
+    network, layout = static
+    return _queued_under_vmap(lambda one: linear_noise.build_tables(network, layout.table_block, one), layout)(request)
+
+
+def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:
+    network, jobs, target = variant.network, batch.jobs, batch.target
+    duration = jobs.durations[0]
+    proposal, recorder = Proposal(), Recorder()
+    if batch.half_widths is not None:
+        recorder = Coupling(network, target, duration, batch.half_widths)
+        jobs = jobs._replace(durations=recorder.horizons)
+    elif variant.tallied:
+        recorder = WeightAndTally(len(network.jumps))
+    elif variant.guided or variant.steered:
+        recorder = PathWeight()
+    if guidance is not None and batch.caution is not None:
+        proposal = Guide(network, *guidance, target, duration, batch.caution)
+    elif batch.settings is not None:
+        rule = variant.rule or steering.local_linear(network, batch.settings)
+        proposal = steering.Steering(rule, batch.settings, target, duration, jobs.durations)
+
+    results = gillespie.run(network, variant.layout, proposal, recorder, jobs)
+    finished, states, record = results.status == FINISHED, results.states, results.record
+    log_density = log_speed = firings = exposures = None
+    if isinstance(recorder, Coupling):
+        log_weight, log_speed, drawn = recorder.finish(record)
+        states = jnp.where(finished[None] & (log_weight > -jnp.inf)[None], drawn, states)
+    else:
+        values = (*(gillespie.take(row, jobs.owner) for row in jobs.varying), *jobs.fixed)
+        log_weight = log_density = network.log_density(tuple(states), values, target)
+        if variant.tallied:
+            record, firings, exposures = record.log_weight, jnp.stack(record.firings), jnp.stack(record.exposures)
+        if isinstance(record, jax.Array):
+            log_weight = log_density + record
+    log_weight = jnp.where(finished, log_weight, -jnp.inf)
+    return Ends(
+        log_weight, states, results.events, results.status, results.lane_steps, log_density, log_speed, firings, exposures
+    )
+
+
+@stage
+def _ends(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:
+    return _queued_under_vmap(lambda *one: _run(variant, *one), variant.layout)(batch, guidance)
+
+
+def advance(variant: Variant, batch: Batch) -> Ends:
+    """Simulate one interval for each job, and weigh the paths against a row of data."""
+    if batch.tables is None:
+        return _ends(variant, batch, None)
+    tables = _tables((variant.network, variant.layout), batch.tables)
+    return _ends(variant, batch._replace(tables=None), (tables, batch.tables.grid))
+
+
+def predict(variant: Variant, request: linear_noise.Request) -> Array:
+    """The linear noise approximation's log density of a row. Nothing is simulated."""
+    return _tables((variant.network, variant.layout), request).log_predictive
+
+
+class Legs(NamedTuple):
+    """Consecutive intervals to simulate. Only the first `count` are run."""
+
+    jobs: Jobs  # its `durations` and `fixed` are replaced for each leg
+    count: Array
+    first_leg: Array
+    durations: Array  # [leg]
+    fixed: Array  # [leg, parameter]
+    kept: Array  # [leg, species]: 0 for a counter that restarts with the leg
+
+
+class Trajectories(NamedTuple):
+    states: Array  # [leg, species, job]
+    status: Array  # [leg, job]; a path that meets a limit stays stopped
+    events: Array  # [leg, job]
+    lane_steps: Array
+
+
+@stage
+def trajectories(variant: Variant, legs: Legs) -> Trajectories:
+    """Plain simulation, with the state recorded at the end of each leg."""
+    jobs = legs.jobs
+
+    def run_leg(index: Array, carry: tuple[Array, Array, Trajectories]) -> tuple[Array, Array, Trajectories]:
+        states, status, so_far = carry
+        alive = status == FINISHED
+        leg = jobs._replace(
+            key=jnp.stack(threefry(jobs.key, np.uint32(0), (legs.first_leg + index).astype(jnp.uint32))),
+            states=states * legs.kept[index][:, None],
+            durations=jnp.where(alive, legs.durations[index], 0),
+            fixed=legs.fixed[index],
+        )
+        results = gillespie.run(variant.network, variant.layout, Proposal(), Recorder(), leg)
+        status = jnp.where(alive, results.status, status)
+        recorded = (results.states, status, results.events)
+        stacks = [lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in zip(so_far[:3], recorded)]
+        return results.states, status, Trajectories(*stacks, lane_steps=so_far.lane_steps + results.lane_steps)  # type: ignore[misc]
+
+    per_job = jnp.zeros((len(legs.durations), len(jobs.owner)), jnp.int32)
+    states = jnp.zeros((len(legs.durations), *jobs.states.shape), jnp.int32)
+    # A negative duration marks a path that an earlier call has stopped.
+    status = jnp.where(jobs.durations < 0, np.int32(gillespie.CAPPED), np.int32(FINISHED))
+    start = jobs.states, status, Trajectories(states, per_job, per_job, jnp.float32(0))
+    return lax.fori_loop(np.int32(0), legs.count, run_leg, start)[2]

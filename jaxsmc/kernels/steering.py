@@ -1,0 +1,86 @@
+"""Steering: keep the true waiting times, but lean the choice of reaction towards the data.
+
+With true probabilities p and a rule's wish Q, the reaction at time s of an interval Δ is drawn from
+q = (1 - w) p + w Q, where w = strength · (s/Δ)^power (the paper's ε and κ). Q is masked where p = 0, and
+strength < 1 keeps q positive wherever p is.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsmc.kernels.gillespie import Proposal, View, take, total
+from jaxsmc.kernels.network import Lanes, Network, Target
+
+
+class Situation(NamedTuple):
+    """What a rule may look at when an event is due."""
+
+    state: Lanes  # float32
+    values: Lanes
+    probabilities: Lanes
+    total_rate: Array
+    time_left: Array
+    target: Target
+
+
+Rule = Callable[[Situation], Sequence[Array]]
+
+
+class Settings(NamedTuple):
+    strength: Array
+    power: Array
+    correction: Array  # [reaction, column], for `local_linear`
+    effects: Array  # [column, reaction]
+
+
+def local_linear(network: Network, settings: Settings) -> Rule:
+    """The least change to p that, held for the events still expected, would close the gap to the data."""
+
+    def rule(now: Situation) -> Sequence[Array]:
+        gaps, _ = network.misfit(now.state, now.values, now.target)
+        per_event = 1 / (now.total_rate * now.time_left)
+        shortfalls = []
+        for gap, seen, effects in zip(gaps, now.target.seen, settings.effects):
+            drift = total([effect * p for effect, p in zip(effects, now.probabilities)])
+            shortfalls.append(jnp.where(seen, gap * per_event - drift, 0))
+        shortfalls = lax.optimization_barrier(shortfalls)
+        return [
+            p + total([weight * shortfall for weight, shortfall in zip(row, shortfalls)])
+            for p, row in zip(now.probabilities, settings.correction)
+        ]
+
+    return rule
+
+
+class Steering(Proposal):
+    def __init__(self, rule: Rule, settings: Settings, target: Target, duration: Array, horizons: Array) -> None:
+        self.rule, self.settings, self.target = rule, settings, target
+        self.duration, self.overruns = duration, horizons - duration
+
+    def begin(self, job: Array, owner: Array) -> Array:
+        return take(self.overruns, job)
+
+    def choice(self, memory: Array, view: View, total_rate: Array, wait: Array) -> Lanes:
+        time_left = view.remaining - wait - memory
+        per_rate = 1 / total_rate
+        probabilities = tuple(rate * per_rate for rate in view.propensities)
+        state = tuple(count.astype(jnp.float32) for count in view.state)
+        wishes = self.rule(Situation(state, view.values, probabilities, total_rate, time_left, self.target))
+        wishes = lax.optimization_barrier(
+            [jnp.where((p > 0) & (wish > 0), wish, 0) for p, wish in zip(probabilities, wishes)]
+        )
+        wished = total(wishes)
+        progress = 1 - time_left / self.duration
+        lean = self.settings.strength * jnp.exp(self.settings.power * jnp.log(progress))
+        usable = (time_left > 0) & (progress > 0) & (wished > 1e-20) & (wished < 1e20)
+        lean = lax.optimization_barrier(jnp.where(usable, lean, 0))
+        scale = lean * total_rate / wished
+        return lax.optimization_barrier(
+            tuple(
+                jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate)
+                for rate, wish in zip(view.propensities, wishes)
+            )
+        )

@@ -1,0 +1,51 @@
+"""Recorders of a path's importance weight at the end of its interval."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsmc.kernels.gillespie import Recorder, Step
+from jaxsmc.kernels.network import Lanes
+
+
+def _log_weight_after(log_weight: Array, step: Step) -> Array:
+    if step.ratio is not None:
+        log_weight = log_weight + jnp.log(step.ratio)
+    if step.excess_rate is not None:
+        log_weight = log_weight + step.excess_rate * step.wait
+    return log_weight
+
+
+class PathWeight(Recorder):
+    """The log of Π h/q × exp ∫ Σ(q - h) dt, for true rates h and proposed rates q."""
+
+    def begin(self, job: Array) -> Array:
+        return jnp.zeros(job.shape, jnp.float32)
+
+    def add(self, record: Array, step: Step) -> Array:
+        return _log_weight_after(record, step)
+
+
+class Tally(NamedTuple):
+    log_weight: Array
+    firings: Lanes
+    exposures: Lanes  # ∫ h dt
+
+
+class WeightAndTally(Recorder):
+    """The weight, and the sums that give the path's density at any rescaling of the rates."""
+
+    def __init__(self, reactions: int) -> None:
+        self.reactions = reactions
+
+    def begin(self, job: Array) -> Tally:
+        zeros = jnp.zeros(job.shape, jnp.float32)
+        return Tally(zeros, (zeros.astype(jnp.int32),) * self.reactions, (zeros,) * self.reactions)
+
+    def add(self, record: Tally, step: Step) -> Tally:
+        return Tally(
+            _log_weight_after(record.log_weight, step),
+            tuple(count + (step.reaction == k).astype(jnp.int32) for k, count in enumerate(record.firings)),
+            tuple(area + rate * step.wait for area, rate in zip(record.exposures, step.view.propensities)),
+        )

@@ -1,0 +1,1 @@
+"""What a model is: reactions, expressions, priors and observations, and the files that hold them."""

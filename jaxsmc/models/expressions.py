@@ -1,0 +1,215 @@
+"""Arithmetic expressions, parsed into trees. Text is never evaluated as Python."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError, quote, suggest
+
+NAME = r"[^\W\d]\w*"
+# The fewest and most arguments of each function.
+FUNCTIONS = {
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil"), (1, 1)),
+    **dict.fromkeys(("min", "max"), (2, limits.MAX_EXPRESSION_TERMS)),
+}
+_TOKEN = re.compile(rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator, a named function or a user's JAX function, applied to its arguments from left to right."""
+
+    function: str | Callable[..., Any]
+    arguments: tuple["Expression", ...]
+    keywords: tuple[str, ...] = ()  # the names of the last arguments
+    depth: int = field(init=False, compare=False)
+    size: int = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        calls = [argument for argument in self.arguments if isinstance(argument, Call)]
+        object.__setattr__(self, "depth", 1 + max((call.depth for call in calls), default=0))
+        object.__setattr__(self, "size", len(self.arguments) + sum(call.size for call in calls))
+        if self.depth > limits.MAX_EXPRESSION_DEPTH or self.size > limits.MAX_EXPRESSION_TERMS:
+            raise InputError(_TOO_LARGE)
+
+
+Expression = Number | Name | Call
+_TOO_LARGE = (
+    f"the expression is too large (the limits are {limits.MAX_EXPRESSION_DEPTH} levels deep "
+    f"and {limits.MAX_EXPRESSION_TERMS:,} terms). Simplify it."
+)
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text, self.position, self.depth, self.terms = text, 0, 0, 0
+        self.kind: str | None = None
+        self.token = ""
+        self.take()
+
+    def take(self) -> str:
+        taken, match = self.token, _TOKEN.match(self.text, self.position)
+        self.kind = match.lastgroup if match else None
+        self.token = match.group(match.lastgroup or 0) if match else ""
+        self.position = match.end() if match else len(self.text)
+        return taken
+
+    def fail(self, expected: str) -> NoReturn:
+        found = quote(self.token) if self.token else "the end"
+        hint = " Write products with '*'." if self.kind in ("name", "number") else ""
+        raise InputError(f"expected {expected} but found {found}.{hint}")
+
+    def chain(self, signs: tuple[str, str], operand: Callable[[], Expression]) -> Expression:
+        result = operand()
+        while self.token in signs:
+            sign, operands = self.token, [result]
+            while self.token == sign:
+                self.take()
+                operands.append(operand())
+            result = Call(sign, tuple(operands))
+        return result
+
+    def sum(self) -> Expression:
+        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.signed))
+
+    def signed(self) -> Expression:
+        self.depth, self.terms = self.depth + 1, self.terms + 1
+        if self.depth > limits.MAX_EXPRESSION_DEPTH or self.terms > limits.MAX_EXPRESSION_TERMS:
+            raise InputError(_TOO_LARGE)
+        if self.token in ("+", "-"):
+            sign, result = self.take(), self.signed()
+            if sign == "-":
+                result = Number(-result.value) if isinstance(result, Number) else Call("neg", (result,))
+        else:
+            result = self.atom()
+            if self.token in ("^", "**"):
+                self.take()
+                result = Call("^", (result, self.signed()))
+        self.depth -= 1
+        return result
+
+    def atom(self) -> Expression:
+        if self.kind == "number":
+            if not math.isfinite(float(self.token)):
+                raise InputError(f"the number {quote(self.token)} is too large.")
+            return Number(float(self.take()))
+        if self.kind == "name":
+            name = self.take()
+            return self.call(name) if self.token == "(" else Name(name)
+        if self.token != "(":
+            self.fail("a number, a name or '('")
+        self.take()
+        inner = self.sum()
+        self.close()
+        return inner
+
+    def call(self, name: str) -> Call:
+        arguments: list[Expression] = []
+        keywords: list[str] = []
+        self.take()
+        while self.token != ")" or arguments:
+            argument = self.sum()
+            if self.token == "=" and isinstance(argument, Name):
+                keywords.append(argument.name)
+                self.take()
+                argument = self.sum()
+            elif keywords:
+                raise InputError("an unnamed argument follows a named one.")
+            arguments.append(argument)
+            if self.token != ",":
+                break
+            self.take()
+        self.close()
+        # The brackets keep a call such as neg(x) apart from the operators.
+        return Call(name if name in FUNCTIONS else f"{name}()", tuple(arguments), tuple(keywords))
+
+    def close(self) -> None:
+        if self.token != ")":
+            self.fail("')'")
+        self.take()
+
+
+def parse(text: str, where: str) -> Expression:
+    """The tree of `text`. Calls other than the built-in functions are left for `check_functions`."""
+    try:
+        parser = _Parser(text)
+        expression = parser.sum()
+        if parser.token:
+            parser.fail("an operator")
+    except InputError as error:
+        raise InputError(f"{where}: cannot read {quote(text)}: {error}") from None
+    return expression
+
+
+def called_name(expression: Expression) -> str | None:
+    """The name in a call that is not built in, such as a distribution's."""
+    function = expression.function if isinstance(expression, Call) else None
+    return function[:-2] if isinstance(function, str) and function.endswith("()") else None
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    yield expression
+    if isinstance(expression, Call):
+        for argument in expression.arguments:
+            yield from walk(argument)
+
+
+def names_in(*expressions: Expression) -> list[str]:
+    found = (node.name for expression in expressions for node in walk(expression) if isinstance(node, Name))
+    return list(dict.fromkeys(found))
+
+
+def check_functions(expression: Expression, where: str) -> Expression:
+    for node in walk(expression):
+        if unknown := called_name(node):
+            raise InputError(
+                f"{where}: unknown function {quote(unknown)}.{suggest(unknown, FUNCTIONS)} "
+                f"The functions are {', '.join(FUNCTIONS)}; write products with '*'."
+            )
+        if isinstance(node, Call) and isinstance(node.function, str) and node.function in FUNCTIONS:
+            fewest, most = FUNCTIONS[node.function]
+            if node.keywords or not fewest <= len(node.arguments) <= most:
+                wanted = "one argument" if most == 1 else "two or more arguments"
+                raise InputError(f"{where}: {node.function} takes {wanted}, without names.")
+    return expression
+
+
+def rewrite(expression: Expression, rule: Callable[[Expression], Expression | None]) -> Expression:
+    """Replace each outermost node for which `rule` returns a tree."""
+    replacement = rule(expression)
+    if replacement is not None:
+        return replacement
+    if not isinstance(expression, Call):
+        return expression
+    arguments = tuple(rewrite(argument, rule) for argument in expression.arguments)
+    return Call(expression.function, arguments, expression.keywords)
+
+
+def substitute(expression: Expression, definitions: Mapping[str, Expression], where: str) -> Expression:
+    try:
+        return rewrite(expression, lambda node: definitions.get(node.name) if isinstance(node, Name) else None)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def bind_arguments(call: Call, names: list[str], required: int, where: str) -> dict[str, Expression]:
+    """Match a call's arguments to `names`, of which the first `required` must be given."""
+    positional = len(call.arguments) - len(call.keywords)
+    given = [*names[:positional], *call.keywords]
+    if len(set(given)) != len(call.arguments) or not set(names[:required]) <= set(given) <= set(names):
+        name = called_name(call)
+        raise InputError(f"{where}: the arguments do not fit. Write {name}({', '.join(names)}).")
+    return dict(zip(given, call.arguments))

@@ -1,0 +1,75 @@
+"""Model files: TOML, or SBML by way of `sbml.py`."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.model import SECTIONS, Model
+from jaxsmc.text_files import decode, read_bytes
+
+_KEYS = ("start", "reactions", "sbml", "report", *SECTIONS)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model from a TOML or SBML file."""
+    path = Path(path)
+    text = decode(read_bytes(path, limits.MAX_MODEL_BYTES), path)
+    try:
+        return Model(**(_read_sbml(text) if text.lstrip().startswith("<") else _read_toml(text, path.parent)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read_sbml(text: str) -> dict[str, Any]:
+    try:
+        from jaxsmc.models.sbml import read_sbml
+    except ImportError:
+        raise InputError("reading SBML needs python-libsbml. Install jaxsmc with its 'sbml' extra.") from None
+    return read_sbml(text)
+
+
+def _read_toml(text: str, folder: Path) -> dict[str, Any]:
+    try:
+        entries = tomllib.loads(_quote_unicode_keys(text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}. Expressions and distributions go in straight quotes.") from None
+    for key in entries:
+        if key not in _KEYS:
+            raise InputError(f"unknown key {quote(key)}.{suggest(key, _KEYS)} The keys are {', '.join(_KEYS)}.")
+    if ("reactions" in entries) == ("sbml" in entries):
+        raise InputError("give either `reactions` or `sbml`, above the first [section].")
+    if "sbml" not in entries:
+        return entries
+    name = entries.pop("sbml")
+    if not isinstance(name, str):
+        raise InputError("`sbml` must be a file name in quotes.")
+    source = folder / name
+    return _overlay(_read_sbml(decode(read_bytes(source, limits.MAX_MODEL_BYTES), source)), entries)
+
+
+def _quote_unicode_keys(text: str) -> str:
+    """TOML allows only ASCII in bare keys, but `β = ...` is what people write."""
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    in_string = False
+    for number, line in enumerate(lines):
+        key, equals, rest = line.partition("=")
+        if equals and not in_string and not key.isascii() and key.strip().isidentifier():
+            lines[number] = f'"{key.strip()}" ={rest}'
+        in_string ^= (line.count('"""') + line.count("'''")) % 2 == 1
+    return "\n".join(lines)
+
+
+def _overlay(base: dict[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]:
+    """A TOML file's entries replace the SBML file's values of the same name."""
+    tables = {key: value for key, value in entries.items() if key in SECTIONS and isinstance(value, dict)}
+    replaced = {name for key in ("priors", "constants", "derived") for name in tables.get(key, {})}
+    merged = {**base, **entries}
+    for key in SECTIONS:
+        if key in tables or key not in entries:
+            kept = {name: value for name, value in base.get(key, {}).items() if key == "initial" or name not in replaced}
+            merged[key] = {**kept, **tables.get(key, {})}
+    return merged

@@ -1,0 +1,275 @@
+"""The model object, which every method shares. It knows nothing of any algorithm."""
+
+import graphlib
+import html
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models import distributions
+from jaxsmc.models.distributions import COUNT_FAMILIES, Written
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import (
+    NAME,
+    Expression,
+    Number,
+    called_name,
+    check_functions,
+    names_in,
+    parse,
+    substitute,
+)
+from jaxsmc.models.observations import read_observation
+from jaxsmc.models.reactions import parse_reactions
+
+SECTIONS = ("constants", "priors", "initial", "observe", "derived")
+
+
+class Model:
+    """A reaction network with its priors, initial state and observations.
+
+    The arguments mirror the sections of a model file. In Python a prior or an initial count may also be a
+    NumPyro distribution, and `rates` maps a reaction's label to a JAX function whose arguments are named after
+    species and parameters. `report` lists constants or derived quantities for `simulate` to write out.
+    """
+
+    def __init__(
+        self,
+        reactions: str | Sequence[str],
+        *,
+        priors: Mapping[str, Any] | None = None,
+        constants: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        observe: Mapping[str, str] | None = None,
+        derived: Mapping[str, str] | None = None,
+        start: Any = None,
+        rates: Mapping[str, Callable[..., Any]] | None = None,
+        report: Sequence[str] = (),
+    ) -> None:
+        given = dict(zip(SECTIONS, map(_table, SECTIONS, (constants, priors, initial, observe, derived))))
+        for section in ("priors", "initial"):
+            given[section] = {name: _text_if_possible(value) for name, value in given[section].items()}
+        self._given = {"start": start, "reactions": _reaction_text(reactions), "report": _names(report), **given}
+        self._rate_functions = _table("rates", rates)
+        self.start = start
+
+        self.constants = _read_constants(given["constants"])
+        self.priors = {name: distributions.read_prior(name, one, self.constants) for name, one in given["priors"].items()}
+        self.derived = _resolve({name: _expression(one, f"[derived] {name}") for name, one in given["derived"].items()}, "derived")
+        self.reactions = tuple(
+            replace(reaction, rate=substitute(reaction.rate, self.derived, reaction.title))
+            for reaction in parse_reactions(self._given["reactions"], self._rate_functions)
+        )
+        labels = [reaction.label for reaction in self.reactions if reaction.label]
+        self.observations = tuple(read_observation(*entry, labels, self.derived) for entry in given["observe"].items())
+        self.species = self._find_species(given["initial"])
+        self.initial = self._read_initial(given["initial"])
+        self._check_names()
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The unknowns: every name with a prior."""
+        return tuple(self.priors)
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """What `simulate` writes beside the species: derived quantities of the state, and `report`."""
+        of_state = [name for name, tree in self.derived.items() if set(names_in(tree)) & set(self.species)]
+        return tuple(dict.fromkeys([*of_state, *self._given["report"]]))
+
+    def uses(self) -> dict[str, str]:
+        """Each name that the model reads, with the first place where it does."""
+        places: list[tuple[str, Iterable[Expression]]] = [(one.title, [one.rate]) for one in self.reactions]
+        places += [(f"[observe] {one.column}", one.arguments) for one in self.observations]
+        places += [(f"[initial] {name}", initial_trees(one)) for name, one in self.initial.items()]
+        places += [(f"[derived] {name}", [tree]) for name, tree in self.derived.items()]
+        found: dict[str, str] = {}
+        for place, trees in places:
+            for name in names_in(*trees):
+                found.setdefault(name, place)
+        return found
+
+    def free_names(self) -> dict[str, str]:
+        """Names that the model leaves open, for data columns or `simulate`'s parameters to supply."""
+        known = {*self.species, *self.priors, *self.constants}
+        return {name: place for name, place in self.uses().items() if name not in known and re.fullmatch(NAME, name)}
+
+    def definition(self) -> dict[str, Any] | None:
+        """The model as the plain values of a model file, or None if it holds Python objects."""
+        objects = [value for section in ("priors", "initial") for value in self._given[section].values()]
+        if self._rate_functions or any(map(distributions.is_distribution, objects)):
+            return None
+        return self.description()
+
+    def description(self) -> dict[str, Any]:
+        """Like `definition`, with a type name standing for each Python object."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: plain(item) for key, item in value.items()}
+            if isinstance(value, numbers.Real):
+                return int(value) if isinstance(value, numbers.Integral) else float(value)
+            if distributions.is_distribution(value):
+                return type(value).__name__
+            return value if isinstance(value, str | list) else str(value)
+
+        return {key: plain(value) for key, value in self._given.items() if value not in (None, {}, [])}
+
+    def _find_species(self, initial: Mapping[str, Any]) -> tuple[str, ...]:
+        reacting = [name for one in self.reactions for name, _ in one.reactants + one.products]
+        read = names_in(
+            *(one.rate for one in self.reactions),
+            *(tree for one in self.observations for tree in one.arguments),
+            *self.derived.values(),
+        )
+        species = tuple(dict.fromkeys([*reacting, *initial]))
+        for name in initial:
+            if name not in reacting and name not in read:
+                raise InputError(f"[initial] {name}: no reaction has this species.{suggest(name, reacting)}")
+        if len(species) > limits.MAX_SPECIES:
+            raise InputError(f"The model has {len(species)} species; the limit is {limits.MAX_SPECIES}.")
+        return species
+
+    def _read_initial(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Each entry is an expression, a written distribution or a NumPyro one, in an order fit to draw them."""
+        entries: dict[str, Any] = {}
+        for name, value in given.items():
+            where = f"[initial] {name}"
+            if distributions.is_distribution(value):
+                if not value.is_discrete or value.shape() != ():
+                    raise InputError(f"{where}: the distribution must be of one whole number.")
+                entries[name] = value
+                continue
+            tree = substitute(parse(value, where) if isinstance(value, str) else _expression(value, where), self.derived, where)
+            if called_name(tree):
+                entries[name] = distributions.read_call(tree, COUNT_FAMILIES, where)
+            else:
+                entries[name] = check_functions(tree, where)
+            if set(names_in(tree)) <= set(self.constants):
+                if isinstance(entries[name], Written):
+                    distributions.checked(entries[name], self.constants, where)
+                else:
+                    check_count(float(evaluate(tree, self.constants)), where)
+        order = _dependency_order({name: names_in(*initial_trees(entry)) for name, entry in entries.items()}, "initial")
+        return {name: entries[name] for name in order}
+
+    def _check_names(self) -> None:
+        kinds = {"a species": self.species, "a constant": self.constants, "given a prior": self.priors, "derived": self.derived}
+        seen: dict[str, str] = {}
+        for kind, names in kinds.items():
+            for name in names:
+                if not re.fullmatch(NAME, name):
+                    raise InputError(f"{quote(name)} is not a valid name. Use letters, digits and underscores.")
+                if seen.setdefault(name, kind) != kind:
+                    raise InputError(f"{quote(name)} is both {seen[name]} and {kind}. Keep one.")
+        free = self.free_names()
+        if "time" in free:
+            raise InputError(
+                f"{free['time']}: 'time' cannot be used, because rates must be constant between rows. Put the "
+                "changing quantity in a data column and use the column's name: it is read as a step function."
+            )
+        used = self.uses()
+        for name in self.priors:
+            if name not in used:
+                raise InputError(f"[priors] {name}: nothing in the model uses it.{suggest(name, free)}")
+        for name in self._given["report"]:
+            if name not in seen:
+                raise InputError(f"report: {quote(name)} is not in the model.{suggest(name, seen)}")
+        for one in self.observations:
+            unknowns = [name for name in names_in(*one.arguments) if name in self.priors]
+            if one.family is None and unknowns:
+                raise InputError(
+                    f"[observe] {one.column}: an exact observation cannot depend on the unknown {quote(unknowns[0])}. "
+                    "Give it a noise distribution, such as Poisson(...) or Binomial(...)."
+                )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        described = self.description()
+        rows = [("start", str(described["start"]))] if "start" in described else []
+        rows += [("reaction", line.strip()) for line in described["reactions"].splitlines() if line.partition("#")[0].strip()]
+        return rows + [(section, f"{name} = {value}") for section in SECTIONS for name, value in described.get(section, {}).items()]
+
+    def __repr__(self) -> str:
+        return "\n".join(["Model", *(f"  {kind:<10}{text}" for kind, text in self._rows())])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left"'
+        rows = (f"<tr><th {cell}>{kind}</th><td {cell}><code>{html.escape(text)}</code></td></tr>" for kind, text in self._rows())
+        return f"<table>{''.join(rows)}</table>"
+
+
+def initial_trees(entry: Any) -> list[Expression]:
+    if isinstance(entry, Written):
+        return [tree for _, tree in entry.arguments]
+    return [] if distributions.is_distribution(entry) else [entry]
+
+
+def check_count(value: float, where: str) -> int:
+    if not (0 <= value <= limits.MAX_COUNT and abs(value - round(value)) <= 1e-6):
+        remedy = " Count in larger units." if value > limits.MAX_COUNT else ""
+        raise InputError(f"{where}: {value:.12g} is not a count, a whole number from 0 to {limits.MAX_COUNT:,}.{remedy}")
+    return round(value)
+
+
+def _table(section: str, given: Any) -> dict[str, Any]:
+    if given is not None and not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
+        raise InputError(f"[{section}] must be a table of name = value entries.")
+    return dict(given or {})
+
+
+def _names(report: Any) -> list[str]:
+    if not isinstance(report, list | tuple) or not all(isinstance(name, str) for name in report):
+        raise InputError("report must be a list of names.")
+    return list(report)
+
+
+def _reaction_text(reactions: Any) -> str:
+    if isinstance(reactions, list | tuple) and all(isinstance(line, str) for line in reactions):
+        return "\n".join(reactions)
+    if not isinstance(reactions, str):
+        raise InputError("reactions must be text with one reaction a line, or a list of such lines.")
+    return reactions
+
+
+def _text_if_possible(value: Any) -> Any:
+    return (distributions.as_text(value) or value) if distributions.is_distribution(value) else value
+
+
+def _expression(value: Any, where: str) -> Expression:
+    if isinstance(value, str):
+        return check_functions(parse(value, where), where)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+        raise InputError(f"{where}: {quote(value)} must be a finite number, or an expression in quotes.")
+    return Number(float(value))
+
+
+def _dependency_order(needs: Mapping[str, list[str]], section: str) -> list[str]:
+    graph = {name: [other for other in others if other in needs] for name, others in needs.items()}
+    try:
+        return list(graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        raise InputError(f"[{section}]: {' -> '.join(error.args[1])} are defined in a circle.") from None
+
+
+def _resolve(trees: dict[str, Expression], section: str) -> dict[str, Expression]:
+    """Write out each definition's uses of the others."""
+    resolved: dict[str, Expression] = {}
+    for name in _dependency_order({name: names_in(tree) for name, tree in trees.items()}, section):
+        resolved[name] = substitute(trees[name], resolved, f"[{section}] {name}")
+    return {name: resolved[name] for name in trees}
+
+
+def _read_constants(given: Mapping[str, Any]) -> dict[str, float]:
+    constants = {}
+    for name, tree in _resolve({name: _expression(one, f"[constants] {name}") for name, one in given.items()}, "constants").items():
+        if unknown := names_in(tree):
+            raise InputError(f"[constants] {name}: {quote(unknown[0])} is not a constant. Use [derived] for formulas.")
+        constants[name] = float(evaluate(tree, {}))
+        if not math.isfinite(constants[name]):
+            raise InputError(f"[constants] {name}: the value is not finite.")
+    return constants

@@ -1,0 +1,266 @@
+"""SBML, translated into the entries of a model file. What has no exact translation is refused by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import libsbml
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError, quote
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import names_in
+from jaxsmc.models.model import Model
+
+_OPERATORS = {
+    libsbml.AST_PLUS: ("+", "0"),
+    libsbml.AST_TIMES: ("*", "1"),
+    libsbml.AST_MINUS: ("-", ""),
+    libsbml.AST_DIVIDE: ("/", ""),
+    libsbml.AST_POWER: ("^", ""),
+    libsbml.AST_FUNCTION_POWER: ("^", ""),
+}
+_FUNCTIONS = {
+    libsbml.AST_FUNCTION_EXP: "exp",
+    libsbml.AST_FUNCTION_LN: "log",
+    libsbml.AST_FUNCTION_ABS: "abs",
+    libsbml.AST_FUNCTION_FLOOR: "floor",
+    libsbml.AST_FUNCTION_CEILING: "ceil",
+    libsbml.AST_FUNCTION_MIN: "min",
+    libsbml.AST_FUNCTION_MAX: "max",
+}
+_CONSTANTS = {libsbml.AST_CONSTANT_E: math.e, libsbml.AST_CONSTANT_PI: math.pi, libsbml.AST_NAME_AVOGADRO: 6.02214179e23}
+_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+
+
+def read_sbml(text: str) -> dict[str, Any]:
+    """The keyword arguments of the `Model` that an SBML document describes."""
+    _check_xml(text)
+    body = text.lstrip()
+    body = body.partition("?>")[2] if body.startswith("<?xml") else body
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + body)
+    model = document.getModel()
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        # Missing attributes are common and harmless; broken mathematics is not.
+        if model is None or error.isFatal() or (error.isError() and error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY):
+            raise InputError(f"not valid SBML, line {error.getLine()}: {error.getShortMessage()}.")
+    if model is None:
+        raise InputError("the SBML file holds no model.")
+    _refuse_unsupported(document, model)
+    entries = _Translator(model).entries()
+    _refuse_net_rates(Model(**entries))
+    return entries
+
+
+def _check_xml(text: str) -> None:
+    """libSBML recurses on nesting and expands entities, so bound both before it sees the text."""
+    from xml.parsers import expat
+
+    parser, depth = expat.ParserCreate(), 0
+
+    def enter(*_: object) -> None:
+        nonlocal depth
+        depth += 1
+        if depth > 2 * limits.MAX_EXPRESSION_DEPTH:
+            raise InputError(f"the XML is nested more than {2 * limits.MAX_EXPRESSION_DEPTH} deep, which is the limit.")
+
+    def leave(*_: object) -> None:
+        nonlocal depth
+        depth -= 1
+
+    def entity(*_: object) -> None:
+        raise InputError("the XML declares entities, which SBML does not use. Remove the DOCTYPE.")
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = enter, leave, entity
+    try:
+        parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        raise InputError(f"not valid XML: {error}.") from None
+
+
+def _refuse(what: str, remedy: str) -> NoReturn:
+    raise InputError(f"SBML {what} cannot be simulated exactly here. {remedy}")
+
+
+def _refuse_unsupported(document: Any, model: Any) -> None:
+    for event in model.getListOfEvents():
+        _refuse(f"event {quote(event.getId() or 'without an id')}", "Remove the event; a rate that changes at known times can use a data column.")
+    for rule in model.getListOfRules():
+        if not rule.isAssignment():
+            kind = f"rate rule for {quote(rule.getVariable())}" if rule.isRate() else "algebraic rule"
+            _refuse(kind, "Write it as reactions or as an assignment rule.")
+    if model.getNumConstraints():
+        _refuse("constraint", "Remove the constraints.")
+    for reaction in model.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            _refuse(f"fast reaction {quote(reaction.getId())}", "Give it a finite rate.")
+    if model.isSetConversionFactor() or any(one.isSetConversionFactor() for one in model.getListOfSpecies()):
+        _refuse("conversion factor", "Fold it into the stoichiometry.")
+    packages = [document.getPlugin(index).getPackageName() for index in range(document.getNumPlugins())]
+    packages += [document.getUnknownPackagePrefix(index) for index in range(document.getNumUnknownPackages())]
+    for package in packages:
+        if package not in _HARMLESS_PACKAGES and document.getPackageRequired(package):
+            _refuse(f"package {quote(package)}", "Flatten the model to core SBML.")
+
+
+def _refuse_net_rates(model: Model) -> None:
+    """A law such as kf*A - kr*B is most negative when A is absent, where the propensity is set to zero unseen."""
+    for reaction in model.reactions:
+        if set(names_in(reaction.rate)) <= {*model.species, *model.constants}:
+            state = {name: 0.0 if name in dict(reaction.reactants) else 1.0 for name in model.species}
+            if reaction.reactants and evaluate(reaction.rate, {**model.constants, **state}) < 0:
+                raise InputError(
+                    f"the rate law of {reaction.title} goes negative, as a reversible reaction's net rate does. "
+                    "Split it into a forward and a backward reaction."
+                )
+
+
+class _Translator:
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
+        self.assigned = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
+        self.species = {one.getId(): one for one in model.getListOfSpecies()}
+        self.changing = {
+            name for name, one in self.species.items() if not (one.getBoundaryCondition() or one.getConstant() or name in self.rules)
+        }
+        self.constants: dict[str, float] = {}
+        self.derived: dict[str, str] = {}
+        self.nodes = 0
+
+    def entries(self) -> dict[str, Any]:
+        model = self.model
+        for one in model.getListOfCompartments():
+            self.define(one.getId(), one.getSize() if one.isSetSize() else 1.0)
+        for one in model.getListOfParameters():
+            self.define(one.getId(), one.getValue() if one.isSetValue() else None)
+        lines = [self.reaction(reaction) for reaction in model.getListOfReactions()]
+        reacting = {name for reaction in model.getListOfReactions() for side in self.sides(reaction) for name in side}
+        initial = {}
+        for name in self.species:
+            amount = self.amount(name)
+            if name in reacting:
+                if amount is not None:
+                    initial[name] = amount
+            elif isinstance(amount, str):
+                self.derived[name] = amount
+            elif amount is not None:
+                self.constants[name] = amount
+        report = [name for name in (*self.species, *self.rules) if name in self.constants or name in self.derived]
+        return {"reactions": "\n".join(lines), "constants": self.constants, "derived": self.derived, "initial": initial, "report": report}
+
+    def define(self, name: str, value: float | None) -> None:
+        if name in self.rules or name in self.assigned:
+            self.derived[name] = self.formula(name)
+        elif value is not None:
+            self.constants[name] = value
+
+    def formula(self, name: str, at_start: bool = False, depth: int = 0) -> str:
+        if name in self.rules:
+            return self.text(self.rules[name], {}, f"the rule for {quote(name)}", at_start, depth)
+        return self.text(self.assigned[name], {}, f"the initial assignment to {quote(name)}", True, depth)
+
+    def amount(self, name: str, at_start: bool = False, depth: int = 0) -> str | float | None:
+        """A species' starting amount, or its rule."""
+        species = self.species[name]
+        size = species.getCompartment()
+        if name in self.rules or name in self.assigned:
+            formula = self.formula(name, at_start, depth)
+            return formula if self.is_amount(name) else f"{formula} * {size}"
+        if species.isSetInitialConcentration():
+            return f"{species.getInitialConcentration()!r} * {size}"
+        return species.getInitialAmount() if species.isSetInitialAmount() else None
+
+    def is_amount(self, name: str) -> bool:
+        species = self.species[name]
+        compartment = self.model.getCompartment(species.getCompartment())
+        return species.getHasOnlySubstanceUnits() or compartment is None or compartment.getSpatialDimensionsAsDouble() == 0
+
+    def symbol(self, name: str, where: str, at_start: bool, depth: int) -> str:
+        if name in self.species:
+            amount = self.amount(name, True, depth + 1) if at_start else name
+            if amount is None:
+                raise InputError(f"{where} needs the initial amount of {quote(name)}, which the file does not give.")
+            return f"({amount})" if self.is_amount(name) else f"(({amount}) / {self.species[name].getCompartment()})"
+        if at_start and name in self.rules:
+            return self.formula(name, True, depth + 1)
+        if self.model.getReaction(name) is not None:
+            _refuse(f"use of reaction {quote(name)} as a value in {where}", "Write out its rate law.")
+        return name
+
+    def sides(self, reaction: Any) -> list[dict[str, int]]:
+        sides = []
+        for references in (reaction.getListOfReactants(), reaction.getListOfProducts()):
+            side: dict[str, int] = {}
+            for reference in references:
+                name, number = reference.getSpecies(), reference.getStoichiometry()
+                number = 1.0 if math.isnan(number) else number
+                varies = reference.isSetStoichiometryMath() or reference.getId() in {**self.rules, **self.assigned}
+                if varies or number % 1 or number < 0:
+                    _refuse(f"stoichiometry of {quote(name)} in reaction {quote(reaction.getId())}", "Make it a fixed whole number.")
+                if name not in self.species:
+                    raise InputError(f"reaction {quote(reaction.getId())} uses the undeclared species {quote(name)}.")
+                if name in self.changing and number:
+                    side[name] = side.get(name, 0) + int(number)
+            sides.append(side)
+        return sides
+
+    def reaction(self, reaction: Any) -> str:
+        label, law = reaction.getId(), reaction.getKineticLaw()
+        if law is None or not law.isSetMath():
+            raise InputError(f"reaction {quote(label)} has no rate law. Add a kineticLaw.")
+        local = {}
+        for parameter in law.getListOfParameters():
+            name = parameter.getId()
+            local[name] = name if self.is_unique(name) else f"{label}_{name}"
+            while local[name] != name and (local[name] in self.constants or self.model.getElementBySId(local[name])):
+                local[name] += "_"
+            if parameter.isSetValue():
+                self.constants[local[name]] = parameter.getValue()
+        sides = self.sides(reaction)
+        if not any(sides):
+            return f"# {label} changes only fixed species"
+        left, right = (" + ".join(f"{count} {name}" for name, count in side.items()) for side in sides)
+        return f"{label}: {left} -> {right}; {self.text(law.getMath(), local, f'reaction {quote(label)}', False, 0)}"
+
+    def is_unique(self, local_name: str) -> bool:
+        model = self.model
+        laws = [one.getKineticLaw() for one in model.getListOfReactions() if one.isSetKineticLaw()]
+        owners = [law for law in laws if any(one.getId() == local_name for one in law.getListOfParameters())]
+        shadowed = model.getParameter(local_name) or model.getSpecies(local_name) or model.getCompartment(local_name)
+        return len(owners) == 1 and shadowed is None
+
+    def text(self, node: Any, bound: Mapping[str, str], where: str, at_start: bool, depth: int) -> str:
+        """MathML as the text of an expression, with function definitions written out."""
+        self.nodes += 1
+        if node is None:
+            raise InputError(f"{where} has no mathematics.")
+        if depth > limits.MAX_EXPRESSION_DEPTH or self.nodes > 50 * limits.MAX_EXPRESSION_TERMS:
+            raise InputError(f"{where} is too large, or is defined in terms of itself.")
+        kind = node.getType()
+        if kind in _CONSTANTS or node.isNumber():
+            return f"({_CONSTANTS.get(kind, node.getValue())!r})"
+        if kind == libsbml.AST_NAME:
+            return bound.get(node.getName()) or self.symbol(node.getName(), where, at_start, depth)
+        if kind == libsbml.AST_NAME_TIME:
+            _refuse(f"time in {where}", "Put the changing quantity in a data column: it is read as a step function.")
+        if kind == libsbml.AST_FUNCTION_DELAY:
+            _refuse(f"delay in {where}", "Model the delay with a chain of intermediate species.")
+        parts = [self.text(node.getChild(index), bound, where, at_start, depth + 1) for index in range(node.getNumChildren())]
+        if sum(map(len, parts)) > limits.MAX_MODEL_BYTES:
+            raise InputError(f"{where} is too large once its functions are written out.")
+        if kind in _OPERATORS:
+            sign, empty = _OPERATORS[kind]
+            return f"(-{parts[0]})" if sign == "-" and len(parts) == 1 else f"({f' {sign} '.join(parts) or empty})"
+        if kind in _FUNCTIONS:
+            return f"{_FUNCTIONS[kind]}({', '.join(parts)})"
+        if kind == libsbml.AST_FUNCTION_LOG and parts:
+            return f"(log({parts[-1]}) / log({parts[0] if len(parts) > 1 else 10}))"
+        if kind == libsbml.AST_FUNCTION_ROOT and parts:
+            return f"({parts[-1]} ^ (1 / {parts[0] if len(parts) > 1 else 2}))"
+        definition = self.model.getFunctionDefinition(node.getName()) if kind == libsbml.AST_FUNCTION else None
+        if definition is None or definition.getNumArguments() != len(parts):
+            _refuse(f"function {quote(node.getName())} in {where}", "Write it with + - * / ^, exp, log, min and max.")
+        arguments = {definition.getArgument(index).getName(): part for index, part in enumerate(parts)}
+        return self.text(definition.getBody(), arguments, where, at_start, depth + 1)

@@ -1,0 +1,65 @@
+"""Arithmetic on importance weights, in double precision."""
+
+import numpy as np
+
+
+def log_sum(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
+    peak = np.max(log_weights, axis=axis, keepdims=True, initial=-np.inf)
+    peak = np.where(np.isfinite(peak), peak, 0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(log_weights - peak).sum(axis=axis)) + peak.squeeze(axis)
+
+
+def normalise(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    """Kish's effective sample size; 0 when no weight is positive."""
+    if not np.any(log_weights > -np.inf):
+        return 0.0
+    return float(1 / np.sum(normalise(log_weights) ** 2))
+
+
+def systematic_counts(expected: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Whole numbers with the given expectations along the last axis, from one uniform offset a row."""
+    edges = np.floor(np.cumsum(expected, axis=-1) + offset[..., None]).astype(np.int64)
+    return np.diff(edges, axis=-1, prepend=0)
+
+
+def resample(weights: np.ndarray, count: int, offset: np.ndarray) -> np.ndarray:
+    """Systematic resampling of each row: `count` sorted indices a row, into the flattened array."""
+    counts = systematic_counts(weights * (count / weights.sum(axis=-1, keepdims=True)), offset)
+    return np.repeat(np.arange(counts.size), counts.reshape(-1)).reshape(*weights.shape[:-1], count)
+
+
+def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and covariance of the rows, for weights that sum to one."""
+    mean = weights @ points
+    centred = points - mean
+    return mean, (centred.T * weights) @ centred
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, levels: list[float]) -> np.ndarray:
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail, by Zhang and Stephens' fit as used in Pareto smoothed importance sampling.
+
+    Below 0.5 the weights have a finite variance; above 0.7 averages over them are unreliable.
+    """
+    weights = np.sort(normalise(log_weights))
+    size = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
+    tail = weights[len(weights) - size :] - weights[-size - 1]
+    tail = tail[tail > 0]
+    if len(tail) < 5:
+        return 0.0 if effective_size(log_weights) > len(weights) / 2 else 1.0
+    size, points = len(tail), 30 + int(np.sqrt(len(tail)))
+    grid = 1 / tail[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * tail[int(size / 4 + 0.5) - 1])
+    shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
+    best = normalise(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    return float((size * np.log1p(-best * tail).mean() + 5) / (size + 10))
