@@ -1,0 +1,34 @@
+"""Bayesian inference for Markov jump processes, from counts taken at discrete times."""
+
+from jaxsmc.data.reading import read_data, read_series
+from jaxsmc.data.table import Data
+from jaxsmc.errors import FitError, InputError, JaxsmcWarning
+from jaxsmc.inference.fit import fit, fit_many
+from jaxsmc.inference.likelihood import log_likelihood
+from jaxsmc.inference.posterior import Posterior, load
+from jaxsmc.inference.simulation import simulate
+from jaxsmc.inference.steering_rules import Steering
+from jaxsmc.models.files import load_model
+from jaxsmc.models.model import Model
+from jaxsmc.results.paths import Paths
+from jaxsmc.version import __version__
+
+__all__ = [
+    "Data",
+    "FitError",
+    "InputError",
+    "JaxsmcWarning",
+    "Model",
+    "Paths",
+    "Posterior",
+    "Steering",
+    "__version__",
+    "fit",
+    "fit_many",
+    "load",
+    "load_model",
+    "log_likelihood",
+    "read_data",
+    "read_series",
+    "simulate",
+]

@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
 from jaxsmc.inference.problem import Interval
-from jaxsmc.inference.system import System
+from jaxsmc.inference.system import FLOAT32_EXACT, System
 from jaxsmc.models.evaluation import evaluate
 
 _MOST_STARTS_EXAMINED = 40
+OVERFLOW_REMEDY = (
+    f"Counts may reach {limits.MAX_COUNT:,}, or {FLOAT32_EXACT:,} for a species that a rate subtracts from another "
+    "large number. Count in larger units, make such a difference a species of its own, or narrow the priors."
+)
 
 
 def _listing(names: tuple[str, ...], values: np.ndarray) -> str:
@@ -68,3 +73,12 @@ def why_unreachable(system: System, interval: Interval, values: np.ndarray, star
         if milp(nothing, constraints=firings, integrality=nothing + 1, options={"node_limit": 1000}).status != 2:
             return None
     return f"no combination of the reactions leads there from {_listing(system.species, starts[0])}"
+
+
+def limit_warnings(capped: int, overflowed: int, total: int, consequence: str) -> list[str]:
+    found = []
+    if capped:
+        found.append(f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events (--max-events).")
+    if overflowed:
+        found.append(f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and {consequence}. {OVERFLOW_REMEDY}")
+    return found

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError
-from jaxsmc.inference.streams import Streams, jax_key
+from jaxsmc.inference.streams import Streams
+from jaxsmc.seeds import jax_key
 from jaxsmc.inference.system import System
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.models.distributions import Written, is_distribution

@@ -42,7 +42,7 @@ def table_cost(system: System, cells: int) -> float:
     """One guide table."""
     reactions, species = system.jumps.shape
     size = species + len(system.observations)
-    return 1e-9 * cells * (30 + 0.3 * species * size * (size + reactions)) / _CORES
+    return 1e-9 * cells * (80 + 0.7 * species * size * (size + reactions)) / _CORES
 
 
 def best_repeats(efficiency: float, table: float, simulation: float) -> int:

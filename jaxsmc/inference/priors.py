@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmc.inference.streams import Streams, jax_key
+from jaxsmc.inference.streams import Streams
+from jaxsmc.seeds import jax_key
 from jaxsmc.models.distributions import Prior
 
 _BLOCK = 2048

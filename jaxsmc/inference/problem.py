@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.data.dates import to_date
+from jaxsmc.data.reading import as_data
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.inference.initial_state import InitialState
@@ -34,6 +35,7 @@ class Interval:
     observed: np.ndarray  # [column]; NaN where not observed
     target: Target
     fixed: np.ndarray  # constants, and covariates as they stand during the interval
+    fixed_after: np.ndarray  # and as they stand from its end on
     place: str
     series: int
     row: int  # index into the series' table
@@ -64,6 +66,15 @@ class Problem:
 def wanted_columns(model: Model) -> list[str]:
     """The data columns that the model would read."""
     return list(dict.fromkeys([*(one.column for one in model.observations), *model.species, *model.free_names()]))
+
+
+def tables_from(model: Model, data: Any) -> list[Data]:
+    """One table, or several replicates, from whatever form the user has them in."""
+    if not isinstance(model, Model):
+        raise InputError("The model must come from jaxsmc.load_model(path) or jaxsmc.Model(...).")
+    if isinstance(data, list | tuple) and not data:
+        raise InputError("The list of replicates is empty.")
+    return [as_data(one, wanted_columns(model)) for one in (data if isinstance(data, list | tuple) else [data])]
 
 
 def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, int]]:
@@ -109,8 +120,6 @@ def bind(
     tolerance: float | Mapping[str, float] = 0.0,
     overrides: Mapping[str, Any] | None = None,
 ) -> Problem:
-    if not isinstance(model, Model):
-        raise InputError("The model must come from jaxsmc.load_model(path) or jaxsmc.Model(...).")
     values, counts = split_overrides(model, overrides or {})
     wanted = wanted_columns(model)
     headers = [{name: header for name in wanted if (header := table.find(name, wanted))} for table in tables]
@@ -167,16 +176,18 @@ class _Series:
         known = None
         if opening and not opening.is_random and not set(opening.names) & set(system.varying):
             known = opening.draw(Streams(0), np.ones((1, len(system.varying))))[0][0] if opening.noisy is None else None
+        if np.isnan(observed[first:]).all():
+            raise InputError(f"{table.source}: nothing is observed after the start time. Add later values.")
         for row in range(first, len(table)):
             during = fixed[max(row - 1, 0)]
             # A row with nothing in it is no row, unless it restarts a counter or changes a covariate.
-            if np.isnan(observed[row]).all() and row + 1 < len(table) and system.kept.all() and np.array_equal(during, fixed[row]):
+            if np.isnan(observed[row]).all() and system.kept.all() and np.array_equal(during, fixed[row]):
                 continue
             time, target = float(table.times[row]), make_target(observed[row], self.tolerances)
             place = f"{table.place(row)} (time {table.time_text(time)})"
             end = self.determined_state(known, target)
             self.problem.intervals.append(
-                Interval(time, time - start, observed[row], target, during, place, self.index, row, opening, known, end)
+                Interval(time, time - start, observed[row], target, during, fixed[row], place, self.index, row, opening, known, end)
             )
             start, opening, known = time, None, None if end is None else end * system.kept
 

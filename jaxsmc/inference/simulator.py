@@ -85,7 +85,7 @@ def grid_for(interval: Interval, system: System, events: float) -> Grid:
     """Finer for more events; towards an exact value it shrinks until the last cell rarely holds one."""
     exact = any(seen and one.family is None for one, seen in zip(system.observations, interval.target.seen))
     events = float(np.clip(events, 1, 1e7))
-    return make_grid(np.clip(2 * events**0.4, 3, 18), min(0.3, (0.1 if exact else 2) / events))
+    return make_grid(np.clip(1.5 * events**0.4, 3, 14), min(0.3, (0.05 if exact else 2) / events))
 
 
 def _table_capacity(system: System, layout: Layout) -> int:

@@ -109,6 +109,7 @@ def kernel_rule(system: System, given: str | SteeringRule) -> steering.Rule | No
             raise InputError(f"The steering rule gave {len(wishes)} probabilities for {len(system.reactions)} reactions.")
         return [jnp.asarray(wish, jnp.float32) for wish in wishes]
 
+    positional.elementwise = isinstance(given, str)  # type: ignore[attr-defined]
     return positional
 
 

@@ -57,7 +57,7 @@ class System:
     def named(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray | None = None) -> dict[str, Any]:
         """Arrays by name, from arrays whose last axis is the parameter or the species."""
         names = dict(zip(self.varying, np.moveaxis(values, -1, 0))) | dict(zip(self.fixed, np.moveaxis(fixed, -1, 0)))
-        return names if states is None else names | dict(zip(self.state_names, np.moveaxis(states.astype(float), -1, 0)))
+        return names if states is None else names | dict(zip(self.state_names, np.moveaxis(np.asarray(states, float), -1, 0)))
 
     def propensities(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[path, reaction], on the host."""

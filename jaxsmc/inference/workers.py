@@ -61,6 +61,7 @@ class Workers:
     def __init__(self) -> None:
         self.devices, self.processes = jax.local_device_count(), jax.process_count()
         self.threads = usable_cores() if self.devices == 1 and jax.default_backend() == "cpu" else 1
+        self.cancelled = False
         # Processes may differ in cores, yet must split the work alike.
         local = self.devices * self.threads
         self.width = local if self.processes == 1 else _widest_process(local) * self.processes
@@ -94,7 +95,6 @@ class SharedWorkers(Workers):
         self._waiting: list[tuple[tuple[Program, Variant], Task, Future[Arrays]]] = []
         self._lock = threading.Lock()
         self._slots = threading.Semaphore(self.threads)
-        self.cancelled = False
 
     def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
         # One stack's worth at a time, so that a hard data set cannot crowd out the others.

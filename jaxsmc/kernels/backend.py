@@ -88,3 +88,17 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
         return (nested if traced else compiled())(static, *arrays)
 
     return call
+
+
+class Once:
+    """Has XLA store a value instead of recomputing it in every fusion that uses it.
+
+    On a CPU, XLA copies cheap arithmetic into each consumer and drops optimisation barriers before it does, but
+    it never copies a division. So this divides by a one that the compiler cannot see.
+    """
+
+    def __init__(self, count: jax.Array) -> None:
+        self.one = (count >= 0).astype(np.float32)
+
+    def __call__(self, value: jax.Array) -> jax.Array:
+        return value / self.one

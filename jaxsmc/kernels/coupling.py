@@ -51,17 +51,17 @@ class Coupling(Recorder):
         log_density = self.network.log_density(view.state, view.values, self.target)
         peak, earlier = record.peak, record.mass
         if self.network.noisy:
-            log_density = lax.optimization_barrier(jnp.where(overlap > 0, log_density, -jnp.inf))
+            log_density = view.once(jnp.where(overlap > 0, log_density, -jnp.inf))
             peak = jnp.maximum(peak, log_density)
             earlier = earlier * jnp.exp(record.peak - peak)
             height = record.ratio * jnp.exp(log_density - peak)
         else:
             height = jnp.where(log_density == 0, record.ratio, 0)
-        added = lax.optimization_barrier(height * overlap)
+        added = view.once(height * overlap)
         mass = earlier + added
 
         # Reservoir sampling. Where the draw lands in this sojourn also gives the moment within it.
-        place = lax.optimization_barrier(step.uniform * mass / added)
+        place = (step.uniform * mass / added)
         drawn = place < 1
         return record._replace(
             ratio=record.ratio if step.ratio is None else record.ratio * step.ratio,

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.backend import Layout, run_as_one_cpu_function
+from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
 from jaxsmc.kernels.network import Lanes, Network
 from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
 
@@ -56,6 +56,7 @@ class View(NamedTuple):
     values: Lanes
     propensities: Lanes
     remaining: Array
+    once: Once
 
 
 class Step(NamedTuple):
@@ -71,6 +72,8 @@ class Step(NamedTuple):
 
 class Proposal:
     """The process as it is. Subclasses keep a pytree of per-lane arrays, their `memory`."""
+
+    elementwise = True  # whether it uses only elementwise arithmetic and gathers
 
     def begin(self, job: Array, owner: Array) -> Any:
         return ()
@@ -168,7 +171,7 @@ class _Loop:
     ) -> None:
         self.network, self.layout, self.jobs = network, layout, jobs
         self.proposal, self.recorder = proposal, recorder
-        self.fixed = tuple(jobs.fixed)
+        self.fixed, self.once = tuple(jobs.fixed), Once(jobs.count)
         self.no_event = np.int32(len(network.jumps))
 
     def stopped(self, status: int) -> np.int32:
@@ -202,16 +205,16 @@ class _Loop:
 
     def step(self, path: _Path, values: Lanes, bits: tuple[Array, Array]) -> _Path:
         running = path.pending <= self.no_event
-        state = lax.optimization_barrier(self.apply(path.state, path.pending))
+        state = (self.apply(path.state, path.pending))
         true_rates = propensities(self.network, state, values)
-        view = View(state, values, true_rates, path.remaining)
+        view = View(state, values, true_rates, path.remaining, self.once)
         proposed = self.proposal.rates(path.memory, view)
         rates, renewal = (true_rates, np.float32(0)) if proposed is None else proposed
 
         # NaN marks a negative or NaN rate, so that one array carries the total and the verdict.
         valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in true_rates])
-        total_rate = lax.optimization_barrier(jnp.where(valid, total(rates), np.float32(np.nan)))
-        wait = lax.optimization_barrier(-jnp.log(uniform(bits[0])) / jnp.abs(total_rate))
+        total_rate = (jnp.where(valid, total(rates), np.float32(np.nan)))
+        wait = (-jnp.log(uniform(bits[0])) / jnp.abs(total_rate))
         room = jnp.maximum(path.remaining - renewal, 0)
         fires = wait < room
 
@@ -220,7 +223,7 @@ class _Loop:
         outcome = jnp.where(fires, _choose(choice, uniform(bits[1])), at_renewal)
         outcome = jnp.where(total_rate == np.inf, self.stopped(OVERFLOWED), outcome)
         outcome = jnp.where(jnp.isnan(total_rate), self.stopped(BAD_RATE), outcome)
-        outcome = lax.optimization_barrier(jnp.where(running, outcome, path.pending))
+        outcome = (jnp.where(running, outcome, path.pending))
         fired = outcome < self.no_event
 
         step = Step(
@@ -249,7 +252,7 @@ class _Loop:
 
         def one_step(offset: Array, path: _Path) -> _Path:
             bits = threefry(key, streams, (lanes.steps + offset).astype(jnp.uint32))
-            return self.step(path, lanes.varying + self.fixed, lax.optimization_barrier(bits))
+            return self.step(path, lanes.varying + self.fixed, (bits))
 
         def many_steps(path: _Path) -> _Path:
             if self.layout.stride is None:
@@ -257,7 +260,7 @@ class _Loop:
             offsets = np.arange(self.layout.stride, dtype=np.int32)
             return lax.scan(lambda path, offset: (one_step(offset, path), None), path, offsets, unroll=True)[0]
 
-        whole = self.layout.on_cpu and self.network.elementwise
+        whole = self.layout.on_cpu and self.network.elementwise and self.proposal.elementwise
         path = run_as_one_cpu_function(many_steps, lanes.path) if whole else many_steps(lanes.path)
         return lanes._replace(steps=lanes.steps + stride, path=path)
 

@@ -1,33 +1,38 @@
 """The guided proposal: every rate is scaled by how much its reaction would help to reach the data.
 
-From a table, z is the whitened misfit and u = slope · jump is what a reaction does to it. With the pull
-g = u·z and a = |g| + u·u/2, the rate is multiplied by
+From a table, z is the whitened misfit and u = slope · jump is what a reaction does to it. The reaction then
+gains g = u·z - u·u/2 in log likelihood, and its rate is multiplied by g + √(1 + g²). That factor is positive and
+grows only linearly, as the exact one does for a birth-death walk.
 
-    2 max(g, 0) + 1 / (a + √(1 + a²)).
-
-For a birth-death walk the exact factor is a ratio of Bessel functions, and this is close to it for every gap
-and time. A reaction that raises a ratchet (a sum of exact columns that nothing lowers, such as the removals in
-an epidemic) gets the factor 1 + g, which is exact for a Poisson process, and is switched off when it would
+A reaction that raises a ratchet (a sum of exact columns that nothing lowers, such as the removals in an
+epidemic) gets the factor 1 + u·z, which is exact for a Poisson process. It is switched off when it would
 overshoot, since no such path can reach the data.
 
 Rates are held constant between events and cell ends, so the weight is exact whatever the table holds.
 """
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.gillespie import Proposal, View, take
+from jaxsmc.kernels.gillespie import Proposal, View, take, total
 from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Tables
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
-from jaxsmc.kernels.small_matrices import sum_rows
 
 _LARGEST_PULL = np.float32(1e6)
-_RATCHET_FLOOR = 0.25  # of the general factor, for where the linearisation makes 1 + g negative
+_MOST_UNROLLED = 64
+_RATCHET_FLOOR = 0.25  # of the general factor, for where the linearisation makes 1 + u·z negative
 
 Memory = tuple[Array, Lanes]  # the lane's row in the tables, and its anchor
+
+
+def _dot(left: Sequence[Any], right: Sequence[Any]) -> Array:
+    products = total([one * other for one, other in zip(left, right)])
+    return products if products.ndim == 1 else products.sum(axis=0)
 
 
 class Guide(Proposal):
@@ -40,6 +45,7 @@ class Guide(Proposal):
         self.flat = tables.rows.reshape(-1)
         self.ends, self.nodes = grid.ends * duration, grid.nodes * duration
         self.caution = caution / duration
+        self.elementwise = self.columns * self.row_width <= _MOST_UNROLLED
         exact = target.seen & (target.tolerance == 0)
         self.live_ratchets = [jnp.all(exact[np.flatnonzero(ratchet)]) for ratchet in network.ratchets]
         effects = np.array(network.readouts) @ np.array(network.jumps).T
@@ -51,23 +57,29 @@ class Guide(Proposal):
     def renew(self, memory: Memory, due: Array) -> Memory:
         return memory[0] + due.astype(jnp.int32), memory[1]
 
+    def row_starts(self, row: Array) -> list[Array]:
+        """Where each column's entries start: one array a column runs faster, one array for all compiles faster."""
+        first = row * (self.columns * self.row_width)
+        offsets = self.row_width * np.arange(self.columns, dtype=np.int32)
+        return [first + offset for offset in offsets] if self.elementwise else [first[None] + offsets[:, None]]
+
     def rates(self, memory: Memory, view: View) -> tuple[Lanes, Array]:
         row, anchor = memory
         cell = lax.rem(row, np.int32(MAX_CELLS))
-        node, end = lax.optimization_barrier((take(self.nodes, cell), take(self.ends, cell)))
-        first = (row * (self.columns * self.row_width))[None] + self.row_width * np.arange(self.columns, dtype=np.int32)[:, None]
-        offset = take(self.flat, first)
-        slopes = lax.optimization_barrier([take(self.flat, first + 1 + index) for index in range(len(anchor))])
-
+        node, end = take(self.nodes, cell), take(self.ends, cell)
         # The table is for the node's time, so carry the state there along its own drift.
         ahead = view.remaining - node
-        misfit = offset
-        for count, origin, changes, slope in zip(view.state, anchor, zip(*self.network.jumps), slopes):
-            moved = (count - origin).astype(jnp.float32) + ahead * combine(changes, view.propensities)
-            misfit = misfit - slope * lax.optimization_barrier(moved)[None]
-        misfit = lax.optimization_barrier(misfit)
+        moved = [
+            view.once((count - origin).astype(jnp.float32) + ahead * combine(changes, view.propensities))
+            for count, origin, changes in zip(view.state, anchor, zip(*self.network.jumps))
+        ]
+        slopes, misfits = [], []
+        for first in self.row_starts(row):
+            slopes.append([take(self.flat, first + 1 + index) for index in range(len(moved))])
+            expected = total([slope * jnp.broadcast_to(distance, slope.shape) for slope, distance in zip(slopes[-1], moved)])
+            misfits.append(view.once(take(self.flat, first) - expected))
 
-        trust = lax.optimization_barrier(1 / (1 + self.caution * node))
+        trust = 1 / (1 + self.caution * node)
         gaps = exact_gaps(self.network, view.state, self.target)
         slack = [combine(ratchet, gaps) for ratchet in self.network.ratchets]
         guided = []
@@ -75,15 +87,16 @@ class Guide(Proposal):
             if not any(jump):
                 guided.append(rate)
                 continue
-            effect = combine(jump, slopes)
-            pull = jnp.clip(trust * sum_rows(effect * misfit), -_LARGEST_PULL, _LARGEST_PULL)
-            size = jnp.abs(pull) + jnp.minimum(trust * sum_rows(effect * effect) / 2, _LARGEST_PULL)
-            factor = 2 * jnp.maximum(pull, 0) + 1 / (size + jnp.sqrt(1 + size * size))
+            effects = [combine(jump, slope) for slope in slopes]
+            pull = jnp.clip(trust * _dot(effects, misfits), -_LARGEST_PULL, _LARGEST_PULL)
+            gain = pull - jnp.minimum(trust * _dot(effects, effects) / 2, _LARGEST_PULL)
+            # gain + √(1 + gain²), in a form that does not cancel when the gain is very negative
+            factor = 2 * jnp.maximum(gain, 0) + 1 / (jnp.abs(gain) + jnp.sqrt(1 + gain * gain))
             raised = np.flatnonzero(clicks)
             if len(raised):
                 one_way = functools.reduce(jnp.logical_or, [self.live_ratchets[i] for i in raised])
                 factor = jnp.where(one_way, jnp.maximum(1 + pull, _RATCHET_FLOOR * factor), factor)
                 for i in raised:
                     factor = jnp.where(self.live_ratchets[i] & (slack[i] < int(clicks[i])), 0, factor)
-            guided.append(rate * jnp.where(factor >= 0, factor, 1))
-        return lax.optimization_barrier(tuple(guided)), end
+            guided.append(view.once(rate * jnp.where(factor >= 0, factor, 1)))
+        return tuple(guided), end

@@ -9,6 +9,7 @@ linearisation is taken where guided paths really go. A table only sets the propo
 efficiency, never correctness.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
-from jaxsmc.kernels.small_matrices import identity, matmul, matvec, solve, sum_rows, transpose, whiten
-
+from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
 MAX_CELLS = 48
 _PASSES = 3
-_SHRINK = 0.72  # of the time remaining, from one cell to the next, near the observation
+_SHRINK = 0.76  # of the time remaining, from one cell to the next, near the observation
 _LOWEST_COUNT = 1e-3
 _ROUNDING_VARIANCE = 1 / (2 * np.pi)  # gives a count that cannot change a density of 1
 
@@ -43,9 +44,9 @@ class Tables(NamedTuple):
 
 def make_grid(even_cells: float, finest: float) -> Grid:
     """Even cells, then cells that shrink geometrically until less than `finest` of the interval remains."""
-    ends = [1.0]
+    ends, shrink = [1.0], min(_SHRINK, finest ** (1 / (MAX_CELLS - even_cells)))
     while ends[-1] > finest and len(ends) < MAX_CELLS:
-        ends.append(max(ends[-1] - 1 / even_cells, ends[-1] * _SHRINK))
+        ends.append(max(ends[-1] - 1 / even_cells, ends[-1] * shrink))
     edges = np.zeros(MAX_CELLS + 1, np.float32)
     edges[: len(ends)] = ends
     return Grid(np.int32(len(ends)), edges[1:], (edges[:-1] + edges[1:]) / 2)  # type: ignore[arg-type]
@@ -71,7 +72,7 @@ def _finite(array: Array) -> Array:
 
 def _mix(coefficients: np.ndarray, arrays: Array) -> Array:
     """coefficients @ arrays, for a sparse matrix known at trace time."""
-    parts = list(lax.optimization_barrier(arrays))
+    parts = list(arrays)
     return jnp.stack([jnp.zeros_like(parts[0]) + combine(row.tolist(), parts) for row in coefficients])
 
 
@@ -101,12 +102,18 @@ def _fetch(arrays: Any, index: Array) -> Any:
     return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), arrays)
 
 
-class _Smoother:
+class _Smoother(SmallMatrices):
     """One block of tables. States are offsets from the anchors, so that large counts keep their precision."""
 
-    def __init__(self, network: Network, target: Target, values: Lanes, anchors: Array) -> None:
+    def __init__(self, network: Network, target: Target, values: Lanes, anchors: Array, once: Once, on_cpu: bool) -> None:
+        super().__init__(once)
+        self.whole_loops = on_cpu and network.elementwise
         self.network, self.target, self.values, self.anchors = network, target, values, anchors
         self.origin = anchors.astype(jnp.float32)
+
+    def loop(self, count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+        run = functools.partial(lax.fori_loop, np.int32(0), count, body)
+        return run_as_one_cpu_function(run, carry) if self.whole_loops else run(carry)
 
     def linearise(self, state: Array, time: Array) -> _Segment:
         network, jumps = self.network, np.array(self.network.jumps)
@@ -117,19 +124,19 @@ class _Smoother:
         growth = _mix(jumps.T, slopes) * time
         # (exp(Z) - 1)/Z by an L-stable Padé form with no real pole: stiff and explosive networks stay finite.
         unit = identity(len(state))
-        averaged = solve(unit - growth * (2 / 3) + matmul(growth, growth) / 6, unit - growth / 6)
-        change = matvec(averaged, _mix(jumps.T, rates)) * time
+        averaged = self.solve(unit - growth * (2 / 3) + self.matmul(growth, growth) / 6, unit - growth / 6)
+        change = self.matvec(averaged, _mix(jumps.T, rates)) * time
 
         # A path must hold a reaction's reactants to fire it, however few the mean path holds.
         floors = np.maximum(np.max(network.needs, axis=0), _LOWEST_COUNT).astype(np.float32)
         stocked = network.rates(tuple(jnp.maximum(counts + change / 2, floors[:, None])), self.values)
         firings = jnp.maximum(_finite(_stack(stocked, state.shape[1])), rates / 2) * time
         noise_root = transpose(_mix(jumps, transpose(averaged))) * jnp.sqrt(firings)[None]
-        return _Segment(state, state + change, unit + matmul(growth, averaged), noise_root)
+        return _Segment(state, state + change, unit + self.matmul(growth, averaged), noise_root)
 
     def follow(self, segment: _Segment, feedback: _Feedback) -> Array:
-        misfit = feedback.misfit - matvec(feedback.slope, segment.end - feedback.end)
-        return jnp.clip(_finite(segment.end + matvec(feedback.gain, misfit)), -self.origin, 2e9)
+        misfit = feedback.misfit - self.matvec(feedback.slope, segment.end - feedback.end)
+        return jnp.clip(_finite(segment.end + self.matvec(feedback.gain, misfit)), -self.origin, 2e9)
 
     def observe(self, state: Array) -> tuple[Array, Array, Array]:
         """The misfit at the end state, how the expected observation moves with it, and the noise variance."""
@@ -168,24 +175,24 @@ class _Smoother:
                 feedback, rows, reference, misfit, slope, covariance = carry
                 index = count - 1 - done
                 segment = _fetch(segments, index)
-                misfit = misfit + matvec(slope, reference - segment.end)
-                spread = matmul(slope, segment.noise_root)
-                covariance = covariance + matmul(spread, transpose(spread))
+                misfit = misfit + self.matvec(slope, reference - segment.end)
+                spread = self.matmul(slope, segment.noise_root)
+                covariance = covariance + self.matmul(spread, transpose(spread))
                 # The ridge keeps conserved totals and absorbed states from making the covariance singular.
                 ridged = covariance * (1 + 1e-4 * unit) + 1e-7 * unit
-                white, _ = whiten(ridged, jnp.concatenate([misfit[:, None], slope], axis=1))
-                gain = matmul(segment.noise_root, transpose(matmul(white[:, 1:], segment.noise_root)))
+                white, _ = self.whiten(ridged, jnp.concatenate([misfit[:, None], slope], axis=1))
+                gain = self.matmul(segment.noise_root, transpose(self.matmul(white[:, 1:], segment.noise_root)))
                 feedback = _store(feedback, index, _Feedback(segment.end, white[:, 0], white[:, 1:], gain))
-                row_slope = matmul(white[:, 1:], segment.transition)
-                offset = white[:, 0] + matvec(row_slope, segment.start)
+                row_slope = self.matmul(white[:, 1:], segment.transition)
+                offset = white[:, 0] + self.matvec(row_slope, segment.start)
                 rows = _store(rows, index, jnp.concatenate([offset[:, None], row_slope], axis=1))
-                return feedback, rows, segment.start, misfit, matmul(slope, segment.transition), covariance
+                return feedback, rows, segment.start, misfit, self.matmul(slope, segment.transition), covariance
 
             start = jnp.zeros((species, batch), jnp.float32)
-            segments, end = lax.fori_loop(0, count, forward, (segments, start))
+            segments, end = self.loop(count, forward, (segments, start))
             misfit, slope, variance = self.observe(end)
             carry = feedback, rows, end, misfit, slope, unit * variance[:, None]
-            feedback, rows, _, misfit, _, covariance = lax.fori_loop(0, count, backward, carry)
+            feedback, rows, _, misfit, _, covariance = self.loop(count, backward, carry)
             covariance += unit * jnp.where(variance == 0, np.float32(_ROUNDING_VARIANCE), 0)[:, None]
             return segments, feedback, rows, misfit, covariance
 
@@ -198,8 +205,8 @@ class _Smoother:
             blank(columns, columns)[0],
         )
         _, _, rows, misfit, covariance = lax.fori_loop(0, _PASSES, one_pass, state)
-        white, log_root = whiten(covariance * (1 + 1e-4 * unit), misfit[:, None])
-        log_predictive = -sum_rows(white[:, 0] ** 2) / 2 - log_root
+        white, log_root = self.whiten(covariance * (1 + 1e-4 * unit), misfit[:, None])
+        log_predictive = -jnp.sum(white[:, 0] ** 2, axis=0) / 2 - log_root
         rows = jnp.moveaxis(jnp.clip(_finite(rows[1:]), -1e12, 1e12), -1, 0)
         return rows, jnp.where(jnp.isnan(log_predictive), -jnp.inf, log_predictive)
 
@@ -216,10 +223,10 @@ class Request(NamedTuple):
     grid: Grid
 
 
-def build_tables(network: Network, block: int, request: Request) -> Tables:
+def build_tables(network: Network, layout: Layout, request: Request) -> Tables:
     """Tables for many parameter vectors, `block` at a time so that the work stays in cache."""
     species, capacity = request.anchors.shape
-    block = min(block, capacity)
+    block = min(layout.table_block, capacity)
     grid = request.grid
     nodes = jnp.concatenate([jnp.ones(1, jnp.float32), grid.nodes, jnp.zeros(1, jnp.float32)])
     spans = (nodes[:-1] - nodes[1:]) * request.duration
@@ -227,7 +234,7 @@ def build_tables(network: Network, block: int, request: Request) -> Tables:
     def add_block(index: Array, built: tuple[Array, ...]) -> tuple[Array, ...]:
         varying = lax.dynamic_slice_in_dim(request.varying, index * block, block, axis=1)
         anchors = lax.dynamic_slice_in_dim(request.anchors, index * block, block, axis=1)
-        smoother = _Smoother(network, request.target, (*varying, *request.fixed), anchors)
+        smoother = _Smoother(network, request.target, (*varying, *request.fixed), anchors, Once(request.count), layout.on_cpu)
         parts = smoother.build(spans, grid.cells + 1)
         return tuple(lax.dynamic_update_slice_in_dim(*pair, index * block, 0) for pair in zip(built, parts))
 

@@ -68,7 +68,7 @@ def _queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable
 @stage
 def _tables(static: tuple[Network, Layout], request: linear_noise.Request) -> Tables:
     network, layout = static
-    return _queued_under_vmap(lambda one: linear_noise.build_tables(network, layout.table_block, one), layout)(request)
+    return _queued_under_vmap(lambda one: linear_noise.build_tables(network, layout, one), layout)(request)
 
 
 def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsmc.kernels.gillespie import Proposal, View, take, total
 from jaxsmc.kernels.network import Lanes, Network, Target
@@ -41,12 +41,11 @@ def local_linear(network: Network, settings: Settings) -> Rule:
 
     def rule(now: Situation) -> Sequence[Array]:
         gaps, _ = network.misfit(now.state, now.values, now.target)
-        per_event = 1 / (now.total_rate * now.time_left)
+        events = now.total_rate * now.time_left
         shortfalls = []
         for gap, seen, effects in zip(gaps, now.target.seen, settings.effects):
             drift = total([effect * p for effect, p in zip(effects, now.probabilities)])
-            shortfalls.append(jnp.where(seen, gap * per_event - drift, 0))
-        shortfalls = lax.optimization_barrier(shortfalls)
+            shortfalls.append(jnp.where(seen, gap / events - drift, 0))
         return [
             p + total([weight * shortfall for weight, shortfall in zip(row, shortfalls)])
             for p, row in zip(now.probabilities, settings.correction)
@@ -59,6 +58,7 @@ class Steering(Proposal):
     def __init__(self, rule: Rule, settings: Settings, target: Target, duration: Array, horizons: Array) -> None:
         self.rule, self.settings, self.target = rule, settings, target
         self.duration, self.overruns = duration, horizons - duration
+        self.elementwise = getattr(rule, "elementwise", True)
 
     def begin(self, job: Array, owner: Array) -> Array:
         return take(self.overruns, job)
@@ -69,16 +69,16 @@ class Steering(Proposal):
         probabilities = tuple(rate * per_rate for rate in view.propensities)
         state = tuple(count.astype(jnp.float32) for count in view.state)
         wishes = self.rule(Situation(state, view.values, probabilities, total_rate, time_left, self.target))
-        wishes = lax.optimization_barrier(
-            [jnp.where((p > 0) & (wish > 0), wish, 0) for p, wish in zip(probabilities, wishes)]
+        wishes = (
+            [view.once(jnp.where((p > 0) & (wish > 0), wish, 0)) for p, wish in zip(probabilities, wishes)]
         )
         wished = total(wishes)
         progress = 1 - time_left / self.duration
         lean = self.settings.strength * jnp.exp(self.settings.power * jnp.log(progress))
         usable = (time_left > 0) & (progress > 0) & (wished > 1e-20) & (wished < 1e20)
-        lean = lax.optimization_barrier(jnp.where(usable, lean, 0))
+        lean = view.once(jnp.where(usable, lean, 0))
         scale = lean * total_rate / wished
-        return lax.optimization_barrier(
+        return (
             tuple(
                 jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate)
                 for rate, wish in zip(view.propensities, wishes)

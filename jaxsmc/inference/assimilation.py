@@ -1,0 +1,219 @@
+"""Taking in one row: choose a plan from pilots, then simulate until the ESS is reached or plainly cannot be.
+
+Pilot simulations are counted and then thrown away, so the choice does not bias what is kept.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.errors import FitError
+from jaxsmc.inference import faults
+from jaxsmc.inference.options import Options
+from jaxsmc.inference.plans import Plan, best_repeats, simulation_cost, table_cost
+from jaxsmc.inference.pool import Pool
+from jaxsmc.inference.problem import Interval
+from jaxsmc.inference.simulator import Counts, Simulator
+from jaxsmc.inference.sources import Source
+from jaxsmc.inference.streams import Streams
+
+_GOOD_EFFICIENCY = 0.03  # a guide this good is not worth racing against
+_TRUSTED_ESS = 25
+_CAUTIONS = (3.0, 30.0)
+_COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
+_LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 1.0  # candidates; modelled seconds
+_PATIENCE = 3.0  # modelled seconds of pilots without one match
+_CAP_MARGIN = 8  # the event cap must be this many times the longest path that matters
+
+
+class _CapTooLow(Exception):
+    pass
+
+
+def _value(pool: Pool) -> float:
+    """Effective samples for the cost."""
+    return pool.ess / max(pool.counts.cost, 1e-12)
+
+
+class Assimilation:
+    def __init__(
+        self,
+        simulator: Simulator,
+        interval: Interval,
+        source: Source,
+        streams: Streams,
+        options: Options,
+        speed: np.ndarray | None = None,
+        on_batch: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.simulator, self.system, self.interval, self.source = simulator, simulator.system, interval, source
+        self.streams, self.options, self.speed, self.on_batch = streams, options, speed, on_batch
+        self.before = replace(simulator.counts)
+        self.hard_cap = options.max_events or limits.DEFAULT_MAX_EVENTS
+        self.cap = self.hard_cap
+        self.pilot_size = max(128, options.ess // 8)
+
+    @property
+    def spent(self) -> Counts:
+        return Counts(**{name: value - getattr(self.before, name) for name, value in vars(self.simulator.counts).items()})
+
+    def run(self, longest_path: int, pilot_only: bool = False) -> Pool:
+        """A pool with the ESS asked for. `longest_path` is the last row's, and sets the first event cap to try.
+
+        Under a vague prior a few hopeless paths would take nearly all the time, so unless the user fixed the
+        cap it starts low, and rises whenever it could matter.
+        """
+        if self.options.max_events is None:
+            scale = np.nansum(np.abs(self.interval.observed))
+            self.cap = int(min(self.hard_cap, max(20_000, 3 * _CAP_MARGIN * longest_path, 20 * scale)))
+        while True:
+            try:
+                plan, pilot = self.choose()
+                if not (pilot_only and pilot):
+                    return self.fill(plan, pilot)
+                pilot.plan = plan
+                return pilot
+            except _CapTooLow:
+                self.cap = min(self.hard_cap, 10 * self.cap)
+
+    def new_pool(self, plan: Plan) -> Pool:
+        return Pool(self.simulator, self.interval, self.source, plan, self.speed, self.cap, 8 * self.options.ess)
+
+    def grow(self, pool: Pool, simulations: float) -> None:
+        """Add about so many simulations, in batches short enough to notice trouble."""
+        goal = pool.counts.simulations + simulations
+        while (done := pool.counts.simulations) < goal:
+            left = self.options.row_budget - self.spent.simulations
+            if left <= 0:
+                raise self.over_budget(pool)
+            if done:
+                wanted = min(goal - done, left, max(64, _LONGEST_BATCH * done / pool.counts.cost)) * pool.candidates / done
+            else:
+                # Until the cost is known, suppose that every path runs to the cap.
+                affordable = max(32, _LONGEST_BATCH / simulation_cost(self.system, pool.plan, self.cap))
+                wanted = min(goal, left, affordable) / pool.plan.repeats
+            pool.add(self.streams, min(_LARGEST_BATCH // pool.plan.repeats, math.ceil(wanted)))
+            self.on_batch()
+            if pool.counts.capped and (_CAP_MARGIN * pool.longest_path > self.cap or not pool.ess):
+                hopeless = not pool.ess and 2 * pool.counts.capped > pool.counts.simulations
+                if self.cap < self.hard_cap and (pool.ess or hopeless):
+                    raise _CapTooLow
+                if hopeless and pool.counts.cost > _PATIENCE:
+                    raise self.unmatched(None)
+            if pool.counts.simulations > 0.9 * goal:
+                break
+
+    def choose(self) -> tuple[Plan, Pool | None]:
+        """The plan to use, and the pilot that speaks for it."""
+        if not self.options.may_guide:
+            return Plan(self.options.proposal, coupled=self.speed is not None), None
+        pilot = self.new_pool(Plan("guided", screened=True))
+        self.grow(pilot, self.pilot_size)
+        if pilot.ess < max(10, _GOOD_EFFICIENCY * pilot.counts.simulations):
+            pilot = self.race(pilot, 4 * self.pilot_size)
+        return self.plan_from(pilot), pilot
+
+    def blind_value(self, pool: Pool) -> float:
+        events = pool.counts.events / pool.counts.simulations
+        return pool.blind_efficiency / simulation_cost(self.system, Plan("blind"), events)
+
+    def plan_from(self, pilot: Pool) -> Plan:
+        if not pilot.plan.guided:
+            return pilot.plan
+        if self.options.proposal == "auto" and self.blind_value(pilot) > _value(pilot):
+            return Plan("blind")
+        counts = pilot.counts
+        simulation = simulation_cost(self.system, pilot.plan, counts.useful_steps / counts.simulations)
+        repeats = best_repeats(pilot.ess / counts.simulations, table_cost(self.system, pilot.cells), simulation)
+        return replace(pilot.plan, repeats=repeats, screened=pilot.promising_share < 0.6)
+
+    def race(self, first: Pool, size: float) -> Pool:
+        """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
+        self.refuse_if_unreachable(first)
+        base = replace(first.plan, repeats=4) if first.plan.guided else Plan("guided", repeats=4, screened=True)
+        pools = [self.new_pool(replace(base, caution=caution)) for caution in (0.0, *_CAUTIONS)]
+        unguided = [Plan("blind"), Plan("steered", coupled=self.speed is not None)] if self.options.proposal == "auto" else []
+        while True:
+            for pool in pools:
+                self.grow(pool, size - pool.counts.simulations)
+            # A plan that has not yet met its rare heavy weights looks efficient, but its likelihood falls short.
+            believed = max((pool.log_likelihood for pool in pools if pool.ess >= 5), default=-np.inf)
+            scores = [_value(pool) * math.exp(2 * min(0, pool.log_likelihood - believed)) if pool.ess else 0 for pool in pools]
+            leader = pools[int(np.argmax(scores))]
+            if unguided and (leader.ess < 3 or _COUPLING_GAIN * self.blind_value(leader) > _value(leader)):
+                pools, unguided = pools + [self.new_pool(plan) for plan in unguided], []
+                continue
+            if leader.ess >= _TRUSTED_ESS or (leader.ess and size >= 16 * max(self.options.ess, 250)):
+                return leader
+            if leader.ess >= 8:
+                pools = [pool for pool, score in zip(pools, scores) if score > max(scores) / 4]
+            elif not leader.ess and (sum(pool.counts.cost for pool in pools) > _PATIENCE or size > 200_000):
+                if self.cap < self.hard_cap and any(pool.counts.capped > pool.counts.simulations / 50 for pool in pools):
+                    raise _CapTooLow
+                raise self.unmatched(None)
+            size *= 2
+
+    def fill(self, plan: Plan, pilot: Pool | None) -> Pool:
+        target, pool = self.options.ess, self.new_pool(plan)
+        efficiency = 1.0 if pilot is None else pilot.ess / pilot.counts.simulations if plan.guided or not pilot.plan.guided else pilot.blind_efficiency
+        expected, probed = target / efficiency, False
+        size = 0.9 * expected
+        while True:
+            self.grow(pool, max(size, 64))
+            done = pool.counts.simulations
+            if pool.ess >= target:
+                return pool
+            if not pool.ess and not probed and (done > 200_000 or pool.counts.cost > _PATIENCE):
+                probed = self.probe(pool)
+            if done > self.options.row_budget / 50 and done * target / max(pool.ess, 3) > 20 * self.options.row_budget:
+                raise self.over_budget(pool)
+            if pilot is not None and done > 4 * expected and pool.ess < target / 3:
+                # The pilot flattered this plan. Race again at a size that can show heavy weights.
+                rival = self.race(pool, done / 8)
+                expected = 2 * done
+                if (rival.plan.proposal, rival.plan.caution) != (plan.proposal, plan.caution) and _value(rival) > 2 * _value(pool):
+                    plan = self.plan_from(rival)
+                    pool, size = self.new_pool(plan), done / 2
+                    continue
+            size = min(2 * done, 1.05 * done * (target / max(pool.ess, 1e-9) - 1))
+
+    def probe(self, pool: Pool) -> bool:
+        """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""
+        self.refuse_if_unreachable(pool)
+        guided = Assimilation(self.simulator, self.interval, self.source, self.streams, replace(self.options, proposal="guided"))
+        efficiency = guided.run(self.cap // (3 * _CAP_MARGIN), pilot_only=True).blind_efficiency
+        gain = _COUPLING_GAIN**2 if pool.plan != Plan("blind") else 3
+        if gain * efficiency * self.options.row_budget < self.options.ess:
+            raise self.over_budget(pool)
+        return True
+
+    def refuse_if_unreachable(self, pool: Pool) -> None:
+        if not pool.ess:
+            drawn = self.source.draw(self.streams, 4096, None)
+            if reason := faults.why_unreachable(self.system, self.interval, drawn.values, drawn.starts):
+                raise self.unmatched(reason)
+
+    def unmatched(self, reason: str | None) -> FitError:
+        spent, remedy = self.spent, "Check that row and the reactions, or allow for noise in [observe]."
+        if reason is None and 10 * spent.overflowed > spent.simulations:
+            reason = f"{spent.overflowed:,} of {spent.simulations:,} paths outgrew the largest count or rate that can be simulated"
+            remedy = faults.OVERFLOW_REMEDY
+        elif reason is None and 10 * spent.capped > spent.simulations:
+            reason = f"{spent.capped:,} of {spent.simulations:,} paths met the cap of {self.cap:,} events"
+            remedy = "If the process is not explosive, raise max_events (--max-events); otherwise narrow the priors."
+        elif reason is None:
+            reason = f"none of {spent.simulations:,} simulations matched, so it is impossible or nearly so under the model and its priors"
+        return FitError(f"{self.interval.place}: cannot reach {faults.observed_values(self.system, self.interval)}: {reason}. {remedy}")
+
+    def over_budget(self, pool: Pool) -> FitError:
+        options = self.options
+        remedies = ["raise max_simulations (--max-simulations)", "lower ess (--ess)"]
+        remedies += [] if options.proposal == "auto" else ["use proposal auto"]
+        return FitError(
+            f"{self.interval.place}: the budget of {options.row_budget:,} simulations for one row cannot reach an ESS of "
+            f"{options.ess:,}; {self.spent.simulations:,} gave {pool.ess:.1f}. The row ({faults.observed_values(self.system, self.interval)}) "
+            f"may be an outlier under the model: check it, or widen the noise or the priors. Otherwise {', or '.join(remedies)}."
+        )

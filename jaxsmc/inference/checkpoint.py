@@ -1,0 +1,55 @@
+"""Checkpoints of a fit in progress. Resuming from one ends in the same result as an unbroken run."""
+
+import hashlib
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxsmc.errors import InputError
+from jaxsmc.inference.options import Options
+from jaxsmc.inference.problem import Problem
+from jaxsmc.inference.streams import Streams
+from jaxsmc.results.archive import read_archive, write_archive
+
+_KIND = "checkpoint"
+_SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams) -> None:
+        self.path, self.next_write = Path(path), 0.0
+        # The budgets may differ, so that a fit which ran out can be resumed with more.
+        settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
+        tables = [{name: value for name, value in table.to_plain().items() if name not in ("source", "rows")} for table in problem.tables]
+        parts = {"model": problem.model.description(), "data": tables, "settings": settings, "seed": streams.words.tolist()}
+        self.identity = {name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()}
+
+    def read(self, resume: bool) -> dict[str, Any] | None:
+        """The stored state, or None if there is no checkpoint yet."""
+        if not self.path.exists():
+            return None
+        if not resume:
+            raise InputError(f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or delete it.")
+        stored = read_archive(self.path, _KIND)
+        for name, digest in self.identity.items():
+            if stored["identity"][name] != digest:
+                raise InputError(f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete it to start again.")
+        return dict(stored["state"])
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self.next_write
+
+    def write(self, state: dict[str, Any]) -> None:
+        started = time.monotonic()
+        if jax.process_index() == 0:
+            write_archive(self.path, _KIND, {"identity": self.identity, "state": state})
+            self.next_write = started + (time.monotonic() - started) / _SHARE_OF_TIME
+
+    def remove(self) -> None:
+        if jax.process_index() == 0:
+            self.path.unlink(missing_ok=True)

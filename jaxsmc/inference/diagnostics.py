@@ -1,0 +1,58 @@
+"""Signs that a posterior should be distrusted."""
+
+import numpy as np
+
+from jaxsmc.errors import quote
+from jaxsmc.inference import faults
+from jaxsmc.inference.liu_west import Sweep
+from jaxsmc.inference.problem import Problem
+from jaxsmc.inference.simulator import Counts
+from jaxsmc.inference.sources import Cloud
+from jaxsmc.results.weights import moments, normalise
+
+_TRUNCATING = ("Uniform", "LogUniform", "Truncated", "Pareto", "LeftTruncated", "RightTruncated", "TwoSidedTruncated")
+# Within a quarter of an sd of its bound lies 7% of a flat density, 12% of a half-normal, 22% of an exponential.
+_PILED_SHARE = 0.1
+_WORST_PARETO_K = 0.7
+
+
+def piled_on_bounds(problem: Problem, cloud: Cloud) -> list[str]:
+    found, weights = [], normalise(cloud.log_weights)
+    for prior, values in zip(problem.prior.priors, cloud.values.T):
+        text = prior.text.strip()
+        if not text.startswith(_TRUNCATING):
+            continue
+        natural = np.log if text.startswith("LogUniform") else np.asarray
+        spread = np.sqrt(moments(natural(values)[:, None], weights)[1][0, 0])
+        for side, bound in (("lower", prior.low), ("upper", prior.high)):
+            if weights @ (np.abs(natural(values) - natural(bound)) < spread / 4) > _PILED_SHARE:
+                found.append(f"The posterior of {quote(prior.name)} piles up on its prior's {side} bound, {bound:g}. Widen the prior unless the bound is real.")
+    return found
+
+
+def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
+    thin = [(step["parents"], index) for index, step in enumerate(sweep.steps) if step["parents"] and step["parents"] < min(30, step["ess"] / 10)]
+    if not thin:
+        return []
+    parents, index = min(thin)
+    others = f" ({len(thin) - 1} other rows are similar)" if len(thin) > 1 else ""
+    return [
+        f"{problem.intervals[index].place}: the ancestry collapsed to about {parents:.0f} particles{others}, so the row is a surprise to the "
+        "model and Liu-West is unreliable from there on. Check the row, or raise ess."
+    ]
+
+
+def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
+    close = [index for index, step in enumerate(sweep.steps) if step["capped"] and 4 * step["longest_path"] > step["event_cap"]]
+    if close:
+        consequence = f"were given no weight. This could matter: at {problem.intervals[close[0]].place}, paths that fit the data came near the cap"
+    else:
+        consequence = "were given no weight; the paths that fit the data were far shorter, so this is unlikely to matter"
+    return faults.limit_warnings(counts.capped, 0, counts.simulations, consequence) + faults.limit_warnings(0, counts.overflowed, counts.simulations, "were given no weight")
+
+
+def heavy_tail(pareto_k: float, ess: float, draws: int) -> list[str]:
+    # Nearly equal weights can show any shape in their tail, and it does no harm.
+    if pareto_k <= _WORST_PARETO_K or ess > 0.6 * draws:
+        return []
+    return [f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}), so the standard errors may be too small. Raise ess, and compare seeds."]

@@ -1,0 +1,175 @@
+"""The exact method: importance sampling squared.
+
+Parameter vectors are drawn from a heavy-tailed mixture fitted to the Liu-West result, and weighted by
+prior × unbiased likelihood estimate / proposal. The mixture is refitted to the weighted draws after each round,
+and all rounds are pooled under the mixture of their proposals. Liu-West only says where to look, so its bias
+does not carry over: what remains is Monte Carlo error.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.errors import FitError
+from jaxsmc.inference.liu_west import Sweep
+from jaxsmc.inference.mixture import Mixture, fit_mixture, flatten_weights
+from jaxsmc.inference.options import Options
+from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters
+from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.problem import Problem
+from jaxsmc.inference.shared_paths import parameter_factors, shared_log_likelihoods
+from jaxsmc.inference.simulator import Simulator
+from jaxsmc.inference.sources import Cloud
+from jaxsmc.inference.streams import Streams
+from jaxsmc.results.weights import effective_size, log_sum, normalise, resample
+
+_NOISE = 0.6  # the variance of a log likelihood estimate to aim for; the cost is near its least here
+_PROPOSAL_EFFICIENCY = 0.7
+_FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
+_FEWEST_PARTICLES, _MOST_PARTICLES = 8, 200_000
+_LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
+
+
+@dataclass
+class Draws:
+    """The exact method's state between rounds."""
+
+    stages: list[Stage]
+    particles: list[int]
+    block: int  # draws in a block share their paths; blocks are independent
+    proposals: list[Mixture]  # the last is for the next round
+    sizes: list[int] = field(default_factory=list)  # of the rounds so far
+    points: np.ndarray = field(default_factory=lambda: np.empty(0))  # on the unconstrained scale
+    log_targets: np.ndarray = field(default_factory=lambda: np.empty(0))
+    log_weights: np.ndarray = field(default_factory=lambda: np.empty(0))
+    states: np.ndarray = field(default_factory=lambda: np.empty(0))
+    restarts: int = 0
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Draws":
+        stages = [Stage(**{**one, "plan": Plan(**one["plan"])}) for one in plain["stages"]]
+        return cls(**{**plain, "stages": stages, "proposals": [Mixture(**one) for one in plain["proposals"]]})
+
+    @property
+    def ess(self) -> float:
+        return effective_size(self.log_weights)
+
+    @property
+    def cost_per_draw(self) -> float:
+        return sum(stage.fixed_cost + stage.cost * count for stage, count in zip(self.stages, self.particles))
+
+
+def rough_cost(problem: Problem, sweep: Sweep, options: Options) -> float:
+    """A forecast from the Liu-West pass alone, to spare a pilot when the exact method is far out of reach."""
+    costs = np.array([step["cost"] / step["ess"] for step in sweep.steps])
+    per_unit_variance = np.sqrt(np.minimum(costs, 2 * np.median(costs))).sum() ** 2
+    return float(per_unit_variance * options.ess * (0.25 if parameter_factors(problem) else math.exp(_NOISE) / _NOISE / _PROPOSAL_EFFICIENCY))
+
+
+class ExactMethod:
+    def __init__(self, problem: Problem, simulator: Simulator, streams: Streams, options: Options, on_batch: Callable[[], None]) -> None:
+        self.problem, self.simulator, self.streams, self.options = problem, simulator, streams, options
+        self.scale, self.factors, self.on_batch = problem.prior.scale, parameter_factors(problem), on_batch
+
+    def prepare(self, cloud: Cloud) -> Draws:
+        """Choose the plans, the particle counts and the first proposal."""
+        points, weights = self.scale.to_free(cloud.values), normalise(cloud.log_weights)
+        # The cloud is lumpier than its ESS admits, so trust it less when counting components.
+        proposal = fit_mixture(points, cloud.log_weights, min(self.options.ess / 4, 250), widen=1.1)
+        typical = points[resample(weights, 200, np.array(0.5))]
+        centre = self.scale.from_free(typical[np.argmax(proposal.log_density(typical))])
+        stages: list[Stage] = []
+        pilot_stages(self.problem, self.simulator, self.streams.child("pilot"), self.options, centre, stages)
+
+        variances, costs = np.array([stage.variance for stage in stages]), np.array([stage.cost for stage in stages])
+        particles = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
+        block = 1
+        if self.factors:
+            # A block's draws share their noise, so it must be small enough for the log evidence to be as
+            # precise as the ESS suggests.
+            block = int(np.clip(self.options.ess // 30, 8, 128))
+            particles = particles / min(3.0, _NOISE * block / 4)
+        else:
+            # An easy row must still carry enough of the hidden state on to the next.
+            particles = np.maximum(particles / _NOISE, max(_FEWEST_PARTICLES, particles.mean() / _NOISE / 2))
+        return Draws(stages, _whole(particles), block, [proposal])
+
+    def predicted_cost(self, draws: Draws) -> float:
+        """Of the draws still needed, in modelled seconds."""
+        efficiency = _PROPOSAL_EFFICIENCY * (1 if self.factors else math.exp(-_NOISE))
+        if len(draws.sizes) > 2:
+            efficiency = max(draws.ess, 1) / len(draws.points)
+        return draws.cost_per_draw * max(0, self.options.ess - draws.ess) / efficiency
+
+    def calibrate(self, draws: Draws, cloud: Cloud) -> None:
+        """Measure the estimates' noise at typical parameters, and scale the particle counts to suit."""
+        streams = self.streams.child("calibration", draws.restarts)
+        count = draws.block if self.factors else int(np.clip(self.options.ess // 20, 16, 48))
+        values = cloud.values[resample(normalise(cloud.log_weights), count, streams.uniform())]
+        for _ in range(6):
+            first, second = self.estimate(draws, streams, np.concatenate([values, values]))[0].reshape(2, -1)
+            with np.errstate(invalid="ignore"):
+                gaps = np.nan_to_num(np.abs(first - second), nan=np.inf)
+            # Half the squared gap estimates the variance. The upper tail is cut, as a failed filter's gap is infinite.
+            noise = np.mean(np.minimum(gaps, 6) ** 2) / 2
+            if noise < 1.5 * _NOISE or self.predicted_cost(draws) > self.budget:
+                return
+            draws.particles = _whole(np.array(draws.particles) * min(noise / _NOISE, 4))
+
+    @property
+    def budget(self) -> float:
+        return self.options.exact_budget if self.options.method == "auto" else math.inf
+
+    def estimate(self, draws: Draws, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem = self.problem
+        if self.factors is None:
+            return run_filters(problem.intervals, self.simulator, streams, values, draws.stages, draws.particles, watch=lambda *_: self.on_batch())
+        totals = shared_log_likelihoods(problem, self.simulator, streams, values, draws.stages, draws.particles, self.factors, draws.block)
+        return totals, np.tile(np.asarray(problem.intervals[-1].known_end), (len(values), 1))
+
+    def is_finished(self, draws: Draws) -> bool:
+        return draws.ess >= self.options.ess and len(draws.points) >= _FEWEST_BLOCKS * draws.block
+
+    def add_round(self, draws: Draws) -> None:
+        streams = self.streams.child("round", 1000 * draws.restarts + len(draws.sizes))
+        done, target = len(draws.points), self.options.ess
+        wanted = min(1.5 * done, 1.05 * done * (target / max(draws.ess, 1) - 1)) if done else max(200, min(target / 4, 1000))
+        size = draws.block * math.ceil(max(100, min(wanted, _LONGEST_ROUND / draws.cost_per_draw)) / draws.block)
+
+        points = draws.proposals[-1].sample(streams, size)
+        log_likelihoods, states = self.estimate(draws, streams, self.scale.from_free(points))
+        draws.sizes.append(size)
+        draws.points = np.concatenate([draws.points, points]) if done else points
+        draws.states = np.concatenate([draws.states, states]) if done else states
+        draws.log_targets = np.append(draws.log_targets, self.problem.prior.log_density_free(points) + log_likelihoods)
+        pooled = [np.log(count / len(draws.points)) + one.log_density(draws.points) for count, one in zip(draws.sizes, draws.proposals)]
+        draws.log_weights = draws.log_targets - log_sum(np.array(pooled), axis=0)
+        if not self.is_finished(draws):
+            self.adapt(draws)
+
+    def adapt(self, draws: Draws) -> None:
+        """Refit the proposal. Degenerate weights are tempered first, so it moves in steps it can be sure of."""
+        least = 20 + 10 * draws.points.shape[1]
+        usable = np.isfinite(draws.log_weights).sum() > 2 * least
+        proposal = fit_mixture(draws.points, flatten_weights(draws.log_weights, least), widen=1.05) if usable else draws.proposals[-1]
+        draws.proposals.append(proposal)
+        if len(draws.points) < 10 * max(self.options.ess, 300) or draws.ess > 0.02 * len(draws.points):
+            return
+        if draws.restarts == 2:
+            raise FitError(
+                f"The exact method's weights stay degenerate: {len(draws.points):,} draws gave an ESS of {draws.ess:.0f}. The posterior may "
+                "have separate modes or too many parameters for the data. Use method liu-west, or tighten the priors."
+            )
+        # A good proposal has had time to emerge, so the likelihood's noise is the likely cause: start afresh with less.
+        fresh = Draws(draws.stages, _whole(4 * np.array(draws.particles)), draws.block, [proposal], restarts=draws.restarts + 1)
+        vars(draws).update(vars(fresh))
+
+
+def _whole(particles: np.ndarray) -> list[int]:
+    return [int(count) for count in np.clip(np.ceil(particles), 1, _MOST_PARTICLES)]

@@ -1,0 +1,118 @@
+"""The entry points for fitting."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxsmc.errors import FitError, InputError, JaxsmcWarning
+from jaxsmc.inference.checkpoint import Checkpoint
+from jaxsmc.inference.options import Options
+from jaxsmc.inference.posterior import Posterior, finish
+from jaxsmc.inference.problem import bind, tables_from
+from jaxsmc.inference.progress import Progress
+from jaxsmc.inference.run import Run
+from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.workers import SharedWorkers, Workers
+from jaxsmc.models.model import Model
+
+_CALLS_PER_DEVICE = 4
+
+
+def fit(
+    key: Any,
+    model: Model,
+    data: Any,
+    ess: int = 1000,
+    *,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    **options: Any,
+) -> Posterior:
+    """The posterior of the model's unknowns.
+
+    Args:
+        key: a JAX random key or an integer seed. It fixes the result.
+        data: a table from `read_data`, a path, a DataFrame or a dict of arrays. A list of them is a set of
+            replicates that share one parameter vector.
+        ess: the effective sample size to reach (the paper's M).
+        progress: whether to show a progress bar; by default, in a terminal or a notebook.
+        checkpoint: a file to keep the fit's state in until it finishes. With `resume`, continue from it.
+
+    Options:
+        method: "auto" (exact if its predicted cost is within `exact_budget`), "exact" or "liu-west".
+        proposal: "auto" (chosen for each row), "blind", "steered" or "guided".
+        coupling: whether blind and steered simulations may be coupled over the speed parameter.
+        smoothing: the Liu-West bandwidth (the paper's h); by default, Silverman's rule.
+        steering: a `Steering`, or just its rule.
+        tolerance: match exact columns within this distance (ABC); a number, or a dict by column.
+        exact_budget: in modelled seconds on two cores; 300 by default.
+        max_simulations: the most for one row; by default 20,000 × ess, or 1,000,000 × ess without the guide.
+        max_events: the event cap for one path over one interval; by default it adapts, up to 20 million.
+
+    Raises:
+        InputError: for a model, table or option that cannot be used.
+        FitError: when the fit cannot finish. Its `posterior` covers the rows up to the last good one.
+    """
+    settings, streams = Options.from_keywords({"ess": ess, **options}), Streams(key)
+    problem = bind(model, tables_from(model, data), settings.tolerance)
+    run = Run(problem, streams, settings, Workers(), Progress(progress))
+    if checkpoint is not None:
+        run.use_checkpoint(Checkpoint(checkpoint, problem, settings, streams), resume)
+    elif resume:
+        raise InputError("resume=True needs the `checkpoint` file to resume from.")
+    posterior = finish(run.fit)
+    if run.checkpoint:
+        run.checkpoint.remove()
+    for text in posterior.warnings:
+        warnings.warn(text, JaxsmcWarning, stacklevel=2)
+    return posterior
+
+
+def fit_many(
+    key: Any, model: Model, datasets: Iterable[Any], ess: int = 1000, *, progress: bool | None = None, **options: Any
+) -> list[Posterior | FitError]:
+    """A separate posterior for each data set, with `fit`'s options. Their simulations share vmapped kernel calls.
+
+    A data set that cannot be fitted, or read, has a `FitError` in its place.
+    """
+    if isinstance(datasets, str | os.PathLike | Mapping) or hasattr(datasets, "columns"):
+        raise InputError("fit_many takes a list of data sets. For a long table, use list(jaxsmc.read_series(path, by).values()).")
+    settings, streams, given = Options.from_keywords({"ess": ess, **options}), Streams(key), list(datasets)
+    # Processes must make the same calls in the same order, so between machines the fits take turns.
+    workers = SharedWorkers(_CALLS_PER_DEVICE) if jax.process_count() == 1 else Workers()
+    at_once = 4 * workers.size * workers.threads if isinstance(workers, SharedWorkers) else 1
+    bar, finished = Progress(progress), []
+
+    def fit_one(index: int) -> Posterior | FitError:
+        try:
+            problem = bind(model, tables_from(model, given[index]), settings.tolerance)
+            return finish(Run(problem, streams.child("data set", index), settings, workers, Progress(False)).fit)
+        except FitError as error:
+            return error.with_traceback(None)
+        except InputError as error:
+            failure = FitError(str(error))
+            failure.__cause__ = error.with_traceback(None)
+            return failure
+        finally:
+            finished.append(index)
+            bar.reach(len(finished))
+
+    bar.begin("Fitting", len(given), "data set")
+    threads = ThreadPoolExecutor(at_once)
+    try:
+        results = list(threads.map(fit_one, range(len(given))))
+    finally:
+        workers.cancelled = True
+        threads.shutdown(cancel_futures=True)
+        bar.close()
+    failures = [(index, result) for index, result in enumerate(results) if isinstance(result, FitError)]
+    if failures:
+        warnings.warn(f"{len(failures)} of {len(results)} data sets failed; the first is number {failures[0][0]}: {failures[0][1]}", JaxsmcWarning, stacklevel=2)
+    if warned := sum(isinstance(result, Posterior) and bool(result.warnings) for result in results):
+        warnings.warn(f"{warned} of {len(results)} posteriors have warnings; see each one's `warnings`.", JaxsmcWarning, stacklevel=2)
+    return results

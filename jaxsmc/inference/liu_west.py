@@ -1,0 +1,102 @@
+"""Sequential Monte Carlo with Liu and West's jitter: the paper's method, one row at a time."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.inference.assimilation import Assimilation
+from jaxsmc.inference.jitter import default_smoothing
+from jaxsmc.inference.options import Options
+from jaxsmc.inference.problem import Problem
+from jaxsmc.inference.simulator import Simulator
+from jaxsmc.inference.sources import Cloud, CloudSource, PriorSource, Source
+from jaxsmc.inference.streams import Streams
+from jaxsmc.results.quantities import with_derived
+from jaxsmc.results.weights import moments, normalise, resample
+
+_SNAPSHOT_SIZE = 400
+
+
+@dataclass
+class Sweep:
+    """The state after the rows taken in so far. It is all that a checkpoint needs."""
+
+    cloud: Cloud | None = None
+    log_evidence: float = 0.0
+    steps: list[dict[str, Any]] = field(default_factory=list)
+    # After each row: equally weighted particles, and the moments on the scale of the jitter.
+    trail: list[dict[str, np.ndarray]] = field(default_factory=list)
+
+    def to_plain(self) -> dict[str, Any]:
+        return {**vars(self), "cloud": self.cloud and asdict(self.cloud)}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Sweep":
+        return cls(**{**plain, "cloud": plain["cloud"] and Cloud(**plain["cloud"])})
+
+    def record(self, problem: Problem, streams: Streams, cloud: Cloud, details: dict[str, Any]) -> None:
+        interval, weights = problem.intervals[len(self.steps)], normalise(cloud.log_weights)
+        quantities = with_derived(problem.model, cloud.values)
+        mean, covariance = moments(np.column_stack(list(quantities.values())), weights)
+        free_mean, free_covariance = moments(problem.prior.scale.to_free(cloud.values), weights)
+        chosen = resample(weights, _SNAPSHOT_SIZE, streams.uniform())
+        self.cloud, self.log_evidence = cloud, self.log_evidence + details["log_likelihood"]
+        self.steps.append(
+            {
+                "time": interval.time,
+                "series": interval.series,
+                **details,
+                "mean": dict(zip(quantities, mean.tolist())),
+                "sd": dict(zip(quantities, np.sqrt(np.diag(covariance)).tolist())),
+            }
+        )
+        self.trail.append({"values": cloud.values[chosen], "states": cloud.states[chosen], "mean": free_mean, "covariance": free_covariance})
+
+
+def take_next_row(problem: Problem, simulator: Simulator, streams: Streams, options: Options, sweep: Sweep, on_batch: Callable[[], None]) -> None:
+    interval = problem.intervals[len(sweep.steps)]
+    streams = streams.child("row", len(sweep.steps))
+    source: Source
+    if sweep.cloud is None:
+        source = PriorSource(problem, interval)
+        if options.may_guide:
+            source.scout(simulator, streams)
+    else:
+        smoothing = options.smoothing or default_smoothing(options.ess, len(problem.system.varying))
+        source = CloudSource(problem, interval, sweep.cloud, smoothing)
+    assimilation = Assimilation(simulator, interval, source, streams, options, problem.speed if options.coupling else None, on_batch)
+    pool = assimilation.run(sweep.steps[-1]["longest_path"] if sweep.steps else 0)
+    spent = assimilation.spent
+    details = {
+        "ess": pool.ess,
+        "simulations": spent.simulations,
+        "events": spent.events,
+        "proposal": pool.plan.proposal,
+        "coupled": pool.plan.coupled,
+        "log_likelihood": pool.log_likelihood,
+        "capped": spent.capped,
+        "event_cap": assimilation.cap,
+        "longest_path": pool.longest_path,
+        "parents": pool.parent_size,
+        "cost": pool.counts.cost,
+    }
+    sweep.record(problem, streams, pool.cloud(), details)
+
+
+def monte_carlo_errors(sweep: Sweep) -> tuple[np.ndarray, float]:
+    """The Monte Carlo covariance of the means as a share of the posterior's, and the error of the log evidence.
+
+    Each row's cloud misplaces its mean and covariance by what its ESS implies, and Gaussian updating carries
+    that error on to the end. This leaves out the method's bias.
+    """
+    final_mean, final = sweep.trail[-1]["mean"], sweep.trail[-1]["covariance"]
+    mean_error, evidence_error = np.zeros_like(final), 0.0
+    for step, then in zip(sweep.steps, sweep.trail):
+        precision = np.linalg.pinv(then["covariance"], hermitian=True)
+        shift, carried = final_mean - then["mean"], final @ precision
+        distance, change = shift @ precision @ shift, np.eye(len(final)) - carried
+        mean_error += carried @ final * (1 + distance) / step["ess"]
+        evidence_error += (1 + distance + np.trace(change @ change) / 2) / step["ess"]
+    return np.diag(mean_error) / np.maximum(np.diag(final), 1e-300), float(np.sqrt(evidence_error))

@@ -1,0 +1,90 @@
+"""The posterior that users hold: an `Estimate`, with the methods that simulate or store."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxsmc.errors import FitError, InputError, JaxsmcWarning
+from jaxsmc.inference import prediction
+from jaxsmc.inference.options import Options
+from jaxsmc.inference.problem import Problem, bind, tables_from
+from jaxsmc.inference.progress import Progress
+from jaxsmc.inference.run import Run
+from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.workers import Workers
+from jaxsmc.models.model import Model
+from jaxsmc.results import storage
+from jaxsmc.results.checks import Checks
+from jaxsmc.results.estimate import Estimate
+from jaxsmc.results.paths import Paths
+
+
+class Posterior(Estimate):
+    """Weighted draws of the parameters and the final hidden state, with their diagnostics."""
+
+    def _problem(self) -> Problem:
+        return bind(self.model, self.data, self.settings["tolerance"])
+
+    def forecast(self, key: Any, times: Any, paths: int = 2000, *, covariates: Any = None) -> Paths:
+        """Paths from the joint posterior of the parameters and the hidden state, at times from the last row on.
+
+        `result["I"]` is the process itself, and `result.observed["cases"]` a column with its noise. Covariates
+        keep their last values unless a table of them is given. Of replicates, the last series is forecast.
+        """
+        result = prediction.forecast(self._problem(), self, Streams(key), times, paths, covariates)
+        for text in result.warnings:
+            warnings.warn(text, JaxsmcWarning, stacklevel=2)
+        return result
+
+    def check(self, key: Any, paths: int = 2000) -> Checks:
+        """Each observation against its prediction from the rows before it."""
+        return prediction.check(self._problem(), self, Streams(key), paths)
+
+    def update(self, key: Any, new_rows: Any, *, progress: bool | None = None, **options: Any) -> "Posterior":
+        """The posterior after later rows, without redoing the earlier ones. `options` override the fit's.
+
+        Exact draws are reweighted, and stay exact, while they keep half the ESS. Otherwise Liu-West takes in the
+        new rows, and the exact method is run afresh if the fit's `method` calls for it.
+        """
+        if not self.complete:
+            raise InputError("This posterior stopped before the end of its data, so it cannot be updated. Fit the corrected data instead.")
+        if "tolerance" in options:
+            raise InputError("An update cannot change the tolerance. Fit all the data again instead.")
+        settings, (later, *others) = Options.from_keywords({**self.settings, **options}), tables_from(self.model, new_rows)
+        if others:
+            raise InputError("update takes one table of new rows, which continue the last series.")
+        problem = bind(self.model, (*self.data[:-1], self.data[-1].followed_by(later)), settings.tolerance)
+        if len(problem.intervals) == len(self.steps):
+            raise InputError("The new rows hold no observation. Check their column names and values.")
+        run = Run(problem, Streams(key), settings, Workers(), Progress(progress))
+        updated = finish(lambda: run.update(self))
+        for text in updated.warnings:
+            warnings.warn(text, JaxsmcWarning, stacklevel=2)
+        return updated
+
+    def report(self, key: Any = 0) -> str:
+        """A self-contained HTML page: the summary, the diagnostics and the plots."""
+        from jaxsmc.results.report import report
+
+        return report(self, self.check(key))
+
+    def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
+        """Write the run to a folder that `jaxsmc.load` reads, with CSVs of the summary and of draws."""
+        storage.check_free(Path(directory), overwrite)
+        storage.save(self, Path(directory), self.draws(0, max(1000, round(self.ess))), self.report() if report else None)
+
+
+def finish(work: Callable[[], Estimate]) -> Posterior:
+    """The result of `work` as a `Posterior`, and likewise the partial result of its failure."""
+    try:
+        return Posterior(**work().fields())
+    except FitError as error:
+        error.posterior = error.posterior and Posterior(**error.posterior.fields())
+        raise
+
+
+def load(directory: str | os.PathLike[str], *, model: Model | None = None) -> Posterior:
+    """A saved run. Pass `model` if it was fitted with Python functions or custom distributions, which are not stored."""
+    return Posterior(**storage.load(Path(directory), model).fields())

@@ -1,0 +1,84 @@
+"""The container for saved runs and checkpoints: a zip of one JSON document and the NumPy arrays it refers to.
+
+Nothing is pickled. The zip's checksums reveal damage, and a file is replaced only by a complete one.
+"""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.version import __version__
+
+FORMAT_VERSION = 1
+_DOCUMENT = "content.json"
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write the file ({error.strerror}). Choose another place.") from None
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def write_archive(path: Path, kind: str, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+
+        def encode(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                name = f"arrays/{len(archive.filelist)}.npy"
+                with archive.open(name, "w", force_zip64=True) as member:
+                    np.save(member, value, allow_pickle=False)
+                return {"$array": name}
+            if isinstance(value, dict):
+                # A user's key cannot pass for a marker, as it gains one more "$".
+                return {"$" + key if key.startswith("$") else key: encode(item) for key, item in value.items()}
+            if isinstance(value, list | tuple):
+                return [encode(item) for item in value]
+            value = value.item() if isinstance(value, np.generic) else value
+            return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+        document = {"format": f"jaxsmc {kind}", "format_version": FORMAT_VERSION, "package_version": __version__, "content": encode(content)}
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
+    write_atomically(path, buffer.getvalue())
+
+
+def read_archive(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+
+            def decode(entries: dict[str, Any]) -> Any:
+                if "$array" in entries:
+                    return np.load(io.BytesIO(archive.read(entries["$array"])), allow_pickle=False)
+                if "$float" in entries:
+                    return float(entries["$float"])
+                return {key.removeprefix("$"): item for key, item in entries.items()}
+
+            document = json.loads(archive.read(_DOCUMENT), object_hook=decode)
+        found, newer = document["format"], document["format_version"] > FORMAT_VERSION
+        content = dict(document["content"])
+    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path}: the {kind} is damaged ({error}). Restore it from a copy, or delete it and fit again.") from None
+    if found != f"jaxsmc {kind}":
+        raise InputError(f"{path}: this is not a jaxsmc {kind}.")
+    if newer:
+        raise InputError(f"{path}: it was written by jaxsmc {document.get('package_version')} in a newer format. Upgrade jaxsmc.")
+    return content

@@ -1,0 +1,177 @@
+"""What a fit found: weighted draws, and everything that can be read from them without simulating."""
+
+import dataclasses
+import functools
+import html
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsmc.data.table import Data
+from jaxsmc.errors import InputError
+from jaxsmc.models.model import Model
+from jaxsmc.results import tables
+from jaxsmc.results.quantities import with_derived
+from jaxsmc.results.weights import effective_size, normalise, quantiles
+from jaxsmc.seeds import key_words
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("mean", "sd", "q025", "q500", "q975", "mcse")
+
+
+class Summary(dict[str, dict[str, float]]):
+    """A dict of statistics for each quantity, which prints as a table."""
+
+    def __init__(self, rows: dict[str, dict[str, float]], notes: list[str]) -> None:
+        super().__init__(rows)
+        self.notes = notes
+
+    def table(self) -> tuple[list[str], list[list[Any]]]:
+        return ["parameter", *_COLUMNS], [[name, *row.values()] for name, row in self.items()]
+
+    def __repr__(self) -> str:
+        return "\n".join([tables.as_text(*self.table()), "", *self.notes])
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(*self.table()) + "<p>" + "<br>".join(map(html.escape, self.notes)) + "</p>"
+
+
+@dataclass(eq=False, repr=False)
+class Estimate:
+    model: Model
+    data: tuple[Data, ...]
+    settings: dict[str, Any]
+    seed: list[int]
+    method: str  # the one really used: "exact" or "liu-west"
+    approximate: bool
+    complete: bool  # False when the fit stopped before the last row
+    values: np.ndarray  # [draw, parameter]
+    states: np.ndarray  # [draw, species], at the last row taken in
+    log_weights: np.ndarray
+    blocks: np.ndarray  # draws in different blocks are independent
+    log_evidence: float
+    log_evidence_se: float
+    mcse: dict[str, float]  # Monte Carlo standard errors of the means
+    pareto_k: float
+    exact_cost: float | None  # predicted, in modelled seconds on two cores
+    counts: dict[str, Any]
+    seconds: float
+    warnings: list[str]
+    steps: list[dict[str, Any]]  # the Liu-West pass, row by row
+    trail: list[dict[str, np.ndarray]]  # its particles after each row
+
+    def fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def simulations(self) -> int:
+        return int(self.counts["simulations"])
+
+    @property
+    def events(self) -> int:
+        return int(self.counts["events"])
+
+    @property
+    def ess(self) -> float:
+        return effective_size(self.log_weights)
+
+    @functools.cached_property
+    def weighted(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The draws with positive weight, by name, and their weights."""
+        weights = normalise(self.log_weights)
+        return with_derived(self.model, self.values[weights > 0]), weights[weights > 0]
+
+    @property
+    def mean(self) -> dict[str, float]:
+        draws, weights = self.weighted
+        return {name: float(weights @ values) for name, values in draws.items()}
+
+    @property
+    def sd(self) -> dict[str, float]:
+        draws, weights = self.weighted
+        return {name: float(np.sqrt(weights @ (draws[name] - mean) ** 2)) for name, mean in self.mean.items()}
+
+    def draws(self, key: Any, count: int = 1000) -> dict[str, np.ndarray]:
+        """Equally weighted draws by name. They are resampled: however many, they hold only `ess` worth."""
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"The number of draws must be a whole number above 0, not {count!r}.")
+        draws, weights = self.weighted
+        chosen = np.random.default_rng(np.asarray(key_words(key))).choice(len(weights), count, p=weights)
+        return {name: values[chosen] for name, values in draws.items()}
+
+    def summary(self) -> Summary:
+        (draws, weights), mean, sd = self.weighted, self.mean, self.sd
+        rows = {
+            name: dict(zip(_COLUMNS, [mean[name], sd[name], *quantiles(values, weights, [0.025, 0.5, 0.975]).tolist(), self.mcse[name]]))
+            for name, values in draws.items()
+        }
+        if self.method == "exact":
+            method = "exact for the tolerance given, so approximate" if self.approximate else "exact (Monte Carlo error only)"
+        else:
+            method = "liu-west (approximate; mcse leaves out its bias)"
+        if self.method != "exact" and self.exact_cost is not None:
+            method += f"; exact would cost about {tables.duration(self.exact_cost)} on two cores"
+        notes = [
+            f"method: {method}",
+            f"log evidence: {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}   ESS: {self.ess:,.0f}   Pareto k: {self.pareto_k:.2f}",
+            f"{self.simulations:,} simulations, {self.events:,} events, {self.seconds:.1f} s",
+        ]
+        if not self.complete:
+            notes.insert(0, f"INCOMPLETE: this covers the rows up to time {self.steps[-1]['time']:g} only")
+        return Summary(rows, notes)
+
+    def hidden_states(self, level: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
+        """Each species at each row, given the rows up to it: arrays `time`, `series`, `mean`, `low`, `median`, `high`.
+
+        They come from the Liu-West pass, whatever the final method.
+        """
+        if not 0 < level < 1:
+            raise InputError("level must be between 0 and 1.")
+        states = np.stack([then["states"] for then in self.trail])
+        bands = np.quantile(states, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
+        where = {name: np.array([step[name] for step in self.steps]) for name in ("time", "series")}
+        return {
+            name: {**where, "mean": states[:, :, index].mean(axis=1), **dict(zip(("low", "median", "high"), bands[:, :, index]))}
+            for index, name in enumerate(self.model.species)
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxsmc fit --json` prints. A number that is not finite becomes None."""
+        names = ("log_evidence", "log_evidence_se", "method", "approximate", "exact_cost", "complete", "ess", "pareto_k", "simulations", "events")
+        counts = {"capped": self.counts["capped"] + self.counts["overflowed"], "lane_use": self.counts["useful_steps"] / self.counts["lane_steps"]}
+        rest = {"seconds": self.seconds, "warnings": self.warnings, "steps": self.steps}
+        return dict(finite_or_none({"parameters": dict(self.summary()), **{name: getattr(self, name) for name in names}, **counts, **rest}))
+
+    def plot(self, kind: str = "pairs") -> "Figure":
+        """One of "data", "history", "marginals", "pairs", "states" and "effort"."""
+        from jaxsmc.results.plots import plot
+
+        return plot(self, kind)
+
+    def to_arviz(self, key: Any = 0) -> Any:
+        """An ArviZ object with as many draws as the posterior is really worth. It needs the `arviz` extra."""
+        from jaxsmc.results.arviz_export import to_arviz
+
+        return to_arviz(self, key)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_() + "".join(f"<p>⚠ {html.escape(text)}</p>" for text in self.warnings)
+
+
+def finite_or_none(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: finite_or_none(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite_or_none(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,71 @@
+"""Simulated or forecast paths."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxsmc.errors import quote, suggest
+from jaxsmc.results import tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxsmc.results.estimate import Estimate
+
+
+@dataclass(eq=False, repr=False)
+class Paths(Mapping[str, np.ndarray]):
+    """Maps each species to an array [paths, times]. `observed` does the same for data columns, with their noise."""
+
+    times: np.ndarray
+    counts: dict[str, np.ndarray]
+    events: int = 0
+    capped: int = 0  # paths that met a limit, and are NaN from there on
+    warnings: list[str] = field(default_factory=list)
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.counts and name not in self.observed:
+            raise KeyError(f"no species {quote(name)}.{suggest(str(name), self.counts)}")
+        return self.counts[name] if name in self.counts else self.observed[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.counts)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __repr__(self) -> str:
+        paths = len(next(iter(self.values())))
+        return f"Paths({paths:,} of {', '.join(self)} at {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
+
+    def series(self) -> dict[tuple[str, str], np.ndarray]:
+        """The arrays by name and kind, "state" or "observed", without columns that merely repeat a species."""
+        found = {(name, "state"): values for name, values in self.counts.items()}
+        repeats = {name for name, values in self.observed.items() if name in self.counts and np.array_equal(values, self.counts[name], equal_nan=True)}
+        return found | {(name, "observed"): values for name, values in self.observed.items() if name not in repeats}
+
+    def to_csv(self) -> str:
+        """One row for each path and time."""
+        columns = {name + "_observed" * (kind == "observed" and name in self.counts): values for (name, kind), values in self.series().items()}
+        cells = np.stack(list(columns.values()), axis=-1)
+        rows = ([path, time, *row] for path, block in enumerate(cells) for time, row in zip(self.times.tolist(), block.tolist()))
+        return tables.as_csv(["path", "time", *columns], rows)
+
+    def summary_csv(self) -> str:
+        """One row for each time and quantity, with its mean, sd and quantiles over the paths that were not stopped."""
+        rows = []
+        for index, time in enumerate(self.times.tolist()):
+            for (name, kind), values in self.series().items():
+                kept = values[~np.isnan(values[:, index]), index]
+                numbers = [kept.mean(), kept.std(), *np.quantile(kept, [0.025, 0.05, 0.5, 0.95, 0.975])] if len(kept) else [None] * 7
+                rows.append([time, name, kind, *numbers])
+        return tables.as_csv(["time", "name", "kind", "mean", "sd", "q025", "q050", "q500", "q950", "q975"], rows)
+
+    def plot(self, posterior: "Estimate | None" = None) -> "Figure":
+        """A fan for each quantity; with a posterior, after its data."""
+        from jaxsmc.results.plots import plot_fans
+
+        return plot_fans(self, posterior)
