@@ -3,6 +3,7 @@
 from jaxsmc.data.reading import read_data, read_series
 from jaxsmc.data.table import Data
 from jaxsmc.errors import FitError, InputError, JaxsmcWarning
+from jaxsmc.inference.core import Core
 from jaxsmc.inference.fit import fit, fit_many
 from jaxsmc.inference.likelihood import log_likelihood
 from jaxsmc.inference.posterior import Posterior, load
@@ -14,6 +15,7 @@ from jaxsmc.results.paths import Paths
 from jaxsmc.version import __version__
 
 __all__ = [
+    "Core",
     "Data",
     "FitError",
     "InputError",

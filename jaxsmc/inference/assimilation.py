@@ -22,7 +22,7 @@ from jaxsmc.inference.streams import Streams
 
 _GOOD_EFFICIENCY = 0.03  # a guide this good is not worth racing against
 _TRUSTED_ESS = 25
-_CAUTIONS = (3.0, 30.0)
+_CAUTIONS = (0.5, 0.02, 8.0)
 _COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
 _LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 1.0  # candidates; modelled seconds
 _PATIENCE = 3.0  # modelled seconds of pilots without one match
@@ -60,22 +60,38 @@ class Assimilation:
     def spent(self) -> Counts:
         return Counts(**{name: value - getattr(self.before, name) for name, value in vars(self.simulator.counts).items()})
 
-    def run(self, longest_path: int, pilot_only: bool = False) -> Pool:
-        """A pool with the ESS asked for. `longest_path` is the last row's, and sets the first event cap to try.
+    def run(self, longest_path: int) -> Pool:
+        """A pool with the ESS asked for. `longest_path` is the last row's, and sets the first event cap to try."""
 
-        Under a vague prior a few hopeless paths would take nearly all the time, so unless the user fixed the
-        cap it starts low, and rises whenever it could matter.
+        def attempt() -> Pool:
+            pilot = self.choose()
+            return self.fill(self.plan_from(pilot), pilot)
+
+        return self.with_rising_cap(longest_path, attempt)
+
+    def pilot(self, longest_path: int, ess: float) -> Pool:
+        """The best pilot, grown towards this ESS."""
+
+        def attempt() -> Pool:
+            pool = self.choose()
+            if pool is None:
+                return self.fill(self.plan_from(None), None)
+            if pool.ess < ess:
+                self.grow(pool, pool.counts.simulations * min(ess / pool.ess - 1, 20))
+            return pool
+
+        return self.with_rising_cap(longest_path, attempt)
+
+    def with_rising_cap(self, longest_path: int, attempt: Callable[[], Pool]) -> Pool:
+        """Under a vague prior a few hopeless paths would take nearly all the time. So unless the user fixed the
+        event cap, it starts low, and the row starts again with a higher one whenever it could matter.
         """
         if self.options.max_events is None:
             scale = np.nansum(np.abs(self.interval.observed))
             self.cap = int(min(self.hard_cap, max(20_000, 3 * _CAP_MARGIN * longest_path, 20 * scale)))
         while True:
             try:
-                plan, pilot = self.choose()
-                if not (pilot_only and pilot):
-                    return self.fill(plan, pilot)
-                pilot.plan = plan
-                return pilot
+                return attempt()
             except _CapTooLow:
                 self.cap = min(self.hard_cap, 10 * self.cap)
 
@@ -106,21 +122,23 @@ class Assimilation:
             if pool.counts.simulations > 0.9 * goal:
                 break
 
-    def choose(self) -> tuple[Plan, Pool | None]:
-        """The plan to use, and the pilot that speaks for it."""
+    def choose(self) -> Pool | None:
+        """The best pilot, or None when the options leave no choice."""
         if not self.options.may_guide:
-            return Plan(self.options.proposal, coupled=self.speed is not None), None
-        pilot = self.new_pool(Plan("guided", screened=True))
+            return None
+        pilot = self.new_pool(Plan("guided", screened=self.source.varies))
         self.grow(pilot, self.pilot_size)
         if pilot.ess < max(10, _GOOD_EFFICIENCY * pilot.counts.simulations):
             pilot = self.race(pilot, 4 * self.pilot_size)
-        return self.plan_from(pilot), pilot
+        return pilot
 
     def blind_value(self, pool: Pool) -> float:
         events = pool.counts.events / pool.counts.simulations
         return pool.blind_efficiency / simulation_cost(self.system, Plan("blind"), events)
 
-    def plan_from(self, pilot: Pool) -> Plan:
+    def plan_from(self, pilot: Pool | None) -> Plan:
+        if pilot is None:
+            return Plan(self.options.proposal, coupled=self.speed is not None)
         if not pilot.plan.guided:
             return pilot.plan
         if self.options.proposal == "auto" and self.blind_value(pilot) > _value(pilot):
@@ -133,8 +151,8 @@ class Assimilation:
     def race(self, first: Pool, size: float) -> Pool:
         """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
         self.refuse_if_unreachable(first)
-        base = replace(first.plan, repeats=4) if first.plan.guided else Plan("guided", repeats=4, screened=True)
-        pools = [self.new_pool(replace(base, caution=caution)) for caution in (0.0, *_CAUTIONS)]
+        base = replace(first.plan, repeats=4) if first.plan.guided else Plan("guided", repeats=4, screened=self.source.varies)
+        pools = [self.new_pool(replace(base, caution=caution)) for caution in _CAUTIONS]
         unguided = [Plan("blind"), Plan("steered", coupled=self.speed is not None)] if self.options.proposal == "auto" else []
         while True:
             for pool in pools:
@@ -184,7 +202,7 @@ class Assimilation:
         """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""
         self.refuse_if_unreachable(pool)
         guided = Assimilation(self.simulator, self.interval, self.source, self.streams, replace(self.options, proposal="guided"))
-        efficiency = guided.run(self.cap // (3 * _CAP_MARGIN), pilot_only=True).blind_efficiency
+        efficiency = guided.pilot(self.cap // (3 * _CAP_MARGIN), 0).blind_efficiency
         gain = _COUPLING_GAIN**2 if pool.plan != Plan("blind") else 3
         if gain * efficiency * self.options.row_budget < self.options.ess:
             raise self.over_budget(pool)

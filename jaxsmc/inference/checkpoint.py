@@ -33,7 +33,7 @@ class Checkpoint:
         if not self.path.exists():
             return None
         if not resume:
-            raise InputError(f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or delete it.")
+            raise InputError(f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or start again with --overwrite.")
         stored = read_archive(self.path, _KIND)
         for name, digest in self.identity.items():
             if stored["identity"][name] != digest:

@@ -17,10 +17,10 @@ from jaxsmc.errors import FitError
 from jaxsmc.inference.liu_west import Sweep
 from jaxsmc.inference.mixture import Mixture, fit_mixture, flatten_weights
 from jaxsmc.inference.options import Options
-from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters
+from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters, run_shared
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import Problem
-from jaxsmc.inference.shared_paths import parameter_factors, shared_log_likelihoods
+from jaxsmc.inference.shared_paths import can_share
 from jaxsmc.inference.simulator import Simulator
 from jaxsmc.inference.sources import Cloud
 from jaxsmc.inference.streams import Streams
@@ -30,6 +30,7 @@ _NOISE = 0.6  # the variance of a log likelihood estimate to aim for; the cost i
 _PROPOSAL_EFFICIENCY = 0.7
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 _FEWEST_PARTICLES, _MOST_PARTICLES = 8, 200_000
+_PILOT_ESS = 300
 _LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 
 
@@ -65,32 +66,34 @@ class Draws:
         return sum(stage.fixed_cost + stage.cost * count for stage, count in zip(self.stages, self.particles))
 
 
+def _shares_paths(problem: Problem) -> bool:
+    return all(can_share(problem.system, interval) for interval in problem.intervals)
+
+
 def rough_cost(problem: Problem, sweep: Sweep, options: Options) -> float:
     """A forecast from the Liu-West pass alone, to spare a pilot when the exact method is far out of reach."""
     costs = np.array([step["cost"] / step["ess"] for step in sweep.steps])
     per_unit_variance = np.sqrt(np.minimum(costs, 2 * np.median(costs))).sum() ** 2
-    return float(per_unit_variance * options.ess * (0.25 if parameter_factors(problem) else math.exp(_NOISE) / _NOISE / _PROPOSAL_EFFICIENCY))
+    return float(per_unit_variance * options.ess * (0.25 if _shares_paths(problem) else math.exp(_NOISE) / _NOISE / _PROPOSAL_EFFICIENCY))
 
 
 class ExactMethod:
     def __init__(self, problem: Problem, simulator: Simulator, streams: Streams, options: Options, on_batch: Callable[[], None]) -> None:
         self.problem, self.simulator, self.streams, self.options = problem, simulator, streams, options
-        self.scale, self.factors, self.on_batch = problem.prior.scale, parameter_factors(problem), on_batch
+        self.scale, self.shared, self.on_batch = problem.prior.scale, _shares_paths(problem), on_batch
 
     def prepare(self, cloud: Cloud) -> Draws:
         """Choose the plans, the particle counts and the first proposal."""
         points, weights = self.scale.to_free(cloud.values), normalise(cloud.log_weights)
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         proposal = fit_mixture(points, cloud.log_weights, min(self.options.ess / 4, 250), widen=1.1)
-        typical = points[resample(weights, 200, np.array(0.5))]
-        centre = self.scale.from_free(typical[np.argmax(proposal.log_density(typical))])
-        stages: list[Stage] = []
-        pilot_stages(self.problem, self.simulator, self.streams.child("pilot"), self.options, centre, stages)
+        typical = cloud.values[resample(weights, 16, np.array(0.5))]
+        stages = list(pilot_stages(self.problem, self.simulator, self.streams.child("pilot"), self.options, typical, _PILOT_ESS))
 
         variances, costs = np.array([stage.variance for stage in stages]), np.array([stage.cost for stage in stages])
         particles = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
         block = 1
-        if self.factors:
+        if self.shared:
             # A block's draws share their noise, so it must be small enough for the log evidence to be as
             # precise as the ESS suggests.
             block = int(np.clip(self.options.ess // 30, 8, 128))
@@ -102,7 +105,7 @@ class ExactMethod:
 
     def predicted_cost(self, draws: Draws) -> float:
         """Of the draws still needed, in modelled seconds."""
-        efficiency = _PROPOSAL_EFFICIENCY * (1 if self.factors else math.exp(-_NOISE))
+        efficiency = _PROPOSAL_EFFICIENCY * (1 if self.shared else math.exp(-_NOISE))
         if len(draws.sizes) > 2:
             efficiency = max(draws.ess, 1) / len(draws.points)
         return draws.cost_per_draw * max(0, self.options.ess - draws.ess) / efficiency
@@ -110,7 +113,7 @@ class ExactMethod:
     def calibrate(self, draws: Draws, cloud: Cloud) -> None:
         """Measure the estimates' noise at typical parameters, and scale the particle counts to suit."""
         streams = self.streams.child("calibration", draws.restarts)
-        count = draws.block if self.factors else int(np.clip(self.options.ess // 20, 16, 48))
+        count = draws.block if self.shared else int(np.clip(self.options.ess // 20, 16, 48))
         values = cloud.values[resample(normalise(cloud.log_weights), count, streams.uniform())]
         for _ in range(6):
             first, second = self.estimate(draws, streams, np.concatenate([values, values]))[0].reshape(2, -1)
@@ -128,10 +131,9 @@ class ExactMethod:
 
     def estimate(self, draws: Draws, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
-        if self.factors is None:
+        if not self.shared:
             return run_filters(problem.intervals, self.simulator, streams, values, draws.stages, draws.particles, watch=lambda *_: self.on_batch())
-        totals = shared_log_likelihoods(problem, self.simulator, streams, values, draws.stages, draws.particles, self.factors, draws.block)
-        return totals, np.tile(np.asarray(problem.intervals[-1].known_end), (len(values), 1))
+        return run_shared(problem.intervals, self.simulator, streams, values, draws.stages, draws.particles, draws.block)
 
     def is_finished(self, draws: Draws) -> bool:
         return draws.ess >= self.options.ess and len(draws.points) >= _FEWEST_BLOCKS * draws.block

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxsmc.inference.run import Run
 from jaxsmc.inference.streams import Streams
 from jaxsmc.inference.workers import SharedWorkers, Workers
 from jaxsmc.models.model import Model
+from jaxsmc.results import storage
 
 _CALLS_PER_DEVICE = 4
 
@@ -29,8 +31,9 @@ def fit(
     ess: int = 1000,
     *,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    overwrite: bool = False,
     **options: Any,
 ) -> Posterior:
     """The posterior of the model's unknowns.
@@ -41,7 +44,8 @@ def fit(
             replicates that share one parameter vector.
         ess: the effective sample size to reach (the paper's M).
         progress: whether to show a progress bar; by default, in a terminal or a notebook.
-        checkpoint: a file to keep the fit's state in until it finishes. With `resume`, continue from it.
+        out: a folder for the saved run and its report, and for checkpoints meanwhile. `resume` continues from
+            the checkpoint there; `overwrite` replaces what is there.
 
     Options:
         method: "auto" (exact if its predicted cost is within `exact_budget`), "exact" or "liu-west".
@@ -61,15 +65,34 @@ def fit(
     settings, streams = Options.from_keywords({"ess": ess, **options}), Streams(key)
     problem = bind(model, tables_from(model, data), settings.tolerance)
     run = Run(problem, streams, settings, Workers(), Progress(progress))
-    if checkpoint is not None:
-        run.use_checkpoint(Checkpoint(checkpoint, problem, settings, streams), resume)
+    if out is not None:
+        posterior = _fit_into(Path(out), run, resume, overwrite)
     elif resume:
-        raise InputError("resume=True needs the `checkpoint` file to resume from.")
-    posterior = finish(run.fit)
-    if run.checkpoint:
-        run.checkpoint.remove()
+        raise InputError("To resume, give the folder of the unfinished fit with --out (out=).")
+    else:
+        posterior = finish(run.fit)
     for text in posterior.warnings:
         warnings.warn(text, JaxsmcWarning, stacklevel=2)
+    return posterior
+
+
+def _fit_into(directory: Path, run: Run, resume: bool, overwrite: bool) -> Posterior:
+    checkpoint = Checkpoint(directory / storage.CHECKPOINT_FILE, run.problem, run.options, run.streams)
+    if not (resume and checkpoint.path.exists()):
+        storage.check_free(directory, overwrite)
+    if overwrite and not resume:
+        checkpoint.remove()
+    run.use_checkpoint(checkpoint, resume)
+    writes = jax.process_index() == 0
+    try:
+        posterior = finish(run.fit)
+    except FitError as error:
+        if error.posterior and writes:
+            error.posterior.save(directory, overwrite=True, report=True)
+        raise
+    if writes:
+        posterior.save(directory, overwrite=True, report=True)
+    checkpoint.remove()
     return posterior
 
 

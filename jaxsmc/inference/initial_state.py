@@ -83,8 +83,8 @@ class InitialState:
             raise InputError(f"{self.place}: a noise distribution in [observe] has an argument out of range. Narrow the priors.")
         return density
 
-    def draw_traced(self, key: jax.Array, values: jax.Array, fixed: jax.Array) -> jax.Array:
-        """`draw` in pure JAX, without the weights: [path, species]."""
+    def draw_traced(self, key: jax.Array, values: jax.Array, fixed: jax.Array, given: jax.Array) -> jax.Array:
+        """`draw` in pure JAX, without the weights: [path, species]. `given` has the counts that are plain numbers."""
         count = len(values)
         names = dict(zip(self.system.varying + self.system.fixed, (*values.T, *fixed)))
         counts = {}
@@ -92,8 +92,8 @@ class InitialState:
             if isinstance(entry, Written) or is_distribution(entry):
                 counts[name] = _draw_counts(entry, subkey, names, count).astype(jnp.int32)
             else:
-                exact = evaluate(entry, names, jnp)
-                counts[name] = jnp.full(count, round(exact) if isinstance(exact, float) else jnp.round(exact), jnp.int32)
+                exact = jnp.round(evaluate(entry, names, jnp)) if names_in(entry) else given[self.system.state_names.index(name)]
+                counts[name] = jnp.full(count, exact, jnp.int32)
             names[name] = counts[name].astype(jnp.float32)
         return jnp.stack([counts.get(name, jnp.zeros(count, jnp.int32)) for name in self.system.state_names], axis=1)
 

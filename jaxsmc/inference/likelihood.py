@@ -24,6 +24,7 @@ from jaxsmc.results.weights import effective_size, normalise
 
 _FEWEST_FAMILIES = 30
 _LOW_ESS = 10
+_PILOT_ESS = 100
 
 
 class LogLikelihood(float):
@@ -96,7 +97,8 @@ def _stages(problem: Problem, simulator: Simulator, streams: Streams, options: O
     if options.may_guide:
         # If the pilot cannot pass a row, the filter proper still gives its (probably zero) unbiased estimate.
         with contextlib.suppress(FitError):
-            pilot_stages(problem, simulator, streams, replace(options, max_simulations=50_000), values, stages)
+            for stage in pilot_stages(problem, simulator, streams, replace(options, max_simulations=50_000), values[None], _PILOT_ESS):
+                stages += [stage]
     cap = options.max_events or limits.DEFAULT_MAX_EVENTS
     rest = Stage(Plan("guided" if options.may_guide else options.proposal), cap)
     return [replace(stage, max_events=cap) for stage in stages] + [rest] * (len(problem.intervals) - len(stages))

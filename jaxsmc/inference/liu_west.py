@@ -41,6 +41,8 @@ class Sweep:
         quantities = with_derived(problem.model, cloud.values)
         mean, covariance = moments(np.column_stack(list(quantities.values())), weights)
         free_mean, free_covariance = moments(problem.prior.scale.to_free(cloud.values), weights)
+        # The variance of the cloud's mean, as a share of the cloud's: systematic resampling spares most of 1/n.
+        noise = np.array(np.sum(weights**2) - 0.75 / details["candidates"])
         chosen = resample(weights, _SNAPSHOT_SIZE, streams.uniform())
         self.cloud, self.log_evidence = cloud, self.log_evidence + details["log_likelihood"]
         self.steps.append(
@@ -52,7 +54,7 @@ class Sweep:
                 "sd": dict(zip(quantities, np.sqrt(np.diag(covariance)).tolist())),
             }
         )
-        self.trail.append({"values": cloud.values[chosen], "states": cloud.states[chosen], "mean": free_mean, "covariance": free_covariance})
+        self.trail.append({"values": cloud.values[chosen], "states": cloud.states[chosen], "mean": free_mean, "covariance": free_covariance, "noise": noise})
 
 
 def take_next_row(problem: Problem, simulator: Simulator, streams: Streams, options: Options, sweep: Sweep, on_batch: Callable[[], None]) -> None:
@@ -80,6 +82,7 @@ def take_next_row(problem: Problem, simulator: Simulator, streams: Streams, opti
         "event_cap": assimilation.cap,
         "longest_path": pool.longest_path,
         "parents": pool.parent_size,
+        "candidates": pool.candidates,
         "cost": pool.counts.cost,
     }
     sweep.record(problem, streams, pool.cloud(), details)
@@ -97,6 +100,6 @@ def monte_carlo_errors(sweep: Sweep) -> tuple[np.ndarray, float]:
         precision = np.linalg.pinv(then["covariance"], hermitian=True)
         shift, carried = final_mean - then["mean"], final @ precision
         distance, change = shift @ precision @ shift, np.eye(len(final)) - carried
-        mean_error += carried @ final * (1 + distance) / step["ess"]
-        evidence_error += (1 + distance + np.trace(change @ change) / 2) / step["ess"]
+        mean_error += carried @ final * (1 + distance) * then["noise"]
+        evidence_error += 1 / step["ess"] + (distance + np.trace(change @ change) / 2) * then["noise"]
     return np.diag(mean_error) / np.maximum(np.diag(final), 1e-300), float(np.sqrt(evidence_error))

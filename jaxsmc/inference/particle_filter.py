@@ -4,7 +4,7 @@ Many filters run together: parameter vectors × particles fill the same lockstep
 counts are fixed beforehand, by a separate pilot.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +12,15 @@ import numpy as np
 from jaxsmc.inference.assimilation import Assimilation
 from jaxsmc.inference.options import Options
 from jaxsmc.inference.plans import Plan, simulation_cost, table_cost
+from jaxsmc.inference.pool import Pool
 from jaxsmc.inference.problem import Interval, Problem
+from jaxsmc.inference.shared_paths import share_paths
 from jaxsmc.inference.simulator import Simulator, Work
 from jaxsmc.inference.sources import Cloud, CloudSource
 from jaxsmc.inference.streams import Streams
 from jaxsmc.results.weights import resample
 
-_MOST_PARTICLES_AT_ONCE = 1 << 19
+_MOST_PARTICLES_AT_ONCE = 1 << 16
 _PARTICLES_PER_TABLE = 64  # when the particles' states differ, so do their best guides
 
 # Called after each row with each particle's parent (None at the start of a series) and log weight.
@@ -36,27 +38,33 @@ class Stage:
     fixed_cost: float = 0.0  # for each filter
 
 
-def pilot_stages(problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, stages: list[Stage]) -> None:
-    """Fill `stages` from a pilot filter at one parameter vector. If a row fails, the earlier stages remain."""
-    system = problem.system
-    cloud = Cloud(values[None], np.zeros((1, len(system.state_names)), np.int32), np.zeros(1))
-    # Without a pilot of its own, a forced plan is measured on a small pool.
-    options, longest = replace(options, ess=1000 if options.may_guide else 30), 0
+def pilot_stages(problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, ess: int) -> Iterator[Stage]:
+    """A stage for each interval, from a pilot filter with this ESS, run for all the rows of `values` together."""
+    cloud = Cloud(values, np.zeros((len(values), len(problem.system.state_names)), np.int32), np.zeros(len(values)))
+    options, longest = replace(options, ess=ess, max_simulations=options.row_budget), 0
     for interval in problem.intervals:
         assimilation = Assimilation(simulator, interval, CloudSource(problem, interval, cloud, 0.0), streams, options)
-        pool = assimilation.run(longest, pilot_only=True)
-        cloud, longest, counts, plan = pool.cloud(), pool.longest_path, pool.counts, pool.plan
-        efficiency = pool.blind_efficiency if plan == Plan("blind") else pool.ess / counts.simulations
-        steps = (counts.useful_steps if plan.guided else counts.events) / counts.simulations
-        stages.append(
-            Stage(
-                Plan(plan.proposal, caution=plan.caution),
-                assimilation.cap,
-                max(1 / efficiency - 1, 0.02),
-                simulation_cost(system, plan, steps),
-                plan.guided * table_cost(system, pool.cells),
-            )
-        )
+        pool = assimilation.pilot(longest, ess)
+        yield _stage(pool, options.proposal == "auto")
+        cloud, longest = pool.cloud(), pool.longest_path
+        # Each parameter vector keeps its share, as if it had a filter of its own.
+        _, vector = np.unique(cloud.values, axis=0, return_inverse=True)
+        weights = np.exp(cloud.log_weights - cloud.log_weights.max()) + 1e-300
+        cloud = replace(cloud, log_weights=np.log(weights / np.bincount(vector, weights)[vector]))
+
+
+def _stage(pool: Pool, may_go_blind: bool) -> Stage:
+    """A filter's cost for a given precision grows with variance × cost, so that decides between guided and blind."""
+    system, counts = pool.simulator.system, pool.counts
+
+    def stage(plan: Plan, efficiency: float, steps: float) -> Stage:
+        variance, cost = max(1 / efficiency - 1, 0.05), simulation_cost(system, plan, steps / counts.simulations)
+        return Stage(plan, pool.max_events, variance, cost, plan.guided * table_cost(system, pool.cells))
+
+    options = [stage(Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps)]
+    if may_go_blind and pool.plan.guided:
+        options.append(stage(Plan("blind"), max(pool.blind_efficiency, 1e-300), counts.events))
+    return min(options, key=lambda one: (one.variance + 0.3) * one.cost)
 
 
 def run_filters(
@@ -73,12 +81,27 @@ def run_filters(
 
     `starts` gives each filter's state when the first interval does not open a series.
     """
-    at_once = max(1, _MOST_PARTICLES_AT_ONCE // max(particles))
-    if len(values) > at_once:
-        runs = [slice(start, start + at_once) for start in range(0, len(values), at_once)]
-        parts = [run_filters(intervals, simulator, streams, values[run], stages, particles, None if starts is None else starts[run], watch) for run in runs]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    at_once = max(1, int(_MOST_PARTICLES_AT_ONCE / max(np.mean(particles), max(particles) / 16)))
 
+    def run(first: int) -> tuple[np.ndarray, np.ndarray]:
+        some = slice(first, first + at_once)
+        return _filter(intervals, simulator, root.child("filters", first), values[some], stages, particles, None if starts is None else starts[some], watch)
+
+    root = Streams(streams.key())
+    totals, states = zip(*simulator.workers.overlap(run, range(0, len(values), at_once)))
+    return np.concatenate(totals), np.concatenate(states)
+
+
+def _filter(
+    intervals: Sequence[Interval],
+    simulator: Simulator,
+    streams: Streams,
+    values: np.ndarray,
+    stages: Sequence[Stage],
+    particles: Sequence[int],
+    starts: np.ndarray | None,
+    watch: Watcher | None,
+) -> tuple[np.ndarray, np.ndarray]:
     system, totals = simulator.system, np.zeros(len(values))
     states = np.zeros((len(values), len(system.state_names)), np.int32) if starts is None else starts
     log_weights, alive = np.zeros((len(values), 1)), np.arange(len(values))
@@ -124,6 +147,28 @@ def run_filters(
     final = np.zeros((len(values), states.shape[1]), np.int32)
     final[alive] = states[chosen]
     return totals, final
+
+
+def run_shared(
+    intervals: Sequence[Interval], simulator: Simulator, streams: Streams, values: np.ndarray, stages: Sequence[Stage], paths: Sequence[int], block: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`run_filters` for intervals that are independent and can share their paths within blocks of `values`."""
+    root = Streams(streams.key())
+
+    def run(index: int) -> np.ndarray:
+        interval, stage, count, keys = intervals[index], stages[index], paths[index], root.child("interval", index)
+        assert interval.known_start is not None
+        at_once, parts = block * max(1, _MOST_PARTICLES_AT_ONCE // (block * count)), []
+        for some in np.split(values, range(at_once, len(values), at_once)):
+            owner = np.repeat(np.arange(len(some)), count)
+            starts = np.broadcast_to(interval.known_start, (len(owner), len(interval.known_start)))
+            work = Work(some, starts[: len(some)], owner, starts)
+            accepted = simulator.advance(interval, stage.plan, work, keys.key(), stage.max_events, tallied=True)
+            parts.append(share_paths(simulator.system, interval, some, np.full(len(some), count), owner[accepted.job], accepted, block))
+        return np.concatenate(parts)
+
+    totals = np.sum(simulator.workers.overlap(run, range(len(intervals))), axis=0)
+    return totals, np.tile(np.asarray(intervals[-1].known_end), (len(values), 1))
 
 
 def _work(values: np.ndarray, states: np.ndarray, count: int, varied: bool) -> Work:

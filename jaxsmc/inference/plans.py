@@ -17,7 +17,7 @@ _CORES = 2
 class Plan:
     proposal: str  # blind, steered or guided
     coupled: bool = False
-    caution: float = 0.0  # how much weaker the guide's pull is, early in the interval
+    caution: float = 0.5  # how much weaker the guide's pull is, early in the interval
     repeats: int = 1  # simulations for each particle, which share a guide table
     screened: bool = False  # whether particles get simulations in proportion to their linear noise likelihood
 

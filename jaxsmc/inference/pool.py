@@ -4,17 +4,23 @@ import numpy as np
 
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import Interval
+from jaxsmc.inference.shared_paths import can_share, share_paths
 from jaxsmc.inference.simulator import Accepted, Counts, Simulator, Work
 from jaxsmc.inference.sources import Candidates, Cloud, Source
 from jaxsmc.inference.streams import Streams
 from jaxsmc.results.weights import effective_size, log_sum, normalise, systematic_counts
 
 _UNSCREENED_SHARE = 0.15  # of the simulations, in case the linear noise likelihood misleads
-_NEGLIGIBLE = 1e-4  # of the total weight
+_SHARING_BLOCK = 128
+_NEGLIGIBLE = 1e-2  # of the mean weight
 
 
 class Pool:
-    """Each candidate gives at most one particle, so the particles are independent and their ESS is honest."""
+    """Each candidate gives at most one particle, so the particles are independent and their ESS is honest.
+
+    Where paths can be shared, the cloud handed on uses the far steadier shared weights. The ESS still counts
+    each path once.
+    """
 
     def __init__(
         self, simulator: Simulator, interval: Interval, source: Source, plan: Plan, speed: np.ndarray | None, max_events: int, room: int
@@ -24,6 +30,8 @@ class Pool:
         self.candidates, self.counts, self.cells = 0, Counts(), 1
         self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
         self._log_total = self._log_squares = self._log_blind_squares = -np.inf
+        self.longest_path = 0  # the most events in a path that matters
+        self.shared = plan.guided and can_share(simulator.system, interval)
         self._columns: dict[str, np.ndarray] = {}
 
     @property
@@ -38,15 +46,6 @@ class Pool:
     def blind_efficiency(self) -> float:
         """The ESS per simulation that blind simulation would give, predicted from these weighted paths."""
         return float(np.exp(2 * self._log_total - self._log_blind_squares) / self.candidates) if self.ess else 0.0
-
-    @property
-    def longest_path(self) -> int:
-        """The most events in a path that matters."""
-        if not self.ess:
-            return 0
-        order = np.argsort(-self._columns["events"])
-        heavy = np.cumsum(normalise(self._columns["log_weights"])[order]) > _NEGLIGIBLE
-        return int(self._columns["events"][order][heavy][0])
 
     @property
     def parent_size(self) -> float | None:
@@ -71,15 +70,24 @@ class Pool:
             owner = np.repeat(np.arange(len(chosen)), runs[chosen])
             work = Work(drawn.values[chosen], drawn.starts[chosen], owner, drawn.starts[chosen][owner])
         else:
-            chosen, log_share = np.arange(count), np.zeros(count)
+            chosen, log_share, expected = np.arange(count), np.zeros(count), np.ones(count)
             work = Work(drawn.values, drawn.starts, chosen, drawn.starts, drawn.half_widths)
         if not len(chosen):
             return
-        accepted = self.simulator.advance(self.interval, plan, work, streams.key(), self.max_events)
+        accepted = self.simulator.advance(self.interval, plan, work, streams.key(), self.max_events, self.shared)
         self.counts.add(accepted.counts)
         self.cells = accepted.cells
         owner = work.owner[accepted.job]
-        self._keep(streams, drawn, accepted, chosen[owner], log_share[owner])
+        index, columns = self._weigh(streams, drawn, accepted, chosen[owner], log_share[owner])
+        if self.shared and len(index):
+            log_weights = drawn.log_weights + share_paths(self.simulator.system, self.interval, drawn.values, expected, chosen[owner], accepted, _SHARING_BLOCK)
+            index = np.flatnonzero(log_weights > log_weights.max() - 30)
+            columns = {"values": drawn.values[index], "states": columns["states"][np.zeros_like(index)], "log_weights": log_weights[index]}
+        if len(index):
+            columns |= {} if drawn.parents is None else {"parents": drawn.parents[index]}
+            self._columns = {name: np.concatenate([self._columns.get(name, array[:0]), array]) for name, array in columns.items()}
+            if len(self._columns["log_weights"]) > 2 * self.room:
+                self._thin(streams)
 
     def _screen(self, drawn: Candidates) -> np.ndarray:
         """How many simulations each candidate should get, on average."""
@@ -93,7 +101,8 @@ class Pool:
         runs = self.plan.repeats * max(size, count / 50)
         return runs * ((1 - _UNSCREENED_SHARE) * normalise(promise) + _UNSCREENED_SHARE / count)
 
-    def _keep(self, streams: Streams, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray) -> None:
+    def _weigh(self, streams: Streams, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Add to the sums, and give the candidates that have a particle, and those particles."""
         values = drawn.values[index]
         log_weights = drawn.log_weights[index] + log_share + accepted.log_weight
         if self.speed is not None and drawn.log_weight_at is not None:
@@ -104,8 +113,10 @@ class Pool:
             self._log_blind_squares = np.logaddexp(self._log_blind_squares, log_sum(blind_squares))
         rows = np.flatnonzero(log_weights > -np.inf)
         if not len(rows):
-            return
+            return rows, {}
         log_weights = log_weights[rows]
+        matters = log_weights > np.logaddexp(self._log_total, log_sum(log_weights)) + np.log(_NEGLIGIBLE / self.candidates)
+        self.longest_path = int(np.max(accepted.events[rows][matters], initial=self.longest_path))
         firsts = np.flatnonzero(np.diff(index[rows], prepend=-1))
         if len(firsts) < len(rows):
             # One particle for each candidate: the sum of its runs' weights, and one run's state by the Gumbel trick.
@@ -113,12 +124,7 @@ class Pool:
             rows, log_weights = rows[order[firsts]], np.logaddexp.reduceat(log_weights, firsts)
         self._log_total = np.logaddexp(self._log_total, log_sum(log_weights))
         self._log_squares = np.logaddexp(self._log_squares, log_sum(2 * log_weights))
-        new = {"values": values[rows], "states": accepted.states[rows], "log_weights": log_weights, "events": accepted.events[rows]}
-        if drawn.parents is not None:
-            new["parents"] = drawn.parents[index[rows]]
-        self._columns = {name: np.concatenate([self._columns.get(name, array[:0]), array]) for name, array in new.items()}
-        if len(self._columns["log_weights"]) > 2 * self.room:
-            self._thin(streams)
+        return index[rows], {"values": values[rows], "states": accepted.states[rows], "log_weights": log_weights}
 
     def _thin(self, streams: Streams) -> None:
         """Bound memory without bias: light particles survive by chance, and are made heavier to match."""

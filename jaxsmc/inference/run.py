@@ -47,6 +47,7 @@ class Run:
             self.sweep, self.draws = Sweep.from_plain(state["sweep"]), state["draws"] and Draws.from_plain(state["draws"])
             self.simulator.counts, self.exact_cost = Counts(**state["counts"]), state["exact_cost"]
             self.started -= state["seconds"]
+        self.save(force=True)  # an unwritable folder should fail now, not after the work
 
     def save(self, force: bool = False) -> None:
         if self.checkpoint and (force or self.checkpoint.is_due):
@@ -83,7 +84,7 @@ class Run:
             draws = self.draws or self.prepare_exact(method)
             while draws and not method.is_finished(draws):
                 self.draws = draws
-                self.save(force=True)
+                self.save()
                 method.add_round(draws)
                 self.progress.reach(draws.ess)
                 if (cost := len(draws.points) * draws.cost_per_draw + method.predicted_cost(draws)) > 2 * method.budget:

@@ -1,6 +1,7 @@
 """The host's handle on the kernels: any number of simulations in, the accepted ones and the counts out."""
 
 import functools
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,7 +91,7 @@ def grid_for(interval: Interval, system: System, events: float) -> Grid:
 
 def _table_capacity(system: System, layout: Layout) -> int:
     floats = MAX_CELLS * len(system.observations) * (1 + len(system.state_names))
-    return int(np.clip(2 ** int(np.log2(max(1, layout.table_floats / floats))), 32, layout.jobs // 8))
+    return int(np.clip(2 ** int(np.log2(max(1, layout.table_floats / floats))), 32, layout.jobs // 4))
 
 
 class Simulator:
@@ -98,12 +99,14 @@ class Simulator:
         self.system, self.workers, self.steering = system, workers, steering
         self.table_capacity = _table_capacity(system, default_layout())
         self.layout = default_layout()._replace(table_block=min(default_layout().table_block, self.table_capacity // 2))
-        self.counts = Counts()
+        self.counts, self._counting = Counts(), threading.Lock()
 
     def variant(self, plan: Plan, tallied: bool = False) -> programs.Variant:
         steered = plan.proposal == "steered"
         rule = kernel_rule(self.system, self.steering.rule) if steered else None
-        return programs.Variant(self.system.network, self.layout, plan.guided, steered, rule, plan.coupled, tallied)
+        # Guided paths are all about as long, so a loop for stragglers would only add compile time.
+        layout = self.layout._replace(tail_lanes=0) if plan.guided else self.layout
+        return programs.Variant(self.system.network, layout, plan.guided, steered, rule, plan.coupled, tallied)
 
     def advance(self, interval: Interval, plan: Plan, work: Work, key: np.ndarray, max_events: int, tallied: bool = False) -> Accepted:
         system, capacity = self.system, self.layout.jobs
@@ -142,7 +145,8 @@ class Simulator:
         jobs, cells = len(work.owner), int(grid.cells) if grid else 1
         cost = jobs * simulation_cost(system, plan, events / jobs + cells) + plan.guided * len(work.values) * table_cost(system, cells)
         counts = Counts(jobs, events, capped, overflowed, events + jobs * cells, lane_steps, cost)
-        self.counts.add(counts)
+        with self._counting:
+            self.counts.add(counts)
         return Accepted(found.pop("job"), found.pop("log_weight").astype(float), found.pop("states"), found.pop("events"), found, counts, cells)
 
     def predict(self, interval: Interval, values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, float]:

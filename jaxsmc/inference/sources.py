@@ -39,6 +39,8 @@ class Candidates:
 
 
 class Source(Protocol):
+    varies: bool  # whether it draws new parameter values, which may be worth screening
+
     def draw(self, streams: Streams, count: int, speed: np.ndarray | None) -> Candidates:
         """`speed` is the direction of coupling, or None for no coupling."""
 
@@ -49,6 +51,7 @@ class CloudSource:
     def __init__(self, problem: Problem, interval: Interval, cloud: Cloud, smoothing: float) -> None:
         self.prior, self.kept, self.opening = problem.prior, problem.system.kept, interval.opening
         self.cloud, self.weights, self.smoothing = cloud, normalise(cloud.log_weights), smoothing
+        self.varies = smoothing > 0
         self._kernel = functools.cache(self._fit_kernel)
 
     def _fit_kernel(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
@@ -87,6 +90,7 @@ class PriorSource:
         assert interval.opening is not None
         self.prior, self.interval, self.opening = problem.prior, interval, interval.opening
         self.mixture: Mixture | None = None
+        self.varies = True
 
     def scout(self, simulator: Simulator, streams: Streams) -> None:
         """Move the mixture, in tempered steps, to the linear noise posterior. Nothing is simulated."""

@@ -30,7 +30,8 @@ class Streams:
         self._spare = {"normal": np.empty(0), "uniform": np.empty(0)}
 
     def _derive(self, tag: int, index: int) -> np.ndarray:
-        return np.concatenate(threefry(self.words, np.array([tag], np.uint32), np.array([index], np.uint32)))
+        with np.errstate(over="ignore"):  # the cipher wraps round by design
+            return np.array(threefry(self.words, np.uint32(tag), np.uint32(index)))
 
     def child(self, label: str, index: int = 0) -> "Streams":
         return Streams(self._derive(zlib.crc32(label.encode()) | 1, index))

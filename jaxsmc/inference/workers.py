@@ -75,6 +75,16 @@ class Workers:
         digests = _join(self.run_locally(program, variant, [tasks[index] for index in share] or [tasks[0]]))
         return _gather({name: array if len(share) else array[:0] for name, array in digests.items()})
 
+    def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Map over independent pieces of work, so that one's host arithmetic hides behind another's kernels."""
+        if self.processes > 1 or self.width == 1 or len(items) == 1:
+            return [function(item) for item in items]
+        threads = ThreadPoolExecutor(min(len(items), max(2, self.threads // 2)))
+        try:
+            return list(threads.map(function, items))
+        finally:
+            threads.shutdown(cancel_futures=True)
+
     def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
         if self.devices > 1:
             groups = [tasks[start : start + self.devices] for start in range(0, len(tasks), self.devices)]

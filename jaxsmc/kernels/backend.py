@@ -59,15 +59,14 @@ def run_as_one_cpu_function(loop: Callable[[Any], Any], carry: Any) -> Any:
     annotate = _call_annotator()
     if annotate is None or os.environ.get("JAXSMC_PLAIN_LOOP"):
         return loop(carry)
-    traced = jax.make_jaxpr(loop)(carry)
-    leaves, structure = jax.tree.flatten(carry)
+    traced, outputs = jax.make_jaxpr(loop, return_shape=True)(carry)
 
     # XLA aborts on such a call if it finds a parameter unused, so every input is also handed back.
     def call(captured: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
         return jax.core.eval_jaxpr(traced.jaxpr, captured, *leaves), captured, leaves
 
-    results = annotate(call, xla_cpu_small_call="true", inlineable="false")(traced.consts, leaves)[0]
-    return jax.tree.unflatten(structure, results)
+    results = annotate(call, xla_cpu_small_call="true", inlineable="false")(traced.consts, jax.tree.leaves(carry))[0]
+    return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 
 def stage(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -25,6 +25,7 @@ from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
 
 FINISHED, CAPPED, OVERFLOWED, BAD_RATE = range(4)
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 2, 128
+_FINISHING = 10  # one lane in so many should finish in a stride
 
 
 class Jobs(NamedTuple):
@@ -126,9 +127,9 @@ class _Lane(NamedTuple):
 class _Progress(NamedTuple):
     lanes: _Lane
     next_job: Array
+    unfinished: Array
     stride: Array
     lane_steps: Array
-    written: Array  # int32[job, field]
 
 
 def propensities(network: Network, state: Lanes, values: Lanes) -> Lanes:
@@ -254,15 +255,12 @@ class _Loop:
             bits = threefry(key, streams, (lanes.steps + offset).astype(jnp.uint32))
             return self.step(path, lanes.varying + self.fixed, (bits))
 
-        def many_steps(path: _Path) -> _Path:
-            if self.layout.stride is None:
-                return lax.fori_loop(np.int32(0), stride, one_step, path)
+        if self.layout.stride is None:
+            path = lax.fori_loop(np.int32(0), stride, one_step, lanes.path)
+        else:
             offsets = np.arange(self.layout.stride, dtype=np.int32)
-            return lax.scan(lambda path, offset: (one_step(offset, path), None), path, offsets, unroll=True)[0]
-
-        whole = self.layout.on_cpu and self.network.elementwise and self.proposal.elementwise
-        path = run_as_one_cpu_function(many_steps, lanes.path) if whole else many_steps(lanes.path)
-        return lanes._replace(steps=lanes.steps + stride, path=path)
+            path, _ = lax.scan(lambda path, offset: (one_step(offset, path), None), lanes.path, offsets, unroll=True)
+        return lanes._replace(steps=lanes.steps + stride, path=self.enforce_limits(path))
 
     def enforce_limits(self, path: _Path) -> _Path:
         # A count that wrapped round is negative, and so huge when read as unsigned.
@@ -276,35 +274,48 @@ class _Loop:
     def outputs(self, path: _Path) -> Any:
         return path.state, path.events, path.pending - self.stopped(FINISHED), path.record
 
-    def cycle(self, progress: _Progress) -> _Progress:
-        """One stride for every lane; then finished lanes write their results and take new jobs."""
+    def running_count(self, flags: Array) -> Array:
+        if not self.layout.on_cpu:
+            return jnp.cumsum(flags, dtype=jnp.int32)
+        # Shifts and adds vectorise; XLA's cumulative sum does not.
+        counts, shift = flags.astype(jnp.float32), 1
+        while shift < len(flags):
+            counts, shift = self.once(counts + jnp.concatenate([jnp.zeros(shift, jnp.float32), counts[:-shift]])), 2 * shift
+        return counts.astype(jnp.int32)
+
+    def stride_and_refill(self, progress: _Progress) -> tuple[_Progress, Array, Array]:
+        """One stride for every lane, after which finished lanes take new jobs. Also their jobs and results."""
         lanes = self.advance(progress.lanes, progress.stride)
-        lanes = lanes._replace(path=self.enforce_limits(lanes.path))
         done = (lanes.path.pending > self.no_event) & (lanes.job >= 0)
         fields = [lax.bitcast_convert_type(leaf, jnp.int32) for leaf in jax.tree.leaves(self.outputs(lanes.path))]
-        rows = jnp.where(done, lanes.job, len(progress.written))
-        written = progress.written.at[rows].set(jnp.stack(fields, axis=1), mode="drop")
-
-        rank = jnp.cumsum(done, dtype=jnp.int32)
-        fresh = self.load(progress.next_job + rank - 1 + (~done).astype(jnp.int32))
-        lanes = jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, lanes)
-        return _Progress(
-            lanes=lanes,
+        rank = self.running_count(done)
+        fresh = self.load(progress.next_job + jnp.maximum(rank - 1, 0))
+        progress = _Progress(
+            lanes=jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, lanes),
             next_job=progress.next_job + rank[-1],
+            unfinished=progress.unfinished - rank[-1],
             stride=self.next_stride(progress.stride, rank[-1], len(done)),
             lane_steps=progress.lane_steps + progress.stride.astype(jnp.float32) * len(done),
-            written=written,
         )
+        return progress, jnp.where(done, lanes.job, len(self.jobs.owner)), jnp.stack(fields, axis=1)
+
+    def drain(self, progress: _Progress, written: Array, down_to: int) -> tuple[_Progress, Array]:
+        """Run until only so many jobs are unfinished. `written` is int32[job, field]."""
+        whole = self.layout.on_cpu and self.network.elementwise and self.proposal.elementwise
+
+        def cycle(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+            progress, written = carry
+            progress, rows, fields = run_as_one_cpu_function(self.stride_and_refill, progress) if whole else self.stride_and_refill(progress)
+            return progress, written.at[rows].set(fields, mode="drop")
+
+        return lax.while_loop(lambda carry: carry[0].unfinished > down_to, cycle, (progress, written))
 
     def next_stride(self, stride: Array, finished: Array, width: int) -> Array:
-        """Aim for an eighth of the lanes to finish in a stride: few then idle, and refills stay rare."""
+        """Aim for a small share of the lanes to finish in a stride: few then idle, and refills stay rare."""
         if self.layout.stride is not None:
             return stride
-        change = jnp.where(8 * finished > width, -(stride // 4 + 1), stride // 4 + 1)
+        change = jnp.where(_FINISHING * finished > width, -(stride // 4 + 1), stride // 4 + 1)
         return jnp.clip(stride + change, _SHORTEST_STRIDE, _LONGEST_STRIDE)
-
-    def drain(self, progress: _Progress, down_to: int) -> _Progress:
-        return lax.while_loop(lambda now: jnp.sum(now.lanes.job >= 0) > down_to, self.cycle, progress)
 
 
 def take(array: Array, index: Array) -> Array:
@@ -322,16 +333,17 @@ def run(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder
     progress = _Progress(
         lanes=lanes,
         next_job=jnp.int32(width),
+        unfinished=jobs.count,
         stride=jnp.int32(layout.stride or 8),
         lane_steps=jnp.float32(0),
-        written=jnp.zeros((capacity, len(examples)), jnp.int32),
     )
+    written = jnp.zeros((capacity, len(examples)), jnp.int32)
     if 0 < layout.tail_lanes < width:
-        progress = loop.drain(progress, layout.tail_lanes)
+        progress, written = loop.drain(progress, written, layout.tail_lanes)
         busy_first = jnp.argsort(progress.lanes.job < 0)[: layout.tail_lanes]
         progress = progress._replace(lanes=jax.tree.map(lambda leaf: leaf[busy_first], progress.lanes))
-    progress = loop.drain(progress, 0)
+    progress, written = loop.drain(progress, written, 0)
 
-    fields = [lax.bitcast_convert_type(column, like.dtype) for column, like in zip(progress.written.T, examples)]
+    fields = [lax.bitcast_convert_type(column, like.dtype) for column, like in zip(written.T, examples)]
     state, events, status, record = jax.tree.unflatten(structure, fields)
     return Results(jnp.stack(state), events, status, record, progress.lane_steps)

@@ -4,14 +4,13 @@ From a table, z is the whitened misfit and u = slope · jump is what a reaction 
 gains g = u·z - u·u/2 in log likelihood, and its rate is multiplied by g + √(1 + g²). That factor is positive and
 grows only linearly, as the exact one does for a birth-death walk.
 
-A reaction that raises a ratchet (a sum of exact columns that nothing lowers, such as the removals in an
-epidemic) gets the factor 1 + u·z, which is exact for a Poisson process. It is switched off when it would
-overshoot, since no such path can reach the data.
+A ratchet is a sum of exact columns that nothing lowers, such as the removals in an epidemic. A reaction that
+alone raises one gets the factor 1 + u·z, which is exact for a Poisson process. Any reaction that would
+overshoot one is switched off, since no such path can reach the data.
 
 Rates are held constant between events and cell ends, so the weight is exact whatever the table holds.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +24,6 @@ from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
 
 _LARGEST_PULL = np.float32(1e6)
 _MOST_UNROLLED = 64
-_RATCHET_FLOOR = 0.25  # of the general factor, for where the linearisation makes 1 + u·z negative
 
 Memory = tuple[Array, Lanes]  # the lane's row in the tables, and its anchor
 
@@ -35,21 +33,36 @@ def _dot(left: Sequence[Any], right: Sequence[Any]) -> Array:
     return products if products.ndim == 1 else products.sum(axis=0)
 
 
+def _poisson_factor(linear: Array, even: Array, fraction_left: Array, leeway: Array) -> Array:
+    """The linear factor, kept near `even`, which spreads the firings still needed evenly over the time left.
+
+    The even pace needs no table and becomes exact at the end. Unchecked, the linear factor gives heavy-tailed
+    weights wherever a path strays from the reference.
+    """
+    closeness = (1 - fraction_left) ** 2
+    least = 0.8 * jnp.minimum(even, jnp.maximum(1, even * closeness))
+    return jnp.clip(linear, least, jnp.maximum(1, even) * (1.15 + leeway * (1 - closeness)))
+
+
 class Guide(Proposal):
     def __init__(
         self, network: Network, tables: Tables, grid: Grid, target: Target, duration: Array, caution: Array
     ) -> None:
-        """`caution` weakens the pull by 1 + caution × the fraction of the interval that remains."""
+        """`caution` weakens the pull by 1 + caution × the fraction of the interval that remains.
+
+        Near zero it also lifts the limit on how hard a ratchet is driven.
+        """
         self.network, self.target, self.anchors = network, target, tables.anchors
         _, _, self.columns, self.row_width = tables.rows.shape
         self.flat = tables.rows.reshape(-1)
         self.ends, self.nodes = grid.ends * duration, grid.nodes * duration
-        self.caution = caution / duration
+        self.caution, self.leeway = caution / duration, jnp.maximum(0.7, 0.35 / (caution + 1e-3))
         self.elementwise = self.columns * self.row_width <= _MOST_UNROLLED
         exact = target.seen & (target.tolerance == 0)
         self.live_ratchets = [jnp.all(exact[np.flatnonzero(ratchet)]) for ratchet in network.ratchets]
         effects = np.array(network.readouts) @ np.array(network.jumps).T
         self.clicks = np.array(network.ratchets, dtype=int).reshape(-1, self.columns) @ effects
+        self.sole_raiser, self.duration = np.count_nonzero(self.clicks, axis=1) == 1, duration
 
     def begin(self, job: Array, owner: Array) -> Memory:
         return owner * MAX_CELLS, tuple(take(row, owner) for row in self.anchors)
@@ -92,11 +105,12 @@ class Guide(Proposal):
             gain = pull - jnp.minimum(trust * _dot(effects, effects) / 2, _LARGEST_PULL)
             # gain + √(1 + gain²), in a form that does not cancel when the gain is very negative
             factor = 2 * jnp.maximum(gain, 0) + 1 / (jnp.abs(gain) + jnp.sqrt(1 + gain * gain))
-            raised = np.flatnonzero(clicks)
-            if len(raised):
-                one_way = functools.reduce(jnp.logical_or, [self.live_ratchets[i] for i in raised])
-                factor = jnp.where(one_way, jnp.maximum(1 + pull, _RATCHET_FLOOR * factor), factor)
-                for i in raised:
-                    factor = jnp.where(self.live_ratchets[i] & (slack[i] < int(clicks[i])), 0, factor)
-            guided.append(view.once(rate * jnp.where(factor >= 0, factor, 1)))
+            for live, left, click, sole in zip(self.live_ratchets, slack, clicks.tolist(), self.sole_raiser):
+                if click and sole:
+                    even = left.astype(jnp.float32) / (click * rate * node)
+                    factor = jnp.where(live, _poisson_factor(1 + pull, even, node / self.duration, self.leeway), factor)
+            for live, left, click in zip(self.live_ratchets, slack, clicks.tolist()):
+                if click:
+                    factor = jnp.where(live & (left < click), 0, factor)
+            guided.append(view.once(rate * jnp.where((factor >= 0) & (rate > 0), factor, 1)))
         return tuple(guided), end

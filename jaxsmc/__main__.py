@@ -1,0 +1,3 @@
+from jaxsmc.cli import main
+
+main()
