@@ -1,5 +1,6 @@
 """The command line. Results go to standard output; progress and warnings go to standard error."""
 
+import contextlib
 import functools
 import json
 import math
@@ -283,4 +284,11 @@ def main() -> None:
     _keep_compiled_code()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(run())
+    code = run()
+    if jax.distributed.is_initialized():
+        sys.exit(code)
+    # Everything is written by now, and JAX takes about a second to free its compiled code at exit.
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    os._exit(code)

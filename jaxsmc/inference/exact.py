@@ -115,15 +115,20 @@ class ExactMethod:
         streams = self.streams.child("calibration", draws.restarts)
         count = draws.block if self.shared else int(np.clip(self.options.ess // 20, 16, 48))
         values = cloud.values[resample(normalise(cloud.log_weights), count, streams.uniform())]
-        for _ in range(6):
+        for _ in range(5):
             first, second = self.estimate(draws, streams, np.concatenate([values, values]))[0].reshape(2, -1)
             with np.errstate(invalid="ignore"):
                 gaps = np.nan_to_num(np.abs(first - second), nan=np.inf)
             # Half the squared gap estimates the variance. The upper tail is cut, as a failed filter's gap is infinite.
-            noise = np.mean(np.minimum(gaps, 6) ** 2) / 2
-            if noise < 1.5 * _NOISE or self.predicted_cost(draws) > self.budget:
+            noise = np.mean(np.minimum(gaps, 3) ** 2) / 2
+            change = float(np.clip(noise / _NOISE, 1 if self.shared else 1 / 3, 4))
+            if change < 1.5 and (change > 0.6 or min(draws.particles) * change < _FEWEST_PARTICLES):
                 return
-            draws.particles = _whole(np.array(draws.particles) * min(noise / _NOISE, 4))
+            if change > 1 and self.predicted_cost(draws) > self.budget:
+                return
+            # Noise that the pilot did not foresee comes from the hidden state's history, not from any one row.
+            particles = np.array(draws.particles)
+            draws.particles = _whole(particles * change if change < 1 else particles + (change - 1) * particles.mean())
 
     @property
     def budget(self) -> float:

@@ -18,7 +18,7 @@ from jaxsmc.inference.shared_paths import share_paths
 from jaxsmc.inference.simulator import Simulator, Work
 from jaxsmc.inference.sources import Cloud, CloudSource
 from jaxsmc.inference.streams import Streams
-from jaxsmc.results.weights import resample
+from jaxsmc.results.weights import effective_size, resample
 
 _MOST_PARTICLES_AT_ONCE = 1 << 16
 _PARTICLES_PER_TABLE = 64  # when the particles' states differ, so do their best guides
@@ -45,20 +45,23 @@ def pilot_stages(problem: Problem, simulator: Simulator, streams: Streams, optio
     for interval in problem.intervals:
         assimilation = Assimilation(simulator, interval, CloudSource(problem, interval, cloud, 0.0), streams, options)
         pool = assimilation.pilot(longest, ess)
-        yield _stage(pool, options.proposal == "auto")
         cloud, longest = pool.cloud(), pool.longest_path
         # Each parameter vector keeps its share, as if it had a filter of its own.
         _, vector = np.unique(cloud.values, axis=0, return_inverse=True)
         weights = np.exp(cloud.log_weights - cloud.log_weights.max()) + 1e-300
-        cloud = replace(cloud, log_weights=np.log(weights / np.bincount(vector, weights)[vector]))
+        log_weights = np.log(weights / np.bincount(vector, weights)[vector])
+        # The spread between vectors is no noise of any one filter.
+        within = max(1.0, effective_size(log_weights) / effective_size(cloud.log_weights))
+        yield _stage(pool, within, options.proposal == "auto")
+        cloud = replace(cloud, log_weights=log_weights)
 
 
-def _stage(pool: Pool, may_go_blind: bool) -> Stage:
+def _stage(pool: Pool, within: float, may_go_blind: bool) -> Stage:
     """A filter's cost for a given precision grows with variance × cost, so that decides between guided and blind."""
     system, counts = pool.simulator.system, pool.counts
 
     def stage(plan: Plan, efficiency: float, steps: float) -> Stage:
-        variance, cost = max(1 / efficiency - 1, 0.05), simulation_cost(system, plan, steps / counts.simulations)
+        variance, cost = max(1 / (within * efficiency) - 1, 0.05), simulation_cost(system, plan, steps / counts.simulations)
         return Stage(plan, pool.max_events, variance, cost, plan.guided * table_cost(system, pool.cells))
 
     options = [stage(Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps)]

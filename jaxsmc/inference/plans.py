@@ -30,12 +30,12 @@ def simulation_cost(system: System, plan: Plan, steps: float) -> float:
     """One simulation of so many steps."""
     reactions, species = system.jumps.shape
     columns = len(system.observations)
-    step = 2.5 + 0.6 * reactions
+    step = 3.5 + 0.6 * reactions
     if plan.guided:
-        step = 1.5 * step + columns * (species + 1) + 0.3 * reactions * (columns + 2)
+        step = 2 * step + columns * (species + 1) + 0.3 * reactions * (columns + 2)
     elif plan.coupled or plan.proposal == "steered":
         step *= 1.9
-    return 1e-9 * (250 + step * (steps + 3)) / _CORES
+    return 1e-9 * (400 + step * (steps + 3)) / _CORES
 
 
 def table_cost(system: System, cells: int) -> float:
