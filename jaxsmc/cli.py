@@ -36,15 +36,29 @@ def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
 
 
 _path = click.Path(path_type=Path)
-_seed = click.option("--seed", type=click.IntRange(0, 2**64 - 1), default=0, metavar="N", help="Fixes the result.  [default: 0]")
+_seed = click.option(
+    "--seed", type=click.IntRange(0, 2**64 - 1), default=0, metavar="N", help="Fixes the result.  [default: 0]"
+)
 _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-_set = click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="A parameter, constant or initial count. Repeat for each.")
+_set = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="A parameter, constant or initial count. Repeat for each.",
+)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output.")
-_max_events = click.option("--max-events", type=float, metavar="N", help="The event cap for one path over one interval.")
+_max_events = click.option(
+    "--max-events", type=float, metavar="N", help="The event cap for one path over one interval."
+)
 _matching = _options(
     click.option("--proposal", type=click.Choice(PROPOSALS), default="auto", show_default=True),
-    click.option("--steering", default="local-linear", metavar="RULE", show_default=True, help="The rule for steered proposals."),
-    click.option("--tolerance", type=float, default=0.0, help="Match exact columns within this distance (approximate)."),
+    click.option(
+        "--steering", default="local-linear", metavar="RULE", show_default=True, help="The rule for steered proposals."
+    ),
+    click.option(
+        "--tolerance", type=float, default=0.0, help="Match exact columns within this distance (approximate)."
+    ),
     _max_events,
 )
 _reader = _options(
@@ -56,7 +70,9 @@ _reader = _options(
     click.option("--sheet", metavar="NAME", help="The sheet of an xlsx workbook."),
 )
 _paths_output = _options(
-    click.option("--times", required=True, metavar="START:STOP:STEP", help="STOP is included. A list such as 1,2,5 also works."),
+    click.option(
+        "--times", required=True, metavar="START:STOP:STEP", help="STOP is included. A list such as 1,2,5 also works."
+    ),
     click.option("--covariates", type=_path, metavar="FILE", help="A table of step functions that the rates use."),
     _seed,
     click.option("--out", type=_path, metavar="FILE", help="Write the CSV here instead of printing it."),
@@ -91,23 +107,45 @@ def example(name: str, directory: Path, overwrite: bool) -> None:
 @click.argument("model_file", metavar="MODEL", type=_path)
 @click.argument("data_file", metavar="DATA", type=_path)
 @_seed
-@click.option("--ess", type=int, default=1000, metavar="M", show_default=True, help="The effective sample size to reach.")
+@click.option(
+    "--ess", type=int, default=1000, metavar="M", show_default=True, help="The effective sample size to reach."
+)
 @click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True)
-@click.option("--exact-budget", type=float, default=300.0, metavar="SECONDS", show_default=True, help="Method auto is exact when that is predicted to cost less.")
+@click.option(
+    "--exact-budget",
+    type=float,
+    default=300.0,
+    metavar="SECONDS",
+    show_default=True,
+    help="Method auto is exact when that is predicted to cost less.",
+)
 @_matching
-@click.option("--coupling/--no-coupling", default=True, help="Couple blind and steered simulations over the speed parameter.")
+@click.option(
+    "--coupling/--no-coupling", default=True, help="Couple blind and steered simulations over the speed parameter."
+)
 @click.option("--smoothing", type=float, metavar="H", help="The Liu-West bandwidth.  [default: Silverman's rule]")
 @click.option("--max-simulations", type=float, metavar="N", help="The most simulations for one row.")
 @click.option("--series", metavar="COLUMN", help="Fit each series of a long table separately.")
 @click.option("--joint", is_flag=True, help="With --series: the series share one parameter vector.")
-@click.option("--out", type=_path, metavar="DIR", help="Save the run and an HTML report here, with checkpoints meanwhile.")
+@click.option(
+    "--out", type=_path, metavar="DIR", help="Save the run and an HTML report here, with checkpoints meanwhile."
+)
 @click.option("--resume", is_flag=True, help="Continue from the checkpoint in --out.")
 @_overwrite
 @click.option("--distributed", is_flag=True, help="Join the other processes of a SLURM or MPI launch.")
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: in a terminal]")
 @_json
 @_reader
-def fit(model_file: Path, data_file: Path, seed: int, series: str | None, joint: bool, distributed: bool, as_json: bool, **options: Any) -> None:
+def fit(
+    model_file: Path,
+    data_file: Path,
+    seed: int,
+    series: str | None,
+    joint: bool,
+    distributed: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
     """The posterior of MODEL's unknowns, given the table DATA."""
     if distributed:
         try:
@@ -131,18 +169,33 @@ def fit(model_file: Path, data_file: Path, seed: int, series: str | None, joint:
         click.echo(f"Saved. The report is {options['out'] / 'report.html'}", err=True)
 
 
-def _fit_each(seed: int, model: jaxsmc.Model, tables: dict[str, Any], as_json: bool, out: Path | None, resume: bool, overwrite: bool, **options: Any) -> None:
+def _fit_each(
+    seed: int,
+    model: jaxsmc.Model,
+    tables: dict[str, Any],
+    as_json: bool,
+    out: Path | None,
+    resume: bool,
+    overwrite: bool,
+    **options: Any,
+) -> None:
     if resume:
         raise InputError("--resume is for one posterior; separate fits of --series keep no checkpoints.")
     # A series' name is the user's text, so only its safe letters reach a path.
-    folders = {name: out / f"{number}-{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}" for number, name in enumerate(tables, 1)} if out else {}
+    folders = (
+        {name: out / f"{number}-{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}" for number, name in enumerate(tables, 1)}
+        if out
+        else {}
+    )
     for folder in folders.values():
         storage.check_free(folder, overwrite)
     with warnings.catch_warnings(action="ignore", category=JaxsmcWarning):
         results = dict(zip(tables, jaxsmc.fit_many(seed, model, list(tables.values()), **options)))
     described, texts = {}, []
     for name, result in results.items():
-        posterior, failure = (result.posterior, {"error": str(result)}) if isinstance(result, FitError) else (result, {})
+        posterior, failure = (
+            (result.posterior, {"error": str(result)}) if isinstance(result, FitError) else (result, {})
+        )
         described[name] = {**(posterior.to_dict() if posterior else {}), **failure}
         texts.append(f"series {quote(name)}\n" + (f"failed: {result}" if failure else repr(posterior)))
         for text in posterior.warnings if posterior and not failure else ():
@@ -151,7 +204,9 @@ def _fit_each(seed: int, model: jaxsmc.Model, tables: dict[str, Any], as_json: b
             posterior.save(folders[name], overwrite=True)
     _show(json.dumps({"series": described}) if as_json else "\n\n".join(texts))
     if failed := [quote(name) for name, result in results.items() if isinstance(result, FitError)]:
-        raise FitError(f"{len(failed)} of {len(results)} series failed: {', '.join(failed)}. The output gives each reason.")
+        raise FitError(
+            f"{len(failed)} of {len(results)} series failed: {', '.join(failed)}. The output gives each reason."
+        )
 
 
 @commands.command()
@@ -163,11 +218,17 @@ def _fit_each(seed: int, model: jaxsmc.Model, tables: dict[str, Any], as_json: b
 @_seed
 @_json
 @_reader
-def loglik(model_file: Path, data_file: Path, settings: tuple[str, ...], seed: int, as_json: bool, **options: Any) -> None:
+def loglik(
+    model_file: Path, data_file: Path, settings: tuple[str, ...], seed: int, as_json: bool, **options: Any
+) -> None:
     """The log of an unbiased estimate of the likelihood, at the values given with --set."""
     model = jaxsmc.load_model(model_file)
     result = jaxsmc.log_likelihood(seed, model, _read(model, data_file, options), _parse_settings(settings), **options)
-    _show(json.dumps(finite_or_none({"log_likelihood": float(result), **vars(result)})) if as_json else f"log likelihood: {result!r}")
+    _show(
+        json.dumps(finite_or_none({"log_likelihood": float(result), **vars(result)}))
+        if as_json
+        else f"log likelihood: {result!r}"
+    )
     if not math.isfinite(result):
         raise FitError("The likelihood estimate is zero; the warning above names the row.")
 
@@ -179,11 +240,30 @@ def loglik(model_file: Path, data_file: Path, settings: tuple[str, ...], seed: i
 @click.option("--observe", is_flag=True, help="Add a draw of each [observe] column.")
 @_max_events
 @_paths_output
-def simulate(model_file: Path, settings: tuple[str, ...], times: str, seed: int, out: Path | None, overwrite: bool, max_events: Any, **options: Any) -> None:
+def simulate(
+    model_file: Path,
+    settings: tuple[str, ...],
+    times: str,
+    seed: int,
+    out: Path | None,
+    overwrite: bool,
+    max_events: Any,
+    **options: Any,
+) -> None:
     """Simulate MODEL exactly, and print a CSV with a row for each path and time."""
     _check_free(out, overwrite)
     cap = limits.DEFAULT_MAX_EVENTS if max_events is None else max_events
-    _deliver(jaxsmc.simulate(seed, jaxsmc.load_model(model_file), _parse_settings(settings), _parse_times(times), max_events=cap, **options).to_csv(), out)
+    _deliver(
+        jaxsmc.simulate(
+            seed,
+            jaxsmc.load_model(model_file),
+            _parse_settings(settings),
+            _parse_times(times),
+            max_events=cap,
+            **options,
+        ).to_csv(),
+        out,
+    )
 
 
 @commands.command()
@@ -191,12 +271,17 @@ def simulate(model_file: Path, settings: tuple[str, ...], times: str, seed: int,
 @click.option("--paths", type=int, default=2000, metavar="N", show_default=True)
 @click.option("--each-path", is_flag=True, help="Print the paths themselves, not their summary.")
 @_paths_output
-def forecast(directory: Path, times: str, seed: int, out: Path | None, overwrite: bool, each_path: bool, **options: Any) -> None:
+def forecast(
+    directory: Path, times: str, seed: int, out: Path | None, overwrite: bool, each_path: bool, **options: Any
+) -> None:
     """Forecast from the run saved in DIR, and print a CSV of means and quantiles."""
     _check_free(out, overwrite)
     posterior = jaxsmc.load(directory)
     if not posterior.complete:
-        click.echo(f"Warning: the fit stopped early, so the forecast starts from time {posterior.steps[-1]['time']:g}.", err=True)
+        click.echo(
+            f"Warning: the fit stopped early, so the forecast starts from time {posterior.steps[-1]['time']:g}.",
+            err=True,
+        )
     paths = posterior.forecast(seed, _parse_times(times), **options)
     _deliver(paths.to_csv() if each_path else paths.summary_csv(), out)
 
@@ -227,7 +312,9 @@ def _parse_times(text: str) -> np.ndarray:
             return np.array([float(f"{time:.15g}") for time in times.round(12 - math.floor(math.log10(step)))])
     except ValueError:
         pass
-    raise InputError(f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5, with a positive step and at most {_MOST_TIMES:,} times.")
+    raise InputError(
+        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5, with a positive step and at most {_MOST_TIMES:,} times."
+    )
 
 
 def _check_free(path: Path | None, overwrite: bool) -> None:

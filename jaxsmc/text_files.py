@@ -19,7 +19,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot read the file ({getattr(error, 'strerror', error)}). Check the path.") from None
+        raise InputError(
+            f"{path}: cannot read the file ({getattr(error, 'strerror', error)}). Check the path."
+        ) from None
     if len(content) > limit:
         raise InputError(f"{path}: the file is larger than the limit of {limit // 1_000_000} MB.")
     return content

@@ -8,7 +8,26 @@ from typing import Any
 
 from jaxsmc.errors import InputError, quote
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "#n/a", "#na", "<na>", "nat", "-", "--", "–", "—", ".", "?"}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "#n/a",
+    "#na",
+    "<na>",
+    "nat",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "?",
+}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 _SPACED_GROUPS = re.compile(r"[-+]?[0-9]{1,3}([ '’\u00a0\u202f\u2009][0-9]{3})+([.,][0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -10,7 +10,9 @@ from jaxsmc.errors import InputError, quote
 
 _CLOCK = r"(?:[ T,]+(?P<clock>[0-9]{1,2}:.*))?"
 _YEAR_FIRST = re.compile(rf"(?P<year>[0-9]{{4}})[-/.](?P<month>[0-9]{{1,2}})(?:[-/.](?P<day>[0-9]{{1,2}}){_CLOCK})?")
-_YEAR_LAST = re.compile(rf"(?P<first>[0-9]{{1,2}})(?P<mark>[-/.]) ?(?P<second>[0-9]{{1,2}})[-/.] ?(?P<year>[0-9]{{4}}|[0-9]{{2}}){_CLOCK}")
+_YEAR_LAST = re.compile(
+    rf"(?P<first>[0-9]{{1,2}})(?P<mark>[-/.]) ?(?P<second>[0-9]{{1,2}})[-/.] ?(?P<year>[0-9]{{4}}|[0-9]{{2}}){_CLOCK}"
+)
 
 
 def to_date(cell: Any, dayfirst: bool) -> datetime.datetime | None:
@@ -40,7 +42,9 @@ def _parse(text: str, dayfirst: bool) -> datetime.datetime:
         year = int(match["year"]) if len(match["year"]) == 4 else datetime.datetime.strptime(match["year"], "%y").year
     elif re.search(r"[A-Za-z]{3}", text):
         # A date must not depend on the defaults that fill its gaps, except for a month's first day.
-        one, other = (parser.parse(text, default=datetime.datetime(n, n - 2000, 1), dayfirst=True) for n in (2001, 2002))
+        one, other = (
+            parser.parse(text, default=datetime.datetime(n, n - 2000, 1), dayfirst=True) for n in (2001, 2002)
+        )
         if one != other:
             raise ValueError(text)
         return one
@@ -55,7 +59,9 @@ def to_dates(cells: Sequence[Any], dayfirst: bool | None, place: Callable[[int],
     first = _YEAR_LAST.fullmatch(str(cells[0]))
     if dayfirst is None and (not first or first["mark"] == "."):
         dayfirst = True
-    readings = [[to_date(cell, order) for cell in cells] for order in ((True, False) if dayfirst is None else (dayfirst,))]
+    readings = [
+        [to_date(cell, order) for cell in cells] for order in ((True, False) if dayfirst is None else (dayfirst,))
+    ]
     complete: list[Any] = [reading for reading in readings if None not in reading]
     if not complete:
         index = max(reading.index(None) for reading in readings)

@@ -17,7 +17,9 @@ from jaxsmc.errors import InputError, quote
 from jaxsmc.text_files import decode, read_bytes
 
 TIME_NAMES = ("time", "t", "day", "date", "week", "year")
-_TIME_HEADER = re.compile(r"(?:t|(?:time|day|date|week|year|month|hour|minute)s?|datetime|timestamp)(?:_*[(\[].*[)\]])?|time_\w{1,8}")
+_TIME_HEADER = re.compile(
+    r"(?:t|(?:time|day|date|week|year|month|hour|minute)s?|datetime|timestamp)(?:_*[(\[].*[)\]])?|time_\w{1,8}"
+)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_SEARCH_ROWS = 1000
 
@@ -42,7 +44,9 @@ class Sheet:
 def time_headers(headers: list[Any], time: str | None) -> list[str]:
     texts = [header for header in headers if isinstance(header, str)]
     if time is not None:
-        return [header for header in texts if header == time] or [header for header in texts if fold(header) == fold(time)]
+        return [header for header in texts if header == time] or [
+            header for header in texts if fold(header) == fold(time)
+        ]
     return [header for header in texts if _TIME_HEADER.fullmatch(fold(header))]
 
 
@@ -108,15 +112,25 @@ def _split_body(lines: list[str], mark: str, first_number: int, source: str) -> 
         lines = [" ".join(line.split()) for line in lines]
     width = 1 + max((line.count(mark) for line in lines), default=0)
     if width > limits.MAX_TABLE_COLUMNS or width * len(lines) > limits.MAX_TABLE_BYTES:
-        raise InputError(f"{source}: the table is too large; the limits are {limits.MAX_TABLE_COLUMNS:,} columns and {limits.MAX_TABLE_BYTES:,} cells.")
+        raise InputError(
+            f"{source}: the table is too large; the limits are {limits.MAX_TABLE_COLUMNS:,} columns and {limits.MAX_TABLE_BYTES:,} cells."
+        )
     # The first line fixes the width, which pandas would otherwise take from the first row of data.
     text = "\n".join([mark.join("-" * width), *lines])
     try:
         frame = pd.read_csv(
-            io.StringIO(text), sep=mark, header=None, dtype=object, na_filter=False, skip_blank_lines=False, skipinitialspace=True
+            io.StringIO(text),
+            sep=mark,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
         )
     except ValueError as error:
-        raise InputError(f"{source}: cannot split the rows ({str(error).strip()}). Look for an unmatched quote.") from None
+        raise InputError(
+            f"{source}: cannot split the rows ({str(error).strip()}). Look for an unmatched quote."
+        ) from None
     rows, number = [], first_number
     for cells in frame.to_numpy().tolist()[1:]:
         rows.append((number, [clean(cell) for cell in cells]))
@@ -154,27 +168,44 @@ def _read_workbook(content: bytes, source: str, time: str | None, name: str | No
     import openpyxl
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 10 * limits.MAX_TABLE_BYTES:
-            raise InputError(f"{source}: the workbook unpacks to more than {limits.MAX_TABLE_BYTES // 100_000} MB, which is the limit.")
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > 10 * limits.MAX_TABLE_BYTES
+        ):
+            raise InputError(
+                f"{source}: the workbook unpacks to more than {limits.MAX_TABLE_BYTES // 100_000} MB, which is the limit."
+            )
         with warnings.catch_warnings(action="ignore"):
             # pandas would turn error cells and formulas that were never calculated into missing values.
-            books = [openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)]
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
+            ]
             grids = {page.title: _cells_of(page, books[1][page.title]) for page in books[0].worksheets}
     except InputError:
         raise
     except Exception as error:  # a damaged archive can fail in any of several libraries
-        raise InputError(f"{source}: cannot read the workbook ({quote(error)}). Save it again as xlsx or CSV.") from None
+        raise InputError(
+            f"{source}: cannot read the workbook ({quote(error)}). Save it again as xlsx or CSV."
+        ) from None
     if name is not None and name not in grids:
         raise InputError(f"{source}: there is no sheet {quote(name)}. The sheets are {', '.join(grids)}.")
-    headers = {title: _header_index(grid[:_HEADER_SEARCH_ROWS], time) for title, grid in grids.items() if name in (None, title)}
+    headers = {
+        title: _header_index(grid[:_HEADER_SEARCH_ROWS], time) for title, grid in grids.items() if name in (None, title)
+    }
     tables = {title: index for title, index in headers.items() if index is not None}
     if not tables:
         raise no_time_column(source, time)
     if len(tables) > 1:
-        raise InputError(f"{source}: the sheets {', '.join(tables)} each hold a table. Choose one with --sheet (sheet=).")
+        raise InputError(
+            f"{source}: the sheets {', '.join(tables)} each hold a table. Choose one with --sheet (sheet=)."
+        )
     ((title, index),) = tables.items()
     numbered = list(enumerate(grids[title], start=1))[index + 1 :]
-    rows = [(number, cells) for number, cells in numbered if not (cells and isinstance(cells[0], str) and _is_comment(cells[0]))]
+    rows = [
+        (number, cells)
+        for number, cells in numbered
+        if not (cells and isinstance(cells[0], str) and _is_comment(cells[0]))
+    ]
     return _tidy(source, grids[title][index], rows, None)
 
 
@@ -182,7 +213,10 @@ def _cells_of(values: Any, formulas: Any) -> list[list[Any]]:
     values.reset_dimensions()
     formulas.reset_dimensions()
     return [
-        [clean(formula.value if cell.value is None and cell.data_type != "str" else cell.value) for cell, formula in zip(*pair)]
+        [
+            clean(formula.value if cell.value is None and cell.data_type != "str" else cell.value)
+            for cell, formula in zip(*pair)
+        ]
         for pair in zip(values.iter_rows(), formulas.iter_rows())
     ]
 
@@ -198,7 +232,12 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
         while len(rows) > 1 and _is_note(rows[end][1]):
             notices.append(f"{source}, row {rows.pop(end)[0]}: ignored, as it holds text and no values.")
     widths = [max(index + 1 for index, cell in enumerate(cells) if cell != "") for _, cells in rows]
-    if rows and all(width == len(headers) + 1 for width in widths) and [str(cells[0]) for _, cells in rows] == [str(n + 1) for n in range(len(rows))] and delimiter in (" ", "\t"):
+    if (
+        rows
+        and all(width == len(headers) + 1 for width in widths)
+        and [str(cells[0]) for _, cells in rows] == [str(n + 1) for n in range(len(rows))]
+        and delimiter in (" ", "\t")
+    ):
         headers.insert(0, "")  # R's write.table gives row numbers no header
     for (number, cells), width in zip(rows, widths):
         stray_values = any(is_number(cell) for cell in cells[len(headers) :])

@@ -49,7 +49,9 @@ def read_series(
 ) -> dict[str, Data]:
     """Read a long table into one data set for each value of the column `by`. The options are `read_data`'s."""
     whole = read_sheet(Path(path), time, delimiter, encoding, sheet)
-    header = next((one for one in (*[one for one in whole.headers if one == by], *whole.headers) if fold(one) == fold(by)), None)
+    header = next(
+        (one for one in (*[one for one in whole.headers if one == by], *whole.headers) if fold(one) == fold(by)), None
+    )
     if header is None:
         raise InputError(f"{path}: there is no column {quote(by)}.{suggest(by, whole.headers)}")
     position = whole.headers.index(header)
@@ -85,11 +87,15 @@ def as_data(given: Any, columns: Collection[str] | None = None) -> Data:
     elif isinstance(given, Mapping):
         entries = list(given.items())
     else:
-        raise InputError(f"Data must be a table from read_data, a DataFrame or a dict of arrays, not {type(given).__name__}.")
+        raise InputError(
+            f"Data must be a table from read_data, a DataFrame or a dict of arrays, not {type(given).__name__}."
+        )
     headers, lists = [str(name).strip() for name, _ in entries], [_cells(*entry) for entry in entries]
     for header, cells in zip(headers, lists):
         if len(cells) != len(lists[0]):
-            raise InputError(f"data: column {quote(header)} has {len(cells)} values but {quote(headers[0])} has {len(lists[0])}.")
+            raise InputError(
+                f"data: column {quote(header)} has {len(cells)} values but {quote(headers[0])} has {len(lists[0])}."
+            )
     rows = [(number, list(cells)) for number, cells in enumerate(zip(*lists), start=1)]
     return _to_data(Sheet("data", headers, rows), None, None, None, columns)
 
@@ -140,7 +146,9 @@ def _to_data(
         # A column of words is a note until a model asks for it; a column of numbers with a bad cell is a mistake.
         if header in wanted and (needed is not None or sum(map(is_number, cells)) >= values.count(None)):
             raise InputError(unreadable[header])
-    return Data(times, columns, tuple(number for number, _ in sheet.rows), sheet.source, origin, unreadable, sheet.notices)
+    return Data(
+        times, columns, tuple(number for number, _ in sheet.rows), sheet.source, origin, unreadable, sheet.notices
+    )
 
 
 _Times = tuple[str, np.ndarray, datetime.datetime | None]
@@ -148,7 +156,11 @@ _Times = tuple[str, np.ndarray, datetime.datetime | None]
 
 def _choose_time(sheet: Sheet, candidates: list[str], decimal: str, dayfirst: bool | None) -> _Times:
     """Of several columns named like a time: `time` itself, else the only one that rises, else ask."""
-    named = [header for header in candidates if fold(header) == "time"] or [one for one in candidates if one != "T"] or candidates
+    named = (
+        [header for header in candidates if fold(header) == "time"]
+        or [one for one in candidates if one != "T"]
+        or candidates
+    )
     if len(named) == 1:
         return _read_times(sheet, named[0], decimal, dayfirst)
     usable = []
@@ -160,7 +172,9 @@ def _choose_time(sheet: Sheet, candidates: list[str], decimal: str, dayfirst: bo
         if np.all(np.diff(reading[1]) > 0):
             usable.append(reading)
     if not usable or any(not np.allclose(np.diff(other[1]), np.diff(usable[0][1])) for other in usable):
-        raise InputError(f"{sheet.source}: any of {', '.join(named)} could be the time column. Choose one with --time (time=).")
+        raise InputError(
+            f"{sheet.source}: any of {', '.join(named)} could be the time column. Choose one with --time (time=)."
+        )
     return usable[0]
 
 

@@ -62,7 +62,9 @@ class Data:
         matches = [header for header in self.headers if fold(header) == fold(name) and header not in taken]
         rivals = [other for other in taken if fold(other) == fold(name) and other != name and other not in self.headers]
         if len(matches) > 1 or (matches and rivals):
-            raise InputError(f"{self.source}: the column {quote(matches[0])} is ambiguous. Spell the header exactly as in the model.")
+            raise InputError(
+                f"{self.source}: the column {quote(matches[0])} is ambiguous. Spell the header exactly as in the model."
+            )
         return matches[0] if matches else None
 
     def place(self, index: int, column: str | None = None) -> str:
@@ -97,7 +99,10 @@ class Data:
         """The table as JSON values."""
         return {
             "times": self.times.tolist(),
-            "columns": {name: [None if np.isnan(cell) else cell for cell in cells.tolist()] for name, cells in self.columns.items()},
+            "columns": {
+                name: [None if np.isnan(cell) else cell for cell in cells.tolist()]
+                for name, cells in self.columns.items()
+            },
             "rows": list(self.rows),
             "source": self.source,
             "origin": self.origin.isoformat() if self.origin else None,

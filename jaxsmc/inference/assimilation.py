@@ -21,8 +21,7 @@ from jaxsmc.inference.sources import Source
 from jaxsmc.inference.streams import Streams
 
 _GOOD_EFFICIENCY = 0.03  # a guide this good is not worth racing against
-_TRUSTED_ESS = 25
-_CAUTIONS = (0.5, 0.02, 8.0)
+_TRUSTED_ESS = 40
 _COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
 _LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 1.0  # candidates; modelled seconds
 _PATIENCE = 3.0  # modelled seconds of pilots without one match
@@ -58,7 +57,9 @@ class Assimilation:
 
     @property
     def spent(self) -> Counts:
-        return Counts(**{name: value - getattr(self.before, name) for name, value in vars(self.simulator.counts).items()})
+        return Counts(
+            **{name: value - getattr(self.before, name) for name, value in vars(self.simulator.counts).items()}
+        )
 
     def run(self, longest_path: int) -> Pool:
         """A pool with the ESS asked for. `longest_path` is the last row's, and sets the first event cap to try."""
@@ -106,7 +107,9 @@ class Assimilation:
             if left <= 0:
                 raise self.over_budget(pool)
             if done:
-                wanted = min(goal - done, left, max(64, _LONGEST_BATCH * done / pool.counts.cost)) * pool.candidates / done
+                wanted = (
+                    min(goal - done, left, max(64, _LONGEST_BATCH * done / pool.counts.cost)) * pool.candidates / done
+                )
             else:
                 # Until the cost is known, suppose that every path runs to the cap.
                 affordable = max(32, _LONGEST_BATCH / simulation_cost(self.system, pool.plan, self.cap))
@@ -143,6 +146,8 @@ class Assimilation:
             return pilot.plan
         if self.options.proposal == "auto" and self.blind_value(pilot) > _value(pilot):
             return Plan("blind")
+        if pilot.plan.blind_lead:
+            return pilot.plan
         counts = pilot.counts
         simulation = simulation_cost(self.system, pilot.plan, counts.useful_steps / counts.simulations)
         repeats = best_repeats(pilot.ess / counts.simulations, table_cost(self.system, pilot.cells), simulation)
@@ -151,15 +156,24 @@ class Assimilation:
     def race(self, first: Pool, size: float) -> Pool:
         """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
         self.refuse_if_unreachable(first)
-        base = replace(first.plan, repeats=4) if first.plan.guided else Plan("guided", repeats=4, screened=self.source.varies)
-        pools = [self.new_pool(replace(base, caution=caution)) for caution in _CAUTIONS]
-        unguided = [Plan("blind"), Plan("steered", coupled=self.speed is not None)] if self.options.proposal == "auto" else []
+        usual = Plan("guided", repeats=4, screened=self.source.varies)
+        plans = [usual, replace(usual, caution=0.02)]
+        if self.source.varies:
+            plans += [Plan("guided", repeats=6, blind_lead=lead, screened=True) for lead in (0.5, 0.75)]
+        else:
+            plans.append(replace(usual, caution=8.0))
+        pools = [self.new_pool(plan) for plan in plans]
+        unguided = (
+            [Plan("blind"), Plan("steered", coupled=self.speed is not None)] if self.options.proposal == "auto" else []
+        )
         while True:
             for pool in pools:
                 self.grow(pool, size - pool.counts.simulations)
             # A plan that has not yet met its rare heavy weights looks efficient, but its likelihood falls short.
             believed = max((pool.log_likelihood for pool in pools if pool.ess >= 5), default=-np.inf)
-            scores = [_value(pool) * math.exp(2 * min(0, pool.log_likelihood - believed)) if pool.ess else 0 for pool in pools]
+            scores = [
+                _value(pool) * math.exp(2 * min(0, pool.log_likelihood - believed)) if pool.ess else 0 for pool in pools
+            ]
             leader = pools[int(np.argmax(scores))]
             if unguided and (leader.ess < 3 or _COUPLING_GAIN * self.blind_value(leader) > _value(leader)):
                 pools, unguided = pools + [self.new_pool(plan) for plan in unguided], []
@@ -169,14 +183,22 @@ class Assimilation:
             if leader.ess >= 8:
                 pools = [pool for pool, score in zip(pools, scores) if score > max(scores) / 4]
             elif not leader.ess and (sum(pool.counts.cost for pool in pools) > _PATIENCE or size > 200_000):
-                if self.cap < self.hard_cap and any(pool.counts.capped > pool.counts.simulations / 50 for pool in pools):
+                if self.cap < self.hard_cap and any(
+                    pool.counts.capped > pool.counts.simulations / 50 for pool in pools
+                ):
                     raise _CapTooLow
                 raise self.unmatched(None)
             size *= 2
 
     def fill(self, plan: Plan, pilot: Pool | None) -> Pool:
         target, pool = self.options.ess, self.new_pool(plan)
-        efficiency = 1.0 if pilot is None else pilot.ess / pilot.counts.simulations if plan.guided or not pilot.plan.guided else pilot.blind_efficiency
+        efficiency = (
+            1.0
+            if pilot is None
+            else pilot.ess / pilot.counts.simulations
+            if plan.guided or not pilot.plan.guided
+            else pilot.blind_efficiency
+        )
         expected, probed = target / efficiency, False
         size = 0.9 * expected
         while True:
@@ -192,7 +214,9 @@ class Assimilation:
                 # The pilot flattered this plan. Race again at a size that can show heavy weights.
                 rival = self.race(pool, done / 8)
                 expected = 2 * done
-                if (rival.plan.proposal, rival.plan.caution) != (plan.proposal, plan.caution) and _value(rival) > 2 * _value(pool):
+                if replace(rival.plan, repeats=plan.repeats, screened=plan.screened) != plan and _value(
+                    rival
+                ) > 2 * _value(pool):
                     plan = self.plan_from(rival)
                     pool, size = self.new_pool(plan), done / 2
                     continue
@@ -201,7 +225,9 @@ class Assimilation:
     def probe(self, pool: Pool) -> bool:
         """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""
         self.refuse_if_unreachable(pool)
-        guided = Assimilation(self.simulator, self.interval, self.source, self.streams, replace(self.options, proposal="guided"))
+        guided = Assimilation(
+            self.simulator, self.interval, self.source, self.streams, replace(self.options, proposal="guided")
+        )
         efficiency = guided.pilot(self.cap // (3 * _CAP_MARGIN), 0).blind_efficiency
         gain = _COUPLING_GAIN**2 if pool.plan != Plan("blind") else 3
         if gain * efficiency * self.options.row_budget < self.options.ess:
@@ -224,7 +250,9 @@ class Assimilation:
             remedy = "If the process is not explosive, raise max_events (--max-events); otherwise narrow the priors."
         elif reason is None:
             reason = f"none of {spent.simulations:,} simulations matched, so it is impossible or nearly so under the model and its priors"
-        return FitError(f"{self.interval.place}: cannot reach {faults.observed_values(self.system, self.interval)}: {reason}. {remedy}")
+        return FitError(
+            f"{self.interval.place}: cannot reach {faults.observed_values(self.system, self.interval)}: {reason}. {remedy}"
+        )
 
     def over_budget(self, pool: Pool) -> FitError:
         options = self.options

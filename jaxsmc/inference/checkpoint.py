@@ -24,20 +24,34 @@ class Checkpoint:
         self.path, self.next_write = Path(path), 0.0
         # The budgets may differ, so that a fit which ran out can be resumed with more.
         settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
-        tables = [{name: value for name, value in table.to_plain().items() if name not in ("source", "rows")} for table in problem.tables]
-        parts = {"model": problem.model.description(), "data": tables, "settings": settings, "seed": streams.words.tolist()}
-        self.identity = {name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()}
+        tables = [
+            {name: value for name, value in table.to_plain().items() if name not in ("source", "rows")}
+            for table in problem.tables
+        ]
+        parts = {
+            "model": problem.model.description(),
+            "data": tables,
+            "settings": settings,
+            "seed": streams.words.tolist(),
+        }
+        self.identity = {
+            name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()
+        }
 
     def read(self, resume: bool) -> dict[str, Any] | None:
         """The stored state, or None if there is no checkpoint yet."""
         if not self.path.exists():
             return None
         if not resume:
-            raise InputError(f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or start again with --overwrite.")
+            raise InputError(
+                f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or start again with --overwrite."
+            )
         stored = read_archive(self.path, _KIND)
         for name, digest in self.identity.items():
             if stored["identity"][name] != digest:
-                raise InputError(f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete it to start again.")
+                raise InputError(
+                    f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete it to start again."
+                )
         return dict(stored["state"])
 
     @property

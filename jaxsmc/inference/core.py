@@ -68,17 +68,31 @@ class Core:
     """`example` is a data set with the columns, and the kind of first row, of all that will be used."""
 
     def __init__(
-        self, model: Model, example: Any, particles: int = 1000, *, proposal: str = "guided", smoothing: float | None = None, max_events: int = 100_000
+        self,
+        model: Model,
+        example: Any,
+        particles: int = 1000,
+        *,
+        proposal: str = "guided",
+        smoothing: float | None = None,
+        max_events: int = 100_000,
     ) -> None:
         if proposal not in ("guided", "blind"):
             raise InputError("The core's proposal is 'guided' or 'blind'.")
         problem = bind(model, tables_from(model, example)[:1])
         assert problem.intervals[0].opening is not None
-        self.model, self._system, self._prior, self._opening = model, problem.system, problem.prior, problem.intervals[0].opening
+        self.model, self._system, self._prior, self._opening = (
+            model,
+            problem.system,
+            problem.prior,
+            problem.intervals[0].opening,
+        )
         self.particles = check_whole("particles", particles, 2, 1e7)
         self._max_events = check_whole("max_events", max_events, 1, limits.MAX_EVENTS)
         self._smoothing = default_smoothing(particles, len(model.parameters)) if smoothing is None else smoothing
-        self._variant = programs.Variant(problem.system.network, default_layout()._replace(tail_lanes=0), guided=proposal == "guided")
+        self._variant = programs.Variant(
+            problem.system.network, default_layout()._replace(tail_lanes=0), guided=proposal == "guided"
+        )
 
     def prepare(self, data: Any, length: int | None = None) -> Series:
         """A data set as arrays, on the host. `length` pads it with rows that change nothing, so sets can be stacked."""
@@ -86,17 +100,30 @@ class Core:
         opening = problem.intervals[0].opening
         assert opening is not None
         plain = {name: entry for name, entry in opening.entries.items() if isinstance(entry, Number)}
-        if problem.system is not self._system or set(plain) != {name for name, entry in self._opening.entries.items() if isinstance(entry, Number)}:
-            raise InputError("This data set's columns, or the cells filled in its first row, differ from the example's.")
+        if problem.system is not self._system or set(plain) != {
+            name for name, entry in self._opening.entries.items() if isinstance(entry, Number)
+        }:
+            raise InputError(
+                "This data set's columns, or the cells filled in its first row, differ from the example's."
+            )
         if opening.conditions is not None:
-            raise InputError(f"{opening.place}: the core cannot condition on an exact sum at the start time. Empty those cells.")
+            raise InputError(
+                f"{opening.place}: the core cannot condition on an exact sum at the start time. Empty those cells."
+            )
         spare = (length or len(problem.intervals)) - len(problem.intervals)
         if spare < 0:
             raise InputError(f"length is {length}, but the data set has {len(problem.intervals)} intervals.")
-        unseen = make_target(np.full(len(self._system.observations), np.nan), np.asarray(problem.intervals[0].target.tolerance))
+        unseen = make_target(
+            np.full(len(self._system.observations), np.nan), np.asarray(problem.intervals[0].target.tolerance)
+        )
         # The parameters are not known yet, so the guide's grid is sized from the counts.
         rows: list[Any] = [
-            (np.float32(one.duration), one.fixed.astype(np.float32), one.target, grid_for(one, self._system, 100 + 5 * np.nansum(np.abs(one.observed))))
+            (
+                np.float32(one.duration),
+                one.fixed.astype(np.float32),
+                one.target,
+                grid_for(one, self._system, 100 + 5 * np.nansum(np.abs(one.observed))),
+            )
             for one in problem.intervals
         ]
         rows += [(np.float32(0), rows[-1][1], unseen, rows[-1][3])] * spare
@@ -116,8 +143,12 @@ class Core:
         choice_key, jitter_key, path_key = jax.random.split(jax_key(key_words(key)), 3)
         parents, scale = _resample(choice_key, state.log_weights), self._prior.scale
         states = state.states * self._system.kept[None]
-        centres, root = liu_west_kernel(scale.to_free(state.values), states, jax.nn.softmax(state.log_weights), self._smoothing)
-        jittered = scale.from_free(centres[parents] + jax.random.normal(jitter_key, centres.shape, jnp.float32) @ root.T)
+        centres, root = liu_west_kernel(
+            scale.to_free(state.values), states, jax.nn.softmax(state.log_weights), self._smoothing
+        )
+        jittered = scale.from_free(
+            centres[parents] + jax.random.normal(jitter_key, centres.shape, jnp.float32) @ root.T
+        )
         # Until the first row, the particles are exact draws from the prior, and jitter could only harm them.
         fresh = jnp.all(state.log_weights == state.log_weights[0])
         values = jnp.where(fresh, state.values[parents], jittered).astype(jnp.float32)
@@ -141,17 +172,27 @@ class Core:
 
     def _begin(self, key: Array, values: Array, start: Start) -> State:
         states = self._opening.draw_traced(key, values, start.fixed, start.counts)
-        return State(values, states, *_normalised(score(self._system.network, states, values, start.fixed, start.target)))
+        return State(
+            values, states, *_normalised(score(self._system.network, states, values, start.fixed, start.target))
+        )
 
-    def _advance(self, key: Array, state: State, values: Array, starts: Array, row: Row, one_table: bool) -> tuple[State, Info]:
+    def _advance(
+        self, key: Array, state: State, values: Array, starts: Array, row: Row, one_table: bool
+    ) -> tuple[State, Info]:
         count = self.particles
         owner = jnp.zeros(count, jnp.int32) if one_table else jnp.arange(count, dtype=jnp.int32)
-        anchors = jnp.round(starts.astype(jnp.float32).mean(axis=0, keepdims=True)).astype(jnp.int32) if one_table else starts
+        anchors = (
+            jnp.round(starts.astype(jnp.float32).mean(axis=0, keepdims=True)).astype(jnp.int32) if one_table else starts
+        )
         varying = values[: len(anchors)].T
         sizes = jnp.uint32(0), jnp.int32(count), jnp.int32(self._max_events)
-        batch = programs.Batch(Jobs(key_words(key), *sizes, starts.T, jnp.full(count, row.duration), owner, varying, row.fixed), row.target)
+        batch = programs.Batch(
+            Jobs(key_words(key), *sizes, starts.T, jnp.full(count, row.duration), owner, varying, row.fixed), row.target
+        )
         if self._variant.guided:
-            request = Request(jnp.int32(len(anchors)), varying, row.fixed, anchors.T, row.duration, row.target, row.grid)
+            request = Request(
+                jnp.int32(len(anchors)), varying, row.fixed, anchors.T, row.duration, row.target, row.grid
+            )
             batch = batch._replace(tables=request, caution=jnp.float32(Plan("guided").caution))
         ends = programs.advance(self._variant, batch)
         log_weights, log_likelihood = _normalised(ends.log_weight)
@@ -173,5 +214,7 @@ def _resample(key: Array, log_weights: Array) -> Array:
     """Systematic resampling. The sums are whole numbers, so rounding can never pick a zero weight."""
     count = len(log_weights)
     edges = jnp.cumsum(jnp.round(jax.nn.softmax(log_weights) * 2.0**30).astype(jnp.int32))
-    places = (jnp.arange(count, dtype=jnp.float32) + jax.random.uniform(key, dtype=jnp.float32)) * (edges[-1].astype(jnp.float32) / count)
+    places = (jnp.arange(count, dtype=jnp.float32) + jax.random.uniform(key, dtype=jnp.float32)) * (
+        edges[-1].astype(jnp.float32) / count
+    )
     return jnp.searchsorted(edges, jnp.minimum(places.astype(jnp.int32), edges[-1] - 1), side="right")

@@ -26,12 +26,18 @@ def piled_on_bounds(problem: Problem, cloud: Cloud) -> list[str]:
         spread = np.sqrt(moments(natural(values)[:, None], weights)[1][0, 0])
         for side, bound in (("lower", prior.low), ("upper", prior.high)):
             if weights @ (np.abs(natural(values) - natural(bound)) < spread / 4) > _PILED_SHARE:
-                found.append(f"The posterior of {quote(prior.name)} piles up on its prior's {side} bound, {bound:g}. Widen the prior unless the bound is real.")
+                found.append(
+                    f"The posterior of {quote(prior.name)} piles up on its prior's {side} bound, {bound:g}. Widen the prior unless the bound is real."
+                )
     return found
 
 
 def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
-    thin = [(step["parents"], index) for index, step in enumerate(sweep.steps) if step["parents"] and step["parents"] < min(30, step["ess"] / 10)]
+    thin = [
+        (step["parents"], index)
+        for index, step in enumerate(sweep.steps)
+        if step["parents"] and step["parents"] < min(30, step["ess"] / 10)
+    ]
     if not thin:
         return []
     parents, index = min(thin)
@@ -43,16 +49,26 @@ def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
 
 
 def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
-    close = [index for index, step in enumerate(sweep.steps) if step["capped"] and 4 * step["longest_path"] > step["event_cap"]]
+    close = [
+        index
+        for index, step in enumerate(sweep.steps)
+        if step["capped"] and 4 * step["longest_path"] > step["event_cap"]
+    ]
     if close:
         consequence = f"were given no weight. This could matter: at {problem.intervals[close[0]].place}, paths that fit the data came near the cap"
     else:
-        consequence = "were given no weight; the paths that fit the data were far shorter, so this is unlikely to matter"
-    return faults.limit_warnings(counts.capped, 0, counts.simulations, consequence) + faults.limit_warnings(0, counts.overflowed, counts.simulations, "were given no weight")
+        consequence = (
+            "were given no weight; the paths that fit the data were far shorter, so this is unlikely to matter"
+        )
+    return faults.limit_warnings(counts.capped, 0, counts.simulations, consequence) + faults.limit_warnings(
+        0, counts.overflowed, counts.simulations, "were given no weight"
+    )
 
 
 def heavy_tail(pareto_k: float, ess: float, draws: int) -> list[str]:
     # Nearly equal weights can show any shape in their tail, and it does no harm.
     if pareto_k <= _WORST_PARETO_K or ess > 0.6 * draws:
         return []
-    return [f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}), so the standard errors may be too small. Raise ess, and compare seeds."]
+    return [
+        f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}), so the standard errors may be too small. Raise ess, and compare seeds."
+    ]

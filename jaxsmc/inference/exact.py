@@ -74,11 +74,17 @@ def rough_cost(problem: Problem, sweep: Sweep, options: Options) -> float:
     """A forecast from the Liu-West pass alone, to spare a pilot when the exact method is far out of reach."""
     costs = np.array([step["cost"] / step["ess"] for step in sweep.steps])
     per_unit_variance = np.sqrt(np.minimum(costs, 2 * np.median(costs))).sum() ** 2
-    return float(per_unit_variance * options.ess * (0.25 if _shares_paths(problem) else math.exp(_NOISE) / _NOISE / _PROPOSAL_EFFICIENCY))
+    return float(
+        per_unit_variance
+        * options.ess
+        * (0.25 if _shares_paths(problem) else math.exp(_NOISE) / _NOISE / _PROPOSAL_EFFICIENCY)
+    )
 
 
 class ExactMethod:
-    def __init__(self, problem: Problem, simulator: Simulator, streams: Streams, options: Options, on_batch: Callable[[], None]) -> None:
+    def __init__(
+        self, problem: Problem, simulator: Simulator, streams: Streams, options: Options, on_batch: Callable[[], None]
+    ) -> None:
         self.problem, self.simulator, self.streams, self.options = problem, simulator, streams, options
         self.scale, self.shared, self.on_batch = problem.prior.scale, _shares_paths(problem), on_batch
 
@@ -88,7 +94,9 @@ class ExactMethod:
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         proposal = fit_mixture(points, cloud.log_weights, min(self.options.ess / 4, 250), widen=1.1)
         typical = cloud.values[resample(weights, 16, np.array(0.5))]
-        stages = list(pilot_stages(self.problem, self.simulator, self.streams.child("pilot"), self.options, typical, _PILOT_ESS))
+        stages = list(
+            pilot_stages(self.problem, self.simulator, self.streams.child("pilot"), self.options, typical, _PILOT_ESS)
+        )
 
         variances, costs = np.array([stage.variance for stage in stages]), np.array([stage.cost for stage in stages])
         particles = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
@@ -137,8 +145,18 @@ class ExactMethod:
     def estimate(self, draws: Draws, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
         if not self.shared:
-            return run_filters(problem.intervals, self.simulator, streams, values, draws.stages, draws.particles, watch=lambda *_: self.on_batch())
-        return run_shared(problem.intervals, self.simulator, streams, values, draws.stages, draws.particles, draws.block)
+            return run_filters(
+                problem.intervals,
+                self.simulator,
+                streams,
+                values,
+                draws.stages,
+                draws.particles,
+                watch=lambda *_: self.on_batch(),
+            )
+        return run_shared(
+            problem.intervals, self.simulator, streams, values, draws.stages, draws.particles, draws.block
+        )
 
     def is_finished(self, draws: Draws) -> bool:
         return draws.ess >= self.options.ess and len(draws.points) >= _FEWEST_BLOCKS * draws.block
@@ -146,7 +164,9 @@ class ExactMethod:
     def add_round(self, draws: Draws) -> None:
         streams = self.streams.child("round", 1000 * draws.restarts + len(draws.sizes))
         done, target = len(draws.points), self.options.ess
-        wanted = min(1.5 * done, 1.05 * done * (target / max(draws.ess, 1) - 1)) if done else max(200, min(target / 4, 1000))
+        wanted = (
+            min(1.5 * done, 1.05 * done * (target / max(draws.ess, 1) - 1)) if done else max(200, min(target / 4, 1000))
+        )
         size = draws.block * math.ceil(max(100, min(wanted, _LONGEST_ROUND / draws.cost_per_draw)) / draws.block)
 
         points = draws.proposals[-1].sample(streams, size)
@@ -155,7 +175,10 @@ class ExactMethod:
         draws.points = np.concatenate([draws.points, points]) if done else points
         draws.states = np.concatenate([draws.states, states]) if done else states
         draws.log_targets = np.append(draws.log_targets, self.problem.prior.log_density_free(points) + log_likelihoods)
-        pooled = [np.log(count / len(draws.points)) + one.log_density(draws.points) for count, one in zip(draws.sizes, draws.proposals)]
+        pooled = [
+            np.log(count / len(draws.points)) + one.log_density(draws.points)
+            for count, one in zip(draws.sizes, draws.proposals)
+        ]
         draws.log_weights = draws.log_targets - log_sum(np.array(pooled), axis=0)
         if not self.is_finished(draws):
             self.adapt(draws)
@@ -164,7 +187,11 @@ class ExactMethod:
         """Refit the proposal. Degenerate weights are tempered first, so it moves in steps it can be sure of."""
         least = 20 + 10 * draws.points.shape[1]
         usable = np.isfinite(draws.log_weights).sum() > 2 * least
-        proposal = fit_mixture(draws.points, flatten_weights(draws.log_weights, least), widen=1.05) if usable else draws.proposals[-1]
+        proposal = (
+            fit_mixture(draws.points, flatten_weights(draws.log_weights, least), widen=1.05)
+            if usable
+            else draws.proposals[-1]
+        )
         draws.proposals.append(proposal)
         if len(draws.points) < 10 * max(self.options.ess, 300) or draws.ess > 0.02 * len(draws.points):
             return
@@ -174,7 +201,9 @@ class ExactMethod:
                 "have separate modes or too many parameters for the data. Use method liu-west, or tighten the priors."
             )
         # A good proposal has had time to emerge, so the likelihood's noise is the likely cause: start afresh with less.
-        fresh = Draws(draws.stages, _whole(4 * np.array(draws.particles)), draws.block, [proposal], restarts=draws.restarts + 1)
+        fresh = Draws(
+            draws.stages, _whole(4 * np.array(draws.particles)), draws.block, [proposal], restarts=draws.restarts + 1
+        )
         vars(draws).update(vars(fresh))
 
 

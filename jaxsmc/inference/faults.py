@@ -16,7 +16,9 @@ OVERFLOW_REMEDY = (
 
 
 def _listing(names: tuple[str, ...], values: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:.10g}" if value % 1 == 0 else f"{name} = {value:.6g}" for name, value in zip(names, values))
+    return ", ".join(
+        f"{name} = {value:.10g}" if value % 1 == 0 else f"{name} = {value:.6g}" for name, value in zip(names, values)
+    )
 
 
 def _situation(system: System, values: np.ndarray, fixed: np.ndarray, state: np.ndarray) -> str:
@@ -27,7 +29,13 @@ def _situation(system: System, values: np.ndarray, fixed: np.ndarray, state: np.
 def bad_rate(system: System, values: np.ndarray, fixed: np.ndarray, state: np.ndarray) -> InputError:
     rates = system.propensities(values[None], fixed, state[None])[0]
     index = int(np.argmin(np.where(np.abs(rates) < 1e38, rates, -np.inf)))
-    kind = f"negative ({rates[index]:.6g})" if rates[index] < 0 else "NaN" if np.isnan(rates[index]) else "negative or NaN in float32"
+    kind = (
+        f"negative ({rates[index]:.6g})"
+        if rates[index] < 0
+        else "NaN"
+        if np.isnan(rates[index])
+        else "negative or NaN in float32"
+    )
     return InputError(
         f"The propensity of {system.reactions[index].title} is {kind} {_situation(system, values, fixed, state)}. "
         "A propensity must be zero or more in every state: correct it (max(0, ...) may help), or narrow the priors."
@@ -49,7 +57,9 @@ def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.
 
 def observed_values(system: System, interval: Interval) -> str:
     seen = ~np.isnan(interval.observed)
-    return _listing(tuple(one.column for one, shown in zip(system.observations, seen) if shown), interval.observed[seen])
+    return _listing(
+        tuple(one.column for one, shown in zip(system.observations, seen) if shown), interval.observed[seen]
+    )
 
 
 def why_unreachable(system: System, interval: Interval, values: np.ndarray, starts: np.ndarray) -> str | None:
@@ -78,7 +88,11 @@ def why_unreachable(system: System, interval: Interval, values: np.ndarray, star
 def limit_warnings(capped: int, overflowed: int, total: int, consequence: str) -> list[str]:
     found = []
     if capped:
-        found.append(f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events (--max-events).")
+        found.append(
+            f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events (--max-events)."
+        )
     if overflowed:
-        found.append(f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and {consequence}. {OVERFLOW_REMEDY}")
+        found.append(
+            f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and {consequence}. {OVERFLOW_REMEDY}"
+        )
     return found

@@ -104,7 +104,9 @@ def fit_many(
     A data set that cannot be fitted, or read, has a `FitError` in its place.
     """
     if isinstance(datasets, str | os.PathLike | Mapping) or hasattr(datasets, "columns"):
-        raise InputError("fit_many takes a list of data sets. For a long table, use list(jaxsmc.read_series(path, by).values()).")
+        raise InputError(
+            "fit_many takes a list of data sets. For a long table, use list(jaxsmc.read_series(path, by).values())."
+        )
     settings, streams, given = Options.from_keywords({"ess": ess, **options}), Streams(key), list(datasets)
     # Processes must make the same calls in the same order, so between machines the fits take turns.
     workers = SharedWorkers(_CALLS_PER_DEVICE) if jax.process_count() == 1 else Workers()
@@ -135,7 +137,15 @@ def fit_many(
         bar.close()
     failures = [(index, result) for index, result in enumerate(results) if isinstance(result, FitError)]
     if failures:
-        warnings.warn(f"{len(failures)} of {len(results)} data sets failed; the first is number {failures[0][0]}: {failures[0][1]}", JaxsmcWarning, stacklevel=2)
+        warnings.warn(
+            f"{len(failures)} of {len(results)} data sets failed; the first is number {failures[0][0]}: {failures[0][1]}",
+            JaxsmcWarning,
+            stacklevel=2,
+        )
     if warned := sum(isinstance(result, Posterior) and bool(result.warnings) for result in results):
-        warnings.warn(f"{warned} of {len(results)} posteriors have warnings; see each one's `warnings`.", JaxsmcWarning, stacklevel=2)
+        warnings.warn(
+            f"{warned} of {len(results)} posteriors have warnings; see each one's `warnings`.",
+            JaxsmcWarning,
+            stacklevel=2,
+        )
     return results

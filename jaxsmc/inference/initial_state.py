@@ -12,13 +12,13 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError
 from jaxsmc.inference.streams import Streams
-from jaxsmc.seeds import jax_key
 from jaxsmc.inference.system import System
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import names_in
 from jaxsmc.models.model import check_count, initial_trees
+from jaxsmc.seeds import jax_key
 
 _BLOCK = 4096
 _MOST_REDRAWS = 50_000_000
@@ -63,12 +63,16 @@ class InitialState:
         zeros = np.zeros(len(values))
         return np.stack([names.get(name, zeros) for name in self.system.state_names], axis=1).astype(np.int32)
 
-    def _redraw_until_met(self, streams: Streams, values: np.ndarray, states: np.ndarray, conditions: Target) -> np.ndarray:
+    def _redraw_until_met(
+        self, streams: Streams, values: np.ndarray, states: np.ndarray, conditions: Target
+    ) -> np.ndarray:
         unmet = np.flatnonzero(self._score(values, states, conditions) < 0)
         spent = 0
         while len(unmet):
             if not self.is_random or spent > (_MOST_REDRAWS if len(unmet) < len(values) else _MOST_REDRAWS / 50):
-                raise InputError(f"{self.place}: the initial counts cannot give the exact values in this row. Change [initial], or empty the cells.")
+                raise InputError(
+                    f"{self.place}: the initial counts cannot give the exact values in this row. Change [initial], or empty the cells."
+                )
             owners = np.repeat(unmet, max(1, _BLOCK // len(unmet)))
             tries = self._draw_freely(streams, values[owners])
             met = self._score(values[owners], tries, conditions) == 0
@@ -78,9 +82,13 @@ class InitialState:
 
     def _score(self, values: np.ndarray, states: np.ndarray, target: Target) -> np.ndarray:
         network, fixed = self.system.network, self.fixed.astype(np.float32)
-        density = _in_blocks(lambda block: score(network, *block, fixed, target), (states, values.astype(np.float32)), len(values))
+        density = _in_blocks(
+            lambda block: score(network, *block, fixed, target), (states, values.astype(np.float32)), len(values)
+        )
         if np.isnan(density).any():
-            raise InputError(f"{self.place}: a noise distribution in [observe] has an argument out of range. Narrow the priors.")
+            raise InputError(
+                f"{self.place}: a noise distribution in [observe] has an argument out of range. Narrow the priors."
+            )
         return density
 
     def draw_traced(self, key: jax.Array, values: jax.Array, fixed: jax.Array, given: jax.Array) -> jax.Array:
@@ -92,7 +100,11 @@ class InitialState:
             if isinstance(entry, Written) or is_distribution(entry):
                 counts[name] = _draw_counts(entry, subkey, names, count).astype(jnp.int32)
             else:
-                exact = jnp.round(evaluate(entry, names, jnp)) if names_in(entry) else given[self.system.state_names.index(name)]
+                exact = (
+                    jnp.round(evaluate(entry, names, jnp))
+                    if names_in(entry)
+                    else given[self.system.state_names.index(name)]
+                )
                 counts[name] = jnp.full(count, exact, jnp.int32)
             names[name] = counts[name].astype(jnp.float32)
         return jnp.stack([counts.get(name, jnp.zeros(count, jnp.int32)) for name in self.system.state_names], axis=1)

@@ -78,9 +78,13 @@ class _Genealogy:
         sizes = [effective_size(log_weights) for _, _, log_weights in self.rows]
         place = self.rows[int(np.argmin(sizes))][0].place
         if min(sizes) == 0:
-            return [f"{place}: no simulation matched this row, so the estimate is zero. Check the row and the parameters, or raise `simulations`."]
+            return [
+                f"{place}: no simulation matched this row, so the estimate is zero. Check the row and the parameters, or raise `simulations`."
+            ]
         if min(sizes) < _LOW_ESS:
-            return [f"{place}: the ESS is only {min(sizes):.1f}, so the standard error may be too small. Raise `simulations`."]
+            return [
+                f"{place}: the ESS is only {min(sizes):.1f}, so the standard error may be too small. Raise `simulations`."
+            ]
         return []
 
 
@@ -88,16 +92,22 @@ def parameter_vector(model: Model, params: Mapping[str, Any]) -> np.ndarray:
     values, _ = split_overrides(model, params)
     for name in model.parameters:
         if name not in values:
-            raise InputError(f"No value is given for the parameter {quote(name)}. Pass it in the parameters, or with --set {name}=VALUE.")
+            raise InputError(
+                f"No value is given for the parameter {quote(name)}. Pass it in the parameters, or with --set {name}=VALUE."
+            )
     return np.array([values[name] for name in model.parameters])
 
 
-def _stages(problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray) -> list[Stage]:
+def _stages(
+    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray
+) -> list[Stage]:
     stages: list[Stage] = []
     if options.may_guide:
         # If the pilot cannot pass a row, the filter proper still gives its (probably zero) unbiased estimate.
         with contextlib.suppress(FitError):
-            for stage in pilot_stages(problem, simulator, streams, replace(options, max_simulations=50_000), values[None], _PILOT_ESS):
+            for stage in pilot_stages(
+                problem, simulator, streams, replace(options, max_simulations=50_000), values[None], _PILOT_ESS
+            ):
                 stages += [stage]
     cap = options.max_events or limits.DEFAULT_MAX_EVENTS
     rest = Stage(Plan("guided" if options.may_guide else options.proposal), cap)
@@ -122,14 +132,20 @@ def log_likelihood(
     a `standard_error`; it is -inf, with a warning, when no simulation matches some row.
     """
     count = check_whole("simulations", simulations, 2, 1e7)
-    options = Options(proposal=proposal, steering=steering if isinstance(steering, Steering) else Steering(steering), max_events=max_events)
+    options = Options(
+        proposal=proposal,
+        steering=steering if isinstance(steering, Steering) else Steering(steering),
+        max_events=max_events,
+    )
     problem = bind(model, tables_from(model, data), tolerance, params)
     values, streams = parameter_vector(model, params), Streams(key)
     simulator = Simulator(problem.system, Workers(), options.steering)
     stages = _stages(problem, simulator, streams.child("pilot"), options, values)
     piloted, simulator.counts = simulator.counts, Counts()
     genealogy, particles = _Genealogy(), [count] * len(stages)
-    totals, _ = run_filters(problem.intervals, simulator, streams.child("filter"), values[None], stages, particles, watch=genealogy)
+    totals, _ = run_filters(
+        problem.intervals, simulator, streams.child("filter"), values[None], stages, particles, watch=genealogy
+    )
 
     result, counts = LogLikelihood(totals[0]), simulator.counts
     result.standard_error = float(np.sqrt(genealogy.variance())) if np.isfinite(result) else float("inf")

@@ -54,10 +54,25 @@ class Sweep:
                 "sd": dict(zip(quantities, np.sqrt(np.diag(covariance)).tolist())),
             }
         )
-        self.trail.append({"values": cloud.values[chosen], "states": cloud.states[chosen], "mean": free_mean, "covariance": free_covariance, "noise": noise})
+        self.trail.append(
+            {
+                "values": cloud.values[chosen],
+                "states": cloud.states[chosen],
+                "mean": free_mean,
+                "covariance": free_covariance,
+                "noise": noise,
+            }
+        )
 
 
-def take_next_row(problem: Problem, simulator: Simulator, streams: Streams, options: Options, sweep: Sweep, on_batch: Callable[[], None]) -> None:
+def take_next_row(
+    problem: Problem,
+    simulator: Simulator,
+    streams: Streams,
+    options: Options,
+    sweep: Sweep,
+    on_batch: Callable[[], None],
+) -> None:
     interval = problem.intervals[len(sweep.steps)]
     streams = streams.child("row", len(sweep.steps))
     source: Source
@@ -68,7 +83,9 @@ def take_next_row(problem: Problem, simulator: Simulator, streams: Streams, opti
     else:
         smoothing = options.smoothing or default_smoothing(options.ess, len(problem.system.varying))
         source = CloudSource(problem, interval, sweep.cloud, smoothing)
-    assimilation = Assimilation(simulator, interval, source, streams, options, problem.speed if options.coupling else None, on_batch)
+    assimilation = Assimilation(
+        simulator, interval, source, streams, options, problem.speed if options.coupling else None, on_batch
+    )
     pool = assimilation.run(sweep.steps[-1]["longest_path"] if sweep.steps else 0)
     spent = assimilation.spent
     details = {
@@ -76,6 +93,7 @@ def take_next_row(problem: Problem, simulator: Simulator, streams: Streams, opti
         "simulations": spent.simulations,
         "events": spent.events,
         "proposal": pool.plan.proposal,
+        "blind_lead": pool.plan.blind_lead,
         "coupled": pool.plan.coupled,
         "log_likelihood": pool.log_likelihood,
         "capped": spent.capped,

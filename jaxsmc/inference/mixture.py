@@ -23,13 +23,18 @@ class Mixture:
 
     def sample(self, streams: Streams, count: int) -> np.ndarray:
         component = np.searchsorted(np.cumsum(self.shares)[:-1], streams.uniform(count))
-        noise = streams.normal(count, self.means.shape[1]) / np.sqrt(np.mean(streams.normal(count, _FREEDOM) ** 2, axis=1))[:, None]
+        noise = (
+            streams.normal(count, self.means.shape[1])
+            / np.sqrt(np.mean(streams.normal(count, _FREEDOM) ** 2, axis=1))[:, None]
+        )
         return self.means[component] + np.einsum("nij,nj->ni", self.roots[component], noise)
 
     def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Squared Mahalanobis distances [point, component], and each component's log share over its volume."""
         white = (points[None] - self.means[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
-        return np.einsum("kni,kni->nk", white, white), np.log(self.shares) - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1)
+        return np.einsum("kni,kni->nk", white, white), np.log(self.shares) - np.log(
+            np.diagonal(self.roots, 0, 1, 2)
+        ).sum(axis=1)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         squares, heights = self.distances(points)
@@ -49,7 +54,9 @@ def flatten_weights(log_weights: np.ndarray, least_size: float) -> np.ndarray:
     return max(low, 1e-12) * log_weights
 
 
-def fit_mixture(points: np.ndarray, log_weights: np.ndarray, information: float | None = None, widen: float = 1.0) -> Mixture:
+def fit_mixture(
+    points: np.ndarray, log_weights: np.ndarray, information: float | None = None, widen: float = 1.0
+) -> Mixture:
     """Gaussian EM, splitting components while BIC improves. `information` is the sample size to believe."""
     information = information or effective_size(log_weights)
     weights = normalise(log_weights)
@@ -81,10 +88,16 @@ def _split(mixture: Mixture, overall_root: np.ndarray) -> Mixture:
     shares, means = mixture.shares.copy(), mixture.means.copy()
     shares[chosen] /= 2
     means[chosen] += offsets
-    return Mixture(np.append(shares, shares[chosen]), np.vstack([means, means[chosen] - 2 * offsets]), np.concatenate([mixture.roots, mixture.roots[chosen]]))
+    return Mixture(
+        np.append(shares, shares[chosen]),
+        np.vstack([means, means[chosen] - 2 * offsets]),
+        np.concatenate([mixture.roots, mixture.roots[chosen]]),
+    )
 
 
-def _expectation_maximisation(mixture: Mixture, points: np.ndarray, weights: np.ndarray, information: float) -> tuple[Mixture, float]:
+def _expectation_maximisation(
+    mixture: Mixture, points: np.ndarray, weights: np.ndarray, information: float
+) -> tuple[Mixture, float]:
     fit = -np.inf
     for _ in range(25):
         squares, heights = mixture.distances(points)

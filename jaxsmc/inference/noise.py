@@ -15,13 +15,17 @@ _SAMPLERS = {
     None: lambda _, value: value,
     "Poisson": lambda random, mean: random.poisson(mean),
     "Binomial": lambda random, n, p: random.binomial(n.astype(np.int64), p),
-    "NegativeBinomial2": lambda random, mean, concentration: random.poisson(random.gamma(concentration, mean / concentration)),
+    "NegativeBinomial2": lambda random, mean, concentration: random.poisson(
+        random.gamma(concentration, mean / concentration)
+    ),
     "Normal": lambda random, mean, sd: random.normal(mean, sd),
     "LogNormal": lambda random, mu, sd: random.lognormal(mu, sd),
 }
 
 
-def draw_observations(observations: Sequence[Observation], streams: Streams, names: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def draw_observations(
+    observations: Sequence[Observation], streams: Streams, names: Mapping[str, Any], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     """An array for each column; NaN where the path had been stopped."""
     random, columns = np.random.default_rng(streams.key()), {}
     for one in observations:
@@ -31,5 +35,7 @@ def draw_observations(observations: Sequence[Observation], streams: Streams, nam
         try:
             columns[one.column][running] = _SAMPLERS[one.family](random, *(argument[running] for argument in arguments))
         except ValueError as error:
-            raise InputError(f"[observe] {one.column}: an argument of {one.family} is out of range ({error}).") from None
+            raise InputError(
+                f"[observe] {one.column}: an argument of {one.family} is out of range ({error})."
+            ) from None
     return columns

@@ -16,7 +16,12 @@ PROPOSALS = ("auto", "blind", "steered", "guided")
 
 
 def check_whole(name: str, value: Any, least: int, most: float) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most or float(value) % 1:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not least <= float(value) <= most
+        or float(value) % 1
+    ):
         raise InputError(f"{name} must be a whole number from {least:,} to {most:,.0f}, not {quote(value)}.")
     return int(float(value))
 
@@ -39,7 +44,9 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("proposal", PROPOSALS)):
             if (value := getattr(self, name)) not in choices:
-                raise InputError(f"Unknown {name} {quote(value)}.{suggest(str(value), choices)} Choose from {', '.join(choices)}.")
+                raise InputError(
+                    f"Unknown {name} {quote(value)}.{suggest(str(value), choices)} Choose from {', '.join(choices)}."
+                )
         for name, least, most in (("ess", 10, 1e7), ("max_simulations", 1, 1e15), ("max_events", 1, limits.MAX_EVENTS)):
             if name == "ess" or getattr(self, name) is not None:
                 object.__setattr__(self, name, check_whole(name, getattr(self, name), least, most))
@@ -55,7 +62,9 @@ class Options:
         names = [one.name for one in dataclasses.fields(cls)]
         for name in keywords:
             if name not in names:
-                raise InputError(f"Unknown option {quote(name)}.{suggest(name, names)} The options are {', '.join(names)}.")
+                raise InputError(
+                    f"Unknown option {quote(name)}.{suggest(name, names)} The options are {', '.join(names)}."
+                )
         given = dict(keywords)
         if isinstance(given.get("steering"), Mapping):
             given["steering"] = Steering(**given["steering"])
@@ -64,9 +73,18 @@ class Options:
     def to_plain(self) -> dict[str, Any]:
         """JSON values that `from_keywords` accepts. A user's steering function is recorded as the default rule."""
         rule = self.steering.rule if isinstance(self.steering.rule, str) else Steering().rule
-        tolerance = {name: float(width) for name, width in self.tolerance.items()} if isinstance(self.tolerance, Mapping) else float(self.tolerance)
+        tolerance = (
+            {name: float(width) for name, width in self.tolerance.items()}
+            if isinstance(self.tolerance, Mapping)
+            else float(self.tolerance)
+        )
         steering = {"rule": rule, "strength": float(self.steering.strength), "power": float(self.steering.power)}
-        return {**vars(self), "steering": steering, "tolerance": tolerance, "smoothing": self.smoothing and float(self.smoothing)}
+        return {
+            **vars(self),
+            "steering": steering,
+            "tolerance": tolerance,
+            "smoothing": self.smoothing and float(self.smoothing),
+        }
 
     @property
     def may_guide(self) -> bool:

@@ -38,7 +38,9 @@ class Stage:
     fixed_cost: float = 0.0  # for each filter
 
 
-def pilot_stages(problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, ess: int) -> Iterator[Stage]:
+def pilot_stages(
+    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, ess: int
+) -> Iterator[Stage]:
     """A stage for each interval, from a pilot filter with this ESS, run for all the rows of `values` together."""
     cloud = Cloud(values, np.zeros((len(values), len(problem.system.state_names)), np.int32), np.zeros(len(values)))
     options, longest = replace(options, ess=ess, max_simulations=options.row_budget), 0
@@ -61,10 +63,15 @@ def _stage(pool: Pool, within: float, may_go_blind: bool) -> Stage:
     system, counts = pool.simulator.system, pool.counts
 
     def stage(plan: Plan, efficiency: float, steps: float) -> Stage:
-        variance, cost = max(1 / (within * efficiency) - 1, 0.05), simulation_cost(system, plan, steps / counts.simulations)
+        variance, cost = (
+            max(1 / (within * efficiency) - 1, 0.05),
+            simulation_cost(system, plan, steps / counts.simulations),
+        )
         return Stage(plan, pool.max_events, variance, cost, plan.guided * table_cost(system, pool.cells))
 
-    options = [stage(Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps)]
+    options = [
+        stage(Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps)
+    ]
     if may_go_blind and pool.plan.guided:
         options.append(stage(Plan("blind"), max(pool.blind_efficiency, 1e-300), counts.events))
     return min(options, key=lambda one: (one.variance + 0.3) * one.cost)
@@ -88,7 +95,16 @@ def run_filters(
 
     def run(first: int) -> tuple[np.ndarray, np.ndarray]:
         some = slice(first, first + at_once)
-        return _filter(intervals, simulator, root.child("filters", first), values[some], stages, particles, None if starts is None else starts[some], watch)
+        return _filter(
+            intervals,
+            simulator,
+            root.child("filters", first),
+            values[some],
+            stages,
+            particles,
+            None if starts is None else starts[some],
+            watch,
+        )
 
     root = Streams(streams.key())
     totals, states = zip(*simulator.workers.overlap(run, range(0, len(values), at_once)))
@@ -153,7 +169,13 @@ def _filter(
 
 
 def run_shared(
-    intervals: Sequence[Interval], simulator: Simulator, streams: Streams, values: np.ndarray, stages: Sequence[Stage], paths: Sequence[int], block: int
+    intervals: Sequence[Interval],
+    simulator: Simulator,
+    streams: Streams,
+    values: np.ndarray,
+    stages: Sequence[Stage],
+    paths: Sequence[int],
+    block: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`run_filters` for intervals that are independent and can share their paths within blocks of `values`."""
     root = Streams(streams.key())
@@ -167,7 +189,11 @@ def run_shared(
             starts = np.broadcast_to(interval.known_start, (len(owner), len(interval.known_start)))
             work = Work(some, starts[: len(some)], owner, starts)
             accepted = simulator.advance(interval, stage.plan, work, keys.key(), stage.max_events, tallied=True)
-            parts.append(share_paths(simulator.system, interval, some, np.full(len(some), count), owner[accepted.job], accepted, block))
+            parts.append(
+                share_paths(
+                    simulator.system, interval, some, np.full(len(some), count), owner[accepted.job], accepted, block
+                )
+            )
         return np.concatenate(parts)
 
     totals = np.sum(simulator.workers.overlap(run, range(len(intervals))), axis=0)

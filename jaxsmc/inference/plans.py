@@ -19,6 +19,7 @@ class Plan:
     coupled: bool = False
     caution: float = 0.5  # how much weaker the guide's pull is, early in the interval
     repeats: int = 1  # simulations for each particle, which share a guide table
+    blind_lead: float = 0.0  # the share of the interval to simulate blind before the guide takes over
     screened: bool = False  # whether particles get simulations in proportion to their linear noise likelihood
 
     @property

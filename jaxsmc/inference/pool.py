@@ -1,5 +1,7 @@
 """The weighted particles gathered for one row under one plan."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxsmc.inference.plans import Plan
@@ -23,9 +25,21 @@ class Pool:
     """
 
     def __init__(
-        self, simulator: Simulator, interval: Interval, source: Source, plan: Plan, speed: np.ndarray | None, max_events: int, room: int
+        self,
+        simulator: Simulator,
+        interval: Interval,
+        source: Source,
+        plan: Plan,
+        speed: np.ndarray | None,
+        max_events: int,
+        room: int,
     ) -> None:
-        self.simulator, self.interval, self.source, self.plan = simulator, interval, source, plan
+        self.simulator, self.source, self.plan = simulator, source, plan
+        if plan.blind_lead:
+            unseen = interval.target._replace(seen=np.zeros_like(interval.target.seen))
+            self.lead = replace(interval, duration=plan.blind_lead * interval.duration, target=unseen)
+            interval = replace(interval, duration=interval.duration - self.lead.duration, known_start=None)
+        self.interval = interval
         self.speed, self.max_events, self.room = speed if plan.coupled else None, max_events, room
         self.candidates, self.counts, self.cells = 0, Counts(), 1
         self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
@@ -61,6 +75,11 @@ class Pool:
         drawn = self.source.draw(streams, count, self.speed)
         self.candidates += count
         plan = self.plan
+        if plan.blind_lead:
+            drawn = self._run_lead(streams, drawn)
+            count = len(drawn.values)
+            if not count:
+                return
         if plan.screened or plan.repeats > 1:
             expected = self._screen(drawn) if plan.screened else np.full(count, float(plan.repeats))
             runs = systematic_counts(expected, streams.uniform())
@@ -74,26 +93,52 @@ class Pool:
             work = Work(drawn.values, drawn.starts, chosen, drawn.starts, drawn.half_widths)
         if not len(chosen):
             return
-        accepted = self.simulator.advance(self.interval, plan, work, streams.key(), self.max_events, self.shared)
+        accepted = self.simulator.advance(
+            self.interval,
+            plan,
+            work,
+            streams.key(),
+            self.max_events,
+            self.shared,
+            continued=len(chosen) * (plan.blind_lead > 0),
+        )
         self.counts.add(accepted.counts)
         self.cells = accepted.cells
         owner = work.owner[accepted.job]
         index, columns = self._weigh(streams, drawn, accepted, chosen[owner], log_share[owner])
         if self.shared and len(index):
-            log_weights = drawn.log_weights + share_paths(self.simulator.system, self.interval, drawn.values, expected, chosen[owner], accepted, _SHARING_BLOCK)
+            log_weights = drawn.log_weights + share_paths(
+                self.simulator.system, self.interval, drawn.values, expected, chosen[owner], accepted, _SHARING_BLOCK
+            )
             index = np.flatnonzero(log_weights > log_weights.max() - 30)
-            columns = {"values": drawn.values[index], "states": columns["states"][np.zeros_like(index)], "log_weights": log_weights[index]}
+            columns = {
+                "values": drawn.values[index],
+                "states": columns["states"][np.zeros_like(index)],
+                "log_weights": log_weights[index],
+            }
         if len(index):
             columns |= {} if drawn.parents is None else {"parents": drawn.parents[index]}
-            self._columns = {name: np.concatenate([self._columns.get(name, array[:0]), array]) for name, array in columns.items()}
+            self._columns = {
+                name: np.concatenate([self._columns.get(name, array[:0]), array]) for name, array in columns.items()
+            }
             if len(self._columns["log_weights"]) > 2 * self.room:
                 self._thin(streams)
+
+    def _run_lead(self, streams: Streams, drawn: Candidates) -> Candidates:
+        """The candidates after the blind part. Each then gets a guide built where its own path has got to."""
+        work = Work(drawn.values, drawn.starts, np.arange(len(drawn.values)), drawn.starts)
+        accepted = self.simulator.advance(self.lead, Plan("blind"), work, streams.key(), self.max_events)
+        self.counts.add(accepted.counts)
+        parents = None if drawn.parents is None else drawn.parents[accepted.job]
+        return Candidates(drawn.values[accepted.job], accepted.states, drawn.log_weights[accepted.job], parents)
 
     def _screen(self, drawn: Candidates) -> np.ndarray:
         """How many simulations each candidate should get, on average."""
         log_predictive, cost = self.simulator.predict(self.interval, drawn.values, drawn.starts)
         self.counts.cost += cost
         promise = drawn.log_weights + log_predictive
+        if self.plan.blind_lead:
+            promise *= 0.75  # this plan is for rows that are far from Gaussian, where the tails are not to be trusted
         size, count = effective_size(promise), len(promise)
         if size == 0:
             return np.full(count, float(self.plan.repeats))
@@ -101,7 +146,9 @@ class Pool:
         runs = self.plan.repeats * max(size, count / 50)
         return runs * ((1 - _UNSCREENED_SHARE) * normalise(promise) + _UNSCREENED_SHARE / count)
 
-    def _weigh(self, streams: Streams, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _weigh(
+        self, streams: Streams, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Add to the sums, and give the candidates that have a particle, and those particles."""
         values = drawn.values[index]
         log_weights = drawn.log_weights[index] + log_share + accepted.log_weight
@@ -115,8 +162,12 @@ class Pool:
         if not len(rows):
             return rows, {}
         log_weights = log_weights[rows]
-        matters = log_weights > np.logaddexp(self._log_total, log_sum(log_weights)) + np.log(_NEGLIGIBLE / self.candidates)
-        self.longest_path = int(np.max(accepted.events[rows][matters], initial=self.longest_path))
+        matters = log_weights > np.logaddexp(self._log_total, log_sum(log_weights)) + np.log(
+            _NEGLIGIBLE / self.candidates
+        )
+        self.longest_path = int(
+            np.max(accepted.events[rows][matters] / (1 - self.plan.blind_lead), initial=self.longest_path)
+        )
         firsts = np.flatnonzero(np.diff(index[rows], prepend=-1))
         if len(firsts) < len(rows):
             # One particle for each candidate: the sum of its runs' weights, and one run's state by the Gumbel trick.

@@ -49,10 +49,15 @@ class Posterior(Estimate):
         new rows, and the exact method is run afresh if the fit's `method` calls for it.
         """
         if not self.complete:
-            raise InputError("This posterior stopped before the end of its data, so it cannot be updated. Fit the corrected data instead.")
+            raise InputError(
+                "This posterior stopped before the end of its data, so it cannot be updated. Fit the corrected data instead."
+            )
         if "tolerance" in options:
             raise InputError("An update cannot change the tolerance. Fit all the data again instead.")
-        settings, (later, *others) = Options.from_keywords({**self.settings, **options}), tables_from(self.model, new_rows)
+        settings, (later, *others) = (
+            Options.from_keywords({**self.settings, **options}),
+            tables_from(self.model, new_rows),
+        )
         if others:
             raise InputError("update takes one table of new rows, which continue the last series.")
         problem = bind(self.model, (*self.data[:-1], self.data[-1].followed_by(later)), settings.tolerance)
@@ -73,7 +78,9 @@ class Posterior(Estimate):
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
         """Write the run to a folder that `jaxsmc.load` reads, with CSVs of the summary and of draws."""
         storage.check_free(Path(directory), overwrite)
-        storage.save(self, Path(directory), self.draws(0, max(1000, round(self.ess))), self.report() if report else None)
+        storage.save(
+            self, Path(directory), self.draws(0, max(1000, round(self.ess))), self.report() if report else None
+        )
 
 
 def finish(work: Callable[[], Estimate]) -> Posterior:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmc.inference.streams import Streams
-from jaxsmc.seeds import jax_key
 from jaxsmc.models.distributions import Prior
+from jaxsmc.seeds import jax_key
 
 _BLOCK = 2048
 _WIDEST_LOG, _WIDEST_LOGIT = 80.0, 30.0  # past these a value rounds to zero, infinity or its bound
@@ -44,7 +44,9 @@ class Scale:
             if np.isfinite(high - low):
                 return low + (high - low) / (1 + xp.exp(-xp.clip(point, -_WIDEST_LOGIT, _WIDEST_LOGIT)))
             clipped = xp.clip(point, -_WIDEST_LOG, _WIDEST_LOG)
-            return low + xp.exp(clipped) if np.isfinite(low) else high - xp.exp(-clipped) if np.isfinite(high) else point
+            return (
+                low + xp.exp(clipped) if np.isfinite(low) else high - xp.exp(-clipped) if np.isfinite(high) else point
+            )
 
         return self._each(points, convert)
 
@@ -91,7 +93,9 @@ class JointPrior:
     def log_density(self, values: np.ndarray) -> np.ndarray:
         padded = np.concatenate([values, np.ones((_BLOCK - len(values) % _BLOCK, values.shape[1]))])
         with jax.enable_x64(True):
-            blocks = [np.asarray(_log_density_block(self, block)) for block in padded.reshape(-1, _BLOCK, values.shape[1])]
+            blocks = [
+                np.asarray(_log_density_block(self, block)) for block in padded.reshape(-1, _BLOCK, values.shape[1])
+            ]
         density = np.concatenate(blocks)[: len(values)]
         return np.where(self.contains(values) & np.isfinite(density), density, -np.inf)
 
@@ -106,4 +110,6 @@ def _draw_block(prior: JointPrior, words: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_density_block(joint: JointPrior, values: jax.Array) -> jax.Array:
-    return functools.reduce(jnp.add, [prior.distribution.log_prob(values[:, j]) for j, prior in enumerate(joint.priors)])
+    return functools.reduce(
+        jnp.add, [prior.distribution.log_prob(values[:, j]) for j, prior in enumerate(joint.priors)]
+    )

@@ -85,7 +85,9 @@ def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, f
     values, counts = {}, {}
     for name, value in given.items():
         if name not in known:
-            derived = " It is derived; set what it is made from." if name in model.derived else suggest(str(name), known)
+            derived = (
+                " It is derived; set what it is made from." if name in model.derived else suggest(str(name), known)
+            )
             raise InputError(f"{quote(name)} is not a parameter, constant or species of the model.{derived}")
         try:
             number = float(value)
@@ -125,10 +127,14 @@ def bind(
     headers = [{name: header for name in wanted if (header := table.find(name, wanted))} for table in tables]
     declared = [one.column for one in model.observations]
     exact = [name for name in model.species if name not in declared and any(name in found for found in headers)]
-    problem = Problem(model, tuple(tables), system_for(model, model.parameters, exact), JointPrior(list(model.priors.values())))
+    problem = Problem(
+        model, tuple(tables), system_for(model, model.parameters, exact), JointPrior(list(model.priors.values()))
+    )
     tolerances = _tolerances(problem.system, tolerance)
     for series, (table, found) in enumerate(zip(tables, headers)):
-        _Series(problem, series, {name: table[header] for name, header in found.items()}, tolerances).bind(values, counts)
+        _Series(problem, series, {name: table[header] for name, header in found.items()}, tolerances).bind(
+            values, counts
+        )
         unused = [header for header in table.headers if header not in found.values()]
         problem.notices += table.notices
         if unused:
@@ -152,7 +158,12 @@ def _tolerances(system: System, tolerance: float | Mapping[str, float]) -> np.nd
 def make_target(observed: np.ndarray, tolerances: np.ndarray) -> Target:
     seen = ~np.isnan(observed)
     filled = np.where(seen, observed, 1)
-    fields: tuple[Any, ...] = (filled.astype(np.float32), np.clip(filled.round(), -2e9, 2e9).astype(np.int32), seen, tolerances)
+    fields: tuple[Any, ...] = (
+        filled.astype(np.float32),
+        np.clip(filled.round(), -2e9, 2e9).astype(np.int32),
+        seen,
+        tolerances,
+    )
     return Target(*fields)
 
 
@@ -168,10 +179,14 @@ class _Series:
         observed, fixed = self.observations(), self.fixed_values(values)
         start = start_time(self.model, table.origin, table.times[0])
         if start > table.times[0]:
-            raise InputError(f"{table.place(0)}: its time is before start = {self.model.start}. Remove the earlier rows, or lower `start`.")
+            raise InputError(
+                f"{table.place(0)}: its time is before start = {self.model.start}. Remove the earlier rows, or lower `start`."
+            )
         first = int(start == table.times[0])
         if first == len(table):
-            raise InputError(f"{table.source}: the only row is at the start time. Add later rows, or give the model an earlier `start`.")
+            raise InputError(
+                f"{table.source}: the only row is at the start time. Add later rows, or give the model an earlier `start`."
+            )
         opening: InitialState | None = self.opening(observed[0] if first else None, fixed[0], counts)
         known = None
         if opening and not opening.is_random and not set(opening.names) & set(system.varying):
@@ -187,7 +202,20 @@ class _Series:
             place = f"{table.place(row)} (time {table.time_text(time)})"
             end = self.determined_state(known, target)
             self.problem.intervals.append(
-                Interval(time, time - start, observed[row], target, during, fixed[row], place, self.index, row, opening, known, end)
+                Interval(
+                    time,
+                    time - start,
+                    observed[row],
+                    target,
+                    during,
+                    fixed[row],
+                    place,
+                    self.index,
+                    row,
+                    opening,
+                    known,
+                    end,
+                )
             )
             start, opening, known = time, None, None if end is None else end * system.kept
 
@@ -203,7 +231,9 @@ class _Series:
             for row in np.flatnonzero(~np.isnan(cells)):
                 self.check_cell(float(cells[row]), one.family, readout, table.place(row, one.column))
             if one.family and np.any(np.abs(cells) > FLOAT32_EXACT):
-                self.problem.notices.append(f"Column {quote(one.column)} has noisy values above {FLOAT32_EXACT:,}, which are kept to 7 digits.")
+                self.problem.notices.append(
+                    f"Column {quote(one.column)} has noisy values above {FLOAT32_EXACT:,}, which are kept to 7 digits."
+                )
             columns.append(cells)
         if np.isnan(columns).all():
             raise InputError(
@@ -222,7 +252,9 @@ class _Series:
                 remedy = f' For {kind} values use continuous noise in [observe], such as "Normal(X, sd)".'
                 raise InputError(f"{error}{remedy if value <= limits.MAX_COUNT else ''}") from None
         elif family == "LogNormal" and value <= 0:
-            raise InputError(f"{place}: {value:g} is impossible under LogNormal noise. Use a family that allows it, or empty the cell.")
+            raise InputError(
+                f"{place}: {value:g} is impossible under LogNormal noise. Use a family that allows it, or empty the cell."
+            )
         elif abs(value) > 1e30:
             raise InputError(f"{place}: {value:g} is too large. Use larger units.")
 

@@ -29,7 +29,9 @@ _UPDATE_NOISE = 0.2  # the variance to allow in the new rows' log likelihood
 
 
 class Run:
-    def __init__(self, problem: Problem, streams: Streams, options: Options, workers: Workers, progress: Progress) -> None:
+    def __init__(
+        self, problem: Problem, streams: Streams, options: Options, workers: Workers, progress: Progress
+    ) -> None:
         if not problem.system.varying:
             raise InputError("The model has no unknown parameter. Give at least one a prior under [priors].")
         self.problem, self.streams, self.options, self.progress = problem, streams, options, progress
@@ -44,15 +46,24 @@ class Run:
     def use_checkpoint(self, checkpoint: Checkpoint, resume: bool) -> None:
         self.checkpoint = checkpoint
         if state := checkpoint.read(resume):
-            self.sweep, self.draws = Sweep.from_plain(state["sweep"]), state["draws"] and Draws.from_plain(state["draws"])
+            self.sweep, self.draws = (
+                Sweep.from_plain(state["sweep"]),
+                state["draws"] and Draws.from_plain(state["draws"]),
+            )
             self.simulator.counts, self.exact_cost = Counts(**state["counts"]), state["exact_cost"]
             self.started -= state["seconds"]
         self.save(force=True)  # an unwritable folder should fail now, not after the work
 
     def save(self, force: bool = False) -> None:
         if self.checkpoint and (force or self.checkpoint.is_due):
-            state = {"sweep": self.sweep.to_plain(), "draws": self.draws and self.draws.to_plain(), "counts": asdict(self.simulator.counts)}
-            self.checkpoint.write({**state, "exact_cost": self.exact_cost, "seconds": time.perf_counter() - self.started})
+            state = {
+                "sweep": self.sweep.to_plain(),
+                "draws": self.draws and self.draws.to_plain(),
+                "counts": asdict(self.simulator.counts),
+            }
+            self.checkpoint.write(
+                {**state, "exact_cost": self.exact_cost, "seconds": time.perf_counter() - self.started}
+            )
 
     def note(self) -> None:
         self.progress.note(self.simulator.counts.simulations)
@@ -137,12 +148,16 @@ class Run:
         """Multiply each exact draw's weight by an unbiased likelihood of the new rows, from its hidden state."""
         steps, alive = self.sweep.steps[known:], np.flatnonzero(cloud.log_weights > -np.inf)
         stages = [Stage(Plan(step["proposal"]), step["event_cap"]) for step in steps]
-        particles = [int(np.clip(len(steps) * step["simulations"] / step["ess"] / _UPDATE_NOISE, 16, 10_000)) for step in steps]
+        particles = [
+            int(np.clip(len(steps) * step["simulations"] / step["ess"] / _UPDATE_NOISE, 16, 10_000)) for step in steps
+        ]
         cost = len(alive) * sum(count * step["cost"] / step["simulations"] for count, step in zip(particles, steps))
         log_weights, states = np.full(len(cloud.values), -np.inf), cloud.states.copy()
         if cost <= self.options.exact_budget:
             streams, intervals = self.streams.child("update"), self.problem.intervals[known:]
-            added, states[alive] = run_filters(intervals, self.simulator, streams, cloud.values[alive], stages, particles, cloud.states[alive])
+            added, states[alive] = run_filters(
+                intervals, self.simulator, streams, cloud.values[alive], stages, particles, cloud.states[alive]
+            )
             log_weights[alive] = cloud.log_weights[alive] + added
         return Cloud(cloud.values, states, log_weights)
 
@@ -151,8 +166,13 @@ class Run:
         assert cloud is not None
         shares, evidence_error = monte_carlo_errors(self.sweep)
         by_name = dict(zip(self.problem.system.varying, shares))
-        errors = {name: float(sd * np.sqrt(by_name.get(name, shares.max()))) for name, sd in self.sweep.steps[-1]["sd"].items()}
-        return self.estimate("liu-west", cloud, np.arange(len(cloud.values)), self.sweep.log_evidence, evidence_error, errors)
+        errors = {
+            name: float(sd * np.sqrt(by_name.get(name, shares.max())))
+            for name, sd in self.sweep.steps[-1]["sd"].items()
+        }
+        return self.estimate(
+            "liu-west", cloud, np.arange(len(cloud.values)), self.sweep.log_evidence, evidence_error, errors
+        )
 
     def weighted_estimate(self, cloud: Cloud, blocks: np.ndarray) -> Estimate:
         """Standard errors by the delta method, over independent blocks of draws."""
@@ -161,20 +181,37 @@ class Run:
         def error(terms: np.ndarray) -> float:
             return float(np.sqrt(np.sum(np.bincount(blocks, terms) ** 2) * len(sizes) / (len(sizes) - 1)))
 
-        quantities = {name: np.where(weights > 0, values, 0) for name, values in with_derived(self.problem.model, cloud.values).items()}
+        quantities = {
+            name: np.where(weights > 0, values, 0)
+            for name, values in with_derived(self.problem.model, cloud.values).items()
+        }
         errors = {name: error(weights * (values - weights @ values)) for name, values in quantities.items()}
         log_evidence = float(log_sum(cloud.log_weights) - np.log(len(weights)))
         return self.estimate("exact", cloud, blocks, log_evidence, error(weights - 1 / len(weights)), errors)
 
-    def estimate(self, method: str, cloud: Cloud, blocks: np.ndarray, log_evidence: float, evidence_error: float, errors: dict[str, float]) -> Estimate:
+    def estimate(
+        self,
+        method: str,
+        cloud: Cloud,
+        blocks: np.ndarray,
+        log_evidence: float,
+        evidence_error: float,
+        errors: dict[str, float],
+    ) -> Estimate:
         problem, counts = self.problem, self.simulator.counts
         shape, ess = pareto_k(cloud.log_weights), effective_size(cloud.log_weights)
         found = [*problem.notices, *self.notes, *diagnostics.piled_on_bounds(problem, cloud)]
         found += diagnostics.stopped_paths(problem, self.sweep, counts)
-        found += diagnostics.heavy_tail(shape, ess, len(cloud.values)) if method == "exact" else diagnostics.collapsed_ancestry(problem, self.sweep)
+        found += (
+            diagnostics.heavy_tail(shape, ess, len(cloud.values))
+            if method == "exact"
+            else diagnostics.collapsed_ancestry(problem, self.sweep)
+        )
         tolerant = bool(np.any(problem.intervals[0].target.tolerance))
         if tolerant:
-            found.append("Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the evidence is that of a near match.")
+            found.append(
+                "Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the evidence is that of a near match."
+            )
         fields: dict[str, Any] = {
             "model": problem.model,
             "data": problem.tables,

@@ -42,17 +42,29 @@ def _parameter_factors(system: System) -> list[Expression] | None:
 
 
 def can_share(system: System, interval: Interval) -> bool:
-    return interval.known_start is not None and interval.known_end is not None and _parameter_factors(system) is not None
+    return (
+        interval.known_start is not None and interval.known_end is not None and _parameter_factors(system) is not None
+    )
 
 
-def share_paths(system: System, interval: Interval, values: np.ndarray, runs: np.ndarray, owner: np.ndarray, accepted: Accepted, block: int) -> np.ndarray:
+def share_paths(
+    system: System,
+    interval: Interval,
+    values: np.ndarray,
+    runs: np.ndarray,
+    owner: np.ndarray,
+    accepted: Accepted,
+    block: int,
+) -> np.ndarray:
     """A log likelihood for each row of `values`.
 
     `runs` is the number of simulations that each was expected to get, and `owner` the row that each accepted
     path was simulated at.
     """
     names = system.named(values, interval.fixed)
-    rates = np.stack([np.broadcast_to(evaluate(one, names), len(values)) for one in _parameter_factors(system) or ()], axis=1)
+    rates = np.stack(
+        [np.broadcast_to(evaluate(one, names), len(values)) for one in _parameter_factors(system) or ()], axis=1
+    )
     rates = np.clip(np.nan_to_num(np.abs(rates)), 1e-150, 1e150)
     coefficients = np.hstack([np.log(rates), -rates])
     tallies = np.hstack([accepted.extras["firings"], accepted.extras["exposures"] / rates[owner]])

@@ -52,7 +52,9 @@ def check_times(times: Any, start: float | None = None) -> np.ndarray:
     return array
 
 
-def make_timeline(system: System, start: float, times: np.ndarray, constants: Mapping[str, float], covariates: Any, origin: Any = None) -> Timeline:
+def make_timeline(
+    system: System, start: float, times: np.ndarray, constants: Mapping[str, float], covariates: Any, origin: Any = None
+) -> Timeline:
     """`covariates` is a table whose columns override `constants` from each row's time on."""
     changes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     if covariates is not None:
@@ -68,17 +70,23 @@ def make_timeline(system: System, start: float, times: np.ndarray, constants: Ma
     fixed = np.full((len(ends), len(system.fixed)), np.nan)
     for position, name in enumerate(system.fixed):
         when, values = changes.get(name, ([], []))
-        fixed[:, position] = np.concatenate([[constants.get(name, np.nan)], values])[np.searchsorted(when, begins, side="right")]
+        fixed[:, position] = np.concatenate([[constants.get(name, np.nan)], values])[
+            np.searchsorted(when, begins, side="right")
+        ]
         if np.isnan(fixed[:, position]).any():
             raise InputError(f"The covariate {quote(name)} has no value at time {start:g}. Give it one from the start.")
     return Timeline(ends - begins, fixed, np.searchsorted(ends, times))
 
 
-def run_paths(system: System, streams: Streams, values: np.ndarray, starts: np.ndarray, timeline: Timeline, max_events: int) -> tuple[np.ndarray, Paths]:
+def run_paths(
+    system: System, streams: Streams, values: np.ndarray, starts: np.ndarray, timeline: Timeline, max_events: int
+) -> tuple[np.ndarray, Paths]:
     """The states [path, time, species], NaN once a path has met a limit, and a `Paths` that holds only the counts."""
     count, legs = len(starts), len(timeline.durations)
     if count * legs * starts.shape[1] > limits.MAX_SIMULATED_VALUES:
-        raise InputError(f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or times.")
+        raise InputError(
+            f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or times."
+        )
     layout, workers, key = default_layout(), Workers(), streams.key()
     capacity, variant = layout.jobs, programs.Variant(system.network, layout)
     kept = np.where(np.isin(np.arange(legs) - 1, timeline.asked)[:, None], system.kept, 1)
@@ -94,18 +102,31 @@ def run_paths(system: System, streams: Streams, values: np.ndarray, starts: np.n
             padded(values[run], capacity, np.float32),
             timeline.fixed[0].astype(np.float32),
         )
-        per_leg = [padded(array[some], _LEGS_PER_CALL, dtype).T for array, dtype in ((timeline.durations, np.float32), (timeline.fixed, np.float32), (kept, np.int32))]
+        per_leg = [
+            padded(array[some], _LEGS_PER_CALL, dtype).T
+            for array, dtype in ((timeline.durations, np.float32), (timeline.fixed, np.float32), (kept, np.int32))
+        ]
         counters: list[Any] = [np.int32(some.stop - some.start), np.int32(some.start)]
         return programs.Legs(Jobs(*fields), *counters, *per_leg)
 
     def digest(run: slice, some: slice, result: programs.Trajectories) -> Arrays:
         part = (slice(some.stop - some.start), Ellipsis, slice(run.stop - run.start))
-        return {"states": result.states[part].T, "status": result.status[part].T, "events": result.events[part].sum(axis=0, dtype=np.int64)}
+        return {
+            "states": result.states[part].T,
+            "status": result.status[part].T,
+            "events": result.events[part].sum(axis=0, dtype=np.int64),
+        }
 
     runs = split(np.arange(count), capacity, capacity, workers.width)
     for first in range(0, legs, _LEGS_PER_CALL):
         some = slice(first, min(legs, first + _LEGS_PER_CALL))
-        tasks = [Task(functools.partial(arguments, run, some, starts, status != FINISHED), functools.partial(digest, run, some)) for run in runs]
+        tasks = [
+            Task(
+                functools.partial(arguments, run, some, starts, status != FINISHED),
+                functools.partial(digest, run, some),
+            )
+            for run in runs
+        ]
         found = workers.run(programs.trajectories, variant, tasks)
         for path, leg in np.argwhere(found["status"] == BAD_RATE)[:1]:
             raise faults.bad_rate(system, values[path], timeline.fixed[first + leg], found["states"][path, :, leg])
@@ -120,9 +141,14 @@ def run_paths(system: System, streams: Streams, values: np.ndarray, starts: np.n
     return states.T, Paths(np.empty(0), {}, int(events.sum()), capped + overflowed, notes)
 
 
-def named_paths(model: Model, system: System, names: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def named_paths(
+    model: Model, system: System, names: Mapping[str, Any], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     trees = {name: model.derived.get(name, Name(name)) for name in (*system.species, *model.reported)}
-    return {name: names[name] if name in system.species else np.full(shape, evaluate(tree, names), float) for name, tree in trees.items()}
+    return {
+        name: names[name] if name in system.species else np.full(shape, evaluate(tree, names), float)
+        for name, tree in trees.items()
+    }
 
 
 def simulate(
@@ -151,21 +177,31 @@ def simulate(
     start = start_time(model, table.origin if table else None, check_times(times)[0])
     times, system, constants = check_times(times, start), system_for(model, ()), {**model.constants, **given}
 
-    needed = {name for name, place in model.uses().items() if observe or not place.startswith(("[observe]", "[derived]"))}
+    needed = {
+        name for name, place in model.uses().items() if observe or not place.startswith(("[observe]", "[derived]"))
+    }
     needed |= set(names_in(*(model.derived.get(name, Name(name)) for name in model.reported)))
     for name in system.fixed:
         if name not in constants and not (table and table.find(name, system.fixed)):
             if name in needed:
-                raise InputError(f"{model.uses()[name]}: no value is given for {quote(name)}.{suggest(name, constants)} Pass it in the parameters, or with --set {name}=VALUE.")
+                raise InputError(
+                    f"{model.uses()[name]}: no value is given for {quote(name)}.{suggest(name, constants)} Pass it in the parameters, or with --set {name}=VALUE."
+                )
             constants[name] = 1.0
-    entries = {name: Number(value) for name, value in counts.items()} | {name: entry for name, entry in model.initial.items() if name not in counts}
+    entries = {name: Number(value) for name, value in counts.items()} | {
+        name: entry for name, entry in model.initial.items() if name not in counts
+    }
     for name in system.species:
         if name not in entries:
-            raise InputError(f"The initial count of {quote(name)} is not given. Add it under [initial] or to the parameters (--set {name}=COUNT).")
+            raise InputError(
+                f"The initial count of {quote(name)} is not given. Add it under [initial] or to the parameters (--set {name}=COUNT)."
+            )
 
     timeline, values = make_timeline(system, start, times, constants, table), np.empty((count, 0))
     starts, _ = InitialState(system, entries, timeline.fixed[0]).draw(streams, values)
-    states, result = run_paths(system, streams, values, starts, timeline, check_whole("max_events", max_events, 1, limits.MAX_EVENTS))
+    states, result = run_paths(
+        system, streams, values, starts, timeline, check_whole("max_events", max_events, 1, limits.MAX_EVENTS)
+    )
     names = system.named(values[:, None], timeline.fixed[timeline.asked], states)
     result.times, result.counts = times, named_paths(model, system, names, states.shape[:2])
     if observe:

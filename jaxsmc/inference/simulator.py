@@ -108,11 +108,25 @@ class Simulator:
         layout = self.layout._replace(tail_lanes=0) if plan.guided else self.layout
         return programs.Variant(self.system.network, layout, plan.guided, steered, rule, plan.coupled, tallied)
 
-    def advance(self, interval: Interval, plan: Plan, work: Work, key: np.ndarray, max_events: int, tallied: bool = False) -> Accepted:
+    def advance(
+        self,
+        interval: Interval,
+        plan: Plan,
+        work: Work,
+        key: np.ndarray,
+        max_events: int,
+        tallied: bool = False,
+        continued: int = 0,
+    ) -> Accepted:
+        """`continued` of the jobs carry on simulations that have been counted already."""
         system, capacity = self.system, self.layout.jobs
         owners = self.table_capacity if plan.guided else capacity
         grid = self._grid(interval, work.values, work.anchors) if plan.guided else None
-        steering = kernel_settings(self.steering, self._effects(interval, work), interval.target) if plan.proposal == "steered" else None
+        steering = (
+            kernel_settings(self.steering, self._effects(interval, work), interval.target)
+            if plan.proposal == "steered"
+            else None
+        )
 
         def arguments(run: slice) -> programs.Batch:
             owned = slice(work.owner[run.start], work.owner[run.stop - 1] + 1)
@@ -143,11 +157,21 @@ class Simulator:
 
         events, capped, overflowed, lane_steps = (int(value) for value in found.pop("sums").sum(axis=0))
         jobs, cells = len(work.owner), int(grid.cells) if grid else 1
-        cost = jobs * simulation_cost(system, plan, events / jobs + cells) + plan.guided * len(work.values) * table_cost(system, cells)
-        counts = Counts(jobs, events, capped, overflowed, events + jobs * cells, lane_steps, cost)
+        cost = jobs * simulation_cost(system, plan, events / jobs + cells) + plan.guided * len(
+            work.values
+        ) * table_cost(system, cells)
+        counts = Counts(jobs - continued, events, capped, overflowed, events + jobs * cells, lane_steps, cost)
         with self._counting:
             self.counts.add(counts)
-        return Accepted(found.pop("job"), found.pop("log_weight").astype(float), found.pop("states"), found.pop("events"), found, counts, cells)
+        return Accepted(
+            found.pop("job"),
+            found.pop("log_weight").astype(float),
+            found.pop("states"),
+            found.pop("events"),
+            found,
+            counts,
+            cells,
+        )
 
     def predict(self, interval: Interval, values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, float]:
         """The linear noise approximation's log likelihood of the row for each particle, and its cost."""
@@ -161,7 +185,9 @@ class Simulator:
         ]
         cost = len(values) * table_cost(self.system, int(grid.cells))
         self.counts.cost += cost
-        return self.workers.run(programs.predict, self.variant(Plan("guided")), tasks)["log_predictive"].astype(float), cost
+        return self.workers.run(programs.predict, self.variant(Plan("guided")), tasks)["log_predictive"].astype(
+            float
+        ), cost
 
     def _request(self, interval: Interval, values: np.ndarray, anchors: np.ndarray, grid: Grid) -> Request:
         fields: tuple[Any, ...] = (
@@ -185,7 +211,9 @@ class Simulator:
         names = self.system.named(work.values[0], interval.fixed, states)
         effects = []
         for one in self.system.observations:
-            expected = evaluate(one.arguments[0], names) * (evaluate(one.arguments[1], names) if one.family == "Binomial" else 1)
+            expected = evaluate(one.arguments[0], names) * (
+                evaluate(one.arguments[1], names) if one.family == "Binomial" else 1
+            )
             expected = np.broadcast_to(expected, len(states))
             effects.append((100 * (expected[1:] - expected[0])).round(6))
         return np.array(effects)
@@ -196,7 +224,12 @@ def _digest(run: slice, ends: programs.Ends) -> Arrays:
     status, log_weight = ends.status[:size], ends.log_weight[:size]
     kept = np.flatnonzero(log_weight > -np.inf)
     faulty = np.flatnonzero((status == BAD_RATE) | np.isnan(log_weight))[:1]
-    sums = [np.sum(ends.events[:size], dtype=np.int64), np.sum(status == CAPPED), np.sum(status == OVERFLOWED), ends.lane_steps]
+    sums = [
+        np.sum(ends.events[:size], dtype=np.int64),
+        np.sum(status == CAPPED),
+        np.sum(status == OVERFLOWED),
+        ends.lane_steps,
+    ]
     digest = {
         "job": kept + run.start,
         "sums": np.array([sums], np.int64),

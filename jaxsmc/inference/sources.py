@@ -80,7 +80,14 @@ class CloudSource:
         else:
             starts, log_density = self.opening.draw(streams, values)
             log_weights += log_density
-        return Candidates(values, starts, log_weights, parents, half_widths, lambda moved: np.where(self.prior.contains(moved), 0, -np.inf))
+        return Candidates(
+            values,
+            starts,
+            log_weights,
+            parents,
+            half_widths,
+            lambda moved: np.where(self.prior.contains(moved), 0, -np.inf),
+        )
 
 
 class PriorSource:
@@ -101,7 +108,9 @@ class PriorSource:
             size = effective_size(log_weights)
             if size == 0 or size > 0.3 * _SCOUTS or 100 < size < 1.3 * last_size:
                 return
-            self.mixture = fit_mixture(self.prior.scale.to_free(drawn.values), flatten_weights(log_weights, 150), widen=1.1)
+            self.mixture = fit_mixture(
+                self.prior.scale.to_free(drawn.values), flatten_weights(log_weights, 150), widen=1.1
+            )
             last_size = size
 
     def draw(self, streams: Streams, count: int, speed: np.ndarray | None) -> Candidates:
@@ -113,7 +122,9 @@ class PriorSource:
             points = self.mixture.sample(streams, count)
             points[from_prior] = prior.scale.to_free(prior.sample(streams, int(from_prior.sum())))
             values, log_prior = prior.scale.from_free(points), prior.log_density_free(points)
-            log_proposal = np.logaddexp(np.log(_PRIOR_SHARE) + log_prior, np.log1p(-_PRIOR_SHARE) + self.mixture.log_density(points))
+            log_proposal = np.logaddexp(
+                np.log(_PRIOR_SHARE) + log_prior, np.log1p(-_PRIOR_SHARE) + self.mixture.log_density(points)
+            )
             log_weights = log_prior - log_proposal
         starts, log_density = self.opening.draw(streams, values)
         log_weights = log_weights + log_density
@@ -137,9 +148,13 @@ class PriorSource:
         def log_weight_at(moved: np.ndarray) -> np.ndarray:
             with np.errstate(divide="ignore", invalid="ignore"):
                 edges = np.log(np.stack([prior.low, prior.high])[:, None, scaled] / moved[:, scaled]) / speed[scaled]
-                stretch = np.minimum(edges.max(axis=0).min(axis=1), half_width) - np.maximum(edges.min(axis=0).max(axis=1), -half_width)
+                stretch = np.minimum(edges.max(axis=0).min(axis=1), half_width) - np.maximum(
+                    edges.min(axis=0).max(axis=1), -half_width
+                )
                 return np.where(stretch > 0, log_prior_of_logs(moved) - np.log(stretch), -np.inf)
 
         at_centre = log_prior_of_logs(drawn.values)
         log_weights = drawn.log_weights - np.where(at_centre > -np.inf, at_centre, np.inf)
-        return Candidates(drawn.values, drawn.starts, log_weights, None, np.full(len(log_weights), half_width), log_weight_at)
+        return Candidates(
+            drawn.values, drawn.starts, log_weights, None, np.full(len(log_weights), half_width), log_weight_at
+        )

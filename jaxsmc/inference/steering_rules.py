@@ -82,9 +82,13 @@ class Steering:
 
     def __post_init__(self) -> None:
         if not callable(self.rule) and self.rule not in _RULES:
-            raise InputError(f"Unknown steering rule {quote(self.rule)}.{suggest(str(self.rule), _RULES)} Choose from {', '.join(_RULES)}.")
+            raise InputError(
+                f"Unknown steering rule {quote(self.rule)}.{suggest(str(self.rule), _RULES)} Choose from {', '.join(_RULES)}."
+            )
         if not (0 <= self.strength < 1 and 0 <= self.power < 100):
-            raise InputError("Steering needs 0 <= strength < 1, so that every reaction stays possible, and 0 <= power < 100.")
+            raise InputError(
+                "Steering needs 0 <= strength < 1, so that every reaction stays possible, and 0 <= power < 100."
+            )
 
 
 @functools.lru_cache(maxsize=256)
@@ -104,9 +108,13 @@ def kernel_rule(system: System, given: str | SteeringRule) -> steering.Rule | No
         try:
             wishes = list(rule(state))
         except (KeyError, ValueError, IndexError) as error:
-            raise InputError(f"The steering rule does not fit this model ({error!r}). Use the local-linear rule.") from error
+            raise InputError(
+                f"The steering rule does not fit this model ({error!r}). Use the local-linear rule."
+            ) from error
         if len(wishes) != len(system.reactions):
-            raise InputError(f"The steering rule gave {len(wishes)} probabilities for {len(system.reactions)} reactions.")
+            raise InputError(
+                f"The steering rule gave {len(wishes)} probabilities for {len(system.reactions)} reactions."
+            )
         return [jnp.asarray(wish, jnp.float32) for wish in wishes]
 
     positional.elementwise = isinstance(given, str)  # type: ignore[attr-defined]
@@ -118,5 +126,7 @@ def kernel_settings(settings: Steering, effects: np.ndarray, target: Target) -> 
     effects = np.nan_to_num(effects, posinf=0, neginf=0) * np.asarray(target.seen)[:, None]
     # The last, weak row keeps the probabilities' sum where the columns leave room to.
     correction = np.linalg.pinv(np.vstack([effects, 1e-3 * effects.any(axis=0)]), rcond=1e-9)[:, :-1]
-    fields: list[Any] = [np.asarray(field, np.float32) for field in (settings.strength, settings.power, correction, effects)]
+    fields: list[Any] = [
+        np.asarray(field, np.float32) for field in (settings.strength, settings.power, correction, effects)
+    ]
     return steering.Settings(*fields)

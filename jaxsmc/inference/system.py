@@ -57,7 +57,11 @@ class System:
     def named(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray | None = None) -> dict[str, Any]:
         """Arrays by name, from arrays whose last axis is the parameter or the species."""
         names = dict(zip(self.varying, np.moveaxis(values, -1, 0))) | dict(zip(self.fixed, np.moveaxis(fixed, -1, 0)))
-        return names if states is None else names | dict(zip(self.state_names, np.moveaxis(np.asarray(states, float), -1, 0)))
+        return (
+            names
+            if states is None
+            else names | dict(zip(self.state_names, np.moveaxis(np.asarray(states, float), -1, 0)))
+        )
 
     def propensities(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[path, reaction], on the host."""
@@ -90,10 +94,15 @@ def _build(
         made = dict(reaction.products) | {counter_name(reaction.label or ""): 1}
         jumps.append(tuple(made.get(name, 0) - need for name, need in zip(state_names, needed)))
     nothing = (0,) * len(state_names)
-    readouts = [(whole_number_sum(one.arguments[0], state_names) if one.family is None else None) or nothing for one in observations]
+    readouts = [
+        (whole_number_sum(one.arguments[0], state_names) if one.family is None else None) or nothing
+        for one in observations
+    ]
 
     def scope(state: Lanes, values: Lanes) -> dict[str, Array]:
-        return dict(zip(state_names, (count.astype(jnp.float32) for count in state))) | dict(zip(varying + fixed, values))
+        return dict(zip(state_names, (count.astype(jnp.float32) for count in state))) | dict(
+            zip(varying + fixed, values)
+        )
 
     def rates(state: Lanes, values: Lanes) -> list[Array]:
         names = scope(state, values)
@@ -146,13 +155,17 @@ def _as_float32(value: Any) -> Array:
     return jnp.asarray(value, jnp.float32)
 
 
-def _needs_exact_floats(reactions: Sequence[Reaction], observations: Sequence[Observation], readouts: list[Any]) -> set[str]:
+def _needs_exact_floats(
+    reactions: Sequence[Reaction], observations: Sequence[Observation], readouts: list[Any]
+) -> set[str]:
     """Names whose rounding to float32 would not stay a small relative error: in differences, and in exact matches."""
 
     def is_large(tree: Expression) -> bool:
         return not isinstance(tree, Number) or abs(tree.value) > 1000
 
-    trees = [one.arguments[0] for one, readout in zip(observations, readouts) if one.family is None and not any(readout)]
+    trees = [
+        one.arguments[0] for one, readout in zip(observations, readouts) if one.family is None and not any(readout)
+    ]
     for node in (node for one in reactions for node in walk(one.rate)):
         if isinstance(node, Call) and node.function == "-" and sum(map(is_large, node.arguments)) > 1:
             trees.append(node)

@@ -52,7 +52,9 @@ def _run_stacked(program: Program, variant: Variant, tasks: Sequence[Task], size
     # A call of all zeros has no jobs, so it pads the stack at almost no cost.
     arguments += [jax.tree.map(np.zeros_like, arguments[0])] * (size - len(tasks))
     outputs = jax.device_get(_stacked(program, variant)(jax.tree.map(lambda *leaves: np.stack(leaves), *arguments)))
-    return [task.digest(jax.tree.map(lambda leaf, index=index: leaf[index], outputs)) for index, task in enumerate(tasks)]
+    return [
+        task.digest(jax.tree.map(lambda leaf, index=index: leaf[index], outputs)) for index, task in enumerate(tasks)
+    ]
 
 
 class Workers:
@@ -112,7 +114,9 @@ class SharedWorkers(Workers):
         for start in range(0, len(tasks), self.size * self.threads):
             if self.cancelled:
                 raise InterruptedError
-            entries = [((program, variant), task, Future[Arrays]()) for task in tasks[start : start + self.size * self.threads]]
+            entries = [
+                ((program, variant), task, Future[Arrays]()) for task in tasks[start : start + self.size * self.threads]
+            ]
             with self._lock:
                 self._waiting += entries
             for _ in entries:
@@ -138,7 +142,11 @@ class SharedWorkers(Workers):
 
 
 def _join(digests: Sequence[Arrays]) -> Arrays:
-    return digests[0] if len(digests) == 1 else {name: np.concatenate([one[name] for one in digests]) for name in digests[0]}
+    return (
+        digests[0]
+        if len(digests) == 1
+        else {name: np.concatenate([one[name] for one in digests]) for name in digests[0]}
+    )
 
 
 def _all_gather(array: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class Coupling(Recorder):
         mass = earlier + added
 
         # Reservoir sampling. Where the draw lands in this sojourn also gives the moment within it.
-        place = (step.uniform * mass / added)
+        place = step.uniform * mass / added
         drawn = place < 1
         return record._replace(
             ratio=record.ratio if step.ratio is None else record.ratio * step.ratio,

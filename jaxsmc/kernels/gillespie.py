@@ -167,9 +167,7 @@ def _select(reaction: Array, options: Lanes) -> Array:
 class _Loop:
     """The loop's pieces, for one trace."""
 
-    def __init__(
-        self, network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs
-    ) -> None:
+    def __init__(self, network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> None:
         self.network, self.layout, self.jobs = network, layout, jobs
         self.proposal, self.recorder = proposal, recorder
         self.fixed, self.once = tuple(jobs.fixed), Once(jobs.count)
@@ -206,7 +204,7 @@ class _Loop:
 
     def step(self, path: _Path, values: Lanes, bits: tuple[Array, Array]) -> _Path:
         running = path.pending <= self.no_event
-        state = (self.apply(path.state, path.pending))
+        state = self.apply(path.state, path.pending)
         true_rates = propensities(self.network, state, values)
         view = View(state, values, true_rates, path.remaining, self.once)
         proposed = self.proposal.rates(path.memory, view)
@@ -214,8 +212,8 @@ class _Loop:
 
         # NaN marks a negative or NaN rate, so that one array carries the total and the verdict.
         valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in true_rates])
-        total_rate = (jnp.where(valid, total(rates), np.float32(np.nan)))
-        wait = (-jnp.log(uniform(bits[0])) / jnp.abs(total_rate))
+        total_rate = jnp.where(valid, total(rates), np.float32(np.nan))
+        wait = -jnp.log(uniform(bits[0])) / jnp.abs(total_rate)
         room = jnp.maximum(path.remaining - renewal, 0)
         fires = wait < room
 
@@ -224,7 +222,7 @@ class _Loop:
         outcome = jnp.where(fires, _choose(choice, uniform(bits[1])), at_renewal)
         outcome = jnp.where(total_rate == np.inf, self.stopped(OVERFLOWED), outcome)
         outcome = jnp.where(jnp.isnan(total_rate), self.stopped(BAD_RATE), outcome)
-        outcome = (jnp.where(running, outcome, path.pending))
+        outcome = jnp.where(running, outcome, path.pending)
         fired = outcome < self.no_event
 
         step = Step(
@@ -280,7 +278,10 @@ class _Loop:
         # Shifts and adds vectorise; XLA's cumulative sum does not.
         counts, shift = flags.astype(jnp.float32), 1
         while shift < len(flags):
-            counts, shift = self.once(counts + jnp.concatenate([jnp.zeros(shift, jnp.float32), counts[:-shift]])), 2 * shift
+            counts, shift = (
+                self.once(counts + jnp.concatenate([jnp.zeros(shift, jnp.float32), counts[:-shift]])),
+                2 * shift,
+            )
         return counts.astype(jnp.int32)
 
     def stride_and_refill(self, progress: _Progress) -> tuple[_Progress, Array, Array]:
@@ -305,7 +306,9 @@ class _Loop:
 
         def cycle(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
             progress, written = carry
-            progress, rows, fields = run_as_one_cpu_function(self.stride_and_refill, progress) if whole else self.stride_and_refill(progress)
+            progress, rows, fields = (
+                run_as_one_cpu_function(self.stride_and_refill, progress) if whole else self.stride_and_refill(progress)
+            )
             return progress, written.at[rows].set(fields, mode="drop")
 
         return lax.while_loop(lambda carry: carry[0].unfinished > down_to, cycle, (progress, written))

@@ -89,7 +89,9 @@ class Guide(Proposal):
         slopes, misfits = [], []
         for first in self.row_starts(row):
             slopes.append([take(self.flat, first + 1 + index) for index in range(len(moved))])
-            expected = total([slope * jnp.broadcast_to(distance, slope.shape) for slope, distance in zip(slopes[-1], moved)])
+            expected = total(
+                [slope * jnp.broadcast_to(distance, slope.shape) for slope, distance in zip(slopes[-1], moved)]
+            )
             misfits.append(view.once(take(self.flat, first) - expected))
 
         trust = 1 / (1 + self.caution * node)

@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
+
 MAX_CELLS = 48
 _PASSES = 3
 _SHRINK = 0.76  # of the time remaining, from one cell to the next, near the observation
@@ -105,7 +106,9 @@ def _fetch(arrays: Any, index: Array) -> Any:
 class _Smoother(SmallMatrices):
     """One block of tables. States are offsets from the anchors, so that large counts keep their precision."""
 
-    def __init__(self, network: Network, target: Target, values: Lanes, anchors: Array, once: Once, on_cpu: bool) -> None:
+    def __init__(
+        self, network: Network, target: Target, values: Lanes, anchors: Array, once: Once, on_cpu: bool
+    ) -> None:
         super().__init__(once)
         self.whole_loops = on_cpu and network.elementwise
         self.network, self.target, self.values, self.anchors = network, target, values, anchors
@@ -234,7 +237,9 @@ def build_tables(network: Network, layout: Layout, request: Request) -> Tables:
     def add_block(index: Array, built: tuple[Array, ...]) -> tuple[Array, ...]:
         varying = lax.dynamic_slice_in_dim(request.varying, index * block, block, axis=1)
         anchors = lax.dynamic_slice_in_dim(request.anchors, index * block, block, axis=1)
-        smoother = _Smoother(network, request.target, (*varying, *request.fixed), anchors, Once(request.count), layout.on_cpu)
+        smoother = _Smoother(
+            network, request.target, (*varying, *request.fixed), anchors, Once(request.count), layout.on_cpu
+        )
         parts = smoother.build(spans, grid.cells + 1)
         return tuple(lax.dynamic_update_slice_in_dim(*pair, index * block, 0) for pair in zip(built, parts))
 

@@ -103,7 +103,15 @@ def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -
             log_weight = log_density + record
     log_weight = jnp.where(finished, log_weight, -jnp.inf)
     return Ends(
-        log_weight, states, results.events, results.status, results.lane_steps, log_density, log_speed, firings, exposures
+        log_weight,
+        states,
+        results.events,
+        results.status,
+        results.lane_steps,
+        log_density,
+        log_speed,
+        firings,
+        exposures,
     )
 
 

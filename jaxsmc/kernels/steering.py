@@ -69,18 +69,13 @@ class Steering(Proposal):
         probabilities = tuple(rate * per_rate for rate in view.propensities)
         state = tuple(count.astype(jnp.float32) for count in view.state)
         wishes = self.rule(Situation(state, view.values, probabilities, total_rate, time_left, self.target))
-        wishes = (
-            [view.once(jnp.where((p > 0) & (wish > 0), wish, 0)) for p, wish in zip(probabilities, wishes)]
-        )
+        wishes = [view.once(jnp.where((p > 0) & (wish > 0), wish, 0)) for p, wish in zip(probabilities, wishes)]
         wished = total(wishes)
         progress = 1 - time_left / self.duration
         lean = self.settings.strength * jnp.exp(self.settings.power * jnp.log(progress))
         usable = (time_left > 0) & (progress > 0) & (wished > 1e-20) & (wished < 1e20)
         lean = view.once(jnp.where(usable, lean, 0))
         scale = lean * total_rate / wished
-        return (
-            tuple(
-                jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate)
-                for rate, wish in zip(view.propensities, wishes)
-            )
+        return tuple(
+            jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate) for rate, wish in zip(view.propensities, wishes)
         )

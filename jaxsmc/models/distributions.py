@@ -56,7 +56,11 @@ def is_distribution(value: Any) -> bool:
 def read_call(call: Expression, families: tuple[str, ...], where: str) -> Written:
     family = called_name(call)
     if family not in families or not isinstance(call, Call):
-        problem = f"{quote(family)} is not available here.{suggest(family, families)}" if family else "a distribution is needed."
+        problem = (
+            f"{quote(family)} is not available here.{suggest(family, families)}"
+            if family
+            else "a distribution is needed."
+        )
         raise InputError(f"{where}: {problem} Choose from {', '.join(families)}.")
     maker = getattr(numpyro_distributions, family)
     signature = inspect.signature(maker.__init__ if inspect.isclass(maker) else maker).parameters.values()
@@ -88,7 +92,9 @@ def checked(written: Written, values: Mapping[str, float], where: str) -> Any:
         constraint = distribution.arg_constraints.get(name)
         limited = constraint is not None and not numpyro_distributions.constraints.is_dependent(constraint)
         if (limited and not constraint(np.float64(value))) or (name == "scale" and value <= 0):
-            raise InputError(f"{where}: in {shown}, {name} is out of range. See numpyro.distributions.{written.family}.")
+            raise InputError(
+                f"{where}: in {shown}, {name} is out of range. See numpyro.distributions.{written.family}."
+            )
     return distribution
 
 
@@ -98,7 +104,11 @@ def as_text(distribution: Any) -> str | None:
     if name not in PRIOR_FAMILIES + COUNT_FAMILIES or not type(distribution).__module__.startswith("numpyro."):
         return None
     try:
-        names = [one for one in inspect.signature(type(distribution).__init__).parameters if one in distribution.arg_constraints]
+        names = [
+            one
+            for one in inspect.signature(type(distribution).__init__).parameters
+            if one in distribution.arg_constraints
+        ]
         return f"{name}({', '.join(f'{one}={float(getattr(distribution, one))!r}' for one in names)})"
     except (AttributeError, TypeError):
         return None
@@ -120,7 +130,9 @@ def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
         written = read_call(parse(given, where), PRIOR_FAMILIES, where)
         for used in names_in(*(tree for _, tree in written.arguments)):
             if used not in constants:
-                raise InputError(f"{where}: {quote(used)} is not a constant. A prior's arguments are numbers or constants.")
+                raise InputError(
+                    f"{where}: {quote(used)} is not a constant. A prior's arguments are numbers or constants."
+                )
         distribution, text = checked(written, constants, where), given
         numbers = {key: float(evaluate(tree, constants)) for key, tree in written.arguments}
         signature: Any = (written.family, tuple(numbers.items()))
@@ -129,7 +141,9 @@ def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
             raise InputError(f"{where}: a prior must be a continuous distribution of one number.")
         distribution, text, numbers, signature = given, type(given).__name__, {}, given
     else:
-        raise InputError(f'{where}: write a distribution in quotes, such as "LogNormal(0, 1)". A known value belongs in [constants].')
+        raise InputError(
+            f'{where}: write a distribution in quotes, such as "LogNormal(0, 1)". A known value belongs in [constants].'
+        )
     with jax.ensure_compile_time_eval():
         support = distribution.support
     low = numbers.get("low", float(getattr(support, "lower_bound", -math.inf)))

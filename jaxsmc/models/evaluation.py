@@ -57,7 +57,9 @@ def _may_cancel(call: Call) -> bool:
 
 def _is_negated(expression: Expression) -> bool:
     if isinstance(expression, Call):
-        return expression.function == "neg" or (expression.function in ("*", "/") and _is_negated(expression.arguments[0]))
+        return expression.function == "neg" or (
+            expression.function in ("*", "/") and _is_negated(expression.arguments[0])
+        )
     return isinstance(expression, Number) and expression.value < 0
 
 

@@ -87,6 +87,14 @@ _BOTH = ("prey", "predator")
 EXAMPLES = {
     "eyam": Example(_EYAM, _EYAM_DATA),
     "lotka-volterra": Example(_LOTKA_VOLTERRA + "predator = 79\n", None, _PREDATION, 40, _BOTH, _BOTH),
-    "lotka-volterra-prey": Example(_LOTKA_VOLTERRA + 'predator = "DiscreteUniform(10, 300)"\n', None, _PREDATION, 40, ("prey",), _BOTH),
-    "repressilator": Example(_REPRESSILATOR, None, {"alpha1": 1000, "alpha2": 1, "alpha3": 5, "alpha4": 1, "omega": 2}, 50, ("m1", "m2", "m3")),
+    "lotka-volterra-prey": Example(
+        _LOTKA_VOLTERRA + 'predator = "DiscreteUniform(10, 300)"\n', None, _PREDATION, 40, ("prey",), _BOTH
+    ),
+    "repressilator": Example(
+        _REPRESSILATOR,
+        None,
+        {"alpha1": 1000, "alpha2": 1, "alpha3": 5, "alpha4": 1, "omega": 2},
+        50,
+        ("m1", "m2", "m3"),
+    ),
 }

@@ -15,7 +15,9 @@ FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, limits.MAX_EXPRESSION_TERMS)),
 }
-_TOKEN = re.compile(rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|\S))")
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|\S))"
+)
 
 
 @dataclass(frozen=True)

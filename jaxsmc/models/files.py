@@ -70,6 +70,8 @@ def _overlay(base: dict[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]
     merged = {**base, **entries}
     for key in SECTIONS:
         if key in tables or key not in entries:
-            kept = {name: value for name, value in base.get(key, {}).items() if key == "initial" or name not in replaced}
+            kept = {
+                name: value for name, value in base.get(key, {}).items() if key == "initial" or name not in replaced
+            }
             merged[key] = {**kept, **tables.get(key, {})}
     return merged

@@ -59,8 +59,12 @@ class Model:
         self.start = start
 
         self.constants = _read_constants(given["constants"])
-        self.priors = {name: distributions.read_prior(name, one, self.constants) for name, one in given["priors"].items()}
-        self.derived = _resolve({name: _expression(one, f"[derived] {name}") for name, one in given["derived"].items()}, "derived")
+        self.priors = {
+            name: distributions.read_prior(name, one, self.constants) for name, one in given["priors"].items()
+        }
+        self.derived = _resolve(
+            {name: _expression(one, f"[derived] {name}") for name, one in given["derived"].items()}, "derived"
+        )
         self.reactions = tuple(
             replace(reaction, rate=substitute(reaction.rate, self.derived, reaction.title))
             for reaction in parse_reactions(self._given["reactions"], self._rate_functions)
@@ -145,7 +149,9 @@ class Model:
                     raise InputError(f"{where}: the distribution must be of one whole number.")
                 entries[name] = value
                 continue
-            tree = substitute(parse(value, where) if isinstance(value, str) else _expression(value, where), self.derived, where)
+            tree = substitute(
+                parse(value, where) if isinstance(value, str) else _expression(value, where), self.derived, where
+            )
             if called_name(tree):
                 entries[name] = distributions.read_call(tree, COUNT_FAMILIES, where)
             else:
@@ -159,7 +165,12 @@ class Model:
         return {name: entries[name] for name in order}
 
     def _check_names(self) -> None:
-        kinds = {"a species": self.species, "a constant": self.constants, "given a prior": self.priors, "derived": self.derived}
+        kinds = {
+            "a species": self.species,
+            "a constant": self.constants,
+            "given a prior": self.priors,
+            "derived": self.derived,
+        }
         seen: dict[str, str] = {}
         for kind, names in kinds.items():
             for name in names:
@@ -191,15 +202,22 @@ class Model:
     def _rows(self) -> list[tuple[str, str]]:
         described = self.description()
         rows = [("start", str(described["start"]))] if "start" in described else []
-        rows += [("reaction", line.strip()) for line in described["reactions"].splitlines() if line.partition("#")[0].strip()]
-        return rows + [(section, f"{name} = {value}") for section in SECTIONS for name, value in described.get(section, {}).items()]
+        rows += [
+            ("reaction", line.strip()) for line in described["reactions"].splitlines() if line.partition("#")[0].strip()
+        ]
+        return rows + [
+            (section, f"{name} = {value}") for section in SECTIONS for name, value in described.get(section, {}).items()
+        ]
 
     def __repr__(self) -> str:
         return "\n".join(["Model", *(f"  {kind:<10}{text}" for kind, text in self._rows())])
 
     def _repr_html_(self) -> str:
         cell = 'style="text-align:left"'
-        rows = (f"<tr><th {cell}>{kind}</th><td {cell}><code>{html.escape(text)}</code></td></tr>" for kind, text in self._rows())
+        rows = (
+            f"<tr><th {cell}>{kind}</th><td {cell}><code>{html.escape(text)}</code></td></tr>"
+            for kind, text in self._rows()
+        )
         return f"<table>{''.join(rows)}</table>"
 
 
@@ -212,7 +230,9 @@ def initial_trees(entry: Any) -> list[Expression]:
 def check_count(value: float, where: str) -> int:
     if not (0 <= value <= limits.MAX_COUNT and abs(value - round(value)) <= 1e-6):
         remedy = " Count in larger units." if value > limits.MAX_COUNT else ""
-        raise InputError(f"{where}: {value:.12g} is not a count, a whole number from 0 to {limits.MAX_COUNT:,}.{remedy}")
+        raise InputError(
+            f"{where}: {value:.12g} is not a count, a whole number from 0 to {limits.MAX_COUNT:,}.{remedy}"
+        )
     return round(value)
 
 
@@ -266,7 +286,9 @@ def _resolve(trees: dict[str, Expression], section: str) -> dict[str, Expression
 
 def _read_constants(given: Mapping[str, Any]) -> dict[str, float]:
     constants = {}
-    for name, tree in _resolve({name: _expression(one, f"[constants] {name}") for name, one in given.items()}, "constants").items():
+    for name, tree in _resolve(
+        {name: _expression(one, f"[constants] {name}") for name, one in given.items()}, "constants"
+    ).items():
         if unknown := names_in(tree):
             raise InputError(f"[constants] {name}: {quote(unknown[0])} is not a constant. Use [derived] for formulas.")
         constants[name] = float(evaluate(tree, {}))

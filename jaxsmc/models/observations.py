@@ -64,4 +64,6 @@ def read_observation(column: str, text: object, labels: list[str], derived: Mapp
         names = NOISE_ARGUMENTS[family]
         bound = bind_arguments(tree, names, len(names), where)
         arguments = tuple(bound[name] for name in names)  # type: ignore[assignment]
-    return Observation(column, family, tuple(substitute(check_functions(one, where), derived, where) for one in arguments))
+    return Observation(
+        column, family, tuple(substitute(check_functions(one, where), derived, where) for one in arguments)
+    )

@@ -29,7 +29,11 @@ _FUNCTIONS = {
     libsbml.AST_FUNCTION_MIN: "min",
     libsbml.AST_FUNCTION_MAX: "max",
 }
-_CONSTANTS = {libsbml.AST_CONSTANT_E: math.e, libsbml.AST_CONSTANT_PI: math.pi, libsbml.AST_NAME_AVOGADRO: 6.02214179e23}
+_CONSTANTS = {
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_NAME_AVOGADRO: 6.02214179e23,
+}
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
 
@@ -43,7 +47,11 @@ def read_sbml(text: str) -> dict[str, Any]:
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         # Missing attributes are common and harmless; broken mathematics is not.
-        if model is None or error.isFatal() or (error.isError() and error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY):
+        if (
+            model is None
+            or error.isFatal()
+            or (error.isError() and error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY)
+        ):
             raise InputError(f"not valid SBML, line {error.getLine()}: {error.getShortMessage()}.")
     if model is None:
         raise InputError("the SBML file holds no model.")
@@ -85,7 +93,10 @@ def _refuse(what: str, remedy: str) -> NoReturn:
 
 def _refuse_unsupported(document: Any, model: Any) -> None:
     for event in model.getListOfEvents():
-        _refuse(f"event {quote(event.getId() or 'without an id')}", "Remove the event; a rate that changes at known times can use a data column.")
+        _refuse(
+            f"event {quote(event.getId() or 'without an id')}",
+            "Remove the event; a rate that changes at known times can use a data column.",
+        )
     for rule in model.getListOfRules():
         if not rule.isAssignment():
             kind = f"rate rule for {quote(rule.getVariable())}" if rule.isRate() else "algebraic rule"
@@ -123,7 +134,9 @@ class _Translator:
         self.assigned = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
         self.species = {one.getId(): one for one in model.getListOfSpecies()}
         self.changing = {
-            name for name, one in self.species.items() if not (one.getBoundaryCondition() or one.getConstant() or name in self.rules)
+            name
+            for name, one in self.species.items()
+            if not (one.getBoundaryCondition() or one.getConstant() or name in self.rules)
         }
         self.constants: dict[str, float] = {}
         self.derived: dict[str, str] = {}
@@ -148,7 +161,13 @@ class _Translator:
             elif amount is not None:
                 self.constants[name] = amount
         report = [name for name in (*self.species, *self.rules) if name in self.constants or name in self.derived]
-        return {"reactions": "\n".join(lines), "constants": self.constants, "derived": self.derived, "initial": initial, "report": report}
+        return {
+            "reactions": "\n".join(lines),
+            "constants": self.constants,
+            "derived": self.derived,
+            "initial": initial,
+            "report": report,
+        }
 
     def define(self, name: str, value: float | None) -> None:
         if name in self.rules or name in self.assigned:
@@ -175,7 +194,9 @@ class _Translator:
     def is_amount(self, name: str) -> bool:
         species = self.species[name]
         compartment = self.model.getCompartment(species.getCompartment())
-        return species.getHasOnlySubstanceUnits() or compartment is None or compartment.getSpatialDimensionsAsDouble() == 0
+        return (
+            species.getHasOnlySubstanceUnits() or compartment is None or compartment.getSpatialDimensionsAsDouble() == 0
+        )
 
     def symbol(self, name: str, where: str, at_start: bool, depth: int) -> str:
         if name in self.species:
@@ -198,7 +219,10 @@ class _Translator:
                 number = 1.0 if math.isnan(number) else number
                 varies = reference.isSetStoichiometryMath() or reference.getId() in {**self.rules, **self.assigned}
                 if varies or number % 1 or number < 0:
-                    _refuse(f"stoichiometry of {quote(name)} in reaction {quote(reaction.getId())}", "Make it a fixed whole number.")
+                    _refuse(
+                        f"stoichiometry of {quote(name)} in reaction {quote(reaction.getId())}",
+                        "Make it a fixed whole number.",
+                    )
                 if name not in self.species:
                     raise InputError(f"reaction {quote(reaction.getId())} uses the undeclared species {quote(name)}.")
                 if name in self.changing and number:
@@ -247,7 +271,9 @@ class _Translator:
             _refuse(f"time in {where}", "Put the changing quantity in a data column: it is read as a step function.")
         if kind == libsbml.AST_FUNCTION_DELAY:
             _refuse(f"delay in {where}", "Model the delay with a chain of intermediate species.")
-        parts = [self.text(node.getChild(index), bound, where, at_start, depth + 1) for index in range(node.getNumChildren())]
+        parts = [
+            self.text(node.getChild(index), bound, where, at_start, depth + 1) for index in range(node.getNumChildren())
+        ]
         if sum(map(len, parts)) > limits.MAX_MODEL_BYTES:
             raise InputError(f"{where} is too large once its functions are written out.")
         if kind in _OPERATORS:

@@ -56,7 +56,12 @@ def write_archive(path: Path, kind: str, content: dict[str, Any]) -> None:
             value = value.item() if isinstance(value, np.generic) else value
             return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
-        document = {"format": f"jaxsmc {kind}", "format_version": FORMAT_VERSION, "package_version": __version__, "content": encode(content)}
+        document = {
+            "format": f"jaxsmc {kind}",
+            "format_version": FORMAT_VERSION,
+            "package_version": __version__,
+            "content": encode(content),
+        }
         archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
     write_atomically(path, buffer.getvalue())
 
@@ -76,9 +81,13 @@ def read_archive(path: Path, kind: str) -> dict[str, Any]:
         found, newer = document["format"], document["format_version"] > FORMAT_VERSION
         content = dict(document["content"])
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path}: the {kind} is damaged ({error}). Restore it from a copy, or delete it and fit again.") from None
+        raise InputError(
+            f"{path}: the {kind} is damaged ({error}). Restore it from a copy, or delete it and fit again."
+        ) from None
     if found != f"jaxsmc {kind}":
         raise InputError(f"{path}: this is not a jaxsmc {kind}.")
     if newer:
-        raise InputError(f"{path}: it was written by jaxsmc {document.get('package_version')} in a newer format. Upgrade jaxsmc.")
+        raise InputError(
+            f"{path}: it was written by jaxsmc {document.get('package_version')} in a newer format. Upgrade jaxsmc."
+        )
     return content

@@ -109,11 +109,20 @@ class Estimate:
     def summary(self) -> Summary:
         (draws, weights), mean, sd = self.weighted, self.mean, self.sd
         rows = {
-            name: dict(zip(_COLUMNS, [mean[name], sd[name], *quantiles(values, weights, [0.025, 0.5, 0.975]).tolist(), self.mcse[name]]))
+            name: dict(
+                zip(
+                    _COLUMNS,
+                    [mean[name], sd[name], *quantiles(values, weights, [0.025, 0.5, 0.975]).tolist(), self.mcse[name]],
+                )
+            )
             for name, values in draws.items()
         }
         if self.method == "exact":
-            method = "exact for the tolerance given, so approximate" if self.approximate else "exact (Monte Carlo error only)"
+            method = (
+                "exact for the tolerance given, so approximate"
+                if self.approximate
+                else "exact (Monte Carlo error only)"
+            )
         else:
             method = "liu-west (approximate; mcse leaves out its bias)"
         if self.method != "exact" and self.exact_cost is not None:
@@ -138,16 +147,38 @@ class Estimate:
         bands = np.quantile(states, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
         where = {name: np.array([step[name] for step in self.steps]) for name in ("time", "series")}
         return {
-            name: {**where, "mean": states[:, :, index].mean(axis=1), **dict(zip(("low", "median", "high"), bands[:, :, index]))}
+            name: {
+                **where,
+                "mean": states[:, :, index].mean(axis=1),
+                **dict(zip(("low", "median", "high"), bands[:, :, index])),
+            }
             for index, name in enumerate(self.model.species)
         }
 
     def to_dict(self) -> dict[str, Any]:
         """What `jaxsmc fit --json` prints. A number that is not finite becomes None."""
-        names = ("log_evidence", "log_evidence_se", "method", "approximate", "exact_cost", "complete", "ess", "pareto_k", "simulations", "events")
-        counts = {"capped": self.counts["capped"] + self.counts["overflowed"], "lane_use": self.counts["useful_steps"] / self.counts["lane_steps"]}
+        names = (
+            "log_evidence",
+            "log_evidence_se",
+            "method",
+            "approximate",
+            "exact_cost",
+            "complete",
+            "ess",
+            "pareto_k",
+            "simulations",
+            "events",
+        )
+        counts = {
+            "capped": self.counts["capped"] + self.counts["overflowed"],
+            "lane_use": self.counts["useful_steps"] / self.counts["lane_steps"],
+        }
         rest = {"seconds": self.seconds, "warnings": self.warnings, "steps": self.steps}
-        return dict(finite_or_none({"parameters": dict(self.summary()), **{name: getattr(self, name) for name in names}, **counts, **rest}))
+        return dict(
+            finite_or_none(
+                {"parameters": dict(self.summary()), **{name: getattr(self, name) for name in names}, **counts, **rest}
+            )
+        )
 
     def plot(self, kind: str = "pairs") -> "Figure":
         """One of "data", "history", "marginals", "pairs", "states" and "effort"."""

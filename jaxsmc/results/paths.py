@@ -44,14 +44,25 @@ class Paths(Mapping[str, np.ndarray]):
     def series(self) -> dict[tuple[str, str], np.ndarray]:
         """The arrays by name and kind, "state" or "observed", without columns that merely repeat a species."""
         found = {(name, "state"): values for name, values in self.counts.items()}
-        repeats = {name for name, values in self.observed.items() if name in self.counts and np.array_equal(values, self.counts[name], equal_nan=True)}
+        repeats = {
+            name
+            for name, values in self.observed.items()
+            if name in self.counts and np.array_equal(values, self.counts[name], equal_nan=True)
+        }
         return found | {(name, "observed"): values for name, values in self.observed.items() if name not in repeats}
 
     def to_csv(self) -> str:
         """One row for each path and time."""
-        columns = {name + "_observed" * (kind == "observed" and name in self.counts): values for (name, kind), values in self.series().items()}
+        columns = {
+            name + "_observed" * (kind == "observed" and name in self.counts): values
+            for (name, kind), values in self.series().items()
+        }
         cells = np.stack(list(columns.values()), axis=-1)
-        rows = ([path, time, *row] for path, block in enumerate(cells) for time, row in zip(self.times.tolist(), block.tolist()))
+        rows = (
+            [path, time, *row]
+            for path, block in enumerate(cells)
+            for time, row in zip(self.times.tolist(), block.tolist())
+        )
         return tables.as_csv(["path", "time", *columns], rows)
 
     def summary_csv(self) -> str:
@@ -60,7 +71,11 @@ class Paths(Mapping[str, np.ndarray]):
         for index, time in enumerate(self.times.tolist()):
             for (name, kind), values in self.series().items():
                 kept = values[~np.isnan(values[:, index]), index]
-                numbers = [kept.mean(), kept.std(), *np.quantile(kept, [0.025, 0.05, 0.5, 0.95, 0.975])] if len(kept) else [None] * 7
+                numbers = (
+                    [kept.mean(), kept.std(), *np.quantile(kept, [0.025, 0.05, 0.5, 0.95, 0.975])]
+                    if len(kept)
+                    else [None] * 7
+                )
                 rows.append([time, name, kind, *numbers])
         return tables.as_csv(["time", "name", "kind", "mean", "sd", "q025", "q050", "q500", "q950", "q975"], rows)
 

@@ -58,7 +58,15 @@ def _dots(axes: Axes, tables: Sequence[Data], column: str, joined: bool = False)
         if table.find(column) in table.columns:
             seen = ~np.isnan(table[column])
             colour = _GREY if len(tables) == 1 or not joined else None
-            axes.plot(table.times[seen], table[column][seen], "o-" if joined else "o", color=colour, markersize=3, linewidth=0.8, label="data")
+            axes.plot(
+                table.times[seen],
+                table[column][seen],
+                "o-" if joined else "o",
+                color=colour,
+                markersize=3,
+                linewidth=0.8,
+                label="data",
+            )
 
 
 def _legend(axes: Axes) -> None:
@@ -91,7 +99,16 @@ def plot_history(estimate: Estimate) -> Figure:
         axes.fill_between(times, mean - 2 * sd, mean + 2 * sd, color=_BLUE, alpha=0.2, linewidth=0, label="± 2 sd")
         axes.plot(times, mean, color=_BLUE, label="Liu-West mean")
         if estimate.method == "exact":
-            axes.errorbar(times[-1], estimate.mean[name], 2 * estimate.sd[name], fmt="o", color=_ORANGE, capsize=3, markersize=4, label="exact")
+            axes.errorbar(
+                times[-1],
+                estimate.mean[name],
+                2 * estimate.sd[name],
+                fmt="o",
+                color=_ORANGE,
+                capsize=3,
+                markersize=4,
+                label="exact",
+            )
         # The first rows can be as vague as the prior, and would flatten the rest.
         later = slice(len(times) // 8, None)
         low, high = np.min((mean - 3 * sd)[later]), np.max((mean + 3 * sd)[later])
@@ -103,18 +120,27 @@ def plot_history(estimate: Estimate) -> Figure:
 
 def _span(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     finite = np.isfinite(values)
-    low, high = quantiles(values[finite], weights[finite] / weights[finite].sum(), [0.002, 0.998]) if finite.any() else (0, 0)
+    low, high = (
+        quantiles(values[finite], weights[finite] / weights[finite].sum(), [0.002, 0.998]) if finite.any() else (0, 0)
+    )
     return (low, high) if high > low else (low - 0.5, high + 0.5)
 
 
 def _marginal(axes: Axes, estimate: Estimate, name: str) -> None:
     draws, weights = estimate.weighted
-    heights, edges = np.histogram(draws[name], int(np.clip(math.sqrt(estimate.ess), 10, 40)), _span(draws[name], weights), weights=weights)
+    heights, edges = np.histogram(
+        draws[name], int(np.clip(math.sqrt(estimate.ess), 10, 40)), _span(draws[name], weights), weights=weights
+    )
     heights = heights / np.diff(edges)
     axes.stairs(heights, edges, fill=True, color=_BLUE, alpha=0.6, label="posterior")
     if name in estimate.model.priors:
         grid = np.linspace(edges[0], edges[-1], 200)
-        axes.plot(grid, np.exp(np.asarray(estimate.model.priors[name].distribution.log_prob(grid))), color=_ORANGE, label="prior")
+        axes.plot(
+            grid,
+            np.exp(np.asarray(estimate.model.priors[name].distribution.log_prob(grid))),
+            color=_ORANGE,
+            label="prior",
+        )
     axes.set(yticks=[], ylim=(0, 1.25 * heights.max() or 1), xlim=(edges[0], edges[-1]))
     axes.spines["left"].set_visible(False)
 
@@ -140,7 +166,11 @@ def plot_pairs(estimate: Estimate) -> Figure:
                 _marginal(axes, estimate, upright)
             else:
                 axes.plot(draws[level], draws[upright], ".", color=_BLUE, alpha=0.25, markersize=3, markeredgewidth=0)
-                axes.set(xlim=_span(everything[level], weights), ylim=_span(everything[upright], weights), ylabel="" if column else upright)
+                axes.set(
+                    xlim=_span(everything[level], weights),
+                    ylim=_span(everything[upright], weights),
+                    ylabel="" if column else upright,
+                )
             axes.set_xlabel(level if row == size - 1 else "")
     _legend(figure.axes[0])
     if size < len(estimate.model.parameters):
@@ -172,9 +202,19 @@ def plot_effort(estimate: Estimate) -> Figure:
     simulations = np.array([step["simulations"] for step in estimate.steps])
     for plan in dict.fromkeys(plans):
         effort.plot(times[plans == plan], simulations[plans == plan], "o", markersize=4, label=plan)
-    effort.set(yscale="log", ylim=(10 ** np.floor(np.log10(simulations.min()) - 0.05), 10 ** np.ceil(np.log10(simulations.max()) + 0.05)))
+    effort.set(
+        yscale="log",
+        ylim=(10 ** np.floor(np.log10(simulations.min()) - 0.05), 10 ** np.ceil(np.log10(simulations.max()) + 0.05)),
+    )
     size.plot(times, [step["ess"] for step in estimate.steps], "o", markersize=4, color=_BLUE, label="particles")
-    size.plot(times, [step["parents"] or np.nan for step in estimate.steps], "o", markersize=4, color=_ORANGE, label="their parents")
+    size.plot(
+        times,
+        [step["parents"] or np.nan for step in estimate.steps],
+        "o",
+        markersize=4,
+        color=_ORANGE,
+        label="their parents",
+    )
     size.set_ylim(bottom=0)
     _legend(effort)
     _legend(size)
@@ -190,7 +230,9 @@ def plot_fans(paths: Paths, estimate: Estimate | None) -> Figure:
         shown = ~np.isnan(values).all(axis=0)
         bands = np.nanquantile(values[:, shown], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0).reshape(5, -1)
         for low, high, alpha, label in ((0, 4, 0.2, "90% of paths"), (1, 3, 0.35, "50% of paths")):
-            axes.fill_between(paths.times[shown], bands[low], bands[high], color=_ORANGE, alpha=alpha, linewidth=0, label=label)
+            axes.fill_between(
+                paths.times[shown], bands[low], bands[high], color=_ORANGE, alpha=alpha, linewidth=0, label=label
+            )
         axes.plot(paths.times[shown], bands[2], color=_ORANGE)
         if estimate:
             if kind == "state" and name in states:

@@ -47,7 +47,10 @@ def report(estimate: Estimate, checks: Checks) -> str:
         *(f'<p class="warning">{html.escape(text)}</p>' for text in estimate.warnings),
         estimate.summary()._repr_html_(),
         f"<h2>Model</h2>{estimate.model._repr_html_()}",
-        *(f"<h2>{heading}</h2><p>{note}</p>{_image(estimate, kind, heading)}" for kind, (heading, note) in _FIGURES.items()),
+        *(
+            f"<h2>{heading}</h2><p>{note}</p>{_image(estimate, kind, heading)}"
+            for kind, (heading, note) in _FIGURES.items()
+        ),
         f"<h2>Predictive checks</h2>{checks._repr_html_()}",
         f"<h2>Settings</h2>{tables.as_html(['setting', 'value'], settings)}",
     ]

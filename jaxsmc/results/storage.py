@@ -21,7 +21,9 @@ def check_free(directory: Path, overwrite: bool) -> None:
         raise InputError(f"{directory} is a file. Name a folder.")
     taken = [name for name in _FILES if (directory / name).exists()]
     if taken and not overwrite:
-        raise InputError(f"{directory} already holds {taken[0]}. Choose another folder, or use --overwrite (overwrite=True).")
+        raise InputError(
+            f"{directory} already holds {taken[0]}. Choose another folder, or use --overwrite (overwrite=True)."
+        )
 
 
 def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], report: str | None) -> None:
@@ -32,7 +34,9 @@ def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], repo
     }
     write_archive(directory / POSTERIOR_FILE, _KIND, content)
     write_atomically(directory / "summary.csv", tables.as_csv(*estimate.summary().table()).encode())
-    write_atomically(directory / "draws.csv", tables.as_csv(list(draws), np.column_stack(list(draws.values())).tolist()).encode())
+    write_atomically(
+        directory / "draws.csv", tables.as_csv(list(draws), np.column_stack(list(draws.values())).tolist()).encode()
+    )
     if report is None:
         (directory / "report.html").unlink(missing_ok=True)  # it would describe the run just replaced
     else:
@@ -42,16 +46,24 @@ def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], repo
 def load(directory: Path, model: Model | None) -> Estimate:
     path = directory if directory.is_file() else directory / POSTERIOR_FILE
     if not path.exists():
-        hint = "The fit there is unfinished; continue it with --resume." if (directory / CHECKPOINT_FILE).exists() else "Make one with `jaxsmc fit --out`."
+        hint = (
+            "The fit there is unfinished; continue it with --resume."
+            if (directory / CHECKPOINT_FILE).exists()
+            else "Make one with `jaxsmc fit --out`."
+        )
         raise InputError(f"{directory} holds no saved run ({POSTERIOR_FILE}). {hint}")
     content = read_archive(path, _KIND)
     try:
         described, whole = content.pop("model"), content.pop("model_is_whole")
         if model is None and not whole:
-            raise InputError(f"{path}: the model used Python objects, which are not stored. Pass the same model: jaxsmc.load(path, model=...).")
+            raise InputError(
+                f"{path}: the model used Python objects, which are not stored. Pass the same model: jaxsmc.load(path, model=...)."
+            )
         if model is not None and model.description() != described:
             raise InputError(f"{path}: the model given is not the one that was fitted.")
         data = tuple(Data.from_plain(table) for table in content.pop("data"))
         return Estimate(model=model or Model(**described), data=data, **content)
     except (KeyError, TypeError) as error:
-        raise InputError(f"{path}: the posterior is damaged ({error!r}). Restore it from a copy, or fit again.") from None
+        raise InputError(
+            f"{path}: the posterior is damaged ({error!r}). Restore it from a copy, or fit again."
+        ) from None

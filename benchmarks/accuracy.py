@@ -1,0 +1,106 @@
+"""Fits against exact answers. Name the parts to run: liu-west, exact, loglik, errors, cost."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import jaxsmc
+from benchmarks import abakaliki
+from benchmarks.common import begin, case, case_files, errors, row, whole_process
+from jaxsmc.inference.example_data import example_files
+
+KNOWN = ("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki")
+SEEDS = (0, 1, 2)
+
+
+def against_exact(method: str) -> None:
+    row("case", "method", "worst mean, in sds", "worst sd", "worst log evidence", "simulations", "seconds", "lane use")
+    for name in KNOWN:
+        model, data, exact = case(name)
+        fits = [jaxsmc.fit(seed, model, data, 2000, method=method) for seed in SEEDS]
+        truths = (
+            {name: exact}
+            if name != "abakaliki"
+            else {"abakaliki, both modes": abakaliki.posterior(), "abakaliki, exact.json": exact}
+        )
+        for label, truth in truths.items():
+            mean, sd, evidence = np.max([errors(one, truth) for one in fits], axis=0)
+            effort = (
+                f"{np.mean([one.simulations for one in fits]):,.0f}",
+                "/".join(f"{one.seconds:.0f}" for one in fits),
+            )
+            row(
+                label,
+                "/".join({one.method for one in fits}),
+                f"{mean:.2f}",
+                f"{sd:.0%}",
+                f"{evidence:.2f}",
+                *effort,
+                f"{fits[0].to_dict()['lane_use']:.0%}",
+            )
+    if method == "liu-west":
+        fits = [jaxsmc.fit(seed, *case("lv_paper_prey")[:2], 2000, method=method) for seed in SEEDS]
+        truth = {"alpha1": 1, "alpha2": 0.005, "alpha3": 0.6}
+        row(
+            "lv_paper_prey, from the truth",
+            method,
+            f"{max(abs(one.mean[name] - value) / one.sd[name] for one in fits for name, value in truth.items()):.2f}",
+        )
+
+
+def likelihoods() -> None:
+    row("case", "estimate", "exact", "standard errors apart")
+    for name in KNOWN:
+        model, data, exact = case(name)
+        found, truth = (
+            jaxsmc.log_likelihood(0, model, data, exact["log_likelihood"]["at"], 4000),
+            exact["log_likelihood"]["value"],
+        )
+        row(name, repr(found), truth, f"{abs(found - truth) / found.standard_error:.1f}")
+
+
+def standard_errors() -> None:
+    row("case", "method", "spread over 20 seeds / reported error: means", "log evidence")
+    for name, method in (("eyam", "exact"), ("influenza", "exact"), ("eyam", "liu-west"), ("influenza", "liu-west")):
+        model, data, _ = case(name)
+        fits = [jaxsmc.fit(seed, model, data, 500, method=method) for seed in range(20)]
+        means = [
+            np.std([one.mean[key] for one in fits], ddof=1) / np.mean([one.mcse[key] for one in fits])
+            for key in model.parameters
+        ]
+        evidence = np.std([one.log_evidence for one in fits], ddof=1) / np.mean([one.log_evidence_se for one in fits])
+        row(name, method, ", ".join(f"{ratio:.2f}" for ratio in means), f"{evidence:.2f}")
+
+
+def cost() -> None:
+    row("case", "simulations", "whole process with an empty cache, s", "with a warm cache, s", "peak MB", "means ± sds")
+    with tempfile.TemporaryDirectory() as folder:
+        for file, text in example_files("lotka-volterra").items():
+            Path(folder, file).write_text(text)
+        cases = {name: case_files(name) for name in ("eyam", "lv_paper", "lv_paper_prey")} | {
+            "lotka-volterra example": (Path(folder, "model.toml"), Path(folder, "data.csv"))
+        }
+        for name, files in cases.items():
+            with tempfile.TemporaryDirectory() as cache:
+                (cold, memory, result), (warm, _, _) = (
+                    whole_process(["fit", *files, "--method", "liu-west"], cache) for _ in range(2)
+                )
+            found = ", ".join(f"{key} {one['mean']:.4g} ± {one['sd']:.2g}" for key, one in result["parameters"].items())
+            row(name, f"{result['simulations']:,}", f"{cold:.1f}", f"{warm:.1f}", f"{memory:.0f}", found)
+
+
+PARTS = {
+    "liu-west": lambda: against_exact("liu-west"),
+    "exact": lambda: against_exact("auto"),
+    "loglik": likelihoods,
+    "errors": standard_errors,
+    "cost": cost,
+}
+
+if __name__ == "__main__":
+    begin()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
+        print()

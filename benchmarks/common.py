@@ -1,0 +1,92 @@
+"""What the benchmarks share."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxsmc
+from jaxsmc.inference.example_data import example_files
+from jaxsmc.inference.workers import usable_cores
+
+SHARED = Path(__file__).parent.parent.parent / "shared"
+CASE_DATA = {
+    "eyam": "data/eyam.csv",
+    "lv_paper": "cases/lv_paper/data.csv",
+    "lv_perfect": "data/lv/LVperfect.csv",
+    "influenza": "data/influenza.csv",
+    "abakaliki": "data/abakaliki.csv",
+    "lv_paper_prey": "cases/lv_paper_prey/data.csv",
+    "repressilator": "cases/repressilator/data.csv",
+}
+
+
+def begin() -> None:
+    warnings.simplefilter("ignore", jaxsmc.JaxsmcWarning)
+    sys.stdout.reconfigure(line_buffering=True)
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {usable_cores()} cores\n"
+    )
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |")
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def case_files(name: str) -> tuple[Path, Path]:
+    if not SHARED.is_dir():
+        sys.exit("This benchmark needs the folder ../shared, which holds the cases and their exact answers.")
+    return SHARED / "cases" / name / "model.toml", SHARED / CASE_DATA[name]
+
+
+def case(name: str) -> tuple[jaxsmc.Model, jaxsmc.Data, dict[str, Any] | None]:
+    model, data = case_files(name)
+    exact = model.with_name("exact.json")
+    return jaxsmc.load_model(model), jaxsmc.read_data(data), json.loads(exact.read_text()) if exact.exists() else None
+
+
+def example(name: str) -> tuple[jaxsmc.Model, jaxsmc.Data]:
+    with tempfile.TemporaryDirectory() as folder:
+        for file, text in example_files(name).items():
+            Path(folder, file).write_text(text)
+        return jaxsmc.load_model(Path(folder, "model.toml")), jaxsmc.read_data(Path(folder, "data.csv"))
+
+
+def errors(posterior: jaxsmc.Posterior, exact: dict[str, Any]) -> tuple[float, float, float]:
+    """The worst error of a mean in exact sds, the worst relative error of an sd, and the log evidence's error."""
+    known = exact["parameters"].items()
+    return (
+        max(abs(posterior.mean[name] - truth["mean"]) / truth["sd"] for name, truth in known),
+        max(abs(posterior.sd[name] / truth["sd"] - 1) for name, truth in known),
+        abs(posterior.log_evidence - exact["log_evidence"]),
+    )
+
+
+def whole_process(arguments: list[Any], cache: str) -> tuple[float, float, dict[str, Any]]:
+    """Seconds, peak megabytes and JSON output of one `jaxsmc` command, with its compilation cache in `cache`."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "jaxsmc", *map(str, arguments), "--json"]
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache},
+    ) as process:
+        output = process.stdout.read()
+        usage = os.wait4(process.pid, 0)[2]
+    return time.perf_counter() - started, usage.ru_maxrss / 1024, json.loads(output)

@@ -1,0 +1,62 @@
+"""The paper's experiments, on our own simulated data. Name the parts to run: variants, tables, repressilator."""
+
+import sys
+import tempfile
+
+import jaxsmc
+from benchmarks.common import begin, case_files, example, row, whole_process
+
+# (name, proposal, coupling, h, M). Counts are scaled to M = 1000, since they grow in proportion to it.
+VARIANTS = [
+    ("coupled and steered", "steered", True, 0.15, 1000),
+    ("coupled and steered", "steered", True, 0.10, 1000),
+    ("coupled and steered", "steered", True, 0.20, 1000),
+    ("guided", "auto", True, 0.15, 1000),
+    ("coupled", "blind", True, 0.15, 1000),
+    ("steered", "steered", False, 0.15, 1000),
+    ("plain", "blind", False, 0.15, 100),
+]
+
+
+def moments(posterior: jaxsmc.Posterior) -> str:
+    return ", ".join(
+        f"{name} {posterior.mean[name]:.4g} ± {posterior.sd[name]:.3g}" for name in ("alpha1", "alpha2", "alpha3")
+    )
+
+
+def variants() -> None:
+    row("variant", "h", "M", "million simulations at M = 1000", "of which the first row", "seconds", "posterior")
+    for name, proposal, coupling, smoothing, ess in VARIANTS:
+        options = {"proposal": proposal, "coupling": coupling, "smoothing": smoothing, "steering": "lotka-volterra"}
+        posterior = jaxsmc.fit(0, *example("lotka-volterra"), ess, method="liu-west", **options)
+        counts = (f"{count / ess / 1000:.2f}" for count in (posterior.simulations, posterior.steps[0]["simulations"]))
+        row(name, smoothing, ess, *counts, f"{posterior.seconds:.0f}", moments(posterior))
+
+
+def tables() -> None:
+    for name in ("lotka-volterra", "lotka-volterra-prey"):
+        posterior = jaxsmc.fit(0, *example(name))
+        row(name, posterior.method, f"{posterior.simulations:,}", f"{posterior.seconds:.0f} s", moments(posterior))
+
+
+def repressilator() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        seconds, memory, result = whole_process(["fit", *case_files("repressilator"), "--method", "liu-west"], cache)
+    row(
+        "repressilator",
+        f"{result['simulations']:,} simulations",
+        f"{result['events']:.3g} events",
+        f"{seconds:.0f} s",
+        f"{memory:.0f} MB",
+        f"lane use {result['lane_use']:.0%}",
+    )
+    for name, found in result["parameters"].items():
+        row(name, f"{found['mean']:.4g} ± {found['sd']:.3g}")
+    print(*result["warnings"], sep="\n")
+
+
+if __name__ == "__main__":
+    begin()
+    for part in sys.argv[1:] or ("variants", "tables", "repressilator"):
+        {"variants": variants, "tables": tables, "repressilator": repressilator}[part]()
+        print()

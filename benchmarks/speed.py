@@ -1,0 +1,133 @@
+"""Events per second, beside scalar C, jax-smfsb and rebop. It runs unchanged on a GPU."""
+
+import functools
+import importlib.util
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsmc
+from benchmarks.common import begin, example, row, timed
+from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.problem import bind
+from jaxsmc.inference.simulator import Simulator, Work
+from jaxsmc.inference.system import System, system_for
+from jaxsmc.inference.workers import Workers
+from jaxsmc.kernels.gillespie import propensities
+from jaxsmc.models.examples import EXAMPLES
+
+INTERVALS, REPEATS = 10, 5
+PATHS = {"lotka-volterra": 40_000, "repressilator": 8_000}
+Runner = Callable[[int], float]  # from a seed to the events simulated
+
+
+def scalar_c(binary: Path, name: str) -> Runner:
+    arguments = [binary, str(int(name == "repressilator")), str(PATHS[name] // 8), str(INTERVALS)]
+    return lambda seed: float(subprocess.run(arguments, capture_output=True, check=True).stdout.split()[0])
+
+
+def smfsb(system: System, values: list[float], start: np.ndarray, paths: int, events_per_path: float) -> Runner:
+    """Its own stepper under vmap. It does not count events, so the mean count of a path stands in."""
+    import jsmfsb
+
+    def hazard(state: jax.Array, _: float) -> jax.Array:
+        return jnp.stack(propensities(system.network, tuple(state), tuple(map(jnp.float32, values))))
+
+    needs = np.array(system.network.needs)
+    step = jsmfsb.Spn(
+        list(system.species), list(range(len(needs))), needs, needs + system.jumps, hazard, start.astype(float)
+    ).step_gillespie()
+    advance = jax.jit(jax.vmap(lambda key: step(key, jnp.asarray(start, jnp.float32), 0, INTERVALS)))
+    return lambda seed: (
+        len(advance(jax.random.split(jax.random.key(seed), paths)).block_until_ready()) * events_per_path
+    )
+
+
+def rebop(name: str, paths: int, events_per_path: float) -> Runner:
+    import rebop
+
+    system = rebop.Gillespie()
+    if name == "lotka-volterra":
+        start = {"x": 71, "y": 79}
+        for rate, reactants, products in ((1.0, "x", "xx"), (0.005, "xy", "yy"), (0.6, "y", "")):
+            system.add_reaction(rate, list(reactants), list(products))
+    else:
+        start = {"p1": 2, "p2": 1, "p3": 3}
+        for gene, repressor in ((1, 3), (2, 1), (3, 2)):
+            m, p = f"m{gene}", f"p{gene}"
+            for rate, reactants, products in (
+                (f"1000 / (1 + p{repressor} ^ 2) + 1", [], [m]),
+                (1.0, [m], []),
+                (5.0, [m], [m, p]),
+                (5.0, [p], []),
+            ):
+                system.add_reaction(rate, reactants, products)
+    return lambda seed: (
+        len([system.run(start, tmax=INTERVALS, nb_steps=1, rng=seed * paths + path) for path in range(paths)])
+        * events_per_path
+    )
+
+
+def inference_kernel(name: str, plan: Plan) -> Runner:
+    model, data = example(name)
+    problem, count = bind(model, [data]), 8 * PATHS[name]
+    values = np.array([[EXAMPLES[name].truth[parameter] for parameter in model.parameters]])
+    starts = np.tile(problem.intervals[0].known_start, (count, 1))
+    work = Work(values, starts[:1], np.zeros(count, int), starts, np.full(count, 0.02) if plan.coupled else None)
+    simulator = Simulator(problem.system, Workers(), jaxsmc.Steering())
+    return lambda seed: simulator.advance(problem.intervals[0], plan, work, np.uint32([0, seed]), 10**6).counts.events
+
+
+def compare(name: str, binary: Path) -> None:
+    model, truth, times = example(name)[0], EXAMPLES[name].truth, np.arange(INTERVALS + 1)
+    jax.clear_caches()
+    runners: dict[str, Runner] = {
+        "scalar C": scalar_c(binary, name),
+        "jaxsmc.simulate": lambda seed: jaxsmc.simulate(seed, model, truth, times, PATHS[name]).events,
+    }
+    first = {label: timed(functools.partial(runner, 0)) for label, runner in runners.items()}
+    per_path, system = first["jaxsmc.simulate"][1] / PATHS[name], system_for(model, ())
+    start = np.array([path[0, 0] for path in jaxsmc.simulate(0, model, truth, [0]).values()], int)
+    if importlib.util.find_spec("jsmfsb"):
+        runners["jax-smfsb"] = smfsb(
+            system, [truth[parameter] for parameter in system.fixed], start, PATHS[name] // 50, per_path
+        )
+    if importlib.util.find_spec("rebop"):
+        runners["rebop"] = rebop(name, PATHS[name] // 50, per_path)
+    for label, plan in (
+        ("plain", Plan("blind")),
+        ("coupled and steered", Plan("steered", coupled=True)),
+        ("guided", Plan("guided")),
+    ):
+        runners[f"kernel, {label}"] = inference_kernel(name, plan)
+    first |= {label: timed(functools.partial(runner, 0)) for label, runner in runners.items() if label not in first}
+    # The contenders take turns, so that a noisy spell hits them all.
+    rounds = [
+        {label: timed(functools.partial(runner, seed)) for label, runner in runners.items()}
+        for seed in range(1, REPEATS + 1)
+    ]
+    rates = {label: np.median([one[label][1] / one[label][0] for one in rounds]) for label in runners}
+    for label, rate in rates.items():
+        compiling = max(0.0, first[label][0] - first[label][1] / rate)
+        row(name, label, f"{rate / 1e6:.1f}", f"{rate / rates['scalar C']:.2f}", f"{compiling:.1f}")
+
+
+def main() -> None:
+    begin()
+    row("model", "simulator", "million events/s", "× scalar C", "compile, s")
+    with tempfile.TemporaryDirectory() as folder:
+        binary = Path(folder, "gillespie")
+        subprocess.run(
+            ["cc", "-O3", "-march=native", Path(__file__).with_name("gillespie.c"), "-o", binary, "-lm"], check=True
+        )
+        for name in PATHS:
+            compare(name, binary)
+
+
+if __name__ == "__main__":
+    main()

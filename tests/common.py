@@ -1,0 +1,69 @@
+"""Models that many tests share, so that each is compiled once."""
+
+import functools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsmc
+from tests.master_equation import Chain, exactly, quadrature
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared, with the public data, is absent")
+
+SIR = "infection: S + I -> 2 I; beta*S*I\nremoval: I -> ; gamma*I"
+SIR_PRIORS = {"beta": "LogNormal(-2.5, 0.7)", "gamma": "LogNormal(0, 0.7)"}
+SIR_DATA = {"time": [0, 0.5, 1.3, 2, 3.5], "S": [20, 17, 11, 8, 6], "I": [3, 5, 7, 5, 2]}
+SIR_CHAIN = Chain([(-1, 1), (0, -1)], lambda x, beta, gamma: [beta * x[0] * x[1], gamma * x[1]], [(20, 3)])
+
+
+def sir(**changes):
+    return jaxsmc.Model(SIR, **{"priors": SIR_PRIORS, **changes})
+
+
+def sir_filter(beta, gamma, data=SIR_DATA):
+    rows = [(gap, exactly(s, i)) for gap, s, i in zip(np.diff(data["time"]), data["S"][1:], data["I"][1:])]
+    return SIR_CHAIN.filter((beta, gamma), SIR_CHAIN.point((20, 3)), rows)
+
+
+def sir_log_prior(beta, gamma):
+    return stats.lognorm.logpdf(beta, 0.7, scale=np.exp(-2.5)) + stats.lognorm.logpdf(gamma, 0.7)
+
+
+def sir_data(hidden=False):
+    return {**SIR_DATA, "I": [3, None, None, None, None]} if hidden else SIR_DATA
+
+
+@functools.cache
+def sir_posterior(hidden=False):
+    def log_posterior(beta, gamma):
+        return sir_filter(beta, gamma, sir_data(hidden))[0] + sir_log_prior(beta, gamma)
+
+    return quadrature(log_posterior, np.geomspace(0.01, 0.5, 19), np.geomspace(0.05, 8, 21))
+
+
+def assert_matches(posterior, truth, mean=0.15, sd=0.1, evidence=0.2):
+    means, sds, log_evidence = truth
+    for name, true_mean, true_sd in zip(posterior.model.parameters, means, sds):
+        assert abs(posterior.mean[name] - true_mean) < mean * true_sd
+        assert abs(posterior.sd[name] / true_sd - 1) < sd
+    assert abs(posterior.log_evidence - log_evidence) < evidence
+
+
+def assert_unbiased(log_estimates, log_truth, precision=0.05):
+    """The mean is within 4 standard errors of the truth, and those are small enough for that to mean something."""
+    ratios = np.exp(np.array(log_estimates) - log_truth)
+    error = ratios.std(ddof=1) / np.sqrt(len(ratios))
+    assert error < precision
+    assert abs(ratios.mean() - 1) < 4 * error + 1e-4
+
+
+def python(*arguments, **options):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )

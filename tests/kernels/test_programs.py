@@ -1,0 +1,94 @@
+"""The kernel as a pure function."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from jaxsmc import Steering
+from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.problem import bind, tables_from
+from jaxsmc.inference.simulator import Simulator, Work
+from jaxsmc.inference.workers import Workers
+from jaxsmc.kernels import programs
+from jaxsmc.kernels.backend import GPU_LAYOUT
+from tests.common import SIR_DATA, sir
+
+PLANS = [Plan("blind"), Plan("blind", coupled=True), Plan("steered"), Plan("steered", coupled=True), Plan("guided")]
+
+
+class Recording(Workers):
+    def run(self, program, variant, tasks):
+        self.variant, self.batch = variant, tasks[0].arguments()
+        raise StopIteration
+
+
+def call_for(plan, tallied=False, count=300):
+    problem, workers = bind(sir(), tables_from(sir(), SIR_DATA)), Recording()
+    workers.width = 1
+    starts = np.tile([20, 3], (count, 1))
+    work = Work(
+        np.tile([0.08, 1.0], (count, 1)),
+        starts,
+        np.arange(count),
+        starts,
+        np.full(count, 0.3) if plan.coupled else None,
+    )
+    with pytest.raises(StopIteration):
+        Simulator(problem.system, workers, Steering()).advance(
+            problem.intervals[0], plan, work, np.uint32([1, 2]), 10**6, tallied
+        )
+    return workers.variant, workers.batch
+
+
+@pytest.mark.parametrize(("plan", "tallied"), [*((plan, False) for plan in PLANS), (Plan("guided"), True)])
+def test_every_variant_lowers_for_cuda_under_strict_promotion(plan, tallied):
+    variant, batch = call_for(plan, tallied)
+    program = jax.jit(functools.partial(programs.advance, variant._replace(layout=GPU_LAYOUT)))
+    with jax.numpy_rank_promotion("raise"):
+        exported = jax.export.export(program, platforms=["cuda"])(batch)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_plain_simulation_lowers_for_cuda():
+    variant, batch = call_for(Plan("blind"))
+    legs = programs.Legs(
+        batch.jobs,
+        np.int32(2),
+        np.int32(0),
+        np.ones(4, np.float32),
+        np.ones((4, 0), np.float32),
+        np.ones((4, 2), np.int32),
+    )
+    program = jax.jit(functools.partial(programs.trajectories, variant._replace(layout=GPU_LAYOUT)))
+    assert "stablehlo.while" in jax.export.export(program, platforms=["cuda"])(legs).mlir_module()
+
+
+def test_the_layout_changes_no_path():
+    variant, batch = call_for(Plan("blind"))
+    usual = programs.advance(variant, batch)
+    other = programs.advance(variant._replace(layout=GPU_LAYOUT._replace(lanes=32, stride=3)), batch)
+    assert usual.events[:300].min() < usual.events[:300].max()
+    assert np.array_equal(usual.events, other.events)
+    assert np.array_equal(usual.states, other.states)
+
+
+def test_vmap_gives_what_separate_calls_give():
+    variant, batch = call_for(Plan("blind"))
+    batches = [batch, batch._replace(jobs=batch.jobs._replace(key=np.uint32([5, 6]), count=np.int32(100)))]
+    stacked = jax.jit(jax.vmap(functools.partial(programs.advance, variant)))(
+        jax.tree.map(lambda *leaves: np.stack(leaves), *batches)
+    )
+    for index, one in enumerate(batches):
+        assert np.array_equal(stacked.states[index], programs.advance(variant, one).states)
+
+
+def test_a_batch_split_in_two_draws_the_same_streams_once_each():
+    variant, batch = call_for(Plan("blind"))
+    whole = programs.advance(variant, batch).events[:300]
+    halves = [batch.jobs._replace(count=np.int32(150), first_stream=np.uint32(first)) for first in (0, 150)]
+    parts = [programs.advance(variant, batch._replace(jobs=jobs)).events[:150] for jobs in halves]
+    assert np.array_equal(whole, np.concatenate(parts))
+    assert not np.array_equal(*parts)
