@@ -34,7 +34,8 @@ def begin() -> None:
     warnings.simplefilter("ignore", jaxsmc.JaxsmcWarning)
     sys.stdout.reconfigure(line_buffering=True)
     print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {usable_cores()} cores\n"
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {usable_cores()} "
+        "cores\n"
     )
 
 

@@ -1,4 +1,4 @@
-"""The paper's experiments, on our own simulated data. Name the parts to run: variants, tables, repressilator."""
+"""The paper's experiments, on our own data. Name the parts to run: variants, tuning, tables, repressilator."""
 
 import sys
 import tempfile
@@ -6,6 +6,7 @@ import tempfile
 import jaxsmc
 from benchmarks.common import begin, case_files, example, row, whole_process
 
+PAPERS_RULE = jaxsmc.Steering("lotka-volterra", strength=0.3, power=2, tune=False)
 # (name, proposal, coupling, h, M). Counts are scaled to M = 1000, since they grow in proportion to it.
 VARIANTS = [
     ("coupled and steered", "steered", True, 0.15, 1000),
@@ -27,10 +28,25 @@ def moments(posterior: jaxsmc.Posterior) -> str:
 def variants() -> None:
     row("variant", "h", "M", "million simulations at M = 1000", "of which the first row", "seconds", "posterior")
     for name, proposal, coupling, smoothing, ess in VARIANTS:
-        options = {"proposal": proposal, "coupling": coupling, "smoothing": smoothing, "steering": "lotka-volterra"}
+        options = {"proposal": proposal, "coupling": coupling, "smoothing": smoothing, "steering": PAPERS_RULE}
         posterior = jaxsmc.fit(0, *example("lotka-volterra"), ess, method="liu-west", **options)
         counts = (f"{count / ess / 1000:.2f}" for count in (posterior.simulations, posterior.steps[0]["simulations"]))
         row(name, smoothing, ess, *counts, f"{posterior.seconds:.0f}", moments(posterior))
+
+
+def tuning() -> None:
+    row("example", "tuned", "million simulations at M = 1000", "final strength and power")
+    for name in ("eyam", "lotka-volterra"):
+        for tune in (False, True):
+            posterior = jaxsmc.fit(
+                0, *example(name), 500, method="liu-west", proposal="steered", steering=jaxsmc.Steering(tune=tune)
+            )
+            row(
+                name,
+                tune,
+                f"{posterior.simulations / 500_000:.2f}",
+                [round(value, 2) for value in posterior.steps[-1]["steering"]],
+            )
 
 
 def tables() -> None:
@@ -57,6 +73,6 @@ def repressilator() -> None:
 
 if __name__ == "__main__":
     begin()
-    for part in sys.argv[1:] or ("variants", "tables", "repressilator"):
-        {"variants": variants, "tables": tables, "repressilator": repressilator}[part]()
+    for part in sys.argv[1:] or ("variants", "tuning", "tables", "repressilator"):
+        {"variants": variants, "tuning": tuning, "tables": tables, "repressilator": repressilator}[part]()
         print()

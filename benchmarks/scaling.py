@@ -1,4 +1,4 @@
-"""Many data sets, many processes, and growth with size. Name the parts to run: many, processes, growth, memory, network."""
+"""Many data sets, many processes, and growth with size. Name the parts to run, or none for all."""
 
 import gc
 import os
@@ -78,7 +78,8 @@ def processes() -> None:
             for rank in range(count)
         ]
         running = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
-        seconds, mean, error = map(float, [process.communicate()[0] for process in running][0].splitlines()[-1].split())
+        outputs = [process.communicate()[0] for process in running]
+        seconds, mean, error = map(float, outputs[0].splitlines()[-1].split())
         row(f"{count} process(es), a core each", f"{seconds:.1f} s", f"alpha1 {mean:.5f} ± {error:.5f}")
 
 

@@ -288,7 +288,9 @@ def forecast(
 
 def _read(model: jaxsmc.Model, path: Path, options: dict[str, Any], series: str | None = None) -> Any:
     """Takes the reader's options out of `options`."""
-    settings = {name: options.pop(name) for name in _READER_OPTIONS} | {"columns": wanted_columns(model)}
+    settings: dict[str, Any] = {name: options.pop(name) for name in _READER_OPTIONS} | {
+        "columns": wanted_columns(model)
+    }
     return jaxsmc.read_data(path, **settings) if series is None else jaxsmc.read_series(path, series, **settings)
 
 
@@ -313,7 +315,8 @@ def _parse_times(text: str) -> np.ndarray:
     except ValueError:
         pass
     raise InputError(
-        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5, with a positive step and at most {_MOST_TIMES:,} times."
+        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5, with a positive step and at most "
+        f"{_MOST_TIMES:,} times."
     )
 
 
@@ -336,7 +339,7 @@ def _show(text: str) -> None:
 
 def _keep_compiled_code() -> None:
     """Turn on JAX's persistent compilation cache, unless the user has chosen a place for it or none is writable."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsmc"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

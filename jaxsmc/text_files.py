@@ -1,6 +1,7 @@
 """Reading users' files as text, whatever encoding they were saved in."""
 
 import codecs
+import itertools
 from pathlib import Path
 
 from jaxsmc.errors import InputError
@@ -55,7 +56,7 @@ def _legacy_encoding(content: bytes) -> str:
     # A table of numbers gives a detector only a few letters, so prefer the commonest code page when the
     # other bytes stand alone, as accents in Latin words do.
     words = b"\n".join(line for line in content.splitlines() if not line.isascii())[:100_000]
-    in_runs = sum(first > 127 and second > 127 for first, second in zip(words, words[1:]))
+    in_runs = sum(first > 127 and second > 127 for first, second in itertools.pairwise(words))
     if 3 * in_runs <= sum(byte > 127 for byte in words) and not set(content) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}:
         return "cp1252"
     best = charset_normalizer.from_bytes(words, cp_exclusion=["utf_16", "utf_16_le", "utf_16_be", "utf_32"]).best()

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import expm_multiply
 
 
 class Chain:
-    """The states reachable from `starts`, up to `most` of each species. `rates(state, *theta)` lists the propensities."""
+    """The states reachable from `starts`, up to `most` of each species. `rates` takes the state, then theta."""
 
     def __init__(self, jumps, rates, starts, most=60):
         self.jumps, self.rates = np.array(jumps), rates
@@ -34,7 +34,7 @@ class Chain:
         return (self.states == state).all(axis=1).astype(float)
 
     def filter(self, theta, start, rows, counter=None):
-        """`rows` holds (duration, function from states to the row's probability). Gives the log likelihood and the last law."""
+        """`rows` holds (duration, the row's probability given states). Gives the log likelihood and last law."""
         generator, law, total = self.generator(theta), start, 0.0
         for duration, probability in rows:
             if counter is not None:

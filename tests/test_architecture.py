@@ -32,7 +32,8 @@ def test_importing_changes_no_jax_setting_and_starts_no_backend():
     done = python(
         "-c",
         script
-        + "print([k for k, v in before.items() if jax.config.values[k] != v], jax._src.xla_bridge.backends_are_initialized())",
+        + "print([k for k, v in before.items() if jax.config.values[k] != v], "
+        + "jax._src.xla_bridge.backends_are_initialized())",
     )
     assert done.stdout.strip() == "[] False", done.stderr
 

@@ -113,7 +113,8 @@ def infer_decimal(columns: Iterable[tuple[str, list[Any]]], delimiter: str | Non
         guesses.add(guess)
         if guess is None or len(guesses) > 1:
             raise InputError(
-                f"{source}, column {quote(header)}: {quote(text)} is ambiguous; the mark may be a decimal or a thousands "
+                f"{source}, column {quote(header)}: {quote(text)} is ambiguous; the mark may be a decimal or a "
+                "thousands "
                 "separator. Give the decimal mark with --decimal (in Python, decimal='.' or decimal=',')."
             )
     return guesses.pop() if guesses else "."  # type: ignore[return-value]

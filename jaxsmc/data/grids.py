@@ -113,7 +113,8 @@ def _split_body(lines: list[str], mark: str, first_number: int, source: str) -> 
     width = 1 + max((line.count(mark) for line in lines), default=0)
     if width > limits.MAX_TABLE_COLUMNS or width * len(lines) > limits.MAX_TABLE_BYTES:
         raise InputError(
-            f"{source}: the table is too large; the limits are {limits.MAX_TABLE_COLUMNS:,} columns and {limits.MAX_TABLE_BYTES:,} cells."
+            f"{source}: the table is too large; the limits are {limits.MAX_TABLE_COLUMNS:,} columns and "
+            f"{limits.MAX_TABLE_BYTES:,} cells."
         )
     # The first line fixes the width, which pandas would otherwise take from the first row of data.
     text = "\n".join([mark.join("-" * width), *lines])
@@ -173,7 +174,8 @@ def _read_workbook(content: bytes, source: str, time: str | None, name: str | No
             > 10 * limits.MAX_TABLE_BYTES
         ):
             raise InputError(
-                f"{source}: the workbook unpacks to more than {limits.MAX_TABLE_BYTES // 100_000} MB, which is the limit."
+                f"{source}: the workbook unpacks to more than {limits.MAX_TABLE_BYTES // 100_000} MB, which is the "
+                "limit."
             )
         with warnings.catch_warnings(action="ignore"):
             # pandas would turn error cells and formulas that were never calculated into missing values.
@@ -243,8 +245,10 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
         stray_values = any(is_number(cell) for cell in cells[len(headers) :])
         if stray_values or (delimiter == " " and width != len(headers)):
             raise InputError(
-                f"{source}, row {number}: it has {width} cells but the header has {len(headers)}. Name every column, write NA "
-                "for a missing value, and quote a number that holds the separator; --delimiter (delimiter=) sets the separator."
+                f"{source}, row {number}: it has {width} cells but the header has {len(headers)}. Name every column, "
+                "write NA "
+                "for a missing value, and quote a number that holds the separator; --delimiter (delimiter=) sets the "
+                "separator."
             )
         if width > len(headers):
             notices.append(f"{source}, row {number}: the text after the last column is ignored.")

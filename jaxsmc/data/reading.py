@@ -140,7 +140,8 @@ def _to_data(
             continue
         index = values.index(None)
         unreadable[header] = (
-            f"{sheet.source}, row {sheet.rows[index][0]}, column {quote(header)}: {quote(cells[index])} is not a number. "
+            f"{sheet.source}, row {sheet.rows[index][0]}, column {quote(header)}: {quote(cells[index])} is not a "
+            "number. "
             "Correct it, or leave the cell empty if nothing was observed."
         )
         # A column of words is a note until a model asks for it; a column of numbers with a bad cell is a mistake.

@@ -27,7 +27,7 @@ class Data:
     def __post_init__(self) -> None:
         if not len(self.times):
             raise InputError(f"{self.source}: the table has no rows.")
-        for index in np.flatnonzero(~(np.diff(self.times) > 0)) + 1:
+        for index in (np.flatnonzero(~(np.diff(self.times) > 0)) + 1).tolist():
             time, earlier = self.time_text(self.times[index]), self.time_text(self.times[index - 1])
             if self.times[index] == self.times[index - 1]:
                 raise InputError(
@@ -36,7 +36,8 @@ class Data:
                 )
             raise InputError(
                 f"{self.place(index)}: the time {time} comes after {earlier}, so the times are unsorted. Sort the "
-                "rows by increasing time; for several series in one table, name the column that tells them apart (--series)."
+                "rows by increasing time; for several series in one table, name the column that tells them apart "
+                "(--series)."
             )
 
     def __len__(self) -> int:

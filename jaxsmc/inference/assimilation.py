@@ -243,15 +243,22 @@ class Assimilation:
     def unmatched(self, reason: str | None) -> FitError:
         spent, remedy = self.spent, "Check that row and the reactions, or allow for noise in [observe]."
         if reason is None and 10 * spent.overflowed > spent.simulations:
-            reason = f"{spent.overflowed:,} of {spent.simulations:,} paths outgrew the largest count or rate that can be simulated"
+            reason = (
+                f"{spent.overflowed:,} of {spent.simulations:,} paths outgrew the largest count or rate that can be "
+                "simulated"
+            )
             remedy = faults.OVERFLOW_REMEDY
         elif reason is None and 10 * spent.capped > spent.simulations:
             reason = f"{spent.capped:,} of {spent.simulations:,} paths met the cap of {self.cap:,} events"
             remedy = "If the process is not explosive, raise max_events (--max-events); otherwise narrow the priors."
         elif reason is None:
-            reason = f"none of {spent.simulations:,} simulations matched, so it is impossible or nearly so under the model and its priors"
+            reason = (
+                f"none of {spent.simulations:,} simulations matched, so it is impossible or nearly so under the model "
+                "and its priors"
+            )
         return FitError(
-            f"{self.interval.place}: cannot reach {faults.observed_values(self.system, self.interval)}: {reason}. {remedy}"
+            f"{self.interval.place}: cannot reach {faults.observed_values(self.system, self.interval)}: {reason}. "
+            f"{remedy}"
         )
 
     def over_budget(self, pool: Pool) -> FitError:
@@ -259,7 +266,10 @@ class Assimilation:
         remedies = ["raise max_simulations (--max-simulations)", "lower ess (--ess)"]
         remedies += [] if options.proposal == "auto" else ["use proposal auto"]
         return FitError(
-            f"{self.interval.place}: the budget of {options.row_budget:,} simulations for one row cannot reach an ESS of "
-            f"{options.ess:,}; {self.spent.simulations:,} gave {pool.ess:.1f}. The row ({faults.observed_values(self.system, self.interval)}) "
-            f"may be an outlier under the model: check it, or widen the noise or the priors. Otherwise {', or '.join(remedies)}."
+            f"{self.interval.place}: the budget of {options.row_budget:,} simulations for one row cannot reach an ESS "
+            "of "
+            f"{options.ess:,}; {self.spent.simulations:,} gave {pool.ess:.1f}. The row "
+            f"({faults.observed_values(self.system, self.interval)}) "
+            "may be an outlier under the model: check it, or widen the noise or the priors. Otherwise "
+            f"{', or '.join(remedies)}."
         )

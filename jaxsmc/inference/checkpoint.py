@@ -44,13 +44,15 @@ class Checkpoint:
             return None
         if not resume:
             raise InputError(
-                f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or start again with --overwrite."
+                f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or start again with "
+                "--overwrite."
             )
         stored = read_archive(self.path, _KIND)
         for name, digest in self.identity.items():
             if stored["identity"][name] != digest:
                 raise InputError(
-                    f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete it to start again."
+                    f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete "
+                    "it to start again."
                 )
         return dict(stored["state"])
 

@@ -155,7 +155,7 @@ class Core:
         return self._advance(path_key, state, values, states[parents], row, one_table=False)
 
     def log_likelihood(self, key: Array, params: Mapping[str, Any], series: Series) -> Array:
-        """The log of an unbiased estimate of the likelihood. It is NaN if any path was stopped or had an invalid rate."""
+        """The log of an unbiased estimate of the likelihood. NaN if any path met a limit or a bad rate."""
         start_key, rows_key = jax.random.split(jax_key(key_words(key)))
         vector = jnp.array([params[name] for name in self.model.parameters], jnp.float32)
         values = jnp.broadcast_to(vector, (self.particles, len(vector)))

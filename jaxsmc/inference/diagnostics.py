@@ -27,7 +27,8 @@ def piled_on_bounds(problem: Problem, cloud: Cloud) -> list[str]:
         for side, bound in (("lower", prior.low), ("upper", prior.high)):
             if weights @ (np.abs(natural(values) - natural(bound)) < spread / 4) > _PILED_SHARE:
                 found.append(
-                    f"The posterior of {quote(prior.name)} piles up on its prior's {side} bound, {bound:g}. Widen the prior unless the bound is real."
+                    f"The posterior of {quote(prior.name)} piles up on its prior's {side} bound, {bound:g}. Widen the "
+                    "prior unless the bound is real."
                 )
     return found
 
@@ -43,7 +44,8 @@ def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
     parents, index = min(thin)
     others = f" ({len(thin) - 1} other rows are similar)" if len(thin) > 1 else ""
     return [
-        f"{problem.intervals[index].place}: the ancestry collapsed to about {parents:.0f} particles{others}, so the row is a surprise to the "
+        f"{problem.intervals[index].place}: the ancestry collapsed to about {parents:.0f} particles{others}, so the "
+        "row is a surprise to the "
         "model and Liu-West is unreliable from there on. Check the row, or raise ess."
     ]
 
@@ -55,7 +57,10 @@ def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
         if step["capped"] and 4 * step["longest_path"] > step["event_cap"]
     ]
     if close:
-        consequence = f"were given no weight. This could matter: at {problem.intervals[close[0]].place}, paths that fit the data came near the cap"
+        consequence = (
+            f"were given no weight. This could matter: at {problem.intervals[close[0]].place}, paths that fit the data "
+            "came near the cap"
+        )
     else:
         consequence = (
             "were given no weight; the paths that fit the data were far shorter, so this is unlikely to matter"
@@ -70,5 +75,6 @@ def heavy_tail(pareto_k: float, ess: float, draws: int) -> list[str]:
     if pareto_k <= _WORST_PARETO_K or ess > 0.6 * draws:
         return []
     return [
-        f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}), so the standard errors may be too small. Raise ess, and compare seeds."
+        f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}), so the standard errors may be too "
+        "small. Raise ess, and compare seeds."
     ]

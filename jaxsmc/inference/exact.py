@@ -197,7 +197,8 @@ class ExactMethod:
             return
         if draws.restarts == 2:
             raise FitError(
-                f"The exact method's weights stay degenerate: {len(draws.points):,} draws gave an ESS of {draws.ess:.0f}. The posterior may "
+                f"The exact method's weights stay degenerate: {len(draws.points):,} draws gave an ESS of "
+                f"{draws.ess:.0f}. The posterior may "
                 "have separate modes or too many parameters for the data. Use method liu-west, or tighten the priors."
             )
         # A good proposal has had time to emerge, so the likelihood's noise is the likely cause: start afresh with less.

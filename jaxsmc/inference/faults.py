@@ -45,7 +45,8 @@ def bad_rate(system: System, values: np.ndarray, fixed: np.ndarray, state: np.nd
 def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
     names = system.named(values, interval.fixed, state)
     shown = [
-        f"{quote(one.column)} is {one.family}({', '.join(f'{float(evaluate(tree, names)):.6g}' for tree in one.arguments)})"
+        f"{quote(one.column)} is "
+        f"{one.family}({', '.join(f'{float(evaluate(tree, names)):.6g}' for tree in one.arguments)})"
         for one, seen in zip(system.observations, interval.target.seen)
         if one.family and seen
     ]
@@ -89,10 +90,12 @@ def limit_warnings(capped: int, overflowed: int, total: int, consequence: str) -
     found = []
     if capped:
         found.append(
-            f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events (--max-events)."
+            f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events "
+            "(--max-events)."
         )
     if overflowed:
         found.append(
-            f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and {consequence}. {OVERFLOW_REMEDY}"
+            f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and "
+            f"{consequence}. {OVERFLOW_REMEDY}"
         )
     return found

@@ -138,7 +138,10 @@ def fit_many(
     failures = [(index, result) for index, result in enumerate(results) if isinstance(result, FitError)]
     if failures:
         warnings.warn(
-            f"{len(failures)} of {len(results)} data sets failed; the first is number {failures[0][0]}: {failures[0][1]}",
+            (
+                f"{len(failures)} of {len(results)} data sets failed; the first is number {failures[0][0]}: "
+                f"{failures[0][1]}"
+            ),
             JaxsmcWarning,
             stacklevel=2,
         )

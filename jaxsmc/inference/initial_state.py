@@ -71,7 +71,8 @@ class InitialState:
         while len(unmet):
             if not self.is_random or spent > (_MOST_REDRAWS if len(unmet) < len(values) else _MOST_REDRAWS / 50):
                 raise InputError(
-                    f"{self.place}: the initial counts cannot give the exact values in this row. Change [initial], or empty the cells."
+                    f"{self.place}: the initial counts cannot give the exact values in this row. Change [initial], or "
+                    "empty the cells."
                 )
             owners = np.repeat(unmet, max(1, _BLOCK // len(unmet)))
             tries = self._draw_freely(streams, values[owners])

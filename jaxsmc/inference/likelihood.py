@@ -79,11 +79,13 @@ class _Genealogy:
         place = self.rows[int(np.argmin(sizes))][0].place
         if min(sizes) == 0:
             return [
-                f"{place}: no simulation matched this row, so the estimate is zero. Check the row and the parameters, or raise `simulations`."
+                f"{place}: no simulation matched this row, so the estimate is zero. Check the row and the parameters, "
+                "or raise `simulations`."
             ]
         if min(sizes) < _LOW_ESS:
             return [
-                f"{place}: the ESS is only {min(sizes):.1f}, so the standard error may be too small. Raise `simulations`."
+                f"{place}: the ESS is only {min(sizes):.1f}, so the standard error may be too small. Raise "
+                "`simulations`."
             ]
         return []
 
@@ -93,7 +95,8 @@ def parameter_vector(model: Model, params: Mapping[str, Any]) -> np.ndarray:
     for name in model.parameters:
         if name not in values:
             raise InputError(
-                f"No value is given for the parameter {quote(name)}. Pass it in the parameters, or with --set {name}=VALUE."
+                f"No value is given for the parameter {quote(name)}. Pass it in the parameters, or with --set "
+                f"{name}=VALUE."
             )
     return np.array([values[name] for name in model.parameters])
 

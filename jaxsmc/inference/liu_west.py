@@ -13,6 +13,7 @@ from jaxsmc.inference.problem import Problem
 from jaxsmc.inference.simulator import Simulator
 from jaxsmc.inference.sources import Cloud, CloudSource, PriorSource, Source
 from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.tuning import Tuner
 from jaxsmc.results.quantities import with_derived
 from jaxsmc.results.weights import moments, normalise, resample
 
@@ -86,7 +87,11 @@ def take_next_row(
     assimilation = Assimilation(
         simulator, interval, source, streams, options, problem.speed if options.coupling else None, on_batch
     )
-    pool = assimilation.run(sweep.steps[-1]["longest_path"] if sweep.steps else 0)
+    last = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
+    tuner = Tuner(*(last["steering"] or (options.steering.strength, options.steering.power)))
+    simulator.tuner = tuner if options.steering.tune else None
+    pool = assimilation.run(last["longest_path"])
+    simulator.tuner = None
     spent = assimilation.spent
     details = {
         "ess": pool.ess,
@@ -95,6 +100,7 @@ def take_next_row(
         "proposal": pool.plan.proposal,
         "blind_lead": pool.plan.blind_lead,
         "coupled": pool.plan.coupled,
+        "steering": [tuner.strength, tuner.power] if pool.plan.proposal == "steered" else None,
         "log_likelihood": pool.log_likelihood,
         "capped": spent.capped,
         "event_cap": assimilation.cap,

@@ -1,6 +1,6 @@
 """Drawing observations, given the state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.observations import Observation
 
 # NumPy's samplers work in double precision and compile nothing. Their seed comes from the user's key.
-_SAMPLERS = {
+_SAMPLERS: dict[str | None, Callable[..., np.ndarray]] = {
     None: lambda _, value: value,
     "Poisson": lambda random, mean: random.poisson(mean),
     "Binomial": lambda random, n, p: random.binomial(n.astype(np.int64), p),

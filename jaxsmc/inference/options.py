@@ -78,7 +78,12 @@ class Options:
             if isinstance(self.tolerance, Mapping)
             else float(self.tolerance)
         )
-        steering = {"rule": rule, "strength": float(self.steering.strength), "power": float(self.steering.power)}
+        steering = {
+            "rule": rule,
+            "strength": float(self.steering.strength),
+            "power": float(self.steering.power),
+            "tune": bool(self.steering.tune),
+        }
         return {
             **vars(self),
             "steering": steering,

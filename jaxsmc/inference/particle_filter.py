@@ -91,7 +91,7 @@ def run_filters(
 
     `starts` gives each filter's state when the first interval does not open a series.
     """
-    at_once = max(1, int(_MOST_PARTICLES_AT_ONCE / max(np.mean(particles), max(particles) / 16)))
+    at_once = max(1, int(_MOST_PARTICLES_AT_ONCE / max(sum(particles) / len(particles), max(particles) / 16)))
 
     def run(first: int) -> tuple[np.ndarray, np.ndarray]:
         some = slice(first, first + at_once)
@@ -123,7 +123,7 @@ def _filter(
 ) -> tuple[np.ndarray, np.ndarray]:
     system, totals = simulator.system, np.zeros(len(values))
     states = np.zeros((len(values), len(system.state_names)), np.int32) if starts is None else starts
-    log_weights, alive = np.zeros((len(values), 1)), np.arange(len(values))
+    alive = np.arange(len(values))
 
     def absorb(log_weights: np.ndarray) -> np.ndarray:
         """Add each filter's mean weight to its total, and give the weights on a safe scale."""
@@ -138,7 +138,7 @@ def _filter(
         chosen = resample(weights[rows], count, streams.uniform(len(rows)))
         return alive[rows], (chosen + (rows - np.arange(len(rows)))[:, None] * weights.shape[1]).reshape(-1)
 
-    weights = np.ones_like(log_weights)
+    weights: np.ndarray = np.ones((len(values), 1))
     for interval, stage, count in zip(intervals, stages, particles):
         if interval.opening is None:
             alive, parents = survivors(weights, count)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmc.inference.plans import Plan
-from jaxsmc.inference.problem import Interval
+from jaxsmc.inference.problem import Interval, make_target
 from jaxsmc.inference.shared_paths import can_share, share_paths
 from jaxsmc.inference.simulator import Accepted, Counts, Simulator, Work
 from jaxsmc.inference.sources import Candidates, Cloud, Source
@@ -36,7 +36,7 @@ class Pool:
     ) -> None:
         self.simulator, self.source, self.plan = simulator, source, plan
         if plan.blind_lead:
-            unseen = interval.target._replace(seen=np.zeros_like(interval.target.seen))
+            unseen = make_target(np.full_like(interval.observed, np.nan), np.asarray(interval.target.tolerance))
             self.lead = replace(interval, duration=plan.blind_lead * interval.duration, target=unseen)
             interval = replace(interval, duration=interval.duration - self.lead.duration, known_start=None)
         self.interval = interval
@@ -137,14 +137,16 @@ class Pool:
         log_predictive, cost = self.simulator.predict(self.interval, drawn.values, drawn.starts)
         self.counts.cost += cost
         promise = drawn.log_weights + log_predictive
+        unscreened, fewest = _UNSCREENED_SHARE, len(promise) / 50
         if self.plan.blind_lead:
-            promise *= 0.75  # this plan is for rows that are far from Gaussian, where the tails are not to be trusted
+            # This plan is for rows that are far from Gaussian, so the screen is trusted less.
+            promise, unscreened, fewest = 0.75 * promise, 2 * unscreened, 5 * fewest
         size, count = effective_size(promise), len(promise)
         if size == 0:
             return np.full(count, float(self.plan.repeats))
         self.promising_share = size / count
-        runs = self.plan.repeats * max(size, count / 50)
-        return runs * ((1 - _UNSCREENED_SHARE) * normalise(promise) + _UNSCREENED_SHARE / count)
+        runs = self.plan.repeats * max(size, fewest)
+        return runs * ((1 - unscreened) * normalise(promise) + unscreened / count)
 
     def _weigh(
         self, streams: Streams, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray
@@ -162,6 +164,8 @@ class Pool:
         if not len(rows):
             return rows, {}
         log_weights = log_weights[rows]
+        if self.simulator.tuner and "scores" in accepted.extras:
+            self.simulator.tuner.learn(log_weights, accepted.extras["scores"][rows])
         matters = log_weights > np.logaddexp(self._log_total, log_sum(log_weights)) + np.log(
             _NEGLIGIBLE / self.candidates
         )

@@ -50,7 +50,8 @@ class Posterior(Estimate):
         """
         if not self.complete:
             raise InputError(
-                "This posterior stopped before the end of its data, so it cannot be updated. Fit the corrected data instead."
+                "This posterior stopped before the end of its data, so it cannot be updated. Fit the corrected data "
+                "instead."
             )
         if "tolerance" in options:
             raise InputError("An update cannot change the tolerance. Fit all the data again instead.")
@@ -93,5 +94,5 @@ def finish(work: Callable[[], Estimate]) -> Posterior:
 
 
 def load(directory: str | os.PathLike[str], *, model: Model | None = None) -> Posterior:
-    """A saved run. Pass `model` if it was fitted with Python functions or custom distributions, which are not stored."""
+    """A saved run. Pass `model` if it holds Python functions or custom distributions, which are not stored."""
     return Posterior(**storage.load(Path(directory), model).fields())

@@ -180,12 +180,14 @@ class _Series:
         start = start_time(self.model, table.origin, table.times[0])
         if start > table.times[0]:
             raise InputError(
-                f"{table.place(0)}: its time is before start = {self.model.start}. Remove the earlier rows, or lower `start`."
+                f"{table.place(0)}: its time is before start = {self.model.start}. Remove the earlier rows, or lower "
+                "`start`."
             )
         first = int(start == table.times[0])
         if first == len(table):
             raise InputError(
-                f"{table.source}: the only row is at the start time. Add later rows, or give the model an earlier `start`."
+                f"{table.source}: the only row is at the start time. Add later rows, or give the model an earlier "
+                "`start`."
             )
         opening: InitialState | None = self.opening(observed[0] if first else None, fixed[0], counts)
         known = None
@@ -224,11 +226,12 @@ class _Series:
         for one, readout in zip(self.system.observations, self.system.readouts):
             if one.column not in self.columns and one in self.model.observations:
                 raise InputError(
-                    f"{table.source}: [observe] needs a column {quote(one.column)}.{suggest(one.column, table.headers)} "
+                    f"{table.source}: [observe] needs a column "
+                    f"{quote(one.column)}.{suggest(one.column, table.headers)} "
                     f"The columns are {', '.join(table.headers)}."
                 )
             cells = self.columns.get(one.column, np.full(len(table), np.nan))
-            for row in np.flatnonzero(~np.isnan(cells)):
+            for row in np.flatnonzero(~np.isnan(cells)).tolist():
                 self.check_cell(float(cells[row]), one.family, readout, table.place(row, one.column))
             if one.family and np.any(np.abs(cells) > FLOAT32_EXACT):
                 self.problem.notices.append(
@@ -237,7 +240,8 @@ class _Series:
             columns.append(cells)
         if np.isnan(columns).all():
             raise InputError(
-                f"{table.source}: nothing is observed. Name a column after a species ({', '.join(self.model.species)}) or add it "
+                f"{table.source}: nothing is observed. Name a column after a species ({', '.join(self.model.species)}) "
+                "or add it "
                 f"to [observe], and give it values. The columns are {', '.join(table.headers) or 'only the time'}."
             )
         return np.stack(columns, axis=1)
@@ -253,7 +257,8 @@ class _Series:
                 raise InputError(f"{error}{remedy if value <= limits.MAX_COUNT else ''}") from None
         elif family == "LogNormal" and value <= 0:
             raise InputError(
-                f"{place}: {value:g} is impossible under LogNormal noise. Use a family that allows it, or empty the cell."
+                f"{place}: {value:g} is impossible under LogNormal noise. Use a family that allows it, or empty the "
+                "cell."
             )
         elif abs(value) > 1e30:
             raise InputError(f"{place}: {value:g} is too large. Use larger units.")
@@ -290,14 +295,16 @@ class _Series:
                 continue
             if set(names_in(*one.arguments)) & set(system.state_names[len(system.species) :]):
                 self.problem.notices.append(
-                    f"{place}: the value of {quote(one.column)} is ignored, as no period ends at the start time. To use it, give the model an earlier `start`."
+                    f"{place}: the value of {quote(one.column)} is ignored, as no period ends at the start time. To "
+                    "use it, give the model an earlier `start`."
                 )
                 row[column] = np.nan
             elif one.family is None and isinstance(tree, Name) and tree.name in system.species:
                 given = entries.get(tree.name, self.model.initial.get(tree.name))
                 if isinstance(given, Number) and abs(given.value - row[column]) > self.tolerances[column]:
                     raise InputError(
-                        f"{place}: {tree.name} is {row[column]:g} here but its initial count is given as {given.value:g}. "
+                        f"{place}: {tree.name} is {row[column]:g} here but its initial count is given as "
+                        f"{given.value:g}. "
                         "Make them agree, or give the model an earlier `start`."
                     )
                 entries[tree.name] = given if isinstance(given, Number) else Number(row[column])
@@ -318,7 +325,7 @@ class _Series:
         """The species' counts at a row, if its exact cells (with the start, if known) leave no freedom."""
         system = self.system
         exact = np.asarray(target.seen & (target.tolerance == 0)) & system.readouts.any(axis=1)
-        readouts, counts = system.readouts[exact], np.asarray(target.count)[exact]
+        readouts, counts = system.readouts[exact], np.asarray(target.whole)[exact]
         moves = np.eye(len(system.kept)) if start is None else system.jumps.T
         origin = np.zeros(len(system.kept)) if start is None else start
         seen_moves = readouts @ moves

@@ -107,8 +107,10 @@ class Run:
             return None
         if draws is None:
             self.notes.append(
-                f"This is the approximate Liu-West posterior. The exact one would cost about {duration(self.exact_cost or 0)} on two cores, over "
-                f"the budget of {duration(method.budget)}; to get it, use method exact or raise exact_budget (--exact-budget)."
+                "This is the approximate Liu-West posterior. The exact one would cost about "
+                f"{duration(self.exact_cost or 0)} on two cores, over "
+                f"the budget of {duration(method.budget)}; to get it, use method exact or raise exact_budget "
+                "(--exact-budget)."
             )
             return None
         cloud = Cloud(self.problem.prior.scale.from_free(draws.points), draws.states, draws.log_weights)
@@ -210,7 +212,8 @@ class Run:
         tolerant = bool(np.any(problem.intervals[0].target.tolerance))
         if tolerant:
             found.append(
-                "Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the evidence is that of a near match."
+                "Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the "
+                "evidence is that of a near match."
             )
         fields: dict[str, Any] = {
             "model": problem.model,

@@ -85,7 +85,8 @@ def run_paths(
     count, legs = len(starts), len(timeline.durations)
     if count * legs * starts.shape[1] > limits.MAX_SIMULATED_VALUES:
         raise InputError(
-            f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or times."
+            f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or "
+            "times."
         )
     layout, workers, key = default_layout(), Workers(), streams.key()
     capacity, variant = layout.jobs, programs.Variant(system.network, layout)
@@ -109,7 +110,7 @@ def run_paths(
         counters: list[Any] = [np.int32(some.stop - some.start), np.int32(some.start)]
         return programs.Legs(Jobs(*fields), *counters, *per_leg)
 
-    def digest(run: slice, some: slice, result: programs.Trajectories) -> Arrays:
+    def digest(run: slice, some: slice, result: Any) -> Arrays:
         part = (slice(some.stop - some.start), Ellipsis, slice(run.stop - run.start))
         return {
             "states": result.states[part].T,
@@ -185,7 +186,8 @@ def simulate(
         if name not in constants and not (table and table.find(name, system.fixed)):
             if name in needed:
                 raise InputError(
-                    f"{model.uses()[name]}: no value is given for {quote(name)}.{suggest(name, constants)} Pass it in the parameters, or with --set {name}=VALUE."
+                    f"{model.uses()[name]}: no value is given for {quote(name)}.{suggest(name, constants)} Pass it in "
+                    f"the parameters, or with --set {name}=VALUE."
                 )
             constants[name] = 1.0
     entries = {name: Number(value) for name, value in counts.items()} | {
@@ -194,7 +196,8 @@ def simulate(
     for name in system.species:
         if name not in entries:
             raise InputError(
-                f"The initial count of {quote(name)} is not given. Add it under [initial] or to the parameters (--set {name}=COUNT)."
+                f"The initial count of {quote(name)} is not given. Add it under [initial] or to the parameters (--set "
+                f"{name}=COUNT)."
             )
 
     timeline, values = make_timeline(system, start, times, constants, table), np.empty((count, 0))

@@ -12,6 +12,7 @@ from jaxsmc.inference.plans import Plan, simulation_cost, table_cost
 from jaxsmc.inference.problem import Interval
 from jaxsmc.inference.steering_rules import Steering, kernel_rule, kernel_settings
 from jaxsmc.inference.system import System
+from jaxsmc.inference.tuning import Tuner
 from jaxsmc.inference.workers import Arrays, Task, Workers
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import Layout, default_layout
@@ -56,14 +57,14 @@ class Accepted:
     log_weight: np.ndarray
     states: np.ndarray
     events: np.ndarray
-    extras: Arrays  # log_density, log_speed, firings and exposures, where the variant has them
+    extras: Arrays  # log_density, log_speed, firings, exposures and scores, where the variant has them
     counts: Counts
     cells: int
 
 
 def padded(rows: np.ndarray, capacity: int, dtype: type) -> np.ndarray:
     """Rows as the last axis of an array of fixed length."""
-    array = np.zeros((*rows.shape[1:], capacity), dtype)
+    array: np.ndarray = np.zeros((*rows.shape[1:], capacity), dtype)
     array[..., : len(rows)] = rows.T
     return array
 
@@ -73,7 +74,8 @@ def split(owner: np.ndarray, most_jobs: int, most_owners: int, workers: int) -> 
     count = len(owner)
     pieces = max(-(-count // most_jobs), -(-int(owner[-1] - owner[0] + 1) // most_owners))
     pieces = max(pieces, min(-(-pieces // workers) * workers, count // _SMALLEST_SHARE))
-    runs, start = [], 0
+    runs: list[slice] = []
+    start = 0
     while start < count:
         size = min(most_jobs, -(-(count - start) // max(1, pieces - len(runs))))
         stop = min(start + size, int(np.searchsorted(owner, owner[start] + most_owners)))
@@ -99,6 +101,7 @@ class Simulator:
         self.system, self.workers, self.steering = system, workers, steering
         self.table_capacity = _table_capacity(system, default_layout())
         self.layout = default_layout()._replace(table_block=min(default_layout().table_block, self.table_capacity // 2))
+        self.tuner: Tuner | None = None  # overrides the steering's strength and power
         self.counts, self._counting = Counts(), threading.Lock()
 
     def variant(self, plan: Plan, tallied: bool = False) -> programs.Variant:
@@ -106,7 +109,8 @@ class Simulator:
         rule = kernel_rule(self.system, self.steering.rule) if steered else None
         # Guided paths are all about as long, so a loop for stragglers would only add compile time.
         layout = self.layout._replace(tail_lanes=0) if plan.guided else self.layout
-        return programs.Variant(self.system.network, layout, plan.guided, steered, rule, plan.coupled, tallied)
+        scored = steered and self.tuner is not None
+        return programs.Variant(self.system.network, layout, plan.guided, steered, rule, plan.coupled, tallied, scored)
 
     def advance(
         self,
@@ -123,7 +127,7 @@ class Simulator:
         owners = self.table_capacity if plan.guided else capacity
         grid = self._grid(interval, work.values, work.anchors) if plan.guided else None
         steering = (
-            kernel_settings(self.steering, self._effects(interval, work), interval.target)
+            kernel_settings(self.tuner or self.steering, self._effects(interval, work), interval.target)
             if plan.proposal == "steered"
             else None
         )
@@ -235,7 +239,7 @@ def _digest(run: slice, ends: programs.Ends) -> Arrays:
         "sums": np.array([sums], np.int64),
         "faults": np.column_stack([faulty + run.start, status[faulty], ends.states[:, faulty].T]),
     }
-    for name in ("log_weight", "states", "events", "log_density", "log_speed", "firings", "exposures"):
+    for name in ("log_weight", "states", "events", "log_density", "log_speed", "firings", "exposures", "scores"):
         if (array := getattr(ends, name)) is not None:
             digest[name] = array.take(kept, axis=-1).T
     return digest

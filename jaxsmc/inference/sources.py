@@ -15,7 +15,7 @@ from jaxsmc.inference.simulator import Simulator
 from jaxsmc.inference.streams import Streams
 from jaxsmc.results.weights import effective_size, normalise, resample
 
-_PRIOR_SHARE = 0.1
+_PRIOR_SHARE = 0.25
 _SCOUTS = 2048
 _MOST_SCOUTING_ROUNDS = 15
 

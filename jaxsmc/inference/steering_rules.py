@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.inference.system import System
+from jaxsmc.inference.tuning import Tuner
 from jaxsmc.kernels import steering
 from jaxsmc.kernels.network import Target
 
@@ -73,17 +74,19 @@ class Steering:
 
     `rule` is "local-linear" (for any network), one of the paper's ("lotka-volterra", "lotka-volterra-prey",
     "repressilator"), or a function from a `SteeringState` to a wished-for probability of each reaction.
-    `strength` and `power` are the paper's ε and κ.
+    `strength` and `power` are the paper's ε and κ. With `tune`, a fit starts from them and then improves them.
     """
 
     rule: str | SteeringRule = "local-linear"
     strength: float = 0.3
     power: float = 2.0
+    tune: bool = True
 
     def __post_init__(self) -> None:
         if not callable(self.rule) and self.rule not in _RULES:
             raise InputError(
-                f"Unknown steering rule {quote(self.rule)}.{suggest(str(self.rule), _RULES)} Choose from {', '.join(_RULES)}."
+                f"Unknown steering rule {quote(self.rule)}.{suggest(str(self.rule), _RULES)} Choose from "
+                f"{', '.join(_RULES)}."
             )
         if not (0 <= self.strength < 1 and 0 <= self.power < 100):
             raise InputError(
@@ -121,7 +124,7 @@ def kernel_rule(system: System, given: str | SteeringRule) -> steering.Rule | No
     return positional
 
 
-def kernel_settings(settings: Steering, effects: np.ndarray, target: Target) -> steering.Settings:
+def kernel_settings(settings: Steering | Tuner, effects: np.ndarray, target: Target) -> steering.Settings:
     """`effects` is how each reaction moves each column. Reactions that move none keep their probability."""
     effects = np.nan_to_num(effects, posinf=0, neginf=0) * np.asarray(target.seen)[:, None]
     # The last, weak row keeps the probabilities' sum where the columns leave room to.

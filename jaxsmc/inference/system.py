@@ -120,7 +120,7 @@ def _build(
                 density = _FAMILIES[one.family].log_density(y, *given)
             else:
                 if any(readouts[column]):
-                    gap = (target.count[column] - combine(readouts[column], state)).astype(jnp.float32)
+                    gap = (target.whole[column] - combine(readouts[column], state)).astype(jnp.float32)
                 else:
                     gap, tolerance = y - given[0], tolerance + 4e-7 * jnp.abs(y)
                 density = jnp.where(jnp.abs(gap) <= tolerance, np.float32(0), np.float32(-np.inf))

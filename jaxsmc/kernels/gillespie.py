@@ -29,11 +29,11 @@ _FINISHING = 10  # one lane in so many should finish in a stride
 
 
 class Jobs(NamedTuple):
-    """A queue of simulations. Only the first `count` are run."""
+    """A queue of simulations. Only the first `size` are run."""
 
     key: Array  # uint32[2]
     first_stream: Array  # job i uses random stream first_stream + i
-    count: Array
+    size: Array
     max_events: Array
     states: Array  # int32[species, job]
     durations: Array  # [job]
@@ -170,7 +170,7 @@ class _Loop:
     def __init__(self, network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> None:
         self.network, self.layout, self.jobs = network, layout, jobs
         self.proposal, self.recorder = proposal, recorder
-        self.fixed, self.once = tuple(jobs.fixed), Once(jobs.count)
+        self.fixed, self.once = tuple(jobs.fixed), Once(jobs.size)
         self.no_event = np.int32(len(network.jumps))
 
     def stopped(self, status: int) -> np.int32:
@@ -178,7 +178,7 @@ class _Loop:
 
     def load(self, job: Array) -> _Lane:
         jobs = self.jobs
-        idle = job >= jobs.count
+        idle = job >= jobs.size
         index = jnp.where(idle, 0, job)
         owner = take(jobs.owner, index)
         zeros = jnp.zeros_like(job)
@@ -249,7 +249,7 @@ class _Loop:
         streams = self.jobs.first_stream + lanes.job.astype(jnp.uint32)
         key = (self.jobs.key[0], self.jobs.key[1])
 
-        def one_step(offset: Array, path: _Path) -> _Path:
+        def one_step(offset: Any, path: _Path) -> _Path:
             bits = threefry(key, streams, (lanes.steps + offset).astype(jnp.uint32))
             return self.step(path, lanes.varying + self.fixed, (bits))
 
@@ -336,7 +336,7 @@ def run(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder
     progress = _Progress(
         lanes=lanes,
         next_job=jnp.int32(width),
-        unfinished=jobs.count,
+        unfinished=jobs.size,
         stride=jnp.int32(layout.stride or 8),
         lane_steps=jnp.float32(0),
     )

@@ -109,7 +109,7 @@ class Guide(Proposal):
             factor = 2 * jnp.maximum(gain, 0) + 1 / (jnp.abs(gain) + jnp.sqrt(1 + gain * gain))
             for live, left, click, sole in zip(self.live_ratchets, slack, clicks.tolist(), self.sole_raiser):
                 if click and sole:
-                    even = left.astype(jnp.float32) / (click * rate * node)
+                    even = jnp.asarray(left, jnp.float32) / (click * rate * node)
                     factor = jnp.where(live, _poisson_factor(1 + pull, even, node / self.duration, self.leeway), factor)
             for live, left, click in zip(self.live_ratchets, slack, clicks.tolist()):
                 if click:

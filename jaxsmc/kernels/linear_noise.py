@@ -149,7 +149,7 @@ class _Smoother(SmallMatrices):
         variance = _stack(network.misfit(tuple(counts), self.values, target)[1], batch)
         readouts = np.array(network.readouts)
         exact = _stack(exact_gaps(network, tuple(self.anchors), target), batch) - _mix(readouts, state)
-        misfit = jnp.where(readouts.any(axis=1)[:, None], exact, misfit)
+        misfit = jnp.where(readouts.any(axis=1, keepdims=True), exact, misfit)
         seen = target.seen[:, None]
         return (
             jnp.where(seen, _finite(misfit), 0),
@@ -215,9 +215,9 @@ class _Smoother(SmallMatrices):
 
 
 class Request(NamedTuple):
-    """Tables wanted for the first `count` columns of `varying` and `anchors`."""
+    """Tables wanted for the first `size` columns of `varying` and `anchors`."""
 
-    count: Array
+    size: Array
     varying: Array  # [parameter, table]
     fixed: Array
     anchors: Array  # int32[species, table]: the state at the start of the interval
@@ -238,13 +238,13 @@ def build_tables(network: Network, layout: Layout, request: Request) -> Tables:
         varying = lax.dynamic_slice_in_dim(request.varying, index * block, block, axis=1)
         anchors = lax.dynamic_slice_in_dim(request.anchors, index * block, block, axis=1)
         smoother = _Smoother(
-            network, request.target, (*varying, *request.fixed), anchors, Once(request.count), layout.on_cpu
+            network, request.target, (*varying, *request.fixed), anchors, Once(request.size), layout.on_cpu
         )
         parts = smoother.build(spans, grid.cells + 1)
         return tuple(lax.dynamic_update_slice_in_dim(*pair, index * block, 0) for pair in zip(built, parts))
 
     per_table = jnp.zeros(capacity, jnp.float32)
     rows = jnp.zeros((capacity, MAX_CELLS, len(request.target.seen), 1 + species), jnp.float32)
-    blocks = (request.count + block - 1) // block
+    blocks = (request.size + block - 1) // block
     rows, log_predictive = lax.fori_loop(np.int32(0), blocks, add_block, (rows, per_table))
     return Tables(rows, request.anchors, log_predictive)

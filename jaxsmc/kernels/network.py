@@ -18,7 +18,7 @@ class Target(NamedTuple):
     """One row of data. Each field has an element per observed column."""
 
     value: Array  # float32
-    count: Array  # the value as int32, so that large counts compare exactly
+    whole: Array  # the value as int32, so that large counts compare exactly
     seen: Array
     tolerance: Array
 
@@ -52,4 +52,4 @@ def combine(coefficients: Sequence[int], arrays: Sequence[Array]) -> Array | int
 
 def exact_gaps(network: Network, state: Lanes, target: Target) -> list[Array]:
     """Observed minus current value of each whole-number column, in exact integer arithmetic."""
-    return [count - combine(readout, state) for count, readout in zip(target.count, network.readouts)]
+    return [count - combine(readout, state) for count, readout in zip(target.whole, network.readouts)]

@@ -32,6 +32,7 @@ class Variant(NamedTuple):
     rule: steering.Rule | None = None  # None is the local-linear rule
     coupled: bool = False
     tallied: bool = False
+    scored: bool = False
 
 
 class Batch(NamedTuple):
@@ -55,6 +56,7 @@ class Ends(NamedTuple):
     log_speed: Array | None
     firings: Array | None
     exposures: Array | None
+    scores: Array | None
 
 
 def _queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
@@ -88,9 +90,13 @@ def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -
         rule = variant.rule or steering.local_linear(network, batch.settings)
         proposal = steering.Steering(rule, batch.settings, target, duration, jobs.durations)
 
-    results = gillespie.run(network, variant.layout, proposal, recorder, jobs)
+    scored = steering.Scored(recorder, proposal) if variant.scored and isinstance(proposal, steering.Steering) else None
+
+    results = gillespie.run(network, variant.layout, proposal, scored or recorder, jobs)
     finished, states, record = results.status == FINISHED, results.states, results.record
-    log_density = log_speed = firings = exposures = None
+    log_density = log_speed = firings = exposures = scores = None
+    if scored:
+        record, scores = record[0], jnp.stack(record[2:])
     if isinstance(recorder, Coupling):
         log_weight, log_speed, drawn = recorder.finish(record)
         states = jnp.where(finished[None] & (log_weight > -jnp.inf)[None], drawn, states)
@@ -112,6 +118,7 @@ def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -
         log_speed,
         firings,
         exposures,
+        scores,
     )
 
 
@@ -134,10 +141,10 @@ def predict(variant: Variant, request: linear_noise.Request) -> Array:
 
 
 class Legs(NamedTuple):
-    """Consecutive intervals to simulate. Only the first `count` are run."""
+    """Consecutive intervals to simulate. Only the first `size` are run."""
 
     jobs: Jobs  # its `durations` and `fixed` are replaced for each leg
-    count: Array
+    size: Array
     first_leg: Array
     durations: Array  # [leg]
     fixed: Array  # [leg, parameter]
@@ -176,4 +183,4 @@ def trajectories(variant: Variant, legs: Legs) -> Trajectories:
     # A negative duration marks a path that an earlier call has stopped.
     status = jnp.where(jobs.durations < 0, np.int32(gillespie.CAPPED), np.int32(FINISHED))
     start = jobs.states, status, Trajectories(states, per_job, per_job, jnp.float32(0))
-    return lax.fori_loop(np.int32(0), legs.count, run_leg, start)[2]
+    return lax.fori_loop(np.int32(0), legs.size, run_leg, start)[2]

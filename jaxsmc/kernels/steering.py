@@ -6,12 +6,12 @@ strength < 1 keeps q positive wherever p is.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmc.kernels.gillespie import Proposal, View, take, total
+from jaxsmc.kernels.gillespie import Proposal, Recorder, Step, View, take, total
 from jaxsmc.kernels.network import Lanes, Network, Target
 
 
@@ -79,3 +79,26 @@ class Steering(Proposal):
         return tuple(
             jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate) for rate, wish in zip(view.propensities, wishes)
         )
+
+
+class Scored(Recorder):
+    """Adds to another recorder the gradient of the path's log proposal density in log strength and log power."""
+
+    def __init__(self, inner: Recorder, steering: Steering) -> None:
+        self.inner, self.steering = inner, steering
+
+    def begin(self, job: Array) -> tuple[Any, ...]:
+        zeros = jnp.zeros(job.shape, jnp.float32)
+        return self.inner.begin(job), take(self.steering.overruns, job), zeros, zeros
+
+    def add(self, record: tuple[Any, ...], step: Step) -> tuple[Any, ...]:
+        inner, overrun, by_strength, by_power = record
+        assert step.ratio is not None
+        # With q = p + w (Q - p), the derivative of log q in log w is 1 - p/q.
+        slope = 1 - step.ratio
+        progress = 1 - (step.view.remaining - step.wait - overrun) / self.steering.duration
+        log_progress = self.steering.settings.power * jnp.log(jnp.clip(progress, 1e-9, 1))
+        return self.inner.add(inner, step), overrun, by_strength + slope, by_power + slope * log_progress
+
+    def tidy(self, record: tuple[Any, ...]) -> tuple[Any, ...]:
+        return self.inner.tidy(record[0]), *record[1:]

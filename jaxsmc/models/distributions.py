@@ -65,10 +65,7 @@ def read_call(call: Expression, families: tuple[str, ...], where: str) -> Writte
     maker = getattr(numpyro_distributions, family)
     signature = inspect.signature(maker.__init__ if inspect.isclass(maker) else maker).parameters.values()
     accepted = [one for one in signature if one.name not in ("self", "validate_args", "is_sparse")]
-    required = max(1, sum(one.default is one.empty for one in accepted)) if family != "Bernoulli" else 1
-    required = required if call.arguments or any(one.default is one.empty for one in accepted) else 0
-    if call.keywords:
-        required = sum(one.default is one.empty for one in accepted)
+    required = sum(one.default is one.empty for one in accepted)
     bound = bind_arguments(call, [one.name for one in accepted], required, where)
     return Written(family, tuple((name, check_functions(tree, where)) for name, tree in bound.items()))
 

@@ -263,7 +263,7 @@ def _text_if_possible(value: Any) -> Any:
 def _expression(value: Any, where: str) -> Expression:
     if isinstance(value, str):
         return check_functions(parse(value, where), where)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
         raise InputError(f"{where}: {quote(value)} must be a finite number, or an expression in quotes.")
     return Number(float(value))
 

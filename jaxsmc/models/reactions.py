@@ -82,7 +82,8 @@ def _parse_side(side: str, where: str) -> tuple[tuple[str, int], ...]:
         match = _TERM.fullmatch(" ".join(term.split()))
         if not match:
             raise InputError(
-                f"{where}: cannot read {quote(term.strip())}. A term is a species with an optional whole number, as in '2 I'."
+                f"{where}: cannot read {quote(term.strip())}. A term is a species with an optional whole number, as in "
+                "'2 I'."
             )
         counts[match[2]] = counts.get(match[2], 0) + int(match[1] or 1)
         if not 0 < counts[match[2]] <= limits.MAX_STOICHIOMETRY:

@@ -129,7 +129,10 @@ class Estimate:
             method += f"; exact would cost about {tables.duration(self.exact_cost)} on two cores"
         notes = [
             f"method: {method}",
-            f"log evidence: {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}   ESS: {self.ess:,.0f}   Pareto k: {self.pareto_k:.2f}",
+            (
+                f"log evidence: {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}   ESS: {self.ess:,.0f}   Pareto "
+                f"k: {self.pareto_k:.2f}"
+            ),
             f"{self.simulations:,} simulations, {self.events:,} events, {self.seconds:.1f} s",
         ]
         if not self.complete:

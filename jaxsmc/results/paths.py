@@ -39,7 +39,10 @@ class Paths(Mapping[str, np.ndarray]):
 
     def __repr__(self) -> str:
         paths = len(next(iter(self.values())))
-        return f"Paths({paths:,} of {', '.join(self)} at {len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g})"
+        return (
+            f"Paths({paths:,} of {', '.join(self)} at {len(self.times)} times from {self.times[0]:g} to "
+            f"{self.times[-1]:g})"
+        )
 
     def series(self) -> dict[tuple[str, str], np.ndarray]:
         """The arrays by name and kind, "state" or "observed", without columns that merely repeat a species."""

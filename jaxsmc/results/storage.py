@@ -57,7 +57,8 @@ def load(directory: Path, model: Model | None) -> Estimate:
         described, whole = content.pop("model"), content.pop("model_is_whole")
         if model is None and not whole:
             raise InputError(
-                f"{path}: the model used Python objects, which are not stored. Pass the same model: jaxsmc.load(path, model=...)."
+                f"{path}: the model used Python objects, which are not stored. Pass the same model: jaxsmc.load(path, "
+                "model=...)."
             )
         if model is not None and model.description() != described:
             raise InputError(f"{path}: the model given is not the one that was fitted.")

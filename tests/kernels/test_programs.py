@@ -77,7 +77,7 @@ def test_the_layout_changes_no_path():
 
 def test_vmap_gives_what_separate_calls_give():
     variant, batch = call_for(Plan("blind"))
-    batches = [batch, batch._replace(jobs=batch.jobs._replace(key=np.uint32([5, 6]), count=np.int32(100)))]
+    batches = [batch, batch._replace(jobs=batch.jobs._replace(key=np.uint32([5, 6]), size=np.int32(100)))]
     stacked = jax.jit(jax.vmap(functools.partial(programs.advance, variant)))(
         jax.tree.map(lambda *leaves: np.stack(leaves), *batches)
     )
@@ -88,7 +88,7 @@ def test_vmap_gives_what_separate_calls_give():
 def test_a_batch_split_in_two_draws_the_same_streams_once_each():
     variant, batch = call_for(Plan("blind"))
     whole = programs.advance(variant, batch).events[:300]
-    halves = [batch.jobs._replace(count=np.int32(150), first_stream=np.uint32(first)) for first in (0, 150)]
+    halves = [batch.jobs._replace(size=np.int32(150), first_stream=np.uint32(first)) for first in (0, 150)]
     parts = [programs.advance(variant, batch._replace(jobs=jobs)).events[:150] for jobs in halves]
     assert np.array_equal(whole, np.concatenate(parts))
     assert not np.array_equal(*parts)

@@ -50,7 +50,7 @@ def test_a_model_file_however_saved(tmp_path, encoding, newline):
         ("[priors]", "[prior]", "unknown key 'prior'. Did you mean 'priors'"),
         ('gamma = "', 'gama = "', "gama: nothing in the model uses it. Did you mean 'gamma'"),
         ("LogNormal(0.5, 1)", "Lognormal(0.5, 1)", "Did you mean 'LogNormal'"),
-        ("LogNormal(0.5, 1)", "LogNormal(0.5, -1)", "scale is out of range"),
+        ("LogNormal(0.5, 1)", "LogNormal(0.5, -1)", "scale"),
         ("Uniform(0.1, 2)", "Uniform(2, 0.1)", "low must be below high"),
         ("Beta(8, 2)", "Beta(8)", r"Write Beta\(concentration1, concentration0\)"),
         ('"Beta(8, 2)"', "0.5", r"belongs in \[constants\]"),

@@ -16,21 +16,26 @@ def math(formula):
 def document(law="cell * hill(k, A) * Source", extra="", rule=""):
     return f"""<?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model id="m">
-<listOfFunctionDefinitions><functionDefinition id="hill">{math("lambda(v, x, v * x^2 / (1 + x^2))")}</functionDefinition></listOfFunctionDefinitions>
+<listOfFunctionDefinitions><functionDefinition id="hill">
+{math("lambda(v, x, v * x^2 / (1 + x^2))")}</functionDefinition></listOfFunctionDefinitions>
 <listOfCompartments><compartment id="cell" size="4" spatialDimensions="3"/></listOfCompartments>
 <listOfSpecies>
 <species id="A" compartment="cell" initialConcentration="2.5" hasOnlySubstanceUnits="false"/>
 <species id="B" compartment="cell" hasOnlySubstanceUnits="true"/>
 <species id="Source" compartment="cell" initialAmount="3" hasOnlySubstanceUnits="true" boundaryCondition="true"/>
 </listOfSpecies>
-<listOfParameters><parameter id="k" value="100"/><parameter id="decay" value="0.5"/><parameter id="twice" constant="false"/></listOfParameters>
+<listOfParameters><parameter id="k" value="100"/><parameter id="decay" value="0.5"/>
+<parameter id="twice" constant="false"/></listOfParameters>
 <listOfInitialAssignments><initialAssignment symbol="B">{math("2 * A")}</initialAssignment></listOfInitialAssignments>
 <listOfRules><assignmentRule variable="twice">{math("2 * B")}</assignmentRule>{rule}</listOfRules>
 <listOfReactions>
-<reaction id="convert"><listOfReactants><speciesReference species="A"/><speciesReference species="Source"/></listOfReactants>
+<reaction id="convert">
+<listOfReactants><speciesReference species="A"/><speciesReference species="Source"/></listOfReactants>
 <listOfProducts><speciesReference species="B" stoichiometry="2"/></listOfProducts>
-<kineticLaw>{math(law)}<listOfLocalParameters><localParameter id="k" value="7"/></listOfLocalParameters></kineticLaw></reaction>
-<reaction id="lose"><listOfReactants><speciesReference species="B"/></listOfReactants><kineticLaw>{math("decay * twice")}</kineticLaw></reaction>
+<kineticLaw>{math(law)}
+<listOfLocalParameters><localParameter id="k" value="7"/></listOfLocalParameters></kineticLaw></reaction>
+<reaction id="lose"><listOfReactants><speciesReference species="B"/></listOfReactants>
+<kineticLaw>{math("decay * twice")}</kineticLaw></reaction>
 </listOfReactions>{extra}</model></sbml>"""
 
 
