@@ -37,6 +37,27 @@ def _value(pool: Pool) -> float:
     return pool.ess / max(pool.counts.cost, 1e-12)
 
 
+def _scores(pools: list[Pool]) -> list[float]:
+    """Values, marked down where a pilot is likely to flatter.
+
+    A plan that has not yet met its rare heavy weights looks efficient, but its likelihood falls short. And
+    where there is a race at all, a guide that runs the whole way is the likeliest to hide such weights.
+    """
+    believed = max((pool.log_likelihood for pool in pools if pool.ess >= 5), default=-np.inf)
+    return [
+        _value(pool)
+        * math.exp(2 * min(0, pool.log_likelihood - believed))
+        / (4 if pool.plan.guided and not pool.plan.blind_lead else 1)
+        if pool.ess
+        else 0.0
+        for pool in pools
+    ]
+
+
+def _same_paths(plan: Plan, other: Plan | None) -> bool:
+    return other is not None and replace(plan, repeats=other.repeats, screened=other.screened) == other
+
+
 class Assimilation:
     def __init__(
         self,
@@ -53,6 +74,7 @@ class Assimilation:
         self.before = replace(simulator.counts)
         self.hard_cap = options.max_events or limits.DEFAULT_MAX_EVENTS
         self.cap = self.hard_cap
+        self.guide_suspect = False  # set it to race the guide even when its pilot looks good
         self.pilot_size = max(128, options.ess // 8)
 
     @property
@@ -99,8 +121,8 @@ class Assimilation:
     def new_pool(self, plan: Plan) -> Pool:
         return Pool(self.simulator, self.interval, self.source, plan, self.speed, self.cap, 8 * self.options.ess)
 
-    def grow(self, pool: Pool, simulations: float) -> None:
-        """Add about so many simulations, in batches short enough to notice trouble."""
+    def grow(self, pool: Pool, simulations: float, enough: float = math.inf) -> None:
+        """Add about so many simulations, or until the ESS is `enough`, in batches short enough to notice trouble."""
         goal = pool.counts.simulations + simulations
         while (done := pool.counts.simulations) < goal:
             left = self.options.row_budget - self.spent.simulations
@@ -122,7 +144,7 @@ class Assimilation:
                     raise _CapTooLow
                 if hopeless and pool.counts.cost > _PATIENCE:
                     raise self.unmatched(None)
-            if pool.counts.simulations > 0.9 * goal:
+            if pool.counts.simulations > 0.9 * goal or pool.ess >= enough:
                 break
 
     def choose(self) -> Pool | None:
@@ -131,8 +153,9 @@ class Assimilation:
             return None
         pilot = self.new_pool(Plan("guided", screened=self.source.varies))
         self.grow(pilot, self.pilot_size)
-        if pilot.ess < max(10, _GOOD_EFFICIENCY * pilot.counts.simulations):
-            pilot = self.race(pilot, 4 * self.pilot_size)
+        if self.guide_suspect or pilot.ess < max(10, _GOOD_EFFICIENCY * pilot.counts.simulations):
+            self.refuse_if_unreachable(pilot)
+            pilot = self.race(4 * self.pilot_size)
         return pilot
 
     def blind_value(self, pool: Pool) -> float:
@@ -153,74 +176,60 @@ class Assimilation:
         repeats = best_repeats(pilot.ess / counts.simulations, table_cost(self.system, pilot.cells), simulation)
         return replace(pilot.plan, repeats=repeats, screened=pilot.promising_share < 0.6)
 
-    def race(self, first: Pool, size: float) -> Pool:
+    def race(self, size: float, besides: Plan | None = None) -> Pool:
         """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
-        self.refuse_if_unreachable(first)
         usual = Plan("guided", repeats=4, screened=self.source.varies)
-        plans = [usual, replace(usual, caution=0.02)]
-        if self.source.varies:
-            plans += [Plan("guided", repeats=6, blind_lead=lead, screened=True) for lead in (0.5, 0.75)]
-        else:
-            plans.append(replace(usual, caution=8.0))
-        pools = [self.new_pool(plan) for plan in plans]
-        unguided = (
-            [Plan("blind"), Plan("steered", coupled=self.speed is not None)] if self.options.proposal == "auto" else []
-        )
+        leads = [Plan("guided", repeats=6, blind_lead=lead, screened=True) for lead in (0.6, 0.8)]
+        plans = [usual, replace(usual, caution=0.02), *(leads if self.source.varies else [replace(usual, caution=8.0)])]
+        unguided = [Plan("blind"), Plan("steered", coupled=self.speed is not None)]
+        pools = [self.new_pool(plan) for plan in plans if not _same_paths(plan, besides)]
+        reserves = [plan for plan in unguided if self.options.proposal == "auto" and not _same_paths(plan, besides)]
         while True:
             for pool in pools:
                 self.grow(pool, size - pool.counts.simulations)
-            # A plan that has not yet met its rare heavy weights looks efficient, but its likelihood falls short.
-            believed = max((pool.log_likelihood for pool in pools if pool.ess >= 5), default=-np.inf)
-            scores = [
-                _value(pool) * math.exp(2 * min(0, pool.log_likelihood - believed)) if pool.ess else 0 for pool in pools
-            ]
+            scores = _scores(pools)
             leader = pools[int(np.argmax(scores))]
-            if unguided and (leader.ess < 3 or _COUPLING_GAIN * self.blind_value(leader) > _value(leader)):
-                pools, unguided = pools + [self.new_pool(plan) for plan in unguided], []
+            if reserves and (not leader.ess or _COUPLING_GAIN * self.blind_value(leader) > _value(leader)):
+                pools, reserves = pools + [self.new_pool(plan) for plan in reserves], []
                 continue
             if leader.ess >= _TRUSTED_ESS or (leader.ess and size >= 16 * max(self.options.ess, 250)):
                 return leader
             if leader.ess >= 8:
                 pools = [pool for pool, score in zip(pools, scores) if score > max(scores) / 4]
             elif not leader.ess and (sum(pool.counts.cost for pool in pools) > _PATIENCE or size > 200_000):
-                if self.cap < self.hard_cap and any(
-                    pool.counts.capped > pool.counts.simulations / 50 for pool in pools
-                ):
+                if besides is not None:
+                    return leader
+                if self.cap < self.hard_cap and any(50 * pool.counts.capped > size for pool in pools):
                     raise _CapTooLow
                 raise self.unmatched(None)
             size *= 2
 
     def fill(self, plan: Plan, pilot: Pool | None) -> Pool:
-        target, pool = self.options.ess, self.new_pool(plan)
-        efficiency = (
-            1.0
-            if pilot is None
-            else pilot.ess / pilot.counts.simulations
-            if plan.guided or not pilot.plan.guided
-            else pilot.blind_efficiency
-        )
-        expected, probed = target / efficiency, False
-        size = 0.9 * expected
+        target, budget, pool = self.options.ess, self.options.row_budget, self.new_pool(plan)
+        efficiency = 1.0
+        if pilot is not None:
+            same = plan.proposal == pilot.plan.proposal
+            efficiency = pilot.ess / pilot.counts.simulations if same else pilot.blind_efficiency
+        size, review, probed = 0.9 * target / efficiency, 3 * target / efficiency, False
         while True:
-            self.grow(pool, max(size, 64))
+            self.grow(pool, max(size, 64), target)
             done = pool.counts.simulations
             if pool.ess >= target:
                 return pool
             if not pool.ess and not probed and (done > 200_000 or pool.counts.cost > _PATIENCE):
                 probed = self.probe(pool)
-            if done > self.options.row_budget / 50 and done * target / max(pool.ess, 3) > 20 * self.options.row_budget:
+            if done > budget / 50 and done * target / max(pool.ess, 3) > 20 * budget:
                 raise self.over_budget(pool)
-            if pilot is not None and done > 4 * expected and pool.ess < target / 3:
-                # The pilot flattered this plan. Race again at a size that can show heavy weights.
-                rival = self.race(pool, done / 8)
-                expected = 2 * done
-                if replace(rival.plan, repeats=plan.repeats, screened=plan.screened) != plan and _value(
-                    rival
-                ) > 2 * _value(pool):
+            if pilot is not None and done > review and pool.ess < target / 3:
+                # The pilot flattered this plan. A rival must promise to beat even the best case for carrying on,
+                # in which one heavy weight is to blame and the ESS grows as the square of the work.
+                rival, review = self.race(min(done / 16, 8 * target), besides=plan), 3 * done
+                rest = pool.counts.cost * (math.sqrt(target / max(pool.ess, 1)) - 1)
+                if _value(rival) * rest > (3 if plan.blind_lead else 1) * target:
                     plan = self.plan_from(rival)
-                    pool, size = self.new_pool(plan), done / 2
+                    pool, size = self.new_pool(plan), target * rival.counts.simulations / rival.ess
                     continue
-            size = min(2 * done, 1.05 * done * (target / max(pool.ess, 1e-9) - 1))
+            size = min(done, 1.05 * done * (target / max(pool.ess, 1e-9) - 1))
 
     def probe(self, pool: Pool) -> bool:
         """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""

@@ -14,6 +14,7 @@ _TRUNCATING = ("Uniform", "LogUniform", "Truncated", "Pareto", "LeftTruncated", 
 # Within a quarter of an sd of its bound lies 7% of a flat density, 12% of a half-normal, 22% of an exponential.
 _PILED_SHARE = 0.1
 _WORST_PARETO_K = 0.7
+_OUTLIER_GAP = 30
 
 
 def piled_on_bounds(problem: Problem, cloud: Cloud) -> list[str]:
@@ -41,12 +42,23 @@ def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
     ]
     if not thin:
         return []
-    parents, index = min(thin)
-    others = f" ({len(thin) - 1} other rows are similar)" if len(thin) > 1 else ""
+    parents, index = thin[0]
+    others = f" ({len(thin) - 1} later rows are similar)" if len(thin) > 1 else ""
     return [
         f"{problem.intervals[index].place}: the ancestry collapsed to about {parents:.0f} particles{others}, so the "
         "row is a surprise to the "
         "model and Liu-West is unreliable from there on. Check the row, or raise ess."
+    ]
+
+
+def outliers(problem: Problem, sweep: Sweep) -> list[str]:
+    """The first row that is astronomically less likely than the rest. Those after it may only be its victims."""
+    likelihoods = np.array([step["log_likelihood"] for step in sweep.steps])
+    columns = len(problem.system.observations)
+    return [
+        f"{problem.intervals[index].place}: this row's log likelihood is {likelihoods[index]:,.0f}, far below the "
+        "others'. If it is a mistake, it distorts the whole posterior: check it."
+        for index in np.flatnonzero(likelihoods < likelihoods.max() - _OUTLIER_GAP - 10 * columns)[:1]
     ]
 
 

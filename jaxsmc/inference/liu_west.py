@@ -88,6 +88,7 @@ def take_next_row(
         simulator, interval, source, streams, options, problem.speed if options.coupling else None, on_batch
     )
     last = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
+    assimilation.guide_suspect = any(step["blind_lead"] for step in sweep.steps[-3:])
     tuner = Tuner(*(last["steering"] or (options.steering.strength, options.steering.power)))
     simulator.tuner = tuner if options.steering.tune else None
     pool = assimilation.run(last["longest_path"])
@@ -102,7 +103,7 @@ def take_next_row(
         "coupled": pool.plan.coupled,
         "steering": [tuner.strength, tuner.power] if pool.plan.proposal == "steered" else None,
         "log_likelihood": pool.log_likelihood,
-        "capped": spent.capped,
+        "capped": pool.counts.capped,
         "event_cap": assimilation.cap,
         "longest_path": pool.longest_path,
         "parents": pool.parent_size,

@@ -203,7 +203,7 @@ class Run:
         problem, counts = self.problem, self.simulator.counts
         shape, ess = pareto_k(cloud.log_weights), effective_size(cloud.log_weights)
         found = [*problem.notices, *self.notes, *diagnostics.piled_on_bounds(problem, cloud)]
-        found += diagnostics.stopped_paths(problem, self.sweep, counts)
+        found += diagnostics.outliers(problem, self.sweep) + diagnostics.stopped_paths(problem, self.sweep, counts)
         found += (
             diagnostics.heavy_tail(shape, ess, len(cloud.values))
             if method == "exact"
