@@ -29,6 +29,7 @@ _MISSING = {
     "?",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+_TO_ASCII = str.maketrans("０１２３４５６７８９．，－\u2212", "0123456789.,--")
 _SPACED_GROUPS = re.compile(r"[-+]?[0-9]{1,3}([ '’\u00a0\u202f\u2009][0-9]{3})+([.,][0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -63,7 +64,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def _plain(text: str) -> str:
-    text = text.replace("\u2212", "-").removeprefix("'")
+    text = text.translate(_TO_ASCII).removeprefix("'")
     return re.sub(r"[^-+0-9.,]", "", text) if _SPACED_GROUPS.fullmatch(text) else text
 
 

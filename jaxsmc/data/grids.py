@@ -20,6 +20,7 @@ TIME_NAMES = ("time", "t", "day", "date", "week", "year")
 _TIME_HEADER = re.compile(
     r"(?:t|(?:time|day|date|week|year|month|hour|minute)s?|datetime|timestamp)(?:_*[(\[].*[)\]])?|time_\w{1,8}"
 )
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?]|#{3,}(?=[,;\t]|$))")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_SEARCH_ROWS = 1000
 
@@ -89,7 +90,8 @@ def read_text(text: str, source: str, time: str | None, delimiter: str | None) -
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "//", "%")) and not line.lstrip(' "').upper().startswith("#N/A")
+    text = line.lstrip(' "')
+    return text.startswith(("#", "//", "%")) and not _SPREADSHEET_ERROR.match(text)
 
 
 def _split_line(line: str, mark: str) -> list[Any]:

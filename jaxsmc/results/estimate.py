@@ -130,7 +130,7 @@ class Estimate:
         notes = [
             f"method: {method}",
             (
-                f"log evidence: {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}   ESS: {self.ess:,.0f}   Pareto "
+                f"log evidence: {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}, ESS: {self.ess:,.0f}, Pareto "
                 f"k: {self.pareto_k:.2f}"
             ),
             f"{self.simulations:,} simulations, {self.events:,} events, {self.seconds:.1f} s",

@@ -42,6 +42,7 @@ def _panels(titles: Sequence[str], x_label: str = "") -> tuple[Figure, list[Axes
     across = 2 if len(titles) == 4 else min(3, len(titles))
     down = math.ceil(len(titles) / across)
     figure = _Figure(figsize=(max(5.5, 3.7 * across), 2.8 * down), layout="constrained")
+    figure.get_layout_engine().set(wspace=0.06)  # type: ignore[union-attr, call-arg]
     panels = [figure.add_subplot(down, across, index + 1) for index in range(len(titles))]
     for axes, title in zip(panels, titles):
         axes.set(title=_plain(title), xlabel=x_label)

@@ -32,6 +32,7 @@ SAME = {
     "units": CLEAN.replace("I\n", "I\nmonths,people,people\n"),
     "empty rows and columns": ",,,\n,time,,S,I,\n,0,,1254,7,\n\n,,,,,\n,0.5,,235,,\n,1.25,,201,12,\n",
     "spaces and case": ' Day , s ,"I" \n 0 , 1254 , 7\n0.5, 235, n/a\n1.25, 201, 12.0\n',
+    "full-width digits": CLEAN.replace("235", "２３５"),
     "old Mac lines": CLEAN.replace("\n", "\r"),
     "notes": 'time,S,I,note\n0,1254,7,"two\nlines"\n0.5,235,#N/A,ok\n1.25,201,1.2e1,\n',
 }
@@ -119,6 +120,7 @@ def test_options_settle_what_is_ambiguous(read):
         (CLEAN.replace("235", "<5"), "row 3, column 'S'"),
         (CLEAN.replace("235", "inf"), "row 3, column 'S'"),
         ("title\n\n" + CLEAN.replace("1.25", "1.2S"), "row 6, column 'time'"),
+        (CLEAN.replace("0.5", "#DIV/0!"), "row 3, column 'time'"),
         (CLEAN.replace("0.5", ""), "row 3, column 'time': the time is missing"),
         (CLEAN.replace("1.25", "1,25"), "row 4: it has 4 cells but the header has 3"),
         (CLEAN.replace("S,I", "S,S"), "two columns are called 'S'"),
