@@ -25,6 +25,7 @@ _TRUSTED_ESS = 40
 _COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
 _LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 1.0  # candidates; modelled seconds
 _PATIENCE = 3.0  # modelled seconds of pilots without one match
+_DEAR_ROW = 3.0  # modelled seconds
 _CAP_MARGIN = 8  # the event cap must be this many times the longest path that matters
 
 
@@ -73,7 +74,7 @@ class Assimilation:
         self.streams, self.options, self.speed, self.on_batch = streams, options, speed, on_batch
         self.before = replace(simulator.counts)
         self.hard_cap = options.max_events or limits.DEFAULT_MAX_EVENTS
-        self.cap = self.hard_cap
+        self.cap, self.longest_path = self.hard_cap, 0
         self.guide_suspect = False  # set it to race the guide even when its pilot looks good
         self.pilot_size = max(128, options.ess // 8)
 
@@ -109,6 +110,7 @@ class Assimilation:
         """Under a vague prior a few hopeless paths would take nearly all the time. So unless the user fixed the
         event cap, it starts low, and the row starts again with a higher one whenever it could matter.
         """
+        self.longest_path = longest_path
         if self.options.max_events is None:
             scale = np.nansum(np.abs(self.interval.observed))
             self.cap = int(min(self.hard_cap, max(20_000, 3 * _CAP_MARGIN * longest_path, 20 * scale)))
@@ -133,8 +135,10 @@ class Assimilation:
                     min(goal - done, left, max(64, _LONGEST_BATCH * done / pool.counts.cost)) * pool.candidates / done
                 )
             else:
-                # Until the cost is known, suppose that every path runs to the cap.
-                affordable = max(32, _LONGEST_BATCH / simulation_cost(self.system, pool.plan, self.cap))
+                # Until the cost is known, suppose that every path is the longest so far, or runs to the cap.
+                affordable = max(
+                    32, _LONGEST_BATCH / simulation_cost(self.system, pool.plan, self.longest_path or self.cap)
+                )
                 wanted = min(goal, left, affordable) / pool.plan.repeats
             pool.add(self.streams, min(_LARGEST_BATCH // pool.plan.repeats, math.ceil(wanted)))
             self.on_batch()
@@ -144,7 +148,9 @@ class Assimilation:
                     raise _CapTooLow
                 if hopeless and pool.counts.cost > _PATIENCE:
                     raise self.unmatched(None)
-            if pool.counts.simulations > 0.9 * goal or pool.ess >= enough:
+            # One freak weight can hold a dear row back for as long again as the whole fit.
+            dear = pool.plan.guided and pool.counts.cost > _DEAR_ROW and pool.ess < enough
+            if (dear and pool.trim(enough)) or pool.counts.simulations > 0.9 * goal or pool.ess >= enough:
                 break
 
     def choose(self) -> Pool | None:
@@ -214,7 +220,7 @@ class Assimilation:
         while True:
             self.grow(pool, max(size, 64), target)
             done = pool.counts.simulations
-            if pool.ess >= target:
+            if pool.ess >= target or pool.trimmed:
                 return pool
             if not pool.ess and not probed and (done > 200_000 or pool.counts.cost > _PATIENCE):
                 probed = self.probe(pool)

@@ -51,6 +51,16 @@ def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
     ]
 
 
+def trimmed_weights(sweep: Sweep) -> list[str]:
+    shares = [step["trimmed"] for step in sweep.steps if step["trimmed"]]
+    if not shares:
+        return []
+    return [
+        f"In {len(shares)} costly rows a few freak weights were trimmed, losing up to {max(shares):.0%} of a row's "
+        "weight; `steps` has the details. This adds to Liu-West's bias, so compare seeds."
+    ]
+
+
 def outliers(problem: Problem, sweep: Sweep) -> list[str]:
     """The first row that is astronomically less likely than the rest. Those after it may only be its victims."""
     likelihoods = np.array([step["log_likelihood"] for step in sweep.steps])

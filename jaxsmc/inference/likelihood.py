@@ -140,7 +140,9 @@ def log_likelihood(
         steering=steering if isinstance(steering, Steering) else Steering(steering),
         max_events=max_events,
     )
-    problem = bind(model, tables_from(model, data), tolerance, params)
+    tables = tables_from(model, data)
+    model = model.with_open(params if isinstance(params, Mapping) else ())
+    problem = bind(model, tables, tolerance, params)
     values, streams = parameter_vector(model, params), Streams(key)
     simulator = Simulator(problem.system, Workers(), options.steering)
     stages = _stages(problem, simulator, streams.child("pilot"), options, values)

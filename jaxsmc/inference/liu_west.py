@@ -107,6 +107,7 @@ def take_next_row(
         "event_cap": assimilation.cap,
         "longest_path": pool.longest_path,
         "parents": pool.parent_size,
+        "trimmed": pool.trimmed,
         "candidates": pool.candidates,
         "cost": pool.counts.cost,
     }

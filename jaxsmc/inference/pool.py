@@ -14,6 +14,7 @@ from jaxsmc.results.weights import effective_size, log_sum, normalise, systemati
 
 _UNSCREENED_SHARE = 0.15  # of the simulations, in case the linear noise likelihood misleads
 _SHARING_BLOCK = 128
+_MOST_TRIMMED, _LARGEST_TRIM = 20, 0.3  # particles; share of the total weight
 _NEGLIGIBLE = 1e-2  # of the mean weight
 
 
@@ -44,6 +45,7 @@ class Pool:
         self.candidates, self.counts, self.cells = 0, Counts(), 1
         self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
         self._log_total = self._log_squares = self._log_blind_squares = -np.inf
+        self.trimmed = 0.0  # the share of the weight that `trim` removed
         self.longest_path = 0  # the most events in a path that matters
         self.shared = plan.guided and can_share(simulator.system, interval)
         self._columns: dict[str, np.ndarray] = {}
@@ -67,6 +69,19 @@ class Pool:
         if "parents" not in self._columns:
             return None
         return float(1 / np.sum(np.bincount(self._columns["parents"], normalise(self._columns["log_weights"])) ** 2))
+
+    def trim(self, ess: float) -> bool:
+        """Cut the few heaviest weights down to the next, if that gives this ESS and loses little. Say if it did."""
+        if self.shared or len(self._columns.get("log_weights", ())) <= ess + _MOST_TRIMMED:
+            return False
+        log_weights = self._columns["log_weights"]
+        trimmed = np.minimum(log_weights, np.partition(log_weights, -_MOST_TRIMMED - 1)[-_MOST_TRIMMED - 1])
+        lost = float(-np.expm1(log_sum(trimmed) - log_sum(log_weights)))
+        if lost > _LARGEST_TRIM or effective_size(trimmed) < ess:
+            return False
+        self._columns["log_weights"], self.trimmed = trimmed, lost
+        self._log_squares = 2 * self._log_total - np.log(effective_size(trimmed))
+        return True
 
     def cloud(self) -> Cloud:
         return Cloud(self._columns["values"], self._columns["states"], self._columns["log_weights"])

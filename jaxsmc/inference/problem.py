@@ -85,10 +85,9 @@ def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, f
     values, counts = {}, {}
     for name, value in given.items():
         if name not in known:
-            derived = (
-                " It is derived; set what it is made from." if name in model.derived else suggest(str(name), known)
+            raise InputError(
+                f"{quote(name)} is not a parameter, constant or species of the model.{suggest(str(name), known)}"
             )
-            raise InputError(f"{quote(name)} is not a parameter, constant or species of the model.{derived}")
         try:
             number = float(value)
         except (TypeError, ValueError):

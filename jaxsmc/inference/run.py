@@ -207,7 +207,7 @@ class Run:
         found += (
             diagnostics.heavy_tail(shape, ess, len(cloud.values))
             if method == "exact"
-            else diagnostics.collapsed_ancestry(problem, self.sweep)
+            else diagnostics.collapsed_ancestry(problem, self.sweep) + diagnostics.trimmed_weights(self.sweep)
         )
         tolerant = bool(np.any(problem.intervals[0].target.tolerance))
         if tolerant:

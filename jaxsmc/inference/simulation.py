@@ -173,7 +173,9 @@ def simulate(
     if not isinstance(model, Model):
         raise InputError("The model must come from jaxsmc.load_model(path) or jaxsmc.Model(...).")
     count, streams = check_whole("paths", paths, 1, limits.MAX_SIMULATED_VALUES), Streams(key)
-    given, counts = split_overrides(model, {} if params is None else params)
+    params = {} if params is None else params
+    model = model.with_open(params if isinstance(params, Mapping) else ())
+    given, counts = split_overrides(model, params)
     table = None if covariates is None else as_data(covariates)
     start = start_time(model, table.origin if table else None, check_times(times)[0])
     times, system, constants = check_times(times, start), system_for(model, ()), {**model.constants, **given}

@@ -20,7 +20,7 @@ from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs
 from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, make_grid
 from jaxsmc.models.evaluation import evaluate
 
-_SMALLEST_SHARE = 64  # jobs worth giving a worker of their own
+_SMALLEST_SHARE = 128  # jobs worth giving a worker of their own
 
 
 @dataclass
@@ -107,10 +107,10 @@ class Simulator:
     def variant(self, plan: Plan, tallied: bool = False) -> programs.Variant:
         steered = plan.proposal == "steered"
         rule = kernel_rule(self.system, self.steering.rule) if steered else None
-        # Guided paths are all about as long, so a loop for stragglers would only add compile time.
-        layout = self.layout._replace(tail_lanes=0) if plan.guided else self.layout
         scored = steered and self.tuner is not None
-        return programs.Variant(self.system.network, layout, plan.guided, steered, rule, plan.coupled, tallied, scored)
+        return programs.Variant(
+            self.system.network, self.layout, plan.guided, steered, rule, plan.coupled, tallied, scored
+        )
 
     def advance(
         self,

@@ -134,6 +134,10 @@ def _build(
         ]
         return [gap for gap, _ in pairs], [variance for _, variance in pairs]
 
+    def touches(one: Observation) -> tuple[int, ...]:
+        read = np.isin(state_names, names_in(*one.arguments))
+        return tuple(int(np.any(read * jump)) for jump in jumps)
+
     fragile = _needs_exact_floats(reactions, observations, readouts)
     nodes = [node for one in reactions for node in walk(one.rate)]
     network = Network(
@@ -145,6 +149,7 @@ def _build(
         misfit=misfit,
         readouts=tuple(readouts),
         ratchets=_find_ratchets(np.array(readouts, dtype=int).reshape(-1, len(state_names)) @ np.array(jumps).T),
+        touches=tuple(map(touches, observations)),
         noisy=any(one.family for one in observations),
         elementwise=all(isinstance(node.function, str) for node in nodes if isinstance(node, Call)),
     )

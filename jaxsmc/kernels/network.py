@@ -36,6 +36,7 @@ class Network:
     misfit: Callable[[Lanes, Lanes, Target], tuple[Sequence[Array], Sequence[Array]]]
     readouts: Rows  # [column][species] for exact columns that are whole-number sums; zeros for the others
     ratchets: Rows  # sums of those columns that no reaction lowers, as [ratchet][column]
+    touches: Rows  # [column][reaction]: 1 where the reaction changes a species that the column reads
     noisy: bool
     elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsmc.kernels.backend import Once
 from jaxsmc.kernels.gillespie import Proposal, Recorder, Step, View, take, total
 from jaxsmc.kernels.network import Lanes, Network, Target
 
@@ -24,6 +25,7 @@ class Situation(NamedTuple):
     total_rate: Array
     time_left: Array
     target: Target
+    once: Once
 
 
 Rule = Callable[[Situation], Sequence[Array]]
@@ -42,13 +44,18 @@ def local_linear(network: Network, settings: Settings) -> Rule:
     def rule(now: Situation) -> Sequence[Array]:
         gaps, _ = network.misfit(now.state, now.values, now.target)
         events = now.total_rate * now.time_left
-        shortfalls = []
-        for gap, seen, effects in zip(gaps, now.target.seen, settings.effects):
-            drift = total([effect * p for effect, p in zip(effects, now.probabilities)])
-            shortfalls.append(jnp.where(seen, gap / events - drift, 0))
+        shortfalls = {}
+        for column, touched in enumerate(network.touches):
+            drifts = [settings.effects[column, k] * p for k, p in enumerate(now.probabilities) if touched[k]]
+            if drifts:
+                shortfalls[column] = now.once(
+                    jnp.where(now.target.seen[column], gaps[column] / events - total(drifts), 0)
+                )
         return [
-            p + total([weight * shortfall for weight, shortfall in zip(row, shortfalls)])
-            for p, row in zip(now.probabilities, settings.correction)
+            total([p, *(settings.correction[k, column] * shortfall for column, shortfall in shortfalls.items())])
+            if any(touched)
+            else p
+            for k, (p, touched) in enumerate(zip(now.probabilities, zip(*network.touches)))
         ]
 
     return rule
@@ -68,16 +75,21 @@ class Steering(Proposal):
         per_rate = 1 / total_rate
         probabilities = tuple(rate * per_rate for rate in view.propensities)
         state = tuple(count.astype(jnp.float32) for count in view.state)
-        wishes = self.rule(Situation(state, view.values, probabilities, total_rate, time_left, self.target))
-        wishes = [view.once(jnp.where((p > 0) & (wish > 0), wish, 0)) for p, wish in zip(probabilities, wishes)]
+        wishes = self.rule(Situation(state, view.values, probabilities, total_rate, time_left, self.target, view.once))
+        wishes = [
+            p if wish is p else view.once(jnp.where((p > 0) & (wish > 0), wish, 0))
+            for p, wish in zip(probabilities, wishes)
+        ]
         wished = total(wishes)
         progress = 1 - time_left / self.duration
         lean = self.settings.strength * jnp.exp(self.settings.power * jnp.log(progress))
         usable = (time_left > 0) & (progress > 0) & (wished > 1e-20) & (wished < 1e20)
         lean = view.once(jnp.where(usable, lean, 0))
-        scale = lean * total_rate / wished
+        scale = lean * total_rate / jnp.where(lean > 0, wished, 1)
+        untouched = view.once(1 - lean + scale * per_rate)
         return tuple(
-            jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate) for rate, wish in zip(view.propensities, wishes)
+            untouched * rate if wish is p else jnp.where(lean > 0, (1 - lean) * rate + scale * wish, rate)
+            for rate, p, wish in zip(view.propensities, probabilities, wishes)
         )
 
 

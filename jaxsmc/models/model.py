@@ -103,6 +103,15 @@ class Model:
         known = {*self.species, *self.priors, *self.constants}
         return {name: place for name, place in self.uses().items() if name not in known and re.fullmatch(NAME, name)}
 
+    def with_open(self, names: Iterable[str]) -> "Model":
+        """The model with these derived names left open for a caller to give, less any prior then unused."""
+        derived = {name: text for name, text in self._given["derived"].items() if name not in names}
+        if len(derived) == len(self.derived):
+            return self
+        entries = {**self._given, "derived": derived, "rates": self._rate_functions, "report": []}
+        used = Model(**{**entries, "priors": None}).uses()
+        return Model(**{**entries, "priors": {name: one for name, one in entries["priors"].items() if name in used}})
+
     def definition(self) -> dict[str, Any] | None:
         """The model as the plain values of a model file, or None if it holds Python objects."""
         objects = [value for section in ("priors", "initial") for value in self._given[section].values()]

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from jaxsmc import FitError, InputError, Model, fit
+from jaxsmc import FitError, InputError, Model, Steering, fit
+from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.pool import Pool
+from jaxsmc.inference.problem import bind, tables_from
+from jaxsmc.inference.simulator import Simulator
+from jaxsmc.inference.sources import PriorSource
+from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.workers import Workers
+from jaxsmc.results.weights import log_sum
 from tests.common import SIR, SIR_DATA, SIR_PRIORS, sir
 
 
@@ -94,3 +102,17 @@ def test_invalid_noise_is_an_error():
 def test_bad_input_is_refused_by_name(model, changes, options, message):
     with pytest.raises(InputError, match=message):
         fit(0, model, {**SIR_DATA, **changes}, **options)
+
+
+def test_trimming_takes_only_a_few_freak_weights_and_leaves_the_evidence():
+    problem = bind(GROWTH, tables_from(GROWTH, {"time": [1], "y": [25.0]}))
+    source, simulator = PriorSource(problem, problem.intervals[0]), Simulator(problem.system, Workers(), Steering())
+    pool = Pool(simulator, problem.intervals[0], source, Plan("blind"), None, 1000, 10**6)
+    pool.add(Streams(0), 20_000)
+    log_weights, evidence = pool.cloud().log_weights, pool.log_likelihood
+    log_weights[0] = log_sum(log_weights)
+    assert not pool.trim(500)
+    log_weights[0] -= np.log(4)
+    assert not pool.trim(5000) and pool.trim(500)
+    assert pool.trimmed == pytest.approx(0.2, abs=0.01)
+    assert pool.log_likelihood == evidence

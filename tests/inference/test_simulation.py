@@ -118,3 +118,8 @@ def test_a_seed_fixes_the_paths_and_values_never_recompile(compilations):
 def test_bad_input_is_refused_by_name(params, times, message):
     with pytest.raises(InputError, match=message):
         jaxsmc.simulate(0, Model(SIR), params, times)
+
+
+def test_a_derived_name_can_be_given_directly():
+    model = Model(SIR, priors={"R0": "HalfNormal(2)", "gamma": "HalfNormal(2)"}, derived={"beta": "R0*gamma/20"})
+    assert np.array_equal(*(simulate(0, one, EPIDEMIC, [0, 1], paths=50)["I"] for one in (model, Model(SIR))))
