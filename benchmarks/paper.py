@@ -1,10 +1,12 @@
-"""The paper's experiments, on our own data. Name the parts to run: variants, tuning, tables, repressilator."""
+"""The paper's experiments, on our own data. Name the parts to run, or none for all."""
 
 import sys
 import tempfile
+from unittest import mock
 
 import jaxsmc
 from benchmarks.common import begin, case_files, example, row, whole_process
+from jaxsmc.inference import sources
 
 PAPERS_RULE = jaxsmc.Steering("lotka-volterra", strength=0.3, power=2, tune=False)
 # (name, proposal, coupling, h, M). Counts are scaled to M = 1000, since they grow in proportion to it.
@@ -49,6 +51,20 @@ def tuning() -> None:
             )
 
 
+def vague_priors() -> None:
+    """The first Lotka-Volterra row alone, with and without the climb and the tempering that place its proposal."""
+    row("prior sd of each log rate", "start", "simulations for an ESS of 100, three seeds")
+    data = {"time": [0, 1], "x": [71, 152], "y": [79, 75]}
+    starts = {"climb, then tempering": {}, "tempering": {"_TOO_FEW_SCOUTS": 0}, "prior": {"_MOST_SCOUTING_ROUNDS": 0}}
+    for spread in (3, 8):
+        priors = {name: f"LogNormal({mean}, {spread})" for name, mean in (("a", 0), ("b", -5), ("c", 0))}
+        model = jaxsmc.Model("x -> 2 x; a*x\nx + y -> 2 y; b*x*y\ny -> ; c*y", priors=priors)
+        for label, settings in starts.items():
+            with mock.patch.dict(vars(sources), settings):
+                fits = [jaxsmc.fit(seed, model, data, 100, method="liu-west") for seed in range(3)]
+            row(spread, label, ", ".join(f"{one.simulations:,}" for one in fits))
+
+
 def tables() -> None:
     for name in ("lotka-volterra", "lotka-volterra-prey"):
         posterior = jaxsmc.fit(0, *example(name))
@@ -71,8 +87,10 @@ def repressilator() -> None:
     print(*result["warnings"], sep="\n")
 
 
+PARTS = {part.__name__: part for part in (variants, tuning, vague_priors, tables, repressilator)}
+
 if __name__ == "__main__":
     begin()
-    for part in sys.argv[1:] or ("variants", "tuning", "tables", "repressilator"):
-        {"variants": variants, "tuning": tuning, "tables": tables, "repressilator": repressilator}[part]()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
         print()

@@ -87,7 +87,7 @@ def take_next_row(
     assimilation = Assimilation(
         simulator, interval, source, streams, options, problem.speed if options.coupling else None, on_batch
     )
-    last = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
+    last: dict[str, Any] = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
     assimilation.guide_suspect = any(step["blind_lead"] for step in sweep.steps[-3:])
     tuner = Tuner(*(last["steering"] or (options.steering.strength, options.steering.power)))
     simulator.tuner = tuner if options.steering.tune else None

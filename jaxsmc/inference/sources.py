@@ -13,10 +13,12 @@ from jaxsmc.inference.priors import Scale
 from jaxsmc.inference.problem import Interval, Problem
 from jaxsmc.inference.simulator import Simulator
 from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.tuning import climb
 from jaxsmc.results.weights import effective_size, normalise, resample
 
 _PRIOR_SHARE = 0.25
-_SCOUTS = 2048
+_SCOUTS, _TOO_FEW_SCOUTS = 2048, 4
+_CLIMBERS, _CLIMBING_STEPS = 64, 40
 _MOST_SCOUTING_ROUNDS = 15
 
 
@@ -106,12 +108,27 @@ class PriorSource:
             drawn = self.draw(streams, _SCOUTS, None)
             log_weights = drawn.log_weights + simulator.predict(self.interval, drawn.values, drawn.starts)[0]
             size = effective_size(log_weights)
+            if 0 < size < _TOO_FEW_SCOUTS and self.mixture is None:
+                self.mixture = self._climb(simulator, drawn, log_weights)
+                continue
             if size == 0 or size > 0.3 * _SCOUTS or 100 < size < 1.3 * last_size:
                 return
             self.mixture = fit_mixture(
                 self.prior.scale.to_free(drawn.values), flatten_weights(log_weights, 150), widen=1.1
             )
             last_size = size
+
+    def _climb(self, simulator: Simulator, drawn: Candidates, log_weights: np.ndarray) -> Mixture:
+        """When the prior is so vague that no scout lands near the data, send the best ones uphill first."""
+        scale, best = self.prior.scale, np.argsort(-log_weights)[:_CLIMBERS]
+
+        def height(copies: np.ndarray) -> np.ndarray:
+            points, starts = np.concatenate(copies), np.tile(drawn.starts[best], (len(copies), 1))
+            predictive, _ = simulator.predict(self.interval, scale.from_free(points), starts)
+            return (self.prior.log_density_free(points) + predictive).reshape(len(copies), -1)
+
+        points = climb(height, scale.to_free(drawn.values[best]), _CLIMBING_STEPS)
+        return fit_mixture(points, flatten_weights(np.maximum(height(points[None])[0], -1e9), _CLIMBERS / 2), widen=1.5)
 
     def draw(self, streams: Streams, count: int, speed: np.ndarray | None) -> Candidates:
         prior, log_weights = self.prior, np.zeros(count)

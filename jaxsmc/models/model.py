@@ -108,9 +108,10 @@ class Model:
         derived = {name: text for name, text in self._given["derived"].items() if name not in names}
         if len(derived) == len(self.derived):
             return self
-        entries = {**self._given, "derived": derived, "rates": self._rate_functions, "report": []}
-        used = Model(**{**entries, "priors": None}).uses()
-        return Model(**{**entries, "priors": {name: one for name, one in entries["priors"].items() if name in used}})
+        entries: dict[str, Any] = {**self._given, "derived": derived, "rates": self._rate_functions, "report": []}
+        priors = entries.pop("priors")
+        used = Model(**entries).uses()
+        return Model(**entries, priors={name: one for name, one in priors.items() if name in used})
 
     def definition(self) -> dict[str, Any] | None:
         """The model as the plain values of a model file, or None if it holds Python objects."""

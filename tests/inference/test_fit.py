@@ -182,3 +182,10 @@ def test_real_data(case):
     means, sds = zip(*((one["mean"], one["sd"]) for one in exact["parameters"].values()))
     assert posterior.method == "exact"
     assert_matches(posterior, (means, sds, exact["log_evidence"]))
+
+
+def test_a_very_vague_prior_is_still_cheap():
+    model = Model("-> X; a\n-> Y; b", priors={"a": "LogNormal(0, 10)", "b": "LogNormal(0, 10)"})
+    posterior = fit(0, model, {"time": [0, 1], "X": [0, 300], "Y": [0, 900]}, method="liu-west")
+    assert posterior.simulations < 30_000
+    assert abs(posterior.mean["a"] - 300) < 0.15 * 300**0.5 and abs(posterior.mean["b"] - 900) < 0.15 * 30
