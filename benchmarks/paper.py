@@ -15,8 +15,8 @@ VARIANTS = [
     ("coupled and steered", "steered", True, 0.10, 1000),
     ("coupled and steered", "steered", True, 0.20, 1000),
     ("guided", "auto", True, 0.15, 1000),
-    ("coupled", "blind", True, 0.15, 1000),
-    ("steered", "steered", False, 0.15, 1000),
+    ("coupled", "blind", True, 0.15, 250),
+    ("steered", "steered", False, 0.15, 250),
     ("plain", "blind", False, 0.15, 100),
 ]
 

@@ -1,7 +1,7 @@
 """Sequential Monte Carlo with Liu and West's jitter: the paper's method, one row at a time."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,9 @@ def take_next_row(
         source = PriorSource(problem, interval)
         if options.may_guide:
             source.scout(simulator, streams)
+        elif len(problem.intervals) > 1:
+            # As the paper found, steering draws from the prior only spreads their weights.
+            options = replace(options, proposal="blind")
     else:
         smoothing = options.smoothing or default_smoothing(options.ess, len(problem.system.varying))
         source = CloudSource(problem, interval, sweep.cloud, smoothing)

@@ -75,7 +75,11 @@ class Run:
             return self.exact_estimate() or self.liu_west_estimate()
         except FitError as error:
             self.notes.append(f"The fit stopped early. {error}")
-            raise FitError(str(error), self.liu_west_estimate() if self.sweep.steps else None) from None
+            if not self.sweep.steps:
+                raise
+            # The row that fails may only be the victim of an earlier one.
+            message = " Earlier: ".join([str(error), *diagnostics.outliers(self.problem, self.sweep)])
+            raise FitError(message, self.liu_west_estimate()) from None
         finally:
             self.progress.close()
 

@@ -31,7 +31,7 @@ def test_every_variant_of_liu_west(proposal, coupling):
     assert all(step["ess"] >= 2000 for step in posterior.steps)
     assert posterior.simulations == sum(step["simulations"] for step in posterior.steps)
     if proposal != "auto":
-        assert {(step["proposal"], step["coupled"]) for step in posterior.steps} == {
+        assert {(step["proposal"], step["coupled"]) for step in posterior.steps[1:]} == {
             (proposal, coupling and proposal != "guided")
         }
 

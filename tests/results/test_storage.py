@@ -104,7 +104,8 @@ def test_a_checkpoint_for_something_else_or_a_damaged_one_is_refused(tmp_path):
 
 
 SCRIPT = """
-import sys, jaxsmc
+import signal, sys, jaxsmc
+signal.signal(signal.SIGINT, signal.default_int_handler)
 from tests.common import sir, sir_data
 jaxsmc.fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, out=sys.argv[1], resume=True)
 """
@@ -120,7 +121,6 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
             [sys.executable, "-c", SCRIPT, tmp_path],
             cwd=ROOT,
             stderr=subprocess.DEVNULL,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         try:
             while process.poll() is None and not (
