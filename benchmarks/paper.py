@@ -1,5 +1,6 @@
 """The paper's experiments, on our own data. Name the parts to run, or none for all."""
 
+import math
 import sys
 import tempfile
 from unittest import mock
@@ -11,14 +12,15 @@ from jaxsmc.inference import sources
 PAPERS_RULE = jaxsmc.Steering("lotka-volterra", strength=0.3, power=2, tune=False)
 # (name, proposal, coupling, h, M). Counts are scaled to M = 1000, since they grow in proportion to it.
 VARIANTS = [
-    ("coupled and steered", "steered", True, 0.15, 1000),
-    ("coupled and steered", "steered", True, 0.10, 1000),
-    ("coupled and steered", "steered", True, 0.20, 1000),
     ("guided", "auto", True, 0.15, 1000),
-    ("coupled", "blind", True, 0.15, 250),
-    ("steered", "steered", False, 0.15, 250),
-    ("plain", "blind", False, 0.15, 100),
+    ("coupled and steered", "steered", True, 0.15, 1000),
+    ("coupled and steered", "steered", True, 0.10, 200),
+    ("coupled and steered", "steered", True, 0.20, 200),
+    ("coupled", "blind", True, 0.15, 200),
+    ("steered", "steered", False, 0.15, 50),
 ]
+# Paths that fit the data take under 2,000 events, and a low cap spares time on the prior's explosive draws.
+MAX_EVENTS = 3000
 
 
 def moments(posterior: jaxsmc.Posterior) -> str:
@@ -31,24 +33,22 @@ def variants() -> None:
     row("variant", "h", "M", "million simulations at M = 1000", "of which the first row", "seconds", "posterior")
     for name, proposal, coupling, smoothing, ess in VARIANTS:
         options = {"proposal": proposal, "coupling": coupling, "smoothing": smoothing, "steering": PAPERS_RULE}
-        posterior = jaxsmc.fit(0, *example("lotka-volterra"), ess, method="liu-west", **options)
+        posterior = jaxsmc.fit(0, *example("lotka-volterra"), ess, method="liu-west", max_events=MAX_EVENTS, **options)
         counts = (f"{count / ess / 1000:.2f}" for count in (posterior.simulations, posterior.steps[0]["simulations"]))
         row(name, smoothing, ess, *counts, f"{posterior.seconds:.0f}", moments(posterior))
+        if name == "guided":
+            # A plain simulation matches a row with just that row's likelihood, so it needs M over that.
+            needed = [math.exp(-step["log_likelihood"]) / 1000 for step in posterior.steps]
+            row("plain, worked out from those likelihoods", smoothing, ess, f"{sum(needed):.0f}", f"{needed[0]:.0f}")
 
 
 def tuning() -> None:
-    row("example", "tuned", "million simulations at M = 1000", "final strength and power")
-    for name in ("eyam", "lotka-volterra"):
-        for tune in (False, True):
-            posterior = jaxsmc.fit(
-                0, *example(name), 500, method="liu-west", proposal="steered", steering=jaxsmc.Steering(tune=tune)
-            )
-            row(
-                name,
-                tune,
-                f"{posterior.simulations / 500_000:.2f}",
-                [round(value, 2) for value in posterior.steps[-1]["steering"]],
-            )
+    row("Eyam, steered and coupled: tuned", "million simulations at M = 1000", "final strength and power")
+    for tune in (False, True):
+        posterior = jaxsmc.fit(
+            0, *example("eyam"), method="liu-west", proposal="steered", steering=jaxsmc.Steering(tune=tune)
+        )
+        row(tune, f"{posterior.simulations / 1e6:.2f}", [round(value, 2) for value in posterior.steps[-1]["steering"]])
 
 
 def vague_priors() -> None:
