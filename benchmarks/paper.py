@@ -59,7 +59,7 @@ def vague_priors() -> None:
     for spread in (3, 8):
         priors = {name: f"LogNormal({mean}, {spread})" for name, mean in (("a", 0), ("b", -5), ("c", 0))}
         model = jaxsmc.Model("x -> 2 x; a*x\nx + y -> 2 y; b*x*y\ny -> ; c*y", priors=priors)
-        for label, settings in starts.items():
+        for label, settings in list(starts.items())[: 3 if spread < 5 else 2]:  # the vaguer prior alone takes minutes
             with mock.patch.dict(vars(sources), settings):
                 fits = [jaxsmc.fit(seed, model, data, 100, method="liu-west") for seed in range(3)]
             row(spread, label, ", ".join(f"{one.simulations:,}" for one in fits))

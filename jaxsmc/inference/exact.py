@@ -123,12 +123,18 @@ class ExactMethod:
         streams = self.streams.child("calibration", draws.restarts)
         count = draws.block if self.shared else int(np.clip(self.options.ess // 20, 16, 48))
         values = cloud.values[resample(normalise(cloud.log_weights), count, streams.uniform())]
+        points = self.scale.to_free(values)
+        prior_over_proposal = self.problem.prior.log_density_free(points) - draws.proposals[-1].log_density(points)
         for _ in range(5):
             first, second = self.estimate(draws, streams, np.concatenate([values, values]))[0].reshape(2, -1)
             with np.errstate(invalid="ignore"):
                 gaps = np.nan_to_num(np.abs(first - second), nan=np.inf)
-            # Half the squared gap estimates the variance. The upper tail is cut, as a failed filter's gap is infinite.
-            noise = np.mean(np.minimum(gaps, 3) ** 2) / 2
+            # Half the squared gap estimates the variance; it is cut off, as a failed filter's gap is infinite.
+            # Liu-West's strays are the noisiest draws and matter least, so each counts by its importance weight.
+            importance = np.logaddexp(first, second) + prior_over_proposal
+            weighable = np.isfinite(importance).sum() > count / 2
+            weights = normalise(flatten_weights(importance, count / 3)) if weighable else None
+            noise = np.average(np.minimum(gaps, 3) ** 2, weights=weights) / 2
             change = float(np.clip(noise / _NOISE, 1 if self.shared else 1 / 3, 4))
             if change < 1.5 and (change > 0.6 or min(draws.particles) * change < _FEWEST_PARTICLES):
                 return
