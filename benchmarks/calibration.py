@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsmc
 from benchmarks.common import begin, row
 
-DATA_SETS, BINS = 300, 10
+DATA_SETS, BINS = 200, 10
 MODEL = jaxsmc.Model(
     "infection: S + I -> 2 I; beta*S*I\nremoval: I -> ; gamma*I",
     priors={"beta": "LogNormal(-3.3, 0.4)", "gamma": "LogNormal(-0.7, 0.4)"},

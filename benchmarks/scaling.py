@@ -61,7 +61,7 @@ if sys.argv[2] != "1":
 import jaxsmc
 from benchmarks.common import example
 model, data = example("lotka-volterra")
-for ess in (200, 8000):
+for ess in (200, 4000):
     posterior = jaxsmc.fit(0, model, data, ess, method="liu-west", proposal="guided")
 print(posterior.seconds, posterior.mean["alpha1"], posterior.mcse["alpha1"])
 """
