@@ -18,6 +18,8 @@ from jaxsmc.results.quantities import with_derived
 from jaxsmc.results.weights import moments, normalise, resample
 
 _SNAPSHOT_SIZE = 400
+# Errors in the cloud's shape and hidden state also reach the means; over seeds they about double the spread.
+_UNMODELLED_ERROR = 2
 
 
 @dataclass
@@ -131,4 +133,6 @@ def monte_carlo_errors(sweep: Sweep) -> tuple[np.ndarray, float]:
         distance, change = shift @ precision @ shift, np.eye(len(final)) - carried
         mean_error += carried @ final * (1 + distance) * then["noise"]
         evidence_error += 1 / step["ess"] + (distance + np.trace(change @ change) / 2) * then["noise"]
-    return np.diag(mean_error) / np.maximum(np.diag(final), 1e-300), float(np.sqrt(evidence_error))
+    return _UNMODELLED_ERROR**2 * np.diag(mean_error) / np.maximum(np.diag(final), 1e-300), float(
+        np.sqrt(evidence_error)
+    )
