@@ -1,6 +1,7 @@
 """What can go wrong. Every message names the place and the remedy."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -19,6 +20,12 @@ class FitError(RuntimeError):
 
 class JaxsmcWarning(UserWarning):
     """Something that may affect a result, such as a capped path or an ignored column."""
+
+
+def warn_caller(texts: Iterable[str]) -> None:
+    """Issue each warning at the line that called the public function."""
+    for text in texts:
+        warnings.warn(text, JaxsmcWarning, stacklevel=3)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,27 +1,24 @@
 """The entry points for fitting."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxsmc.errors import FitError, InputError, JaxsmcWarning
+from jaxsmc.errors import FitError, InputError, warn_caller
 from jaxsmc.inference.checkpoint import Checkpoint
+from jaxsmc.inference.many import fit_each, overview
 from jaxsmc.inference.options import Options
 from jaxsmc.inference.posterior import Posterior, finish
 from jaxsmc.inference.problem import bind, tables_from
 from jaxsmc.inference.progress import Progress
 from jaxsmc.inference.run import Run
 from jaxsmc.inference.streams import Streams
-from jaxsmc.inference.workers import SharedWorkers, Workers
+from jaxsmc.inference.workers import Workers
 from jaxsmc.models.model import Model
 from jaxsmc.results import storage
-
-_CALLS_PER_DEVICE = 4
 
 
 def fit(
@@ -71,8 +68,7 @@ def fit(
         raise InputError("To resume, give the folder of the unfinished fit with --out (out=).")
     else:
         posterior = finish(run.fit)
-    for text in posterior.warnings:
-        warnings.warn(text, JaxsmcWarning, stacklevel=2)
+    warn_caller(posterior.warnings)
     return posterior
 
 
@@ -108,47 +104,6 @@ def fit_many(
             "fit_many takes a list of data sets. For a long table, use list(jaxsmc.read_series(path, by).values())."
         )
     settings, streams, given = Options.from_keywords({"ess": ess, **options}), Streams(key), list(datasets)
-    # Processes must make the same calls in the same order, so between machines the fits take turns.
-    workers = SharedWorkers(_CALLS_PER_DEVICE) if jax.process_count() == 1 else Workers()
-    at_once = 4 * workers.size * workers.threads if isinstance(workers, SharedWorkers) else 1
-    bar, finished = Progress(progress), []
-
-    def fit_one(index: int) -> Posterior | FitError:
-        try:
-            problem = bind(model, tables_from(model, given[index]), settings.tolerance)
-            return finish(Run(problem, streams.child("data set", index), settings, workers, Progress(False)).fit)
-        except FitError as error:
-            return error.with_traceback(None)
-        except InputError as error:
-            failure = FitError(str(error))
-            failure.__cause__ = error.with_traceback(None)
-            return failure
-        finally:
-            finished.append(index)
-            bar.reach(len(finished))
-
-    bar.begin("Fitting", len(given), "data set")
-    threads = ThreadPoolExecutor(at_once)
-    try:
-        results = list(threads.map(fit_one, range(len(given))))
-    finally:
-        workers.cancelled = True
-        threads.shutdown(cancel_futures=True)
-        bar.close()
-    failures = [(index, result) for index, result in enumerate(results) if isinstance(result, FitError)]
-    if failures:
-        warnings.warn(
-            (
-                f"{len(failures)} of {len(results)} data sets failed; the first is number {failures[0][0]}: "
-                f"{failures[0][1]}"
-            ),
-            JaxsmcWarning,
-            stacklevel=2,
-        )
-    if warned := sum(isinstance(result, Posterior) and bool(result.warnings) for result in results):
-        warnings.warn(
-            f"{warned} of {len(results)} posteriors have warnings; see each one's `warnings`.",
-            JaxsmcWarning,
-            stacklevel=2,
-        )
+    results = fit_each(model, given, streams, settings, Progress(progress))
+    warn_caller(overview(results))
     return results

@@ -1,7 +1,6 @@
 """The likelihood at one parameter vector, with a standard error from the filter's own genealogy."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc import limits
-from jaxsmc.errors import FitError, InputError, JaxsmcWarning, quote
+from jaxsmc.errors import FitError, InputError, quote, warn_caller
 from jaxsmc.inference import faults
 from jaxsmc.inference.options import Options, check_whole
 from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters
@@ -157,6 +156,5 @@ def log_likelihood(
     result.simulations, result.events = piloted.simulations + counts.simulations, piloted.events + counts.events
     limited = faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")
     result.warnings = problem.notices + genealogy.warnings() + limited
-    for text in result.warnings:
-        warnings.warn(text, JaxsmcWarning, stacklevel=2)
+    warn_caller(result.warnings)
     return result

@@ -93,7 +93,7 @@ def run_filters(
     """
     at_once = max(1, int(_MOST_PARTICLES_AT_ONCE / max(sum(particles) / len(particles), max(particles) / 16)))
 
-    def run(first: int) -> tuple[np.ndarray, np.ndarray]:
+    def run(simulator: Simulator, first: int) -> tuple[np.ndarray, np.ndarray]:
         some = slice(first, first + at_once)
         return _filter(
             intervals,
@@ -107,7 +107,7 @@ def run_filters(
         )
 
     root = Streams(streams.key())
-    totals, states = zip(*simulator.workers.overlap(run, range(0, len(values), at_once)))
+    totals, states = zip(*simulator.spread(run, range(0, len(values), at_once)))
     return np.concatenate(totals), np.concatenate(states)
 
 
@@ -180,13 +180,13 @@ def run_shared(
     """`run_filters` for intervals that are independent and can share their paths within blocks of `values`."""
     root = Streams(streams.key())
 
-    def run(index: int) -> np.ndarray:
+    def run(simulator: Simulator, index: int) -> np.ndarray:
         interval, stage, count, keys = intervals[index], stages[index], paths[index], root.child("interval", index)
         assert interval.known_start is not None
         at_once, parts = block * max(1, _MOST_PARTICLES_AT_ONCE // (block * count)), []
-        for some in np.split(values, range(at_once, len(values), at_once)):
+        for some in (values[first : first + at_once] for first in range(0, len(values), at_once)):
             owner = np.repeat(np.arange(len(some)), count)
-            starts = np.broadcast_to(interval.known_start, (len(owner), len(interval.known_start)))
+            starts = interval.known_start[None].repeat(len(owner), axis=0)
             work = Work(some, starts[: len(some)], owner, starts)
             accepted = simulator.advance(interval, stage.plan, work, keys.key(), stage.max_events, tallied=True)
             parts.append(
@@ -196,7 +196,7 @@ def run_shared(
             )
         return np.concatenate(parts)
 
-    totals = np.sum(simulator.workers.overlap(run, range(len(intervals))), axis=0)
+    totals = np.sum(simulator.spread(run, range(len(intervals))), axis=0)
     return totals, np.tile(np.asarray(intervals[-1].known_end), (len(values), 1))
 
 

@@ -1,12 +1,11 @@
 """The posterior that users hold: an `Estimate`, with the methods that simulate or store."""
 
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxsmc.errors import FitError, InputError, JaxsmcWarning
+from jaxsmc.errors import FitError, InputError, warn_caller
 from jaxsmc.inference import prediction
 from jaxsmc.inference.options import Options
 from jaxsmc.inference.problem import Problem, bind, tables_from
@@ -34,8 +33,7 @@ class Posterior(Estimate):
         keep their last values unless a table of them is given. Of replicates, the last series is forecast.
         """
         result = prediction.forecast(self._problem(), self, Streams(key), times, paths, covariates)
-        for text in result.warnings:
-            warnings.warn(text, JaxsmcWarning, stacklevel=2)
+        warn_caller(result.warnings)
         return result
 
     def check(self, key: Any, paths: int = 2000) -> Checks:
@@ -66,8 +64,7 @@ class Posterior(Estimate):
             raise InputError("The new rows hold no observation. Check their column names and values.")
         run = Run(problem, Streams(key), settings, Workers(), Progress(progress))
         updated = finish(lambda: run.update(self))
-        for text in updated.warnings:
-            warnings.warn(text, JaxsmcWarning, stacklevel=2)
+        warn_caller(updated.warnings)
         return updated
 
     def report(self, key: Any = 0) -> str:

@@ -10,13 +10,14 @@ apart to share, each is simply left with its own paths.
 """
 
 import functools
+import itertools
 
 import numpy as np
 
 from jaxsmc.inference.problem import Interval
 from jaxsmc.inference.simulator import Accepted
 from jaxsmc.inference.system import System
-from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.evaluation import evaluate_each
 from jaxsmc.models.expressions import Call, Expression, Number, names_in
 
 
@@ -61,21 +62,22 @@ def share_paths(
     `runs` is the number of simulations that each was expected to get, and `owner` the row that each accepted
     path was simulated at.
     """
-    names = system.named(values, interval.fixed)
-    rates = np.stack(
-        [np.broadcast_to(evaluate(one, names), len(values)) for one in _parameter_factors(system) or ()], axis=1
+    rates = evaluate_each(_parameter_factors(system) or (), system.named(values, interval.fixed), len(values))
+    rates = np.fmin(np.fmax(np.abs(rates), 1e-150), 1e150)
+    coefficients = np.concatenate([np.log(rates), -rates], axis=1)
+    tallies = np.concatenate(
+        [accepted.extras["firings"].T, accepted.extras["exposures"].T / rates.T.take(owner, axis=1)]
     )
-    rates = np.clip(np.nan_to_num(np.abs(rates)), 1e-150, 1e150)
-    coefficients = np.hstack([np.log(rates), -rates])
-    tallies = np.hstack([accepted.extras["firings"], accepted.extras["exposures"] / rates[owner]])
-    log_likelihoods = np.full(len(values), -np.inf)
-    firsts = np.searchsorted(owner, np.arange(0, len(values) + block, block))
-    for index in np.flatnonzero(np.diff(firsts)):
-        paths, members = slice(firsts[index], firsts[index + 1]), slice(index * block, (index + 1) * block)
-        log_weights, log_densities = accepted.log_weight[paths], coefficients[members] @ tallies[paths].T
+    likelihoods, log_units = np.zeros(len(values)), np.zeros(len(values))
+    firsts = owner.searchsorted(np.arange(0, len(values) + block, block)).tolist()
+    for index, (first, last) in enumerate(itertools.pairwise(firsts)):
+        if first == last:
+            continue
+        members, log_weights = slice(index * block, (index + 1) * block), accepted.log_weight[first:last]
+        log_densities = coefficients[members] @ tallies[:, first:last]
         log_densities -= log_densities.max(axis=0)
         densities = np.exp(log_densities, out=log_densities)
-        shares = np.exp(log_weights - log_weights.max()) / (runs[members] @ densities)
-        with np.errstate(divide="ignore"):
-            log_likelihoods[members] = np.log(densities @ shares) + log_weights.max()
-    return log_likelihoods
+        log_units[members] = peak = log_weights.max()
+        likelihoods[members] = densities @ (np.exp(log_weights - peak) / (runs[members] @ densities))
+    with np.errstate(divide="ignore"):
+        return np.log(likelihoods) + log_units

@@ -1,7 +1,6 @@
 """Plain simulation of whole paths, on the same loop as inference."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.data.reading import as_data
-from jaxsmc.errors import InputError, JaxsmcWarning, quote, suggest
+from jaxsmc.errors import InputError, quote, suggest, warn_caller
 from jaxsmc.inference import faults
 from jaxsmc.inference.initial_state import InitialState
 from jaxsmc.inference.noise import draw_observations
@@ -211,6 +210,5 @@ def simulate(
     result.times, result.counts = times, named_paths(model, system, names, states.shape[:2])
     if observe:
         result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
-    for text in result.warnings:
-        warnings.warn(text, JaxsmcWarning, stacklevel=2)
+    warn_caller(result.warnings)
     return result

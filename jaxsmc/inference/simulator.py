@@ -1,7 +1,9 @@
 """The host's handle on the kernels: any number of simulations in, the accepted ones and the counts out."""
 
 import functools
+import math
 import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +12,18 @@ import numpy as np
 from jaxsmc.inference import faults
 from jaxsmc.inference.plans import Plan, simulation_cost, table_cost
 from jaxsmc.inference.problem import Interval
+from jaxsmc.inference.processes import exchange
 from jaxsmc.inference.steering_rules import Steering, kernel_rule, kernel_settings
 from jaxsmc.inference.system import System
 from jaxsmc.inference.tuning import Tuner
-from jaxsmc.inference.workers import Arrays, Task, Workers
+from jaxsmc.inference.workers import Arrays, Task, Workers, own_share
 from jaxsmc.kernels import programs
-from jaxsmc.kernels.backend import Layout, default_layout
+from jaxsmc.kernels.backend import Layout
 from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs
-from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, make_grid
+from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, even_grid, make_grid
 from jaxsmc.models.evaluation import evaluate
 
-_SMALLEST_SHARE = 128  # jobs worth giving a worker of their own
+_SMALLEST_SHARE = 256  # jobs worth giving a worker of their own
 
 
 @dataclass
@@ -74,6 +77,8 @@ def split(owner: np.ndarray, most_jobs: int, most_owners: int, workers: int) -> 
     count = len(owner)
     pieces = max(-(-count // most_jobs), -(-int(owner[-1] - owner[0] + 1) // most_owners))
     pieces = max(pieces, min(-(-pieces // workers) * workers, count // _SMALLEST_SHARE))
+    if pieces == 1:
+        return [slice(0, count)]
     runs: list[slice] = []
     start = 0
     while start < count:
@@ -84,11 +89,19 @@ def split(owner: np.ndarray, most_jobs: int, most_owners: int, workers: int) -> 
     return runs
 
 
-def grid_for(interval: Interval, system: System, events: float) -> Grid:
-    """Finer for more events; towards an exact value it shrinks until the last cell rarely holds one."""
+def grid_for(interval: Interval, system: System, events: float, graded: bool = True) -> Grid:
+    """Finer for more events. Towards an exact value a graded grid shrinks until the last cell rarely holds one."""
     exact = any(seen and one.family is None for one, seen in zip(system.observations, interval.target.seen))
-    events = float(np.clip(events, 1, 1e7))
-    return make_grid(np.clip(1.5 * events**0.4, 3, 14), min(0.3, (0.05 if exact else 2) / events))
+    # Rounding lets grids be reused.
+    return _grid(2 ** (round(4 * math.log2(min(max(1, events), 1e7))) / 4), exact, graded)
+
+
+@functools.cache
+def _grid(events: float, exact: bool, graded: bool) -> Grid:
+    even_cells = min(max(1.5 * events**0.4, 3), 14)
+    if not graded:
+        return even_grid(math.ceil(even_cells) + 1)
+    return make_grid(even_cells, min(0.3, (0.05 if exact else 2) / events))
 
 
 def _table_capacity(system: System, layout: Layout) -> int:
@@ -99,8 +112,8 @@ def _table_capacity(system: System, layout: Layout) -> int:
 class Simulator:
     def __init__(self, system: System, workers: Workers, steering: Steering) -> None:
         self.system, self.workers, self.steering = system, workers, steering
-        self.table_capacity = _table_capacity(system, default_layout())
-        self.layout = default_layout()._replace(table_block=min(default_layout().table_block, self.table_capacity // 2))
+        self.table_capacity = _table_capacity(system, workers.layout)
+        self.layout = workers.layout._replace(table_block=min(workers.layout.table_block, self.table_capacity // 2))
         self.tuner: Tuner | None = None  # overrides the steering's strength and power
         self.counts, self._counting = Counts(), threading.Lock()
 
@@ -111,6 +124,25 @@ class Simulator:
         return programs.Variant(
             self.system.network, self.layout, plan.guided, steered, rule, plan.coupled, tallied, scored
         )
+
+    def spread(self, function: Callable[["Simulator", Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Map over independent pieces of work. Each process does its share whole, host arithmetic and all.
+
+        The results must be plain values, and tuples come back as lists.
+        """
+        shared_out = len(items) - len(items) % self.workers.processes if self.workers.processes > 1 else 0
+
+        def do_own_share() -> tuple[list[Any], dict[str, Any]]:
+            alone = Simulator(self.system, Workers(alone=True), self.steering)
+            alone.tuner = self.tuner
+            return alone.spread(function, own_share(items[:shared_out])), vars(alone.counts)
+
+        results = []
+        for share, counts in exchange(do_own_share) if shared_out else ():
+            results += share
+            self.counts.add(Counts(**counts))
+        # The processes do any pieces left over together, sharing out their kernel calls.
+        return results + self.workers.overlap(functools.partial(function, self), items[shared_out:])
 
     def advance(
         self,
@@ -159,7 +191,7 @@ class Simulator:
                 raise faults.bad_rate(system, values, interval.fixed, np.array(state))
             raise faults.bad_noise(system, interval, values, np.array(state))
 
-        events, capped, overflowed, lane_steps = (int(value) for value in found.pop("sums").sum(axis=0))
+        events, capped, overflowed, lane_steps = found.pop("sums").sum(axis=0).tolist()
         jobs, cells = len(work.owner), int(grid.cells) if grid else 1
         cost = jobs * simulation_cost(system, plan, events / jobs + cells) + plan.guided * len(
             work.values
@@ -179,7 +211,7 @@ class Simulator:
 
     def predict(self, interval: Interval, values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, float]:
         """The linear noise approximation's log likelihood of the row for each particle, and its cost."""
-        grid = self._grid(interval, values, starts)
+        grid = self._grid(interval, values, starts, graded=False)
         tasks = [
             Task(
                 functools.partial(self._request, interval, values[run], starts[run], grid),
@@ -188,10 +220,10 @@ class Simulator:
             for run in split(np.arange(len(values)), self.table_capacity, self.table_capacity, self.workers.width)
         ]
         cost = len(values) * table_cost(self.system, int(grid.cells))
-        self.counts.cost += cost
-        return self.workers.run(programs.predict, self.variant(Plan("guided")), tasks)["log_predictive"].astype(
-            float
-        ), cost
+        with self._counting:
+            self.counts.cost += cost
+        found = self.workers.run(programs.predict, self.variant(Plan("guided")), tasks)
+        return found["log_predictive"].astype(float), cost
 
     def _request(self, interval: Interval, values: np.ndarray, anchors: np.ndarray, grid: Grid) -> Request:
         fields: tuple[Any, ...] = (
@@ -203,11 +235,11 @@ class Simulator:
         )
         return Request(*fields, interval.target, grid)  # type: ignore[call-arg]
 
-    def _grid(self, interval: Interval, values: np.ndarray, starts: np.ndarray) -> Grid:
-        some = slice(None, None, -(-len(values) // 32))
-        rates = np.nan_to_num(self.system.propensities(values[some], interval.fixed, starts[some]).sum(axis=1))
-        gaps = (interval.observed - self.system.readouts @ starts[0])[self.system.readouts.any(axis=1)]
-        return grid_for(interval, self.system, np.median(rates) * interval.duration + np.nansum(np.abs(gaps)))
+    def _grid(self, interval: Interval, values: np.ndarray, starts: np.ndarray, graded: bool = True) -> Grid:
+        system, some = self.system, slice(None, None, -(-len(values) // 32))
+        rates = np.sort(np.fmax(system.propensities(values[some], interval.fixed, starts[some]).sum(axis=1), 0))
+        gaps = (interval.observed - system.readouts @ starts[0])[system.readouts.any(axis=1) & interval.target.seen]
+        return grid_for(interval, system, rates[len(rates) // 2] * interval.duration + np.abs(gaps).sum(), graded)
 
     def _effects(self, interval: Interval, work: Work) -> np.ndarray:
         """[column, reaction]: how each reaction moves each column's expected value, at a typical start."""
@@ -226,19 +258,14 @@ class Simulator:
 def _digest(run: slice, ends: programs.Ends) -> Arrays:
     size = run.stop - run.start
     status, log_weight = ends.status[:size], ends.log_weight[:size]
-    kept = np.flatnonzero(log_weight > -np.inf)
-    faulty = np.flatnonzero((status == BAD_RATE) | np.isnan(log_weight))[:1]
-    sums = [
-        np.sum(ends.events[:size], dtype=np.int64),
-        np.sum(status == CAPPED),
-        np.sum(status == OVERFLOWED),
-        ends.lane_steps,
-    ]
-    digest = {
-        "job": kept + run.start,
-        "sums": np.array([sums], np.int64),
-        "faults": np.column_stack([faulty + run.start, status[faulty], ends.states[:, faulty].T]),
-    }
+    kept = (log_weight > -np.inf).nonzero()[0]
+    statuses = np.bincount(status, minlength=BAD_RATE + 1)
+    sums = [ends.events[:size].sum(dtype=np.int64), statuses[CAPPED], statuses[OVERFLOWED], ends.lane_steps]
+    digest = {"job": kept + run.start, "sums": np.array([sums], np.int64)}
+    digest["faults"] = np.empty((0, 2 + len(ends.states)), np.int64)
+    if statuses[BAD_RATE] or np.isnan(log_weight).any():
+        job = int(np.argmax((status == BAD_RATE) | np.isnan(log_weight)))
+        digest["faults"] = np.array([[job + run.start, status[job], *ends.states[:, job]]], np.int64)
     for name in ("log_weight", "states", "events", "log_density", "log_speed", "firings", "exposures", "scores"):
         if (array := getattr(ends, name)) is not None:
             digest[name] = array.take(kept, axis=-1).T

@@ -1,9 +1,8 @@
 """Where an interval's particles come from: the prior, or the cloud left by the last row."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxsmc.inference.problem import Interval, Problem
 from jaxsmc.inference.simulator import Simulator
 from jaxsmc.inference.streams import Streams
 from jaxsmc.inference.tuning import climb
-from jaxsmc.results.weights import effective_size, normalise, resample
+from jaxsmc.results.weights import effective_size, normalise
 
 _PRIOR_SHARE = 0.25
 _SCOUTS, _TOO_FEW_SCOUTS = 2048, 4
@@ -43,8 +42,8 @@ class Candidates:
 class Source(Protocol):
     varies: bool  # whether it draws new parameter values, which may be worth screening
 
-    def draw(self, streams: Streams, count: int, speed: np.ndarray | None) -> Candidates:
-        """`speed` is the direction of coupling, or None for no coupling."""
+    def draw(self, streams: Streams, count: int, speed: np.ndarray | None, offset: Any = None) -> Candidates:
+        """`speed` is the direction of coupling, or None for no coupling. `offset` fixes the resampling's uniform."""
 
 
 class CloudSource:
@@ -53,15 +52,21 @@ class CloudSource:
     def __init__(self, problem: Problem, interval: Interval, cloud: Cloud, smoothing: float) -> None:
         self.prior, self.kept, self.opening = problem.prior, problem.system.kept, interval.opening
         self.cloud, self.weights, self.smoothing = cloud, normalise(cloud.log_weights), smoothing
-        self.varies = smoothing > 0
-        self._kernel = functools.cache(self._fit_kernel)
+        self.varies, self._edges = smoothing > 0, np.cumsum(self.weights)
+        self._edges /= self._edges[-1]
+        self._kernels: dict[Scale, tuple[np.ndarray, np.ndarray]] = {}
 
-    def _fit_kernel(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        states = self.cloud.states * (self.kept if self.opening is None else 0)
-        return liu_west_kernel(scale.to_free(self.cloud.values), states, self.weights, self.smoothing)
+    def _kernel(self, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+        if scale not in self._kernels:
+            states = self.cloud.states * (self.kept if self.opening is None else 0)
+            points = scale.to_free(self.cloud.values)
+            self._kernels[scale] = liu_west_kernel(points, states, self.weights, self.smoothing)
+        return self._kernels[scale]
 
-    def draw(self, streams: Streams, count: int, speed: np.ndarray | None) -> Candidates:
-        parents = resample(self.weights, count, streams.uniform())
+    def draw(self, streams: Streams, count: int, speed: np.ndarray | None, offset: Any = None) -> Candidates:
+        parents = self._edges.searchsorted(
+            (np.arange(count) + (streams.uniform() if offset is None else offset)) / count
+        )
         log_weights, half_widths = np.zeros(count), None
         if self.smoothing == 0:
             values = self.cloud.values[parents]
@@ -130,7 +135,7 @@ class PriorSource:
         points = climb(height, scale.to_free(drawn.values[best]), _CLIMBING_STEPS)
         return fit_mixture(points, flatten_weights(np.maximum(height(points[None])[0], -1e9), _CLIMBERS / 2), widen=1.5)
 
-    def draw(self, streams: Streams, count: int, speed: np.ndarray | None) -> Candidates:
+    def draw(self, streams: Streams, count: int, speed: np.ndarray | None, offset: Any = None) -> Candidates:
         prior, log_weights = self.prior, np.zeros(count)
         if self.mixture is None:
             values = prior.sample(streams, count)

@@ -1,4 +1,4 @@
-"""Random numbers for the host, from `jax.random`.
+"""Keys and random numbers for the host.
 
 Each use takes its own key from a tree rooted at the user's key, so a part of a fit (one row, one round) draws
 the same numbers however the earlier parts were run or resumed.
@@ -8,30 +8,19 @@ import functools
 import zlib
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsmc.kernels.random_bits import threefry
-from jaxsmc.seeds import jax_key, key_words
-
-_BLOCK = 8192  # draws come in blocks of one size, so that no request compiles anything
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _block(kind: str, words: jax.Array) -> jax.Array:
-    return getattr(jax.random, kind)(jax_key(words), (_BLOCK,), jnp.float32)
+from jaxsmc.kernels.random_bits import threefry_of_ints
+from jaxsmc.seeds import key_words
 
 
 class Streams:
     def __init__(self, key: Any) -> None:
         self.words = np.asarray(key_words(key))
         self._keys_used = 0
-        self._spare = {"normal": np.empty(0), "uniform": np.empty(0)}
 
     def _derive(self, tag: int, index: int) -> np.ndarray:
-        with np.errstate(over="ignore"):  # the cipher wraps round by design
-            return np.array(threefry(self.words, np.uint32(tag), np.uint32(index)))
+        return np.array(threefry_of_ints(self.words.tolist(), tag, index), np.uint32)
 
     def child(self, label: str, index: int = 0) -> "Streams":
         return Streams(self._derive(zlib.crc32(label.encode()) | 1, index))
@@ -41,17 +30,14 @@ class Streams:
         self._keys_used += 1
         return self._derive(0, self._keys_used)
 
-    def _draw(self, kind: str, shape: tuple[int, ...]) -> np.ndarray:
-        count, spare = int(np.prod(shape)), self._spare[kind]
-        if count > len(spare):
-            blocks = [_block(kind, self.key()) for _ in range(-((len(spare) - count) // _BLOCK))]
-            spare = np.concatenate([spare, *blocks])
-        self._spare[kind] = spare[count:]
-        return spare[:count].reshape(shape)
+    @functools.cached_property
+    def _generator(self) -> np.random.Generator:
+        # A call to `jax.random` would have to queue behind the kernels.
+        return np.random.default_rng(self.key())
 
     def normal(self, *shape: int) -> np.ndarray:
-        return self._draw("normal", shape)
+        return self._generator.standard_normal(shape)
 
     def uniform(self, *shape: int) -> np.ndarray:
-        """Strictly inside (0, 1)."""
-        return self._draw("uniform", shape) + 2.0**-24
+        """Strictly inside (0, 1), by a margin that survives adding it to a large count."""
+        return np.asarray(self._generator.random(shape, np.float32), float) + 2.0**-25

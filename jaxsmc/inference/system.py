@@ -13,7 +13,7 @@ from jax import Array
 from jaxsmc import limits
 from jaxsmc.kernels import densities
 from jaxsmc.kernels.network import Lanes, Network, Target, combine
-from jaxsmc.models.evaluation import evaluate, whole_number_sum
+from jaxsmc.models.evaluation import evaluate, evaluate_each, whole_number_sum
 from jaxsmc.models.expressions import Call, Expression, Name, Number, names_in, walk
 from jaxsmc.models.model import Model
 from jaxsmc.models.observations import Observation, counter_name
@@ -46,6 +46,10 @@ class System:
         return np.array(self.network.jumps)
 
     @functools.cached_property
+    def needs(self) -> np.ndarray:
+        return np.array(self.network.needs)
+
+    @functools.cached_property
     def readouts(self) -> np.ndarray:
         return np.array(self.network.readouts, dtype=int).reshape(-1, len(self.state_names))
 
@@ -56,18 +60,17 @@ class System:
 
     def named(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray | None = None) -> dict[str, Any]:
         """Arrays by name, from arrays whose last axis is the parameter or the species."""
-        names = dict(zip(self.varying, np.moveaxis(values, -1, 0))) | dict(zip(self.fixed, np.moveaxis(fixed, -1, 0)))
-        return (
-            names
-            if states is None
-            else names | dict(zip(self.state_names, np.moveaxis(np.asarray(states, float), -1, 0)))
-        )
+        names = dict(zip(self.varying, _columns(values))) | dict(zip(self.fixed, _columns(fixed)))
+        return names if states is None else names | dict(zip(self.state_names, _columns(np.asarray(states, float))))
 
     def propensities(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[path, reaction], on the host."""
-        names = self.named(values, fixed, states)
-        rates = np.stack([np.broadcast_to(evaluate(one.rate, names), len(states)) for one in self.reactions], axis=1)
-        return np.where((states[:, None] >= np.array(self.network.needs)).all(axis=2), rates, 0)
+        rates = evaluate_each([one.rate for one in self.reactions], self.named(values, fixed, states), len(states))
+        return np.where((states[:, None] >= self.needs).all(axis=2), rates, 0)
+
+
+def _columns(array: np.ndarray) -> list[np.ndarray]:
+    return [array[..., index] for index in range(array.shape[-1])]
 
 
 def system_for(model: Model, varying: Sequence[str], exact_species: Sequence[str] = ()) -> System:

@@ -25,7 +25,7 @@ class Layout(NamedTuple):
 
 # On a CPU the lanes stay in the first-level cache. On a GPU they must fill the device, and a fixed,
 # unrolled stride spares a host round trip per event.
-CPU_LAYOUT = Layout(128, 16, None, 8192, 128, 1 << 21, True)
+CPU_LAYOUT = Layout(64, 16, None, 8192, 128, 1 << 21, True)
 GPU_LAYOUT = Layout(32768, 0, 16, 1 << 18, 4096, 1 << 26, False)
 
 
@@ -45,19 +45,25 @@ def compiler_options() -> dict[str, Any]:
 
 
 def _call_annotator() -> Callable[..., Any] | None:
+    if os.environ.get("JAXSMC_PLAIN_LOOP"):
+        return None
     for module in ("jax.experimental.xla_metadata", "jax.experimental.scheduling_groups"):
         with contextlib.suppress(ImportError, AttributeError):
             return importlib.import_module(module).xla_metadata_call
     return None
 
 
+def compiles_loops_whole() -> bool:
+    return _call_annotator() is not None
+
+
 def run_as_one_cpu_function(loop: Callable[[Any], Any], carry: Any) -> Any:
     """Have XLA compile `loop` whole rather than dispatch its fusions one by one, if JAX offers a way.
 
-    The loop must hold only elementwise arithmetic and gathers.
+    The loop must hold only elementwise arithmetic, gathers and slices.
     """
     annotate = _call_annotator()
-    if annotate is None or os.environ.get("JAXSMC_PLAIN_LOOP"):
+    if annotate is None:
         return loop(carry)
     traced, outputs = jax.make_jaxpr(loop, return_shape=True)(carry)
 

@@ -1,8 +1,6 @@
 """The one Gillespie loop.
 
-A fixed number of lanes step in lockstep through a queue of jobs. Every few steps the finished lanes write
-their results and take new jobs, so that short paths never wait for long ones, and every job that starts is
-run to its end. No path is stored.
+Each lane simulates one path at a time, from a queue of jobs (see `lane_queue`). No path is stored.
 
 What a run means is set by two parts, resolved at trace time. A `Proposal` may change the rates or the choice
 of reaction; a `Recorder` turns the steps into a weight or a summary. The base classes do nothing, which is
@@ -14,18 +12,16 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
+from jaxsmc.kernels.backend import Layout, Once
+from jaxsmc.kernels.lane_queue import run_queue
 from jaxsmc.kernels.network import Lanes, Network
 from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
 
 FINISHED, CAPPED, OVERFLOWED, BAD_RATE = range(4)
-_SHORTEST_STRIDE, _LONGEST_STRIDE = 2, 128
-_FINISHING = 10  # one lane in so many should finish in a stride
 
 
 class Jobs(NamedTuple):
@@ -124,14 +120,6 @@ class _Lane(NamedTuple):
     path: _Path
 
 
-class _Progress(NamedTuple):
-    lanes: _Lane
-    next_job: Array
-    unfinished: Array
-    stride: Array
-    lane_steps: Array
-
-
 def propensities(network: Network, state: Lanes, values: Lanes) -> Lanes:
     """The rates, each zero where its reactants are not all present."""
     rates = network.rates(tuple(count.astype(jnp.float32) for count in state), values)
@@ -165,13 +153,14 @@ def _select(reaction: Array, options: Lanes) -> Array:
 
 
 class _Loop:
-    """The loop's pieces, for one trace."""
+    """The `Stepper` for one trace."""
 
     def __init__(self, network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> None:
         self.network, self.layout, self.jobs = network, layout, jobs
         self.proposal, self.recorder = proposal, recorder
         self.fixed, self.once = tuple(jobs.fixed), Once(jobs.size)
         self.no_event = np.int32(len(network.jumps))
+        self.elementwise = network.elementwise and proposal.elementwise
 
     def stopped(self, status: int) -> np.int32:
         return np.int32(self.no_event + 1 + status)
@@ -251,7 +240,7 @@ class _Loop:
 
         def one_step(offset: Any, path: _Path) -> _Path:
             bits = threefry(key, streams, (lanes.steps + offset).astype(jnp.uint32))
-            return self.step(path, lanes.varying + self.fixed, (bits))
+            return self.step(path, lanes.varying + self.fixed, bits)
 
         if self.layout.stride is None:
             path = lax.fori_loop(np.int32(0), stride, one_step, lanes.path)
@@ -269,56 +258,12 @@ class _Loop:
         pending = jnp.where(path.events > self.jobs.max_events, self.stopped(CAPPED), pending)
         return path._replace(pending=pending, record=self.recorder.tidy(path.record))
 
-    def outputs(self, path: _Path) -> Any:
+    def is_done(self, lanes: _Lane) -> Array:
+        return (lanes.path.pending > self.no_event) & (lanes.job >= 0)
+
+    def outputs(self, lanes: _Lane) -> Any:
+        path = lanes.path
         return path.state, path.events, path.pending - self.stopped(FINISHED), path.record
-
-    def running_count(self, flags: Array) -> Array:
-        if not self.layout.on_cpu:
-            return jnp.cumsum(flags, dtype=jnp.int32)
-        # Shifts and adds vectorise; XLA's cumulative sum does not.
-        counts, shift = flags.astype(jnp.float32), 1
-        while shift < len(flags):
-            counts, shift = (
-                self.once(counts + jnp.concatenate([jnp.zeros(shift, jnp.float32), counts[:-shift]])),
-                2 * shift,
-            )
-        return counts.astype(jnp.int32)
-
-    def stride_and_refill(self, progress: _Progress) -> tuple[_Progress, Array, Array]:
-        """One stride for every lane, after which finished lanes take new jobs. Also their jobs and results."""
-        lanes = self.advance(progress.lanes, progress.stride)
-        done = (lanes.path.pending > self.no_event) & (lanes.job >= 0)
-        fields = [lax.bitcast_convert_type(leaf, jnp.int32) for leaf in jax.tree.leaves(self.outputs(lanes.path))]
-        rank = self.running_count(done)
-        fresh = self.load(progress.next_job + jnp.maximum(rank - 1, 0))
-        progress = _Progress(
-            lanes=jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, lanes),
-            next_job=progress.next_job + rank[-1],
-            unfinished=progress.unfinished - rank[-1],
-            stride=self.next_stride(progress.stride, rank[-1], len(done)),
-            lane_steps=progress.lane_steps + progress.stride.astype(jnp.float32) * len(done),
-        )
-        return progress, jnp.where(done, lanes.job, len(self.jobs.owner)), jnp.stack(fields, axis=1)
-
-    def drain(self, progress: _Progress, written: Array, down_to: int) -> tuple[_Progress, Array]:
-        """Run until only so many jobs are unfinished. `written` is int32[job, field]."""
-        whole = self.layout.on_cpu and self.network.elementwise and self.proposal.elementwise
-
-        def cycle(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
-            progress, written = carry
-            progress, rows, fields = (
-                run_as_one_cpu_function(self.stride_and_refill, progress) if whole else self.stride_and_refill(progress)
-            )
-            return progress, written.at[rows].set(fields, mode="drop")
-
-        return lax.while_loop(lambda carry: carry[0].unfinished > down_to, cycle, (progress, written))
-
-    def next_stride(self, stride: Array, finished: Array, width: int) -> Array:
-        """Aim for a small share of the lanes to finish in a stride: few then idle, and refills stay rare."""
-        if self.layout.stride is not None:
-            return stride
-        change = jnp.where(_FINISHING * finished > width, -(stride // 4 + 1), stride // 4 + 1)
-        return jnp.clip(stride + change, _SHORTEST_STRIDE, _LONGEST_STRIDE)
 
 
 def take(array: Array, index: Array) -> Array:
@@ -329,24 +274,5 @@ def take(array: Array, index: Array) -> Array:
 def run(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> Results:
     """Simulate each job to the end of its duration, or until it meets a limit."""
     loop = _Loop(network, layout, proposal, recorder, jobs)
-    capacity = len(jobs.durations)
-    width = min(layout.lanes, capacity)
-    lanes = loop.load(jnp.arange(width, dtype=jnp.int32))
-    examples, structure = jax.tree.flatten(loop.outputs(lanes.path))
-    progress = _Progress(
-        lanes=lanes,
-        next_job=jnp.int32(width),
-        unfinished=jobs.size,
-        stride=jnp.int32(layout.stride or 8),
-        lane_steps=jnp.float32(0),
-    )
-    written = jnp.zeros((capacity, len(examples)), jnp.int32)
-    if 0 < layout.tail_lanes < width:
-        progress, written = loop.drain(progress, written, layout.tail_lanes)
-        busy_first = jnp.argsort(progress.lanes.job < 0)[: layout.tail_lanes]
-        progress = progress._replace(lanes=jax.tree.map(lambda leaf: leaf[busy_first], progress.lanes))
-    progress, written = loop.drain(progress, written, 0)
-
-    fields = [lax.bitcast_convert_type(column, like.dtype) for column, like in zip(written.T, examples)]
-    state, events, status, record = jax.tree.unflatten(structure, fields)
-    return Results(jnp.stack(state), events, status, record, progress.lane_steps)
+    (state, events, status, record), lane_steps = run_queue(loop, layout, jobs.size, len(jobs.durations))
+    return Results(jnp.stack(state), events, status, record, lane_steps)

@@ -48,6 +48,15 @@ def make_grid(even_cells: float, finest: float) -> Grid:
     ends, shrink = [1.0], min(_SHRINK, finest ** (1 / (MAX_CELLS - even_cells)))
     while ends[-1] > finest and len(ends) < MAX_CELLS:
         ends.append(max(ends[-1] - 1 / even_cells, ends[-1] * shrink))
+    return _grid_from(ends)
+
+
+def even_grid(cells: int) -> Grid:
+    """Enough for the log predictive density, which needs no detail near the observation."""
+    return _grid_from([1 - cell / cells for cell in range(cells)])
+
+
+def _grid_from(ends: list[float]) -> Grid:
     edges = np.zeros(MAX_CELLS + 1, np.float32)
     edges[: len(ends)] = ends
     return Grid(np.int32(len(ends)), edges[1:], (edges[:-1] + edges[1:]) / 2)  # type: ignore[arg-type]
@@ -114,10 +123,6 @@ class _Smoother(SmallMatrices):
         self.network, self.target, self.values, self.anchors = network, target, values, anchors
         self.origin = anchors.astype(jnp.float32)
 
-    def loop(self, count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
-        run = functools.partial(lax.fori_loop, np.int32(0), count, body)
-        return run_as_one_cpu_function(run, carry) if self.whole_loops else run(carry)
-
     def linearise(self, state: Array, time: Array) -> _Segment:
         network, jumps = self.network, np.array(self.network.jumps)
         counts = jnp.maximum(self.origin + state, _LOWEST_COUNT)
@@ -157,7 +162,7 @@ class _Smoother(SmallMatrices):
             jnp.where(seen, variance, 1),
         )
 
-    def build(self, spans: Array, count: Array) -> tuple[Array, Array]:
+    def smooth(self, spans: Array, count: Array) -> tuple[Array, Array, Array]:
         species, batch = self.anchors.shape
         columns, reactions = len(self.target.seen), len(self.network.jumps)
         unit = identity(columns)
@@ -192,10 +197,10 @@ class _Smoother(SmallMatrices):
                 return feedback, rows, segment.start, misfit, self.matmul(slope, segment.transition), covariance
 
             start = jnp.zeros((species, batch), jnp.float32)
-            segments, end = self.loop(count, forward, (segments, start))
+            segments, end = lax.fori_loop(np.int32(0), count, forward, (segments, start))
             misfit, slope, variance = self.observe(end)
             carry = feedback, rows, end, misfit, slope, unit * variance[:, None]
-            feedback, rows, _, misfit, _, covariance = self.loop(count, backward, carry)
+            feedback, rows, _, misfit, _, covariance = lax.fori_loop(np.int32(0), count, backward, carry)
             covariance += unit * jnp.where(variance == 0, np.float32(_ROUNDING_VARIANCE), 0)[:, None]
             return segments, feedback, rows, misfit, covariance
 
@@ -207,7 +212,12 @@ class _Smoother(SmallMatrices):
             blank(columns)[0],
             blank(columns, columns)[0],
         )
-        _, _, rows, misfit, covariance = lax.fori_loop(0, _PASSES, one_pass, state)
+        return lax.fori_loop(0, _PASSES, one_pass, state)[2:]
+
+    def build(self, spans: Array, count: Array) -> tuple[Array, Array]:
+        smooth = functools.partial(self.smooth, spans)
+        rows, misfit, covariance = run_as_one_cpu_function(smooth, count) if self.whole_loops else smooth(count)
+        unit = identity(len(misfit))
         white, log_root = self.whiten(covariance * (1 + 1e-4 * unit), misfit[:, None])
         log_predictive = -jnp.sum(white[:, 0] ** 2, axis=0) / 2 - log_root
         rows = jnp.moveaxis(jnp.clip(_finite(rows[1:]), -1e12, 1e12), -1, 0)

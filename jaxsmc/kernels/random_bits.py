@@ -12,6 +12,7 @@ from jax import Array, lax
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_WORD = 0xFFFFFFFF
 
 
 def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
@@ -24,6 +25,18 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
             second = ((second << np.uint32(rotation)) | (second >> np.uint32(32 - rotation))) ^ first
         first = first + schedule[block % 3]
         second = second + schedule[(block + 1) % 3] + np.uint32(block)
+    return first, second
+
+
+def threefry_of_ints(key: tuple[int, int], first: int, second: int) -> tuple[int, int]:
+    """The same cipher, several times quicker than NumPy's scalars for a single block."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ int(_PARITY))
+    first, second = first + schedule[0], (second + schedule[1]) & _WORD
+    for block in range(1, 6):
+        for rotation in _ROTATIONS[(block - 1) % 2]:
+            first += second
+            second = ((second << rotation | second >> (32 - rotation)) ^ first) & _WORD
+        first, second = (first + schedule[block % 3]) & _WORD, (second + schedule[(block + 1) % 3] + block) & _WORD
     return first, second
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -25,6 +25,14 @@ def evaluate(expression: Expression, values: Mapping[str, Any], xp: Any = np) ->
     arguments = [evaluate(argument, values, xp) for argument in expression.arguments]
     with np.errstate(all="ignore"):
         return _apply(expression, arguments, xp)
+
+
+def evaluate_each(expressions: Sequence[Expression], values: Mapping[str, Any], rows: int) -> np.ndarray:
+    """[row, expression], on the host."""
+    table = np.empty((rows, len(expressions)))
+    for column, expression in enumerate(expressions):
+        table[:, column] = evaluate(expression, values)
+    return table
 
 
 def _apply(call: Call, arguments: list[Any], xp: Any) -> Any:

@@ -5,7 +5,6 @@ Nothing is pickled. The zip's checksums reveal damage, and a file is replaced on
 
 import io
 import json
-import math
 import os
 import uuid
 import zipfile
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.errors import InputError
+from jaxsmc.results import plain
 from jaxsmc.version import __version__
 
 FORMAT_VERSION = 1
@@ -42,25 +42,17 @@ def write_archive(path: Path, kind: str, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
 
-        def encode(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                name = f"arrays/{len(archive.filelist)}.npy"
-                with archive.open(name, "w", force_zip64=True) as member:
-                    np.save(member, value, allow_pickle=False)
-                return {"$array": name}
-            if isinstance(value, dict):
-                # A user's key cannot pass for a marker, as it gains one more "$".
-                return {"$" + key if key.startswith("$") else key: encode(item) for key, item in value.items()}
-            if isinstance(value, list | tuple):
-                return [encode(item) for item in value]
-            value = value.item() if isinstance(value, np.generic) else value
-            return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+        def keep(array: np.ndarray) -> str:
+            name = f"arrays/{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+            return name
 
         document = {
             "format": f"jaxsmc {kind}",
             "format_version": FORMAT_VERSION,
             "package_version": __version__,
-            "content": encode(content),
+            "content": plain.encode(content, keep),
         }
         archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
     write_atomically(path, buffer.getvalue())
@@ -69,15 +61,9 @@ def write_archive(path: Path, kind: str, content: dict[str, Any]) -> None:
 def read_archive(path: Path, kind: str) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
-
-            def decode(entries: dict[str, Any]) -> Any:
-                if "$array" in entries:
-                    return np.load(io.BytesIO(archive.read(entries["$array"])), allow_pickle=False)
-                if "$float" in entries:
-                    return float(entries["$float"])
-                return {key.removeprefix("$"): item for key, item in entries.items()}
-
-            document = json.loads(archive.read(_DOCUMENT), object_hook=decode)
+            document = plain.decode(
+                archive.read(_DOCUMENT), lambda name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            )
         found, newer = document["format"], document["format_version"] > FORMAT_VERSION
         content = dict(document["content"])
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:

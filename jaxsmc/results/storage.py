@@ -1,6 +1,7 @@
 """Saved runs. `posterior.zip` holds everything; the CSVs and the report are for people."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,11 +27,22 @@ def check_free(directory: Path, overwrite: bool) -> None:
         )
 
 
+def to_plain(estimate: Estimate) -> dict[str, Any]:
+    """Everything but the model."""
+    content = estimate.fields() | {"data": [table.to_plain() for table in estimate.data]}
+    del content["model"]
+    return content
+
+
+def from_plain(content: dict[str, Any], model: Model) -> Estimate:
+    tables: Any = tuple(Data.from_plain(table) for table in content["data"])
+    return Estimate(**content | {"model": model, "data": tables})
+
+
 def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], report: str | None) -> None:
-    content = estimate.fields() | {
+    content = to_plain(estimate) | {
         "model": estimate.model.description(),
         "model_is_whole": estimate.model.definition() is not None,
-        "data": [table.to_plain() for table in estimate.data],
     }
     write_archive(directory / POSTERIOR_FILE, _KIND, content)
     write_atomically(directory / "summary.csv", tables.as_csv(*estimate.summary().table()).encode())
@@ -62,8 +74,7 @@ def load(directory: Path, model: Model | None) -> Estimate:
             )
         if model is not None and model.description() != described:
             raise InputError(f"{path}: the model given is not the one that was fitted.")
-        data = tuple(Data.from_plain(table) for table in content.pop("data"))
-        return Estimate(model=model or Model(**described), data=data, **content)
+        return from_plain(content, model or Model(**described))
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{path}: the posterior is damaged ({error!r}). Restore it from a copy, or fit again."

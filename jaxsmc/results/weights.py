@@ -1,9 +1,14 @@
 """Arithmetic on importance weights, in double precision."""
 
+import math
+
 import numpy as np
 
 
 def log_sum(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
+    if log_weights.ndim == 1:
+        peak = log_weights.max(initial=-np.inf)
+        return np.log(np.exp(log_weights - peak).sum()) + peak if math.isfinite(peak) else peak
     peak = np.max(log_weights, axis=axis, keepdims=True, initial=-np.inf)
     peak = np.where(np.isfinite(peak), peak, 0)
     with np.errstate(divide="ignore"):
@@ -17,15 +22,16 @@ def normalise(log_weights: np.ndarray) -> np.ndarray:
 
 def effective_size(log_weights: np.ndarray) -> float:
     """Kish's effective sample size; 0 when no weight is positive."""
-    if not np.any(log_weights > -np.inf):
+    if not (log_weights > -np.inf).any():
         return 0.0
-    return float(1 / np.sum(normalise(log_weights) ** 2))
+    return float(1 / (normalise(log_weights) ** 2).sum())
 
 
 def systematic_counts(expected: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """Whole numbers with the given expectations along the last axis, from one uniform offset a row."""
-    edges = np.floor(np.cumsum(expected, axis=-1) + offset[..., None]).astype(np.int64)
-    return np.diff(edges, axis=-1, prepend=0)
+    counts = (expected.cumsum(axis=-1) + offset[..., None]).astype(np.int64)
+    counts[..., 1:] -= counts[..., :-1].copy()
+    return counts
 
 
 def resample(weights: np.ndarray, count: int, offset: np.ndarray) -> np.ndarray:

@@ -1,0 +1,171 @@
+"""From candidates to weighted particles: draw, screen, simulate and weigh one batch.
+
+A batch needs nothing from any other, so threads and processes can each take their own.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.problem import Interval, make_target
+from jaxsmc.inference.shared_paths import can_share, share_paths
+from jaxsmc.inference.simulator import Accepted, Counts, Simulator, Work
+from jaxsmc.inference.sources import Candidates, Source
+from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.workers import Arrays
+from jaxsmc.results.weights import effective_size, log_sum, normalise, systematic_counts
+
+_UNSCREENED_SHARE = 0.15  # of the simulations, in case the linear noise likelihood misleads
+_SHARING_BLOCK = 128
+_NEGLIGIBLE = 1e-2  # of the mean weight
+
+
+class Harvest(NamedTuple):
+    """What a batch gives, in plain values: its particles, and sums."""
+
+    counts: dict[str, Any]
+    particles: Arrays  # values, states, log_weights and perhaps parents; empty if there are none
+    scored: Arrays  # log_weights and scores of the accepted paths, when the steering is being tuned
+    log_total: float
+    log_squares: float
+    log_blind_squares: float  # what `log_squares` would be under blind simulation
+    longest_path: int  # the most events in a path that matters
+    cells: int
+    promising_share: float  # the ESS of the linear noise likelihoods, per candidate
+
+
+class Recipe:
+    """How every batch of one pool is made."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        interval: Interval,
+        source: Source,
+        plan: Plan,
+        speed: np.ndarray | None,
+        max_events: int,
+    ) -> None:
+        if plan.blind_lead:
+            unseen = make_target(np.full_like(interval.observed, np.nan), np.asarray(interval.target.tolerance))
+            self.lead = replace(interval, duration=plan.blind_lead * interval.duration, target=unseen)
+            interval = replace(interval, duration=interval.duration - self.lead.duration, known_start=None)
+        self.interval, self.source, self.plan = interval, source, plan
+        self.speed, self.max_events = speed if plan.coupled else None, max_events
+        self.shared = plan.guided and can_share(simulator.system, interval)
+
+
+class Batch:
+    def __init__(self, recipe: Recipe, simulator: Simulator, streams: Streams, log_mean_weight: float) -> None:
+        """`log_mean_weight` is that of the earlier batches. It only tells which paths matter."""
+        self.recipe, self.plan, self.simulator, self.streams = recipe, recipe.plan, simulator, streams
+        self.log_mean_weight, self.counts = log_mean_weight, Counts()
+        self.harvest = Harvest(vars(self.counts), {}, {}, -np.inf, -np.inf, -np.inf, 0, 1, 1.0)
+
+    def run(self, count: int, offset: np.ndarray) -> Harvest:
+        """`offset` is the uniform for systematic resampling."""
+        recipe, plan = self.recipe, self.plan
+        drawn = recipe.source.draw(self.streams, count, recipe.speed, offset)
+        if plan.blind_lead:
+            drawn = self._run_lead(drawn)
+        if not (size := len(drawn.values)):
+            return self.harvest
+        if plan.screened or plan.repeats > 1:
+            expected = self._screen(drawn) if plan.screened else np.full(size, float(plan.repeats))
+            runs = systematic_counts(expected, self.streams.uniform())
+            chosen = np.flatnonzero(runs)
+            # A candidate that was sure to run averages its runs; one that was not stands for those skipped.
+            log_share = -np.log(np.where(expected >= 1, runs, expected)[chosen])
+            owner, starts = np.repeat(np.arange(len(chosen)), runs[chosen]), drawn.starts.take(chosen, axis=0)
+            work = Work(drawn.values.take(chosen, axis=0), starts, owner, starts.take(owner, axis=0))
+        else:
+            chosen, log_share, expected = np.arange(size), np.zeros(size), np.ones(size)
+            work = Work(drawn.values, drawn.starts, chosen, drawn.starts, drawn.half_widths)
+        if not len(chosen):
+            return self.harvest
+        continued = len(chosen) * (plan.blind_lead > 0)
+        accepted = self.simulator.advance(
+            recipe.interval, plan, work, self.streams.key(), recipe.max_events, recipe.shared, continued
+        )
+        self.counts.add(accepted.counts)
+        self._note(cells=accepted.cells)
+        owner = work.owner[accepted.job]
+        index, particles = self._weigh(drawn, accepted, chosen[owner], log_share[owner], count)
+        if recipe.shared and len(index):
+            log_weights = drawn.log_weights + share_paths(
+                self.simulator.system, recipe.interval, drawn.values, expected, chosen[owner], accepted, _SHARING_BLOCK
+            )
+            index = np.flatnonzero(log_weights > log_weights.max() - 30)
+            particles = {
+                "values": drawn.values.take(index, axis=0),
+                "states": particles["states"][:1].repeat(len(index), axis=0),
+                "log_weights": log_weights[index],
+            }
+        if len(index):
+            self._note(particles=particles if drawn.parents is None else particles | {"parents": drawn.parents[index]})
+        return self.harvest
+
+    def _note(self, **found: Any) -> None:
+        self.harvest = self.harvest._replace(**found)
+
+    def _run_lead(self, drawn: Candidates) -> Candidates:
+        """The candidates after the blind part. Each then gets a guide built where its own path has got to."""
+        work = Work(drawn.values, drawn.starts, np.arange(len(drawn.values)), drawn.starts)
+        recipe = self.recipe
+        accepted = self.simulator.advance(recipe.lead, Plan("blind"), work, self.streams.key(), recipe.max_events)
+        self.counts.add(accepted.counts)
+        parents = None if drawn.parents is None else drawn.parents[accepted.job]
+        return Candidates(drawn.values[accepted.job], accepted.states, drawn.log_weights[accepted.job], parents)
+
+    def _screen(self, drawn: Candidates) -> np.ndarray:
+        """How many simulations each candidate should get, on average."""
+        log_predictive, cost = self.simulator.predict(self.recipe.interval, drawn.values, drawn.starts)
+        self.counts.cost += cost
+        promise = drawn.log_weights + log_predictive
+        unscreened, fewest = _UNSCREENED_SHARE, len(promise) / 50
+        if self.plan.blind_lead:
+            # This plan is for rows that are far from Gaussian, so the screen is trusted less.
+            promise, unscreened, fewest = 0.75 * promise, 2 * unscreened, 5 * fewest
+        size, count = effective_size(promise), len(promise)
+        if size == 0:
+            return np.full(count, float(self.plan.repeats))
+        self._note(promising_share=size / count)
+        runs = self.plan.repeats * max(size, fewest)
+        return runs * ((1 - unscreened) * normalise(promise) + unscreened / count)
+
+    def _weigh(
+        self, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray, count: int
+    ) -> tuple[np.ndarray, Arrays]:
+        """Note the sums, and give the candidates that have a particle, and those particles."""
+        values, speed = drawn.values.take(index, axis=0), self.recipe.speed
+        log_weights = drawn.log_weights[index] + log_share + accepted.log_weight
+        if speed is not None and drawn.log_weight_at is not None:
+            values = values * np.exp(np.outer(accepted.extras["log_speed"], speed))
+            log_weights += drawn.log_weight_at(values)
+        else:
+            self._note(
+                log_blind_squares=log_sum(log_weights + drawn.log_weights[index] + accepted.extras["log_density"])
+            )
+        rows = np.flatnonzero(log_weights > -np.inf)
+        if not len(rows):
+            return rows, {}
+        log_weights, index = log_weights[rows], index[rows]
+        if "scores" in accepted.extras:
+            self._note(scored={"log_weights": log_weights, "scores": accepted.extras["scores"][rows]})
+        log_total = log_sum(log_weights)
+        matters = log_weights > max(self.log_mean_weight, log_total - np.log(count)) + np.log(_NEGLIGIBLE)
+        longest_path = int(accepted.events[rows[matters]].max(initial=0) / (1 - self.plan.blind_lead))
+        if (index[1:] == index[:-1]).any():
+            firsts = np.flatnonzero(np.diff(index, prepend=-1))
+            # One particle for each candidate: the sum of its runs' weights, and one run's state by the Gumbel trick.
+            keys = log_weights - np.log(-np.log(self.streams.uniform(len(rows))))
+            best = np.flatnonzero(
+                keys == np.repeat(np.maximum.reduceat(keys, firsts), np.diff(firsts, append=len(keys)))
+            )
+            rows, index = rows[best[np.searchsorted(best, firsts)]], index[firsts]
+            log_weights = np.logaddexp.reduceat(log_weights, firsts)
+        self._note(log_total=log_total, log_squares=log_sum(2 * log_weights), longest_path=longest_path)
+        states = accepted.states.take(rows, axis=0)
+        return index, {"values": values.take(rows, axis=0), "states": states, "log_weights": log_weights}
