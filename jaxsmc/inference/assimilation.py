@@ -21,6 +21,7 @@ from jaxsmc.inference.sources import Source
 from jaxsmc.inference.streams import Streams
 
 _GOOD_EFFICIENCY = 0.03  # a guide this good is not worth racing against
+_EASY_EFFICIENCY = 0.45
 _TRUSTED_ESS = 40
 _COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
 _LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 1.0  # candidates; modelled seconds
@@ -100,7 +101,9 @@ class Assimilation:
             pool = self.choose()
             if pool is None:
                 return self.fill(self.plan_from(None), None)
-            if pool.ess < ess:
+            # Where the data fix the state there is no cloud to carry on, and an easy row shows itself at once.
+            evident = self.interval.known_end is not None and pool.ess > _EASY_EFFICIENCY * pool.counts.simulations
+            if pool.ess < ess and not evident:
                 self.grow(pool, pool.counts.simulations * min(ess / pool.ess - 1, 20))
             return pool
 
@@ -123,8 +126,11 @@ class Assimilation:
     def new_pool(self, plan: Plan) -> Pool:
         return Pool(self.simulator, self.interval, self.source, plan, self.speed, self.cap, 8 * self.options.ess)
 
-    def grow(self, pool: Pool, simulations: float, enough: float = math.inf) -> None:
-        """Add about so many simulations, or until the ESS is `enough`, in batches short enough to notice trouble."""
+    def grow(self, pool: Pool, simulations: float, enough: float = math.inf, pilot: Pool | None = None) -> None:
+        """Add about so many simulations, or until the ESS is `enough`, in batches short enough to notice trouble.
+
+        `pilot` is given for the pool that is kept.
+        """
         goal = pool.counts.simulations + simulations
         while (done := pool.counts.simulations) < goal:
             left = self.options.row_budget - self.spent.simulations
@@ -140,6 +146,8 @@ class Assimilation:
                     32, _LONGEST_BATCH / simulation_cost(self.system, pool.plan, self.longest_path or self.cap)
                 )
                 wanted = min(goal, left, affordable) / pool.plan.repeats
+                if pilot is not None and pool.plan.screened and not pool.plan.blind_lead:
+                    wanted /= max(pilot.promising_share, 0.1)
             pool.add(self.streams, min(_LARGEST_BATCH // pool.plan.repeats, math.ceil(wanted)))
             self.on_batch()
             if pool.counts.capped and (_CAP_MARGIN * pool.longest_path > self.cap or not pool.ess):
@@ -149,7 +157,7 @@ class Assimilation:
                 if hopeless and pool.counts.cost > _PATIENCE:
                     raise self.unmatched(None)
             # One freak weight can hold a dear row back for as long again as the whole fit.
-            dear = pool.plan.guided and pool.counts.cost > _DEAR_ROW and pool.ess < enough
+            dear = pilot is not None and pool.plan.guided and pool.counts.cost > _DEAR_ROW and pool.ess < enough
             if (dear and pool.trim(enough)) or pool.counts.simulations > 0.9 * goal or pool.ess >= enough:
                 break
 
@@ -158,7 +166,7 @@ class Assimilation:
         if not self.options.may_guide:
             return None
         pilot = self.new_pool(Plan("guided", screened=self.source.varies))
-        self.grow(pilot, self.pilot_size)
+        self.grow(pilot, self.pilot_size, enough=self.pilot_size / 5)
         if self.guide_suspect or pilot.ess < max(10, _GOOD_EFFICIENCY * pilot.counts.simulations):
             self.refuse_if_unreachable(pilot)
             pilot = self.race(4 * self.pilot_size)
@@ -216,9 +224,11 @@ class Assimilation:
         if pilot is not None:
             same = plan.proposal == pilot.plan.proposal
             efficiency = pilot.ess / pilot.counts.simulations if same else pilot.blind_efficiency
-        size, review, probed = 0.9 * target / efficiency, 3 * target / efficiency, False
+            if same and pilot.plan.screened and not plan.screened:
+                efficiency *= pilot.promising_share**0.75  # screening had spared the least promising candidates
+        size, review, probed = 0.95 * target / efficiency, 3 * target / efficiency, False
         while True:
-            self.grow(pool, max(size, 64), target)
+            self.grow(pool, max(size, 64), target, pilot)
             done = pool.counts.simulations
             if pool.ess >= target or pool.trimmed:
                 return pool
@@ -232,10 +242,10 @@ class Assimilation:
                 rival, review = self.race(min(done / 16, 8 * target), besides=plan), 3 * done
                 rest = pool.counts.cost * (math.sqrt(target / max(pool.ess, 1)) - 1)
                 if _value(rival) * rest > (3 if plan.blind_lead else 1) * target:
-                    plan = self.plan_from(rival)
+                    plan, pilot = self.plan_from(rival), rival
                     pool, size = self.new_pool(plan), target * rival.counts.simulations / rival.ess
                     continue
-            size = min(done, 1.05 * done * (target / max(pool.ess, 1e-9) - 1))
+            size = min(done, done * (1.05 * (target / max(pool.ess, 1e-9) - 1) + 0.02))
 
     def probe(self, pool: Pool) -> bool:
         """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""

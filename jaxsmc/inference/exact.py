@@ -170,9 +170,8 @@ class ExactMethod:
     def add_round(self, draws: Draws) -> None:
         streams = self.streams.child("round", 1000 * draws.restarts + len(draws.sizes))
         done, target = len(draws.points), self.options.ess
-        wanted = (
-            min(1.5 * done, 1.05 * done * (target / max(draws.ess, 1) - 1)) if done else max(200, min(target / 4, 1000))
-        )
+        missing = max(1.05 * done * (target / max(draws.ess, 1) - 1), _FEWEST_BLOCKS * draws.block - done)
+        wanted = min(1.5 * done, missing) if done else max(200, min(target / 4, 1000))
         size = draws.block * math.ceil(max(100, min(wanted, _LONGEST_ROUND / draws.cost_per_draw)) / draws.block)
 
         points = draws.proposals[-1].sample(streams, size)

@@ -1,28 +1,26 @@
 """Many fits at once, sharing vmapped kernel calls.
 
 Each fit is a coroutine that stops when it needs a kernel. Waiting calls of one program are stacked and run in the
-background, while other fits do their host arithmetic. All of that is in one thread, so nothing fights for the
+background, while other fits do their host arithmetic. That is all in one thread, so nothing fights for the
 interpreter lock.
 """
 
 import functools
 import itertools
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from greenlet import getcurrent, greenlet
 
 from jaxsmc.inference.workers import Arrays, Program, Stack, Task, Workers, kernel_threads
 from jaxsmc.kernels.programs import Variant
 
-import os
-
-_CALLS_PER_DEVICE = int(os.environ.get("CPD", 8))
-_STACKS_OF_FITS = int(os.environ.get("SOF", 3))  # for each thread: one running, one ready to run and one filling
-_SMALLER_CALLS = int(os.environ.get("SMC", 2))
+_CALLS_PER_DEVICE = 8
+_FITS_PER_CALL = 3  # for each call that can run at once: enough that stacks of several programs fill
+_MOST_OVERTAKINGS = 16  # stacks that may pass a call of a rarely used program
 
 
 @dataclass
@@ -30,52 +28,64 @@ class _Request:
     """A stopped fit, and the digests that it waits for."""
 
     fit: greenlet
+    count: int
     digests: dict[int, Arrays] = field(default_factory=dict)
-    count: int = 0
 
 
-_Call = tuple[_Request, int, Task]
+class _Call(NamedTuple):
+    request: _Request
+    position: int
+    task: Task
 
 
 class InterleavedWorkers(Workers):
     def __init__(self) -> None:
         super().__init__(alone=True)
-        self.size, self.width = _CALLS_PER_DEVICE * self.devices, 1
-        # A stack takes the memory of all its calls.
-        self.layout = self.layout._replace(jobs=self.layout.jobs // _SMALLER_CALLS)
+        self.stack_size, self.width = _CALLS_PER_DEVICE * self.devices, 1
+        # Small fits make small calls, and a stack takes the memory of all its calls.
+        fewer = 2 if self.layout.on_cpu else _CALLS_PER_DEVICE
+        self.layout = self.layout._replace(
+            jobs=self.layout.jobs // fewer, table_floats=self.layout.table_floats // fewer
+        )
         self._scheduler = getcurrent()
         self._ready: deque[greenlet] = deque()
-        self._waiting: defaultdict[tuple[Program, Variant], list[_Call]] = defaultdict(list)
+        self._waiting: dict[tuple[Program, Variant], list[_Call]] = {}  # the longest unserved first
         self._running: dict[Future[Stack], list[_Call]] = {}
-        self._stacks, self._last_served = itertools.count(1), defaultdict[tuple[Program, Variant], int](int)
+        self._overtakings = 0
 
     def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
         digests: list[Arrays] = []
         # A round of stacks at a time, so that a hard data set cannot crowd out the others.
-        for start in range(0, len(tasks), at_once := self.size * self.threads):
+        for start in range(0, len(tasks), at_once := self.stack_size * self.threads):
             some = tasks[start : start + at_once]
-            request = _Request(getcurrent(), count=len(some))
-            self._waiting[program, variant] += [(request, index, task) for index, task in enumerate(some)]
+            request = _Request(getcurrent(), len(some))
+            self._waiting.setdefault((program, variant), []).extend(_Call(request, *one) for one in enumerate(some))
             self._scheduler.switch()
-            digests += [request.digests[index] for index in range(len(some))]
+            digests += [request.digests[position] for position in range(len(some))]
         return digests
 
+    def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """The other fits give the overlap."""
+        return [function(item) for item in items]
+
     def interleave(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
-        """Call `function` on each item. Those calls may use these workers."""
+        """Call `function`, which may use these workers, on each item."""
         unstarted = (greenlet(functools.partial(function, item)) for item in items)
-        self._ready.extend(itertools.islice(unstarted, _STACKS_OF_FITS * self.size * (self.threads + 1)))
-        live = set(self._ready)
+        live: set[greenlet] = set()
         try:
-            while live:
-                self._launch()
+            while True:
+                room = _FITS_PER_CALL * self.stack_size * (self.threads + 1) - len(live)
+                for fit in itertools.islice(unstarted, room):
+                    live.add(fit)
+                    self._ready.append(fit)
+                if not live:
+                    return
+                while kind := self._due():
+                    self._launch(kind)
                 if self._ready:
-                    fit = self._ready.popleft()
-                    fit.switch()
+                    (fit := self._ready.popleft()).switch()
                     if fit.dead:
                         live.remove(fit)
-                        for fresh in itertools.islice(unstarted, 1):
-                            live.add(fresh)
-                            self._ready.append(fresh)
                 else:
                     wait(self._running, return_when=FIRST_COMPLETED)
                 self._collect()
@@ -85,23 +95,28 @@ class InterleavedWorkers(Workers):
             for fit in live:
                 fit.throw()
 
-    def _launch(self) -> None:
-        """Start the full stacks, and others only if a core would idle."""
-        while self._waiting:
-            kind = max(self._waiting, key=lambda kind: len(self._waiting[kind]))
-            if len(self._running) >= self.threads + int(os.environ.get("EXTRA", 9)) - bool(self._ready):
-                return
-            if len(self._waiting[kind]) < self.size and (self._ready or len(self._running) >= self.threads):
-                return
-            calls, self._waiting[kind] = self._waiting[kind][: self.size], self._waiting[kind][self.size :]
-            if not self._waiting[kind]:
-                del self._waiting[kind]
-            stack = Stack(*kind, [task for _, _, task in calls], self.size)
-            self._running[kernel_threads().submit(stack.run)] = calls
+    def _due(self) -> tuple[Program, Variant] | None:
+        """The program to launch. Stacks go out full unless a core would idle."""
+        spare_cores = self.threads - len(self._running) - bool(self._ready)
+        if spare_cores < -self.threads:
+            return None
+        enough = self.stack_size if spare_cores <= 0 else self.stack_size // 2 if self._ready else 1
+        if self._overtakings > _MOST_OVERTAKINGS:
+            enough = 1
+        return next((kind for kind, calls in self._waiting.items() if len(calls) >= enough), None)
+
+    def _launch(self, kind: tuple[Program, Variant]) -> None:
+        self._overtakings = 0 if kind == next(iter(self._waiting)) else self._overtakings + 1
+        calls = self._waiting.pop(kind)
+        calls, rest = calls[: self.stack_size], calls[self.stack_size :]
+        if rest:
+            self._waiting[kind] = rest
+        stack = Stack(*kind, [call.task for call in calls], self.stack_size)
+        self._running[kernel_threads().submit(stack.run)] = calls
 
     def _collect(self) -> None:
         for future in [future for future in self._running if future.done()]:
-            for (request, index, _), digest in zip(self._running.pop(future), future.result().digests()):
-                request.digests[index] = digest
+            for (request, position, _), digest in zip(self._running.pop(future), future.result().digests()):
+                request.digests[position] = digest
                 if len(request.digests) == request.count:
                     self._ready.append(request.fit)

@@ -15,12 +15,12 @@ def default_smoothing(ess: float, parameters: int) -> float:
 
 
 def cholesky(covariance: Any) -> Any:
-    """The lower factor, found on the standardised matrix since scales of 1e-9 and 1e3 occur together."""
+    """The lower factors, found on the standardised matrix since scales of 1e-9 and 1e3 occur together."""
     xp = covariance.__array_namespace__()
-    spread = xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-24))
+    spread = xp.sqrt(xp.maximum(xp.linalg.diagonal(covariance), 1e-24))[..., None]
     ridge = 100 * xp.finfo(covariance.dtype).eps + 1e-10
-    unit = xp.eye(len(spread), dtype=covariance.dtype)
-    return spread[:, None] * xp.linalg.cholesky(covariance / xp.outer(spread, spread) * (1 - unit) + (1 + ridge) * unit)
+    unit = xp.eye(covariance.shape[-1], dtype=bool)
+    return spread * xp.linalg.cholesky(xp.where(unit, 1 + ridge, covariance / (spread * spread.mT)))
 
 
 def liu_west_kernel(points: Any, states: Any, weights: Any, smoothing: float) -> tuple[Any, Any]:

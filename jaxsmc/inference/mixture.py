@@ -23,24 +23,25 @@ class Mixture:
 
     def sample(self, streams: Streams, count: int) -> np.ndarray:
         component = np.searchsorted(np.cumsum(self.shares)[:-1], streams.uniform(count))
-        noise = (
-            streams.normal(count, self.means.shape[1])
-            / np.sqrt(np.mean(streams.normal(count, _FREEDOM) ** 2, axis=1))[:, None]
-        )
-        return self.means[component] + np.einsum("nij,nj->ni", self.roots[component], noise)
+        noise = streams.student(_FREEDOM, count, self.means.shape[1])
+        return self.means.take(component, axis=0) + np.einsum("nij,nj->ni", self.roots.take(component, axis=0), noise)
 
     def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Squared Mahalanobis distances [point, component], and each component's log share over its volume."""
-        white = (points[None] - self.means[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
-        return np.einsum("kni,kni->nk", white, white), np.log(self.shares) - np.log(
-            np.diagonal(self.roots, 0, 1, 2)
-        ).sum(axis=1)
+        """Squared Mahalanobis distances [component, point], and each component's log share over its volume."""
+        white = np.linalg.inv(self.roots) @ _centred(points, self.means)
+        heights = np.log(self.shares) - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1)
+        return (white * white).sum(axis=1), heights[:, None]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         squares, heights = self.distances(points)
         size = points.shape[1]
         constant = lgamma((_FREEDOM + size) / 2) - lgamma(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM * np.pi)
-        return constant + log_sum(heights - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM))
+        return constant + log_sum(heights - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM), axis=0)
+
+
+def _centred(points: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """[component, coordinate, point]: NumPy is slow along a short last axis."""
+    return np.ascontiguousarray(points.T) - means[:, :, None]
 
 
 def flatten_weights(log_weights: np.ndarray, least_size: float) -> np.ndarray:
@@ -102,17 +103,17 @@ def _expectation_maximisation(
     for _ in range(25):
         squares, heights = mixture.distances(points)
         joint = heights - squares / 2
-        marginal = log_sum(joint)
+        marginal = log_sum(joint, axis=0)
         previous, fit = fit, float(weights @ marginal)
         if len(mixture.shares) == 1 or abs(fit - previous) < 3e-4:
             break
-        owned = np.exp(joint - marginal[:, None]).T * weights + 1e-300
+        owned = np.exp(joint - marginal) * weights + 1e-300
         shares = owned.sum(axis=1)
         means = owned @ points / shares[:, None]
-        centred = points[None] - means[:, None]
-        covariances = (centred * owned[:, :, None]).transpose(0, 2, 1) @ centred
+        centred = _centred(points, means)
+        covariances = (centred * owned[:, None]) @ centred.transpose(0, 2, 1)
         # A few pseudo-points of the pooled covariance keep a small component from collapsing.
         pseudo = (points.shape[1] + 2) / information
         covariances = (covariances + pseudo * covariances.sum(axis=0)) / (shares + pseudo)[:, None, None]
-        mixture = Mixture(shares / shares.sum(), means, np.array([cholesky(one) for one in covariances]))
+        mixture = Mixture(shares / shares.sum(), means, cholesky(covariances))
     return mixture, fit

@@ -48,8 +48,8 @@ def pilot_stages(
         assimilation = Assimilation(simulator, interval, CloudSource(problem, interval, cloud, 0.0), streams, options)
         pool = assimilation.pilot(longest, ess)
         cloud, longest = pool.cloud(), pool.longest_path
-        # Each parameter vector keeps its share, as if it had a filter of its own.
-        _, vector = np.unique(cloud.values, axis=0, return_inverse=True)
+        # Each parameter vector, known by its first value, keeps its share as if it had a filter of its own.
+        _, vector = np.unique(cloud.values[:, :1].sum(axis=1), return_inverse=True)
         weights = np.exp(cloud.log_weights - cloud.log_weights.max()) + 1e-300
         log_weights = np.log(weights / np.bincount(vector, weights)[vector])
         # The spread between vectors is no noise of any one filter.

@@ -1,6 +1,7 @@
 """The joint prior, and the unconstrained scale on which parameters are moved."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,35 +27,41 @@ class Scale:
     def _each(self, points: Any, convert: Callable[[Any, Any, float, float], Any]) -> Any:
         xp = points.__array_namespace__()
         with np.errstate(divide="ignore"):
+            if len(set(self.bounds)) == 1:
+                return convert(xp, points, *self.bounds[0])
             return xp.stack([convert(xp, points[..., j], *bound) for j, bound in enumerate(self.bounds)], axis=-1)
 
     def to_free(self, values: Any) -> Any:
         def convert(xp: Any, value: Any, low: float, high: float) -> Any:
-            if np.isinf(low) and np.isinf(high):
+            if math.isinf(low) and math.isinf(high):
                 return value
-            above = xp.log(xp.maximum(value - low, 0)) if np.isfinite(low) else 0
-            below = xp.log(xp.maximum(high - value, 0)) if np.isfinite(high) else 0
-            widest = _WIDEST_LOGIT if np.isfinite(high - low) else _WIDEST_LOG
+            above = xp.log(xp.maximum(value - low, 0)) if math.isfinite(low) else 0
+            below = xp.log(xp.maximum(high - value, 0)) if math.isfinite(high) else 0
+            widest = _WIDEST_LOGIT if math.isfinite(high - low) else _WIDEST_LOG
             return xp.clip(above - below, -widest, widest)
 
         return self._each(values, convert)
 
     def from_free(self, points: Any) -> Any:
         def convert(xp: Any, point: Any, low: float, high: float) -> Any:
-            if np.isfinite(high - low):
+            if math.isfinite(high - low):
                 return low + (high - low) / (1 + xp.exp(-xp.clip(point, -_WIDEST_LOGIT, _WIDEST_LOGIT)))
             clipped = xp.clip(point, -_WIDEST_LOG, _WIDEST_LOG)
             return (
-                low + xp.exp(clipped) if np.isfinite(low) else high - xp.exp(-clipped) if np.isfinite(high) else point
+                low + xp.exp(clipped)
+                if math.isfinite(low)
+                else high - xp.exp(-clipped)
+                if math.isfinite(high)
+                else point
             )
 
         return self._each(points, convert)
 
     def log_jacobian(self, points: np.ndarray) -> np.ndarray:
         def convert(_: Any, point: Any, low: float, high: float) -> Any:
-            if np.isfinite(high - low):
+            if math.isfinite(high - low):
                 return np.log(high - low) - np.logaddexp(0, point) - np.logaddexp(0, -point)
-            return point if np.isfinite(low) else -point if np.isfinite(high) else 0 * point
+            return point if math.isfinite(low) else -point if math.isfinite(high) else 0 * point
 
         return self._each(points, convert).sum(axis=-1)
 

@@ -38,6 +38,10 @@ class Streams:
     def normal(self, *shape: int) -> np.ndarray:
         return self._generator.standard_normal(shape)
 
+    def student(self, freedom: float, count: int, size: int) -> np.ndarray:
+        """Rows from the standard multivariate Student-t."""
+        return self.normal(count, size) / np.sqrt(self._generator.chisquare(freedom, (count, 1)) / freedom)
+
     def uniform(self, *shape: int) -> np.ndarray:
         """Strictly inside (0, 1), by a margin that survives adding it to a large count."""
         return np.asarray(self._generator.random(shape, np.float32), float) + 2.0**-25

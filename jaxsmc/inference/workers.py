@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsmc.inference.processes import exchange
 from jaxsmc.kernels.backend import compiler_options, default_layout
-from jaxsmc.kernels.programs import Variant
+from jaxsmc.kernels.programs import Variant, queued_under_vmap
 
 Program = Callable[[Variant, Any], Any]
 Arrays = dict[str, np.ndarray]
@@ -39,7 +39,7 @@ def kernel_threads() -> ThreadPoolExecutor:
 @functools.lru_cache(maxsize=256)
 def _stacked(program: Program, variant: Variant) -> Callable[[Any], Any]:
     """`program` vmapped over a leading axis, which is sharded over the local devices."""
-    mapped = jax.vmap(functools.partial(program, variant))
+    mapped = jax.vmap(queued_under_vmap(functools.partial(program, variant), variant.layout))
     if jax.local_device_count() > 1:
         calls = PartitionSpec("calls")
         mesh = Mesh(np.array(jax.local_devices()), ("calls",))
@@ -63,7 +63,8 @@ class Stack:
 
     def digests(self) -> list[Arrays]:
         leaves, structure = jax.tree.flatten(self.outputs)
-        return [task.digest(structure.unflatten(own)) for task, *own in zip(self.tasks, *map(np.asarray, leaves))]
+        by_task = zip(self.tasks, *map(np.asarray, leaves))
+        return [task.digest(jax.tree.unflatten(structure, own)) for task, *own in by_task]
 
 
 class Workers:

@@ -82,7 +82,7 @@ def _refill_in_turn(stepper: Stepper, width: int, progress: _Progress) -> _Progr
         return next_done(index + 1), count + 1, _put(freed, index[None], count), written
 
     # Reading and overwriting the lanes in one loop would have XLA copy them at every turn.
-    start = next_done(jnp.int32(0)), jnp.int32(0), jnp.zeros_like(lanes.job), progress.written
+    start: tuple[Array, ...] = next_done(jnp.int32(0)), jnp.int32(0), jnp.zeros_like(lanes.job), progress.written
     _, count, freed, written = lax.while_loop(lambda carry: carry[0] < len(lanes.job), write, start)
 
     def load(rank: Array, lanes: Any) -> Any:

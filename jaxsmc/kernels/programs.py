@@ -59,7 +59,7 @@ class Ends(NamedTuple):
     scores: Array | None
 
 
-def _queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
+def queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
     """One call already fills a core's vector units, so on a CPU `vmap` runs its calls in turn.
 
     Batching the loops instead would make every call wait for the slowest, and copy its results at each refill.
@@ -70,7 +70,7 @@ def _queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable
 @stage
 def _tables(static: tuple[Network, Layout], request: linear_noise.Request) -> Tables:
     network, layout = static
-    return _queued_under_vmap(lambda one: linear_noise.build_tables(network, layout, one), layout)(request)
+    return queued_under_vmap(lambda one: linear_noise.build_tables(network, layout, one), layout)(request)
 
 
 def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:
@@ -124,7 +124,7 @@ def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -
 
 @stage
 def _ends(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:
-    return _queued_under_vmap(lambda *one: _run(variant, *one), variant.layout)(batch, guidance)
+    return queued_under_vmap(lambda *one: _run(variant, *one), variant.layout)(batch, guidance)
 
 
 def advance(variant: Variant, batch: Batch) -> Ends:

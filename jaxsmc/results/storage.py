@@ -35,8 +35,8 @@ def to_plain(estimate: Estimate) -> dict[str, Any]:
 
 
 def from_plain(content: dict[str, Any], model: Model) -> Estimate:
-    tables: Any = tuple(Data.from_plain(table) for table in content["data"])
-    return Estimate(**content | {"model": model, "data": tables})
+    fields: dict[str, Any] = {**content, "data": tuple(Data.from_plain(table) for table in content["data"])}
+    return Estimate(model=model, **fields)
 
 
 def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], report: str | None) -> None:
