@@ -22,6 +22,7 @@ from jaxsmc.errors import quote
 from jaxsmc.inference.example_data import example_files
 from jaxsmc.inference.options import METHODS, PROPOSALS
 from jaxsmc.inference.problem import wanted_columns
+from jaxsmc.inference.processes import exchange
 from jaxsmc.results import storage
 from jaxsmc.results.archive import write_atomically
 from jaxsmc.results.estimate import finite_or_none
@@ -148,10 +149,7 @@ def fit(
 ) -> None:
     """The posterior of MODEL's unknowns, given the table DATA."""
     if distributed:
-        try:
-            jax.distributed.initialize()
-        except (ValueError, RuntimeError) as error:
-            raise InputError(f"--distributed needs a launch by SLURM or MPI ({error}).") from None
+        _join_processes()
     if joint and series is None:
         raise InputError("--joint needs --series, to name the column that tells the replicates apart.")
     model = jaxsmc.load_model(model_file)
@@ -330,6 +328,21 @@ def _deliver(text: str, out: Path | None) -> None:
         click.echo(text, nl=False)
     else:
         write_atomically(out, text.encode())
+
+
+def _join_processes() -> None:
+    try:
+        jax.distributed.initialize()
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"--distributed needs a launch by SLURM or MPI ({error}).") from None
+    # The first exchange makes the transport announce itself on standard output, which is for results alone.
+    results = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        exchange(lambda: None)
+    finally:
+        os.dup2(results, 1)
+        os.close(results)
 
 
 def _show(text: str) -> None:

@@ -22,9 +22,11 @@ def test_imports_point_one_way():
 
 
 def test_there_is_one_event_loop():
-    assert [name for part in MAY_IMPORT for name, text in sources(part).items() if "lax.while_loop(" in text] == [
-        "gillespie.py"
-    ]
+    def holders(phrase):
+        return [name for part in MAY_IMPORT for name, text in sources(part).items() if phrase in text]
+
+    assert holders("lax.while_loop") == ["lane_queue.py"]
+    assert holders("import run_queue") == ["gillespie.py"]
 
 
 def test_importing_changes_no_jax_setting_and_starts_no_backend():

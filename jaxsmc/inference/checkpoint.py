@@ -19,23 +19,22 @@ _KIND = "checkpoint"
 _SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
 
 
+def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, Any]:
+    """What makes two fits the same. The budgets may differ, so that a fit which ran out can be resumed with more."""
+    settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
+    tables = [
+        {name: value for name, value in table.to_plain().items() if name not in ("source", "rows")}
+        for table in problem.tables
+    ]
+    return {"model": problem.model.description(), "data": tables, "settings": settings, "seed": streams.words.tolist()}
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams) -> None:
         self.path, self.next_write = Path(path), 0.0
-        # The budgets may differ, so that a fit which ran out can be resumed with more.
-        settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
-        tables = [
-            {name: value for name, value in table.to_plain().items() if name not in ("source", "rows")}
-            for table in problem.tables
-        ]
-        parts = {
-            "model": problem.model.description(),
-            "data": tables,
-            "settings": settings,
-            "seed": streams.words.tolist(),
-        }
         self.identity = {
-            name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()
+            name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()
+            for name, part in identity(problem, options, streams).items()
         }
 
     def read(self, resume: bool) -> dict[str, Any] | None:
@@ -58,13 +57,12 @@ class Checkpoint:
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self.next_write
+        return jax.process_index() == 0 and time.monotonic() >= self.next_write
 
     def write(self, state: dict[str, Any]) -> None:
         started = time.monotonic()
-        if jax.process_index() == 0:
-            write_archive(self.path, _KIND, {"identity": self.identity, "state": state})
-            self.next_write = started + (time.monotonic() - started) / _SHARE_OF_TIME
+        write_archive(self.path, _KIND, {"identity": self.identity, "state": state})
+        self.next_write = started + (time.monotonic() - started) / _SHARE_OF_TIME
 
     def remove(self) -> None:
         if jax.process_index() == 0:

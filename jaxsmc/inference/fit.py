@@ -13,6 +13,7 @@ from jaxsmc.inference.many import fit_each, overview
 from jaxsmc.inference.options import Options
 from jaxsmc.inference.posterior import Posterior, finish
 from jaxsmc.inference.problem import bind, tables_from
+from jaxsmc.inference.processes import by_first_process
 from jaxsmc.inference.progress import Progress
 from jaxsmc.inference.run import Run
 from jaxsmc.inference.streams import Streams
@@ -74,10 +75,14 @@ def fit(
 
 def _fit_into(directory: Path, run: Run, resume: bool, overwrite: bool) -> Posterior:
     checkpoint = Checkpoint(directory / storage.CHECKPOINT_FILE, run.problem, run.options, run.streams)
-    if not (resume and checkpoint.path.exists()):
-        storage.check_free(directory, overwrite)
-    if overwrite and not resume:
-        checkpoint.remove()
+
+    def make_room() -> None:
+        if not (resume and checkpoint.path.exists()):
+            storage.check_free(directory, overwrite)
+        if overwrite and not resume:
+            checkpoint.remove()
+
+    by_first_process(make_room)
     run.use_checkpoint(checkpoint, resume)
     writes = jax.process_index() == 0
     try:

@@ -10,10 +10,12 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import FitError, InputError, quote, warn_caller
 from jaxsmc.inference import faults
+from jaxsmc.inference.checkpoint import identity
 from jaxsmc.inference.options import Options, check_whole
 from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import Interval, Problem, bind, split_overrides, tables_from
+from jaxsmc.inference.processes import require_same
 from jaxsmc.inference.simulator import Counts, Simulator
 from jaxsmc.inference.steering_rules import Steering
 from jaxsmc.inference.streams import Streams
@@ -143,6 +145,12 @@ def log_likelihood(
     model = model.with_open(params if isinstance(params, Mapping) else ())
     problem = bind(model, tables, tolerance, params)
     values, streams = parameter_vector(model, params), Streams(key)
+    require_same(
+        lambda: (
+            identity(problem, options, streams)
+            | {"parameters": list(split_overrides(model, params)), "simulations": count}
+        )
+    )
     simulator = Simulator(problem.system, Workers(), options.steering)
     stages = _stages(problem, simulator, streams.child("pilot"), options, values)
     piloted, simulator.counts = simulator.counts, Counts()

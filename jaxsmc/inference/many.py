@@ -9,8 +9,8 @@ from jaxsmc.errors import FitError, InputError
 from jaxsmc.inference.interleaving import InterleavedWorkers
 from jaxsmc.inference.options import Options
 from jaxsmc.inference.posterior import Posterior, finish
-from jaxsmc.inference.problem import bind, tables_from
-from jaxsmc.inference.processes import exchange
+from jaxsmc.inference.problem import bind, check_model, tables_from
+from jaxsmc.inference.processes import exchange, require_same
 from jaxsmc.inference.progress import Progress
 from jaxsmc.inference.run import Run
 from jaxsmc.inference.streams import Streams
@@ -21,6 +21,14 @@ Outcome = Posterior | FitError
 
 
 def fit_each(model: Model, datasets: Sequence[Any], streams: Streams, options: Options, bar: Progress) -> list[Outcome]:
+    require_same(
+        lambda: {
+            "model": check_model(model).description(),
+            "data": len(datasets),
+            "settings": options.to_plain(),
+            "seed": streams.words,
+        }
+    )
     workers, outcomes = InterleavedWorkers(), dict[int, Outcome]()
     own = range(jax.process_index(), len(datasets), jax.process_count())
 

@@ -81,7 +81,7 @@ class Pool:
 
     def add(self, streams: Streams, count: int) -> None:
         """Try about so many more candidates. How they are cut into batches depends on no count of cores."""
-        largest = default_layout().jobs // 2 if self.plan.guided else 2 * default_layout().jobs
+        largest = default_layout().jobs // 4 if self.plan.guided else 2 * default_layout().jobs
         batches = 2 ** max(0, math.ceil(math.log2(count / largest)))
         size, offset = -(-count // batches), streams.uniform()
         root, log_mean_weight = Streams(streams.key()), self.log_likelihood if self.candidates else -np.inf

@@ -68,10 +68,15 @@ def wanted_columns(model: Model) -> list[str]:
     return list(dict.fromkeys([*(one.column for one in model.observations), *model.species, *model.free_names()]))
 
 
-def tables_from(model: Model, data: Any) -> list[Data]:
-    """One table, or several replicates, from whatever form the user has them in."""
+def check_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError("The model must come from jaxsmc.load_model(path) or jaxsmc.Model(...).")
+    return model
+
+
+def tables_from(model: Model, data: Any) -> list[Data]:
+    """One table, or several replicates, from whatever form the user has them in."""
+    check_model(model)
     if isinstance(data, list | tuple) and not data:
         raise InputError("The list of replicates is empty.")
     return [as_data(one, wanted_columns(model)) for one in (data if isinstance(data, list | tuple) else [data])]

@@ -1,6 +1,7 @@
 """Exchanging results between the processes of `jax.distributed`. All must make the same exchanges, in order."""
 
 import functools
+import hashlib
 import json
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,30 @@ def exchange(work: Callable[[], Any]) -> list[Any]:
         if "failure" in outcome:
             raise _FAILURES[outcome["failure"]](outcome["message"])
     return [outcome["result"] for outcome in outcomes]
+
+
+def by_first_process(work: Callable[[], Any]) -> Any:
+    """The plain result of `work`, which only process 0 does."""
+    if jax.process_count() == 1:
+        return work()
+    return exchange(work if jax.process_index() == 0 else lambda: None)[0]
+
+
+def require_same(describe: Callable[[], dict[str, Any]]) -> None:
+    """Processes that were asked different things would silently mix their particles."""
+    if jax.process_count() == 1:
+        return
+    first, *others = exchange(lambda: {name: _digest(part) for name, part in describe().items()})
+    for rank, other in enumerate(others, 1):
+        if differing := [name for name in first if other.get(name) != first[name]]:
+            raise InputError(
+                f"Processes 0 and {rank} were given different {differing[0]}. They share out one job, so every process "
+                "must make the same call."
+            )
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(plain.encode(content, np.ndarray.tolist), sort_keys=True).encode()).hexdigest()
 
 
 def _pack(content: Any) -> bytes:

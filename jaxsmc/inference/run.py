@@ -1,6 +1,8 @@
 """One fit from start to finish: the Liu-West pass, then the exact method if it is wanted and affordable."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -8,13 +10,14 @@ import numpy as np
 
 from jaxsmc.errors import FitError, InputError
 from jaxsmc.inference import diagnostics
-from jaxsmc.inference.checkpoint import Checkpoint
+from jaxsmc.inference.checkpoint import Checkpoint, identity
 from jaxsmc.inference.exact import Draws, ExactMethod, rough_cost
 from jaxsmc.inference.liu_west import Sweep, monte_carlo_errors, take_next_row
 from jaxsmc.inference.options import Options
 from jaxsmc.inference.particle_filter import Stage, run_filters
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import Problem
+from jaxsmc.inference.processes import by_first_process, require_same
 from jaxsmc.inference.progress import Progress
 from jaxsmc.inference.simulator import Counts, Simulator
 from jaxsmc.inference.sources import Cloud
@@ -34,6 +37,8 @@ class Run:
     ) -> None:
         if not problem.system.varying:
             raise InputError("The model has no unknown parameter. Give at least one a prior under [priors].")
+        if workers.processes > 1:
+            require_same(lambda: identity(problem, options, streams))
         self.problem, self.streams, self.options, self.progress = problem, streams, options, progress
         self.simulator = Simulator(problem.system, workers, options.steering)
         self.started = time.perf_counter()
@@ -45,14 +50,14 @@ class Run:
 
     def use_checkpoint(self, checkpoint: Checkpoint, resume: bool) -> None:
         self.checkpoint = checkpoint
-        if state := checkpoint.read(resume):
+        if state := by_first_process(lambda: checkpoint.read(resume)):
             self.sweep, self.draws = (
                 Sweep.from_plain(state["sweep"]),
                 state["draws"] and Draws.from_plain(state["draws"]),
             )
             self.simulator.counts, self.exact_cost = Counts(**state["counts"]), state["exact_cost"]
             self.started -= state["seconds"]
-        self.save(force=True)  # an unwritable folder should fail now, not after the work
+        by_first_process(lambda: self.save(force=True))  # an unwritable folder should fail now, not after the work
 
     def save(self, force: bool = False) -> None:
         if self.checkpoint and (force or self.checkpoint.is_due):
@@ -69,10 +74,15 @@ class Run:
         self.progress.note(self.simulator.counts.simulations)
 
     def fit(self) -> Estimate:
-        """A FitError carries the estimate up to the last good row."""
-        try:
+        with self.keeping_good_rows():
             self.take_rows()
             return self.exact_estimate() or self.liu_west_estimate()
+
+    @contextlib.contextmanager
+    def keeping_good_rows(self) -> Iterator[None]:
+        """A FitError raised within carries the estimate up to the last good row."""
+        try:
+            yield
         except FitError as error:
             self.notes.append(f"The fit stopped early. {error}")
             if not self.sweep.steps:
@@ -140,13 +150,10 @@ class Run:
         self.simulator.counts = Counts(**earlier.counts)
         self.started -= earlier.seconds
         if earlier.method == "exact" and self.options.method != "liu-west":
-            try:
+            with self.keeping_good_rows():
                 self.take_rows()
-            except FitError as error:
-                raise FitError(str(error), self.liu_west_estimate()) from None
             cloud = self.reweight(start, known)
             if effective_size(cloud.log_weights) >= self.options.ess / 2:
-                self.progress.close()
                 return self.weighted_estimate(cloud, earlier.blocks)
         return self.fit()
 

@@ -14,13 +14,12 @@ from jaxsmc.inference import faults
 from jaxsmc.inference.initial_state import InitialState
 from jaxsmc.inference.noise import draw_observations
 from jaxsmc.inference.options import check_whole
-from jaxsmc.inference.problem import split_overrides, start_time
+from jaxsmc.inference.problem import check_model, split_overrides, start_time
 from jaxsmc.inference.simulator import padded, split
 from jaxsmc.inference.streams import Streams
 from jaxsmc.inference.system import System, system_for
 from jaxsmc.inference.workers import Arrays, Task, Workers
 from jaxsmc.kernels import programs
-from jaxsmc.kernels.backend import default_layout
 from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, FINISHED, OVERFLOWED, Jobs
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import Name, Number, names_in
@@ -87,8 +86,9 @@ def run_paths(
             f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or "
             "times."
         )
-    layout, workers, key = default_layout(), Workers(), streams.key()
-    capacity, variant = layout.jobs, programs.Variant(system.network, layout)
+    # Every path would have to cross to every process, and often only one process asks.
+    workers, key = Workers(alone=True), streams.key()
+    capacity, variant = workers.layout.jobs, programs.Variant(system.network, workers.layout)
     kept = np.where(np.isin(np.arange(legs) - 1, timeline.asked)[:, None], system.kept, 1)
     recorded, status = np.empty((starts.shape[1], legs, count)), np.full(count, FINISHED)
     events = np.zeros(count, np.int64)
@@ -169,8 +169,7 @@ def simulate(
     `observed` holds a draw of each [observe] column. A path that takes more than `max_events` between two times
     is NaN from there on, and is counted in the result's `capped`.
     """
-    if not isinstance(model, Model):
-        raise InputError("The model must come from jaxsmc.load_model(path) or jaxsmc.Model(...).")
+    check_model(model)
     count, streams = check_whole("paths", paths, 1, limits.MAX_SIMULATED_VALUES), Streams(key)
     params = {} if params is None else params
     model = model.with_open(params if isinstance(params, Mapping) else ())

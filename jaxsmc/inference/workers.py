@@ -81,8 +81,7 @@ class Workers:
 
     def run(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> Arrays:
         """The tasks' digests, joined in order."""
-        # One task is quicker done by everyone than exchanged.
-        if self.processes == 1 or len(tasks) == 1:
+        if self.processes == 1:
             digests = self.run_locally(program, variant, tasks)
         else:
             shares = exchange(lambda: self.run_locally(program, variant, own_share(tasks)))

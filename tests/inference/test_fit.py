@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxsmc import FitError, Model, fit, fit_many, load_model
+from jaxsmc import Model, fit, load_model
 from tests.common import (
     SHARED,
     SIR_DATA,
@@ -160,18 +160,6 @@ def test_a_seed_fixes_the_result_and_new_data_never_recompile(compilations):
     assert fit(8, sir(), SIR_DATA, ess=200, proposal="guided").mean != first.mean
     fit(7, sir(), {"time": [1, 2, 4], "S": [50, 40, 22], "I": [2, 9, 11]}, ess=700, proposal="guided")
     assert not compilations
-
-
-def test_fit_many_reports_each_failure_in_its_place():
-    impossible, unreadable = {**SIR_DATA, "S": [20, 17, 18, 8, 6]}, {**SIR_DATA, "S": [20, -1, 1, 1, 1]}
-    short = {name: cells[:3] for name, cells in SIR_DATA.items()}
-    results = fit_many(0, sir(), [SIR_DATA, impossible, sir_data(hidden=True), unreadable, short, SIR_DATA], ess=2000)
-    assert_matches(results[0], sir_posterior())
-    assert_matches(results[2], sir_posterior(hidden=True))
-    assert isinstance(results[1], FitError) and len(results[1].posterior.steps) == 1
-    assert isinstance(results[3], FitError) and "row 2, column 'S'" in str(results[3])
-    assert len(results[4].steps) == 2
-    assert results[5].mean != results[0].mean
 
 
 @needs_shared

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsmc import InputError, Model, fit
+from jaxsmc import FitError, InputError, Model, fit
 from tests.common import SIR_CHAIN, SIR_DATA, assert_matches, sir, sir_data, sir_filter, sir_log_prior, sir_posterior
 
 ARRIVALS = Model(
@@ -75,6 +75,13 @@ def test_an_update_agrees_with_a_full_fit(hidden, method):
     assert updated.method == ("exact" if method == "auto" else method)
     assert updated.steps[:3] == earlier.steps and len(updated.steps) == 4
     assert_matches(updated, sir_posterior(hidden), sd=0.15)
+
+
+def test_a_failed_update_says_that_it_stopped_early():
+    with pytest.raises(FitError, match="cannot reach") as failure:
+        fit(0, sir(), SIR_DATA, ess=100).update(0, {"time": [4, 5], "S": [5, 9], "I": [2, 1]})
+    partial = failure.value.posterior
+    assert len(partial.steps) == 5 and any("stopped early" in text for text in partial.warnings)
 
 
 def test_an_update_needs_later_rows():

@@ -10,6 +10,7 @@ from jaxsmc import Steering
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import bind, tables_from
 from jaxsmc.inference.simulator import Simulator, Work
+from jaxsmc.inference.tuning import Tuner
 from jaxsmc.inference.workers import Workers
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import GPU_LAYOUT
@@ -24,7 +25,7 @@ class Recording(Workers):
         raise StopIteration
 
 
-def call_for(plan, tallied=False, count=300):
+def call_for(plan, tallied=False, count=300, tuned=False):
     problem, workers = bind(sir(), tables_from(sir(), SIR_DATA)), Recording()
     workers.width = 1
     starts = np.tile([20, 3], (count, 1))
@@ -35,21 +36,39 @@ def call_for(plan, tallied=False, count=300):
         starts,
         np.full(count, 0.3) if plan.coupled else None,
     )
+    simulator = Simulator(problem.system, workers, Steering())
+    simulator.tuner = Tuner(0.3, 2.0) if tuned else None
     with pytest.raises(StopIteration):
-        Simulator(problem.system, workers, Steering()).advance(
-            problem.intervals[0], plan, work, np.uint32([1, 2]), 10**6, tallied
-        )
+        simulator.advance(problem.intervals[0], plan, work, np.uint32([1, 2]), 10**6, tallied)
     return workers.variant, workers.batch
 
 
-@pytest.mark.parametrize(("plan", "tallied"), [*((plan, False) for plan in PLANS), (Plan("guided"), True)])
-def test_every_variant_lowers_for_cuda_under_strict_promotion(plan, tallied):
-    variant, batch = call_for(plan, tallied)
-    program = jax.jit(functools.partial(programs.advance, variant._replace(layout=GPU_LAYOUT)))
-    with jax.numpy_rank_promotion("raise"):
-        exported = jax.export.export(program, platforms=["cuda"])(batch)
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+def assert_lowers_for_cuda(program, variant, arguments):
+    """Alone, and under the vmap that `fit_many` and sharding use."""
+    function = functools.partial(program, variant._replace(layout=GPU_LAYOUT._replace(stride=2)))
+    stacked = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), arguments)
+    for traced, given in ((function, arguments), (jax.vmap(function), stacked)):
+        with jax.numpy_rank_promotion("raise"):
+            module = jax.export.export(jax.jit(traced), platforms=["cuda"])(given).mlir_module()
+        assert "stablehlo.while" in module
+        assert "callback" not in module and "xla_cpu" not in module
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"plan": plan} for plan in PLANS),
+        *({"plan": plan, "tuned": True} for plan in PLANS if plan.proposal == "steered"),
+        {"plan": Plan("guided"), "tallied": True},
+    ],
+)
+def test_every_variant_lowers_for_cuda_under_strict_promotion(options):
+    assert_lowers_for_cuda(programs.advance, *call_for(**options))
+
+
+def test_the_screen_lowers_for_cuda():
+    variant, batch = call_for(Plan("guided"))
+    assert_lowers_for_cuda(programs.predict, variant, batch.tables)
 
 
 def test_plain_simulation_lowers_for_cuda():
@@ -62,8 +81,14 @@ def test_plain_simulation_lowers_for_cuda():
         np.ones((4, 0), np.float32),
         np.ones((4, 2), np.int32),
     )
-    program = jax.jit(functools.partial(programs.trajectories, variant._replace(layout=GPU_LAYOUT)))
-    assert "stablehlo.while" in jax.export.export(program, platforms=["cuda"])(legs).mlir_module()
+    assert_lowers_for_cuda(programs.trajectories, variant, legs)
+
+
+@pytest.mark.parametrize("plan", [Plan("blind"), Plan("guided")])
+def test_lanes_are_kept_busy_even_by_short_paths(plan):
+    variant, batch = call_for(plan, count=1000)
+    ends, cells = programs.advance(variant, batch), batch.tables.grid.cells if plan.guided else 1
+    assert 0.9 < (ends.events[:1000].sum() + 1000 * cells) / ends.lane_steps <= 1
 
 
 def test_the_layout_changes_no_path():
