@@ -103,15 +103,14 @@ def parameter_vector(model: Model, params: Mapping[str, Any]) -> np.ndarray:
 
 
 def _stages(
-    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray
+    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
 ) -> list[Stage]:
     stages: list[Stage] = []
     if options.may_guide:
+        budgeted = replace(options, max_simulations=min(max(50 * count, 4000), 50_000))
         # If the pilot cannot pass a row, the filter proper still gives its (probably zero) unbiased estimate.
         with contextlib.suppress(FitError):
-            for stage in pilot_stages(
-                problem, simulator, streams, replace(options, max_simulations=50_000), values[None], _PILOT_ESS
-            ):
+            for stage in pilot_stages(problem, simulator, streams, budgeted, values[None], _PILOT_ESS):
                 stages += [stage]
     cap = options.max_events or limits.DEFAULT_MAX_EVENTS
     rest = Stage(Plan("guided" if options.may_guide else options.proposal), cap)
@@ -152,7 +151,7 @@ def log_likelihood(
         )
     )
     simulator = Simulator(problem.system, Workers(), options.steering)
-    stages = _stages(problem, simulator, streams.child("pilot"), options, values)
+    stages = _stages(problem, simulator, streams.child("pilot"), options, values, count)
     piloted, simulator.counts = simulator.counts, Counts()
     genealogy, particles = _Genealogy(), [count] * len(stages)
     totals, _ = run_filters(
