@@ -9,17 +9,17 @@ import functools
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from greenlet import getcurrent, greenlet
 
-from jaxsmc.inference.workers import Arrays, Program, Stack, Task, Workers, kernel_threads
+from jaxsmc.inference.workers import Arrays, Program, Stack, Task, Workers
 from jaxsmc.kernels.programs import Variant
 
-_CALLS_PER_DEVICE = 8
-_FITS_PER_CALL = 3  # for each call that can run at once: enough that stacks of several programs fill
+_CALLS_PER_DEVICE = 16
+_FITS_PER_CALL = 2  # for each call that can run at once: enough that stacks of several programs fill
 _MOST_OVERTAKINGS = 16  # stacks that may pass a call of a rarely used program
 
 
@@ -48,9 +48,10 @@ class InterleavedWorkers(Workers):
             jobs=self.layout.jobs // fewer, table_floats=self.layout.table_floats // fewer
         )
         self._scheduler = getcurrent()
+        self._live: set[greenlet] = set()
         self._ready: deque[greenlet] = deque()
         self._waiting: dict[tuple[Program, Variant], list[_Call]] = {}  # the longest unserved first
-        self._running: dict[Future[Stack], list[_Call]] = {}
+        self._running: dict[Stack, list[_Call]] = {}
         self._overtakings = 0
 
     def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
@@ -65,58 +66,89 @@ class InterleavedWorkers(Workers):
         return digests
 
     def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """The other fits give the overlap."""
-        return [function(item) for item in items]
+        """Once there are too few fits left to fill the stacks, each is lent coroutines to help it."""
+        fit, unclaimed = getcurrent(), deque(enumerate(items))
+        results, failures = dict[int, Any](), dict[int, Exception]()
+        working = 1 + max(0, min(len(items) - 1, self._room))
+
+        def work() -> None:
+            nonlocal working
+            while unclaimed and not failures:
+                position, item = unclaimed.popleft()
+                try:
+                    results[position] = function(item)
+                except Exception as error:  # the fit raises it, once its helpers have stopped
+                    failures[position] = error
+            working -= 1
+            if not working and getcurrent() is not fit:
+                self._ready.append(fit)
+
+        for _ in range(working - 1):
+            self._start(work)
+        work()
+        if working:
+            self._scheduler.switch()
+        if failures:
+            raise failures[min(failures)]
+        return [results[position] for position in range(len(items))]
 
     def interleave(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
         """Call `function`, which may use these workers, on each item."""
-        unstarted = (greenlet(functools.partial(function, item)) for item in items)
-        live: set[greenlet] = set()
+        unstarted = iter(items)
         try:
             while True:
-                room = _FITS_PER_CALL * self.stack_size * (self.threads + 1) - len(live)
-                for fit in itertools.islice(unstarted, room):
-                    live.add(fit)
-                    self._ready.append(fit)
-                if not live:
+                for item in itertools.islice(unstarted, self._room):
+                    self._start(functools.partial(function, item))
+                if not self._live:
                     return
                 while kind := self._due():
                     self._launch(kind)
                 if self._ready:
                     (fit := self._ready.popleft()).switch()
                     if fit.dead:
-                        live.remove(fit)
+                        self._live.remove(fit)
                 else:
-                    wait(self._running, return_when=FIRST_COMPLETED)
+                    wait([stack.outputs for stack in self._running], return_when=FIRST_COMPLETED)
                 self._collect()
         finally:
-            for future in self._running:
-                future.cancel()
-            for fit in live:
-                fit.throw()
+            for stack in self._running:
+                stack.outputs.cancel()
+            while self._live:
+                self._live.pop().throw()
+
+    @property
+    def _room(self) -> int:
+        return _FITS_PER_CALL * self.stack_size * self.threads - len(self._live)
+
+    @property
+    def _spare_cores(self) -> int:
+        return self.threads - len(self._running) - bool(self._ready)
+
+    def _start(self, work: Callable[[], None]) -> None:
+        fit = greenlet(work, self._scheduler)
+        self._live.add(fit)
+        self._ready.append(fit)
 
     def _due(self) -> tuple[Program, Variant] | None:
         """The program to launch. Stacks go out full unless a core would idle."""
-        spare_cores = self.threads - len(self._running) - bool(self._ready)
-        if spare_cores < -self.threads:
+        if self._spare_cores < -self.threads:
             return None
-        enough = self.stack_size if spare_cores <= 0 else self.stack_size // 2 if self._ready else 1
-        if self._overtakings > _MOST_OVERTAKINGS:
-            enough = 1
+        idle = not self._ready and self._spare_cores > 0
+        enough = 1 if idle or self._overtakings > _MOST_OVERTAKINGS else self.stack_size
         return next((kind for kind, calls in self._waiting.items() if len(calls) >= enough), None)
 
     def _launch(self, kind: tuple[Program, Variant]) -> None:
         self._overtakings = 0 if kind == next(iter(self._waiting)) else self._overtakings + 1
         calls = self._waiting.pop(kind)
-        calls, rest = calls[: self.stack_size], calls[self.stack_size :]
+        count = min(self.stack_size, -(-len(calls) // (1 if self._ready else max(1, self._spare_cores))))
+        calls, rest = calls[:count], calls[count:]
         if rest:
             self._waiting[kind] = rest
-        stack = Stack(*kind, [call.task for call in calls], self.stack_size)
-        self._running[kernel_threads().submit(stack.run)] = calls
+        self._running[Stack(*kind, [call.task for call in calls], self.stack_size)] = calls
 
     def _collect(self) -> None:
-        for future in [future for future in self._running if future.done()]:
-            for (request, position, _), digest in zip(self._running.pop(future), future.result().digests()):
+        for stack in [stack for stack in self._running if stack.outputs.done()]:
+            for (request, position, _), digest in zip(self._running.pop(stack), stack.digests()):
                 request.digests[position] = digest
                 if len(request.digests) == request.count:
                     self._ready.append(request.fit)

@@ -11,7 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsmc.inference.processes import exchange
@@ -32,14 +34,23 @@ def usable_cores() -> int:
 
 
 @functools.cache
-def kernel_threads() -> ThreadPoolExecutor:
+def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxsmc")
 
 
 @functools.lru_cache(maxsize=256)
-def _stacked(program: Program, variant: Variant) -> Callable[[Any], Any]:
+def _stacked(program: Program, variant: Variant) -> Callable[[np.ndarray, Any], Any]:
     """`program` vmapped over a leading axis, which is sharded over the local devices."""
-    mapped = jax.vmap(queued_under_vmap(functools.partial(program, variant), variant.layout))
+    call = functools.partial(program, variant)
+
+    def if_wanted(wanted: jax.Array, arguments: Any) -> Any:
+        # Side by side, a call of all zeros has no jobs and costs nothing. In turn, it is best skipped.
+        if not variant.layout.on_cpu:
+            return call(arguments)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(call, arguments))
+        return lax.cond(wanted, call, lambda _: blank, arguments)
+
+    mapped = jax.vmap(queued_under_vmap(if_wanted, variant.layout))
     if jax.local_device_count() > 1:
         calls = PartitionSpec("calls")
         mesh = Mesh(np.array(jax.local_devices()), ("calls",))
@@ -48,21 +59,22 @@ def _stacked(program: Program, variant: Variant) -> Callable[[Any], Any]:
 
 
 class Stack:
-    """Up to `size` tasks as one vmapped call. Only `run` is slow, and it does not hold the interpreter lock."""
+    """Up to `size` tasks as one vmapped call, which starts at once and runs in the background."""
 
     def __init__(self, program: Program, variant: Variant, tasks: Sequence[Task], size: int) -> None:
-        self.compiled, self.tasks = _stacked(program, variant), tasks
+        self.tasks = tasks
         calls, structures = zip(*(jax.tree.flatten(task.arguments()) for task in tasks))
-        # A call of all zeros has no jobs, so it pads the stack at almost no cost.
-        padding = [[np.zeros_like(leaf) for leaf in calls[0]]] * (size - len(tasks)) if len(tasks) < size else []
-        self.arguments = structures[0].unflatten([np.array(leaves) for leaves in zip(*calls, *padding)])
-
-    def run(self) -> "Stack":
-        self.outputs = jax.block_until_ready(self.compiled(self.arguments))
-        return self
+        stacks = [np.zeros((size, *leaf.shape), leaf.dtype) for leaf in calls[0]]
+        for index, leaves in enumerate(calls):
+            for stack, leaf in zip(stacks, leaves):
+                stack[index] = leaf
+        arguments = np.arange(size) < len(tasks), jax.tree.unflatten(structures[0], stacks)
+        compiled = _stacked(program, variant)
+        # JAX's own background calls would run one after another.
+        self.outputs = _threads().submit(lambda: jax.block_until_ready(compiled(*arguments)))
 
     def digests(self) -> list[Arrays]:
-        leaves, structure = jax.tree.flatten(self.outputs)
+        leaves, structure = jax.tree.flatten(self.outputs.result())
         by_task = zip(self.tasks, *map(np.asarray, leaves))
         return [task.digest(jax.tree.unflatten(structure, own)) for task, *own in by_task]
 
@@ -101,13 +113,13 @@ class Workers:
     def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
         if self.devices > 1:
             groups = [tasks[start : start + self.devices] for start in range(0, len(tasks), self.devices)]
-            return [one for group in groups for one in Stack(program, variant, group, self.devices).run().digests()]
+            return [one for group in groups for one in Stack(program, variant, group, self.devices).digests()]
 
         def run_one(task: Task) -> Arrays:
             return task.digest(jax.tree.map(np.asarray, program(variant, task.arguments())))
 
         in_turn = self.threads == 1 or len(tasks) == 1
-        return list(map(run_one, tasks) if in_turn else kernel_threads().map(run_one, tasks))
+        return list(map(run_one, tasks) if in_turn else _threads().map(run_one, tasks))
 
 
 def own_share(items: Sequence[Any]) -> Sequence[Any]:

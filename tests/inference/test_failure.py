@@ -45,7 +45,8 @@ GROWTH = Model(
 def test_explosive_paths_are_counted_and_a_cap_that_matters_is_flagged():
     data = {"time": [1], "y": [40.0]}
     loose, tight = (
-        fit(0, GROWTH, data, ess=300, method="liu-west", proposal="blind", max_events=cap) for cap in (None, 33)
+        fit(0, GROWTH, data, ess=300, method="liu-west", proposal="blind", coupling=False, max_events=cap)
+        for cap in (None, 33)
     )
     assert loose.steps[0]["capped"] > 100
     assert "unlikely to matter" in loose.warnings[0]

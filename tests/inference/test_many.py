@@ -27,8 +27,8 @@ def compute(workers, program, numbers):
 
 
 def test_each_fit_gets_its_own_results_from_shared_calls(monkeypatch):
-    workers, results, stacks, run = InterleavedWorkers(), {}, [], Stack.run
-    monkeypatch.setattr(Stack, "run", lambda stack: stacks.append(len(stack.tasks)) or run(stack))
+    workers, results, stacks, digests = InterleavedWorkers(), {}, [], Stack.digests
+    monkeypatch.setattr(Stack, "digests", lambda stack: stacks.append(len(stack.tasks)) or digests(stack))
 
     def work(item):
         results[item] = compute(workers, negate, compute(workers, double, range(item, item + 1 + item % 40)))
@@ -47,6 +47,25 @@ def test_hard_fits_do_not_stall_an_easy_one_that_needs_another_program():
 
     workers.interleave(work, ["hard"] * 8 + ["easy"])
     assert finished[0] == "easy"
+
+
+def test_a_lone_fit_fills_stacks_with_its_pieces_and_keeps_their_failures(monkeypatch):
+    workers, found, stacks, digests = InterleavedWorkers(), [], [], Stack.digests
+    monkeypatch.setattr(Stack, "digests", lambda stack: stacks.append(len(stack.tasks)) or digests(stack))
+
+    def piece(number):
+        if (doubled := compute(workers, double, [number])[0]) > 1000:
+            raise FitError(str(doubled))
+        return doubled
+
+    def work(_):
+        found.extend(workers.overlap(piece, range(200)))
+        with pytest.raises(FitError, match=r"^1002$"):
+            workers.overlap(piece, range(490, 510))
+
+    workers.interleave(work, [None])
+    assert found == list(range(0, 400, 2))
+    assert max(stacks) == workers.stack_size
 
 
 def test_an_interruption_unwinds_every_fit():
