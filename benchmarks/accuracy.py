@@ -1,4 +1,4 @@
-"""Fits against exact answers. Name the parts to run: liu-west, exact, loglik, errors, cost."""
+"""Fits against exact answers. Name the parts to run: liu-west, exact, loglik, errors, cost, defaults."""
 
 import sys
 import tempfile
@@ -91,12 +91,22 @@ def cost() -> None:
             row(name, f"{result['simulations']:,}", f"{cold:.1f}", f"{warm:.1f}", f"{memory:.0f}", found)
 
 
+def defaults() -> None:
+    """`jaxsmc fit` with no option. The Repressilator is in `paper`."""
+    row("case", "method", "whole process with an empty cache, s", "with a warm cache, s", "peak MB", "lane use")
+    for name in (*KNOWN, "lv_paper_prey"):
+        with tempfile.TemporaryDirectory() as cache:
+            (cold, memory, result), (warm, _, _) = (whole_process(["fit", *case_files(name)], cache) for _ in range(2))
+        row(name, result["method"], f"{cold:.1f}", f"{warm:.1f}", f"{memory:.0f}", f"{result['lane_use']:.0%}")
+
+
 PARTS = {
     "liu-west": lambda: against_exact("liu-west"),
     "exact": lambda: against_exact("auto"),
     "loglik": likelihoods,
     "errors": standard_errors,
     "cost": cost,
+    "defaults": defaults,
 }
 
 if __name__ == "__main__":

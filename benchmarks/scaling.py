@@ -1,11 +1,12 @@
 """Many data sets, many processes, and growth with size. Name the parts to run, or none for all."""
 
+import contextlib
+import functools
 import gc
 import os
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 import jaxsmc
 from benchmarks.common import begin, example, row, timed
 
+ROUNDS = 5
 SIR = jaxsmc.Model(
     "S + I -> 2 I; beta*S*I\nI -> ; gamma*I", priors={"beta": "LogNormal(-3.5, 1)", "gamma": "LogNormal(-0.7, 1)"}
 )
@@ -29,58 +31,85 @@ def epidemics(count: int) -> list[dict[str, np.ndarray]]:
 
 def many() -> None:
     datasets = epidemics(64)
-    ways = {
-        "a loop over fit": lambda: [jaxsmc.fit(seed, SIR, one) for seed, one in enumerate(datasets)],
-        "fit_many": lambda: jaxsmc.fit_many(0, SIR, datasets),
-    }
-    jaxsmc.fit(0, SIR, datasets[0]), jaxsmc.fit_many(0, SIR, datasets[:8])
-    results = []
-    for name, work in ways.items():
-        before = time.process_time()
-        seconds, fits = timed(work)
-        results.append(fits)
-        row(name, f"{seconds:.1f} s", f"{(time.process_time() - before) / seconds:.2f} cores busy")
-    gaps = [
-        (one.mean[name] - other.mean[name]) / np.hypot(one.mcse[name], other.mcse[name])
-        for one, other in zip(*results)
-        for name in SIR.parameters
-    ]
-    row(
-        "their means differ by, in standard errors",
-        f"rms {np.sqrt(np.mean(np.square(gaps))):.2f}",
-        f"at most {np.abs(gaps).max():.1f}",
-    )
+    for method in ("auto", "liu-west"):
+        ways = [
+            lambda sets, method=method: [jaxsmc.fit(seed, SIR, one, method=method) for seed, one in enumerate(sets)],
+            lambda sets, method=method: jaxsmc.fit_many(0, SIR, sets, method=method),
+        ]
+        results = [way(datasets) for way in ways]
+        seconds = np.array([[timed(functools.partial(way, datasets))[0] for way in ways] for _ in range(ROUNDS)])
+        gaps = [
+            (one.mean[name] - other.mean[name]) / np.hypot(one.mcse[name], other.mcse[name])
+            for one, other in zip(*results)
+            for name in SIR.parameters
+        ]
+        row(
+            f"64 epidemics, method {method}",
+            "a loop {:.1f} s, fit_many {:.1f} s".format(*np.median(seconds, axis=0)),
+            f"ratio {spread(seconds[:, 1] / seconds[:, 0])}",
+            f"the means differ by rms {np.sqrt(np.mean(np.square(gaps))):.2f} standard errors",
+        )
+
+
+def spread(ratios: np.ndarray) -> str:
+    return f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
 
 
 PROCESS = """
 import os, sys
-os.sched_setaffinity(0, [int(sys.argv[4])])
+address, count, rank, core = sys.argv[1], *map(int, sys.argv[2:])
+os.sched_setaffinity(0, [core])
 import jax
-if sys.argv[2] != "1":
-    jax.distributed.initialize(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), coordinator_bind_address=sys.argv[1])
-import jaxsmc
-from benchmarks.common import example
-model, data = example("lotka-volterra")
-for ess in (200, 4000):
-    posterior = jaxsmc.fit(0, model, data, ess, method="liu-west", proposal="guided")
-print(posterior.seconds, posterior.mean["alpha1"], posterior.mcse["alpha1"])
+if count > 1:
+    jax.distributed.initialize(address, count, rank, coordinator_bind_address=address)
+from benchmarks.scaling import JOBS, timed
+for name in sys.stdin:
+    seconds, posterior = timed(JOBS[name.strip()])
+    print("timed", seconds, next(iter(posterior.mean.values())), flush=True)
 """
+JOBS = {
+    "Lotka-Volterra, exact": lambda: jaxsmc.fit(0, *example("lotka-volterra")),
+    "Liu-West, ESS 1,000": lambda: jaxsmc.fit(0, *example("lotka-volterra"), method="liu-west"),
+    "Liu-West, ESS 4,000": lambda: jaxsmc.fit(0, *example("lotka-volterra"), 4000, method="liu-west"),
+    "32 epidemics": lambda: jaxsmc.fit_many(0, SIR, epidemics(32))[1],
+}
+
+
+def launch(count: int, running: contextlib.ExitStack) -> list[subprocess.Popen]:
+    """Processes with a core each, which time the jobs named on their standard input."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        command = [sys.executable, "-W", "ignore", "-c", PROCESS, f"127.0.0.1:{probe.getsockname()[1]}", str(count)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    cores = sorted(os.sched_getaffinity(0))[:count]
+    group = [subprocess.Popen([*command, str(rank), str(core)], **pipes) for rank, core in enumerate(cores)]
+    # They leave together, so every input must close before any is waited for.
+    for process in group:
+        running.enter_context(process)
+    for process in group:
+        running.callback(process.stdin.close)
+    return group
+
+
+def run_job(group: list[subprocess.Popen], name: str) -> list[float]:
+    for process in group:
+        print(name, file=process.stdin, flush=True)
+    lines = [next(line for line in process.stdout if line.startswith("timed")) for process in group]
+    return [float(word) for word in lines[0].split()[1:]]
 
 
 def processes() -> None:
-    cores = sorted(os.sched_getaffinity(0))
-    for count in (1, 2):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        commands = [
-            [sys.executable, "-W", "ignore", "-c", PROCESS, address, str(count), str(rank), str(cores[rank])]
-            for rank in range(count)
-        ]
-        running = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
-        outputs = [process.communicate()[0] for process in running]
-        seconds, mean, error = map(float, outputs[0].splitlines()[-1].split())
-        row(f"{count} process(es), a core each", f"{seconds:.1f} s", f"alpha1 {mean:.5f} ± {error:.5f}")
+    with contextlib.ExitStack() as running:
+        groups = [launch(count, running) for count in (1, 2)]
+        for name in JOBS:
+            found = np.array([[run_job(group, name) for group in groups] for _ in range(1 + 3)])
+            seconds = found[1:, :, 0]  # the first round compiles
+            row(
+                name,
+                "one process {:.1f} s, two {:.1f} s".format(*np.median(seconds, axis=0)),
+                f"× {spread(seconds[:, 0] / seconds[:, 1])}",
+                "first mean {:.6g} and {:.6g}".format(*found[-1, :, 1]),
+            )
 
 
 def growth() -> None:
@@ -129,10 +158,11 @@ def network() -> None:
     for observed in (3, 30):
         data = {"time": times, **{f"X{n}": paths[f"X{n}"][0] for n in range(observed)}}
         core = jaxsmc.Core(model, data, 128)
-        row(
-            f"first guided likelihood, {observed} species observed",
-            f"{timed(lambda core=core, data=data: float(core.log_likelihood(0, truth, core.prepare(data))))[0]:.0f} s",
-        )
+        seconds, _ = timed(lambda core=core, data=data: float(core.log_likelihood(0, truth, core.prepare(data))))
+        row(f"first guided likelihood by the core, {observed} species observed", f"{seconds:.0f} s")
+    data = {name: data[name] for name in ("time", "X0", "X1", "X2")}
+    first, second = (timed(lambda: jaxsmc.fit(0, model, data, 100, method="liu-west"))[0] for _ in range(2))
+    row("first fit less the second, 3 species observed", f"{first - second:.0f} s")
 
 
 PARTS = {"many": many, "processes": processes, "growth": growth, "memory": memory, "network": network}
