@@ -17,12 +17,12 @@ from jaxsmc.errors import FitError
 from jaxsmc.inference.liu_west import Sweep
 from jaxsmc.inference.mixture import Mixture, fit_mixture, flatten_weights
 from jaxsmc.inference.options import Options
-from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters, run_shared
-from jaxsmc.inference.plans import Plan
+from jaxsmc.inference.particle_filter import run_filters, run_shared
 from jaxsmc.inference.problem import Problem
 from jaxsmc.inference.shared_paths import can_share
 from jaxsmc.inference.simulator import Simulator
 from jaxsmc.inference.sources import Cloud
+from jaxsmc.inference.stages import Stage, independent_stages, pilot_stages
 from jaxsmc.inference.streams import Streams
 from jaxsmc.results.weights import effective_size, log_sum, normalise, resample
 
@@ -54,7 +54,7 @@ class Draws:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Draws":
-        stages = [Stage(**{**one, "plan": Plan(**one["plan"])}) for one in plain["stages"]]
+        stages = [Stage.from_plain(one) for one in plain["stages"]]
         return cls(**{**plain, "stages": stages, "proposals": [Mixture(**one) for one in plain["proposals"]]})
 
     @property
@@ -94,8 +94,9 @@ class ExactMethod:
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         proposal = fit_mixture(points, cloud.log_weights, min(self.options.ess / 4, 250), widen=1.1)
         typical = cloud.values[resample(weights, 16, np.array(0.5))]
+        pilots = independent_stages if self.shared else pilot_stages
         stages = list(
-            pilot_stages(self.problem, self.simulator, self.streams.child("pilot"), self.options, typical, _PILOT_ESS)
+            pilots(self.problem, self.simulator, self.streams.child("pilot"), self.options, typical, _PILOT_ESS)
         )
 
         variances, costs = np.array([stage.variance for stage in stages]), np.array([stage.cost for stage in stages])

@@ -12,11 +12,12 @@ from jaxsmc.errors import FitError, InputError, quote, warn_caller
 from jaxsmc.inference import faults
 from jaxsmc.inference.checkpoint import identity
 from jaxsmc.inference.options import Options, check_whole
-from jaxsmc.inference.particle_filter import Stage, pilot_stages, run_filters
+from jaxsmc.inference.particle_filter import run_filters
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import Interval, Problem, bind, split_overrides, tables_from
 from jaxsmc.inference.processes import require_same
 from jaxsmc.inference.simulator import Counts, Simulator
+from jaxsmc.inference.stages import Stage, pilot_stages
 from jaxsmc.inference.steering_rules import Steering
 from jaxsmc.inference.streams import Streams
 from jaxsmc.inference.workers import Workers

@@ -4,77 +4,22 @@ Many filters run together: parameter vectors × particles fill the same lockstep
 counts are fixed beforehand, by a separate pilot.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsmc.inference.assimilation import Assimilation
-from jaxsmc.inference.options import Options
-from jaxsmc.inference.plans import Plan, simulation_cost, table_cost
-from jaxsmc.inference.pool import Pool
-from jaxsmc.inference.problem import Interval, Problem
+from jaxsmc.inference.problem import Interval
 from jaxsmc.inference.shared_paths import share_paths
 from jaxsmc.inference.simulator import Simulator, Work
-from jaxsmc.inference.sources import Cloud, CloudSource
+from jaxsmc.inference.stages import Stage
 from jaxsmc.inference.streams import Streams
-from jaxsmc.results.weights import effective_size, resample
+from jaxsmc.results.weights import resample
 
 _MOST_PARTICLES_AT_ONCE = 1 << 16
 _PARTICLES_PER_TABLE = 64  # when the particles' states differ, so do their best guides
 
 # Called after each row with each particle's parent (None at the start of a series) and log weight.
 Watcher = Callable[[Interval, np.ndarray | None, np.ndarray], None]
-
-
-@dataclass(frozen=True)
-class Stage:
-    """How to simulate one interval of a filter."""
-
-    plan: Plan
-    max_events: int
-    variance: float = 1.0  # of one particle's weight, relative to its mean squared
-    cost: float = 0.0  # of one particle
-    fixed_cost: float = 0.0  # for each filter
-
-
-def pilot_stages(
-    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, ess: int
-) -> Iterator[Stage]:
-    """A stage for each interval, from a pilot filter with this ESS, run for all the rows of `values` together."""
-    cloud = Cloud(values, np.zeros((len(values), len(problem.system.state_names)), np.int32), np.zeros(len(values)))
-    options, longest = replace(options, ess=ess, max_simulations=options.row_budget), 0
-    for interval in problem.intervals:
-        assimilation = Assimilation(simulator, interval, CloudSource(problem, interval, cloud, 0.0), streams, options)
-        pool = assimilation.pilot(longest, ess)
-        cloud, longest = pool.cloud(), pool.longest_path
-        # Each parameter vector, known by its first value, keeps its share as if it had a filter of its own.
-        _, vector = np.unique(cloud.values[:, :1].sum(axis=1), return_inverse=True)
-        weights = np.exp(cloud.log_weights - cloud.log_weights.max()) + 1e-300
-        log_weights = np.log(weights / np.bincount(vector, weights)[vector])
-        # The spread between vectors is no noise of any one filter.
-        within = max(1.0, effective_size(log_weights) / effective_size(cloud.log_weights))
-        yield _stage(pool, within, options.proposal == "auto")
-        cloud = replace(cloud, log_weights=log_weights)
-
-
-def _stage(pool: Pool, within: float, may_go_blind: bool) -> Stage:
-    """A filter's cost for a given precision grows with variance × cost, so that decides between guided and blind."""
-    system, counts = pool.simulator.system, pool.counts
-
-    def stage(plan: Plan, efficiency: float, steps: float) -> Stage:
-        variance, cost = (
-            max(1 / (within * efficiency) - 1, 0.05),
-            simulation_cost(system, plan, steps / counts.simulations),
-        )
-        return Stage(plan, pool.max_events, variance, cost, plan.guided * table_cost(system, pool.cells))
-
-    options = [
-        stage(Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps)
-    ]
-    if may_go_blind and pool.plan.guided:
-        options.append(stage(Plan("blind"), max(pool.blind_efficiency, 1e-300), counts.events))
-    return min(options, key=lambda one: (one.variance + 0.3) * one.cost)
 
 
 def run_filters(

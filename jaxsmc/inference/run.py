@@ -14,13 +14,14 @@ from jaxsmc.inference.checkpoint import Checkpoint, identity
 from jaxsmc.inference.exact import Draws, ExactMethod, rough_cost
 from jaxsmc.inference.liu_west import Sweep, monte_carlo_errors, take_next_row
 from jaxsmc.inference.options import Options
-from jaxsmc.inference.particle_filter import Stage, run_filters
+from jaxsmc.inference.particle_filter import run_filters
 from jaxsmc.inference.plans import Plan
 from jaxsmc.inference.problem import Problem
 from jaxsmc.inference.processes import by_first_process, require_same
 from jaxsmc.inference.progress import Progress
 from jaxsmc.inference.simulator import Counts, Simulator
 from jaxsmc.inference.sources import Cloud
+from jaxsmc.inference.stages import Stage
 from jaxsmc.inference.streams import Streams
 from jaxsmc.inference.workers import Workers
 from jaxsmc.results.estimate import Estimate

@@ -117,6 +117,10 @@ class Simulator:
         self.tuner: Tuner | None = None  # overrides the steering's strength and power
         self.counts, self._counting = Counts(), threading.Lock()
 
+    def count(self, counts: Counts) -> None:
+        with self._counting:
+            self.counts.add(counts)
+
     def variant(self, plan: Plan, tallied: bool = False) -> programs.Variant:
         steered = plan.proposal == "steered"
         rule = kernel_rule(self.system, self.steering.rule) if steered else None
@@ -140,7 +144,7 @@ class Simulator:
         results = []
         for share, counts in exchange(do_own_share) if shared_out else ():
             results += share
-            self.counts.add(Counts(**counts))
+            self.count(Counts(**counts))
         # The processes do any pieces left over together, sharing out their kernel calls.
         return results + self.workers.overlap(functools.partial(function, self), items[shared_out:])
 
@@ -197,8 +201,7 @@ class Simulator:
             work.values
         ) * table_cost(system, cells)
         counts = Counts(jobs - continued, events, capped, overflowed, events + jobs * cells, lane_steps, cost)
-        with self._counting:
-            self.counts.add(counts)
+        self.count(counts)
         return Accepted(
             found.pop("job"),
             found.pop("log_weight").astype(float),
@@ -220,8 +223,7 @@ class Simulator:
             for run in split(np.arange(len(values)), self.table_capacity, self.table_capacity, self.workers.width)
         ]
         cost = len(values) * table_cost(self.system, int(grid.cells))
-        with self._counting:
-            self.counts.cost += cost
+        self.count(Counts(cost=cost))
         found = self.workers.run(programs.predict, self.variant(Plan("guided")), tasks)
         return found["log_predictive"].astype(float), cost
 
