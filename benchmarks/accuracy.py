@@ -62,10 +62,10 @@ def likelihoods() -> None:
 
 
 def standard_errors() -> None:
-    row("case", "method", "spread over 20 seeds / reported error: means", "log evidence")
+    row("case", "method", "spread over 60 seeds / reported error: means", "log evidence")
     for name, method in (("eyam", "exact"), ("influenza", "exact"), ("eyam", "liu-west"), ("influenza", "liu-west")):
         model, data, _ = case(name)
-        fits = [jaxsmc.fit(seed, model, data, 500, method=method) for seed in range(20)]
+        fits = [jaxsmc.fit(seed, model, data, 500, method=method) for seed in range(60)]
         means = [
             np.std([one.mean[key] for one in fits], ddof=1) / np.mean([one.mcse[key] for one in fits])
             for key in model.parameters

@@ -22,7 +22,7 @@ from jaxsmc.inference.streams import Streams
 
 _GOOD_EFFICIENCY = 0.03  # a guide this good is not worth racing against
 _EASY_EFFICIENCY = 0.45
-_TRUSTED_ESS = 40
+_LEAST_PILOT_ESS, _TRUSTED_ESS = 10, 40
 _COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
 _LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 1.0  # candidates; modelled seconds
 _PATIENCE = 3.0  # modelled seconds of pilots without one match
@@ -167,7 +167,10 @@ class Assimilation:
             return None
         pilot = self.new_pool(Plan("guided", screened=self.source.varies))
         self.grow(pilot, self.pilot_size, enough=self.pilot_size / 5)
-        if self.guide_suspect or pilot.ess < max(10, _GOOD_EFFICIENCY * pilot.counts.simulations):
+        if 0 < pilot.ess < _LEAST_PILOT_ESS and self.interval.known_end is not None:
+            # With nothing hidden this is usually bad luck, and a race may have to compile more kernels.
+            self.grow(pilot, 3 * self.pilot_size)
+        if self.guide_suspect or pilot.ess < max(_LEAST_PILOT_ESS, _GOOD_EFFICIENCY * pilot.counts.simulations):
             self.refuse_if_unreachable(pilot)
             pilot = self.race(4 * self.pilot_size)
         return pilot

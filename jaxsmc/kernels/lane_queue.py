@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from jaxsmc.kernels.backend import Layout, compiles_loops_whole, run_as_one_cpu_function
 
-_SHORTEST_STRIDE, _LONGEST_STRIDE = 1, 128
-_STRIDES_PER_JOB = 24  # a lane idles for half a stride after each job, on average
+_LONGEST_STRIDE = 128
+# A lane idles for half a stride after each job, on average. Refills cost more in a loop not compiled whole.
+_STRIDES_PER_JOB, _DEAR_STRIDES_PER_JOB = 24, 10
 
 
 class Stepper(Protocol):
@@ -47,7 +48,7 @@ def _fields(stepper: Stepper, lanes: Any) -> Array:
 
 
 def _refill_together(stepper: Stepper, width: int, progress: _Progress) -> _Progress:
-    """By a prefix sum and a scatter over all the lanes, as suits a GPU."""
+    """By a prefix sum and a scatter over all the lanes, as suits a GPU, or a CPU that cannot compile the loop whole."""
     lanes, done = progress.lanes, stepper.is_done(progress.lanes)
     rank = jnp.cumsum(done, dtype=jnp.int32)
     fresh = stepper.load(width + progress.finished + jnp.maximum(rank - 1, 0))
@@ -93,31 +94,35 @@ def _refill_in_turn(stepper: Stepper, width: int, progress: _Progress) -> _Progr
     return progress._replace(lanes=lanes, written=written, finished=progress.finished + count)
 
 
+def _compiles_whole(stepper: Stepper, layout: Layout) -> bool:
+    return layout.on_cpu and stepper.elementwise and compiles_loops_whole()
+
+
 def _drain(stepper: Stepper, layout: Layout, width: int, progress: _Progress, until: Array) -> _Progress:
     """Run until so many jobs have finished. `width` jobs were loaded at the start."""
-    in_turn = layout.on_cpu and compiles_loops_whole()
-    refill = functools.partial(_refill_in_turn if in_turn else _refill_together, stepper, width)
+    whole = _compiles_whole(stepper, layout)
+
+    def stride_for(progress: _Progress) -> Array:
+        job_length = progress.lane_steps / (width + progress.finished).astype(jnp.float32)
+        stride = 1 + job_length / _STRIDES_PER_JOB if whole else 3 + job_length / _DEAR_STRIDES_PER_JOB
+        return jnp.minimum(stride, _LONGEST_STRIDE).astype(jnp.int32)
 
     def cycle(progress: _Progress) -> _Progress:
-        stride = jnp.int32(layout.stride) if layout.stride else _stride_for(progress, width)
+        stride = jnp.int32(layout.stride) if layout.stride else stride_for(progress)
         progress = progress._replace(
             lanes=stepper.advance(progress.lanes, stride),
             lane_steps=progress.lane_steps + stride.astype(jnp.float32) * len(progress.lanes.job),
         )
-        return run_as_one_cpu_function(refill, progress) if in_turn and not stepper.elementwise else refill(progress)
+        return (_refill_in_turn if whole else _refill_together)(stepper, width, progress)
 
     loop = functools.partial(lax.while_loop, lambda progress: progress.finished < until, cycle)
-    return run_as_one_cpu_function(loop, progress) if in_turn and stepper.elementwise else loop(progress)
-
-
-def _stride_for(progress: _Progress, width: int) -> Array:
-    job_length = progress.lane_steps / (width + progress.finished).astype(jnp.float32)
-    return jnp.minimum(_SHORTEST_STRIDE + job_length / _STRIDES_PER_JOB, _LONGEST_STRIDE).astype(jnp.int32)
+    return run_as_one_cpu_function(loop, progress) if whole else loop(progress)
 
 
 def run_queue(stepper: Stepper, layout: Layout, size: Array, capacity: int) -> tuple[Any, Array]:
     """The outputs of the first `size` jobs, in arrays of length `capacity`, and the steps taken by all lanes."""
-    width = min(layout.lanes, capacity)
+    # Where a CPU dispatches each operation by itself, more lanes share that cost.
+    width = min(layout.lanes * (2 if layout.on_cpu and not _compiles_whole(stepper, layout) else 1), capacity)
     lanes = stepper.load(jnp.arange(width, dtype=jnp.int32))
     examples, structure = jax.tree.flatten(stepper.outputs(lanes))
     progress = _Progress(lanes, jnp.zeros((capacity, len(examples)), jnp.int32), jnp.int32(0), jnp.float32(0))
