@@ -1,4 +1,4 @@
-"""Fits against exact answers. Name the parts to run: liu-west, exact, loglik, errors, cost, defaults."""
+"""Fits against exact answers. Name the parts to run: defaults, cost, liu-west, exact, loglik, errors."""
 
 import sys
 import tempfile
@@ -100,13 +100,14 @@ def defaults() -> None:
         row(name, result["method"], f"{cold:.1f}", f"{warm:.1f}", f"{memory:.0f}", f"{result['lane_use']:.0%}")
 
 
+# A child's peak memory is at least its parent's, so the parts that report it come first.
 PARTS = {
+    "defaults": defaults,
+    "cost": cost,
     "liu-west": lambda: against_exact("liu-west"),
     "exact": lambda: against_exact("auto"),
     "loglik": likelihoods,
     "errors": standard_errors,
-    "cost": cost,
-    "defaults": defaults,
 }
 
 if __name__ == "__main__":

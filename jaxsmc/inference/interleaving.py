@@ -30,6 +30,7 @@ class _Request:
     fit: greenlet
     count: int
     digests: dict[int, Arrays] = field(default_factory=dict)
+    failure: BaseException | None = None
 
 
 class _Call(NamedTuple):
@@ -62,6 +63,8 @@ class InterleavedWorkers(Workers):
             request = _Request(getcurrent(), len(some))
             self._waiting.setdefault((program, variant), []).extend(_Call(request, *one) for one in enumerate(some))
             self._scheduler.switch()
+            if request.failure:
+                raise request.failure
             digests += [request.digests[position] for position in range(len(some))]
         return digests
 
@@ -148,7 +151,8 @@ class InterleavedWorkers(Workers):
 
     def _collect(self) -> None:
         for stack in [stack for stack in self._running if stack.outputs.done()]:
-            for (request, position, _), digest in zip(self._running.pop(stack), stack.digests()):
-                request.digests[position] = digest
+            calls, failure = self._running.pop(stack), stack.outputs.exception()
+            for (request, position, _), digest in zip(calls, itertools.repeat({}) if failure else stack.digests()):
+                request.digests[position], request.failure = digest, request.failure or failure
                 if len(request.digests) == request.count:
                     self._ready.append(request.fit)

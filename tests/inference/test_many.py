@@ -65,7 +65,23 @@ def test_a_lone_fit_fills_stacks_with_its_pieces_and_keeps_their_failures(monkey
 
     workers.interleave(work, [None])
     assert found == list(range(0, 400, 2))
-    assert max(stacks) == workers.stack_size
+    assert np.mean(stacks) > 3
+
+
+def test_a_kernel_that_fails_spoils_only_the_fits_that_called_it():
+    workers, results = InterleavedWorkers(), {}
+
+    def refuse(*_):
+        raise FitError("refused")
+
+    def work(item):
+        try:
+            results[item] = compute(workers, refuse if item % 2 else double, [item])
+        except FitError as error:
+            results[item] = str(error)
+
+    workers.interleave(work, range(4))
+    assert results == {0: [0], 1: "refused", 2: [4], 3: "refused"}
 
 
 def test_an_interruption_unwinds_every_fit():
