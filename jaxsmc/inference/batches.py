@@ -3,8 +3,8 @@
 A batch needs nothing from any other, so threads and processes can each take their own.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxsmc.inference.shared_paths import can_share, share_paths
 from jaxsmc.inference.simulator import Accepted, Counts, Simulator, Work
 from jaxsmc.inference.sources import Candidates, Source
 from jaxsmc.inference.streams import Streams
+from jaxsmc.inference.system import System
 from jaxsmc.inference.workers import Arrays
 from jaxsmc.results.weights import effective_size, log_sum, normalise, systematic_counts
 
@@ -22,31 +23,33 @@ _SHARING_BLOCK = 128
 _NEGLIGIBLE = 1e-2  # of the mean weight
 
 
-class Harvest(NamedTuple):
-    """What a batch gives, in plain values: its particles, and sums."""
+@dataclass
+class Harvest:
+    """What a batch gives: its particles, and sums."""
 
-    counts: dict[str, Any]
-    particles: Arrays  # values, states, log_weights and perhaps parents; empty if there are none
-    scored: Arrays  # log_weights and scores of the accepted paths, when the steering is being tuned
-    log_total: float
-    log_squares: float
-    log_blind_squares: float  # what `log_squares` would be under blind simulation
-    longest_path: int  # the most events in a path that matters
-    cells: int
-    promising_share: float  # the ESS of the linear noise likelihoods, per candidate
+    counts: Counts = field(default_factory=Counts)
+    particles: Arrays = field(default_factory=dict)  # values, states, log_weights and perhaps parents
+    scored: Arrays = field(default_factory=dict)  # the accepted paths' log_weights and scores, for tuning
+    log_total: float = -np.inf
+    log_squares: float = -np.inf
+    log_blind_squares: float = -np.inf  # what `log_squares` would be under blind simulation
+    longest_path: int = 0  # the most events in a path that matters
+    cells: int = 1
+    promising_share: float = 1.0  # the ESS of the linear noise likelihoods, per candidate
+
+    def to_plain(self) -> dict[str, Any]:
+        return {**vars(self), "counts": vars(self.counts)}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Harvest":
+        return cls(**{**plain, "counts": Counts(**plain["counts"])})
 
 
 class Recipe:
     """How every batch of one pool is made."""
 
     def __init__(
-        self,
-        simulator: Simulator,
-        interval: Interval,
-        source: Source,
-        plan: Plan,
-        speed: np.ndarray | None,
-        max_events: int,
+        self, system: System, interval: Interval, source: Source, plan: Plan, speed: np.ndarray | None, max_events: int
     ) -> None:
         if plan.blind_lead:
             unseen = make_target(np.full_like(interval.observed, np.nan), np.asarray(interval.target.tolerance))
@@ -54,15 +57,14 @@ class Recipe:
             interval = replace(interval, duration=interval.duration - self.lead.duration, known_start=None)
         self.interval, self.source, self.plan = interval, source, plan
         self.speed, self.max_events = speed if plan.coupled else None, max_events
-        self.shared = plan.guided and can_share(simulator.system, interval)
+        self.shared = plan.guided and can_share(system, interval)
 
 
 class Batch:
     def __init__(self, recipe: Recipe, simulator: Simulator, streams: Streams, log_mean_weight: float) -> None:
         """`log_mean_weight` is that of the earlier batches. It only tells which paths matter."""
         self.recipe, self.plan, self.simulator, self.streams = recipe, recipe.plan, simulator, streams
-        self.log_mean_weight, self.counts = log_mean_weight, Counts()
-        self.harvest = Harvest(vars(self.counts), {}, {}, -np.inf, -np.inf, -np.inf, 0, 1, 1.0)
+        self.log_mean_weight, self.harvest = log_mean_weight, Harvest()
 
     def run(self, count: int, offset: np.ndarray) -> Harvest:
         """`offset` is the uniform for systematic resampling."""
@@ -89,8 +91,8 @@ class Batch:
         accepted = self.simulator.advance(
             recipe.interval, plan, work, self.streams.key(), recipe.max_events, recipe.shared, continued
         )
-        self.counts.add(accepted.counts)
-        self._note(cells=accepted.cells)
+        self.harvest.counts.add(accepted.counts)
+        self.harvest.cells = accepted.cells
         owner = work.owner[accepted.job]
         index, particles = self._weigh(drawn, accepted, chosen[owner], log_share[owner], count)
         if recipe.shared and len(index):
@@ -104,25 +106,22 @@ class Batch:
                 "log_weights": log_weights[index],
             }
         if len(index):
-            self._note(particles=particles if drawn.parents is None else particles | {"parents": drawn.parents[index]})
+            self.harvest.particles = particles | ({} if drawn.parents is None else {"parents": drawn.parents[index]})
         return self.harvest
-
-    def _note(self, **found: Any) -> None:
-        self.harvest = self.harvest._replace(**found)
 
     def _run_lead(self, drawn: Candidates) -> Candidates:
         """The candidates after the blind part. Each then gets a guide built where its own path has got to."""
         work = Work(drawn.values, drawn.starts, np.arange(len(drawn.values)), drawn.starts)
         recipe = self.recipe
         accepted = self.simulator.advance(recipe.lead, Plan("blind"), work, self.streams.key(), recipe.max_events)
-        self.counts.add(accepted.counts)
+        self.harvest.counts.add(accepted.counts)
         parents = None if drawn.parents is None else drawn.parents[accepted.job]
         return Candidates(drawn.values[accepted.job], accepted.states, drawn.log_weights[accepted.job], parents)
 
     def _screen(self, drawn: Candidates) -> np.ndarray:
         """How many simulations each candidate should get, on average."""
         log_predictive, cost = self.simulator.predict(self.recipe.interval, drawn.values, drawn.starts)
-        self.counts.cost += cost
+        self.harvest.counts.cost += cost
         promise = drawn.log_weights + log_predictive
         unscreened, fewest = _UNSCREENED_SHARE, len(promise) / 50
         if self.plan.blind_lead:
@@ -131,7 +130,7 @@ class Batch:
         size, count = effective_size(promise), len(promise)
         if size == 0:
             return np.full(count, float(self.plan.repeats))
-        self._note(promising_share=size / count)
+        self.harvest.promising_share = size / count
         runs = self.plan.repeats * max(size, fewest)
         return runs * ((1 - unscreened) * normalise(promise) + unscreened / count)
 
@@ -139,33 +138,28 @@ class Batch:
         self, drawn: Candidates, accepted: Accepted, index: np.ndarray, log_share: np.ndarray, count: int
     ) -> tuple[np.ndarray, Arrays]:
         """Note the sums, and give the candidates that have a particle, and those particles."""
-        values, speed = drawn.values.take(index, axis=0), self.recipe.speed
+        values, speed, harvest = drawn.values.take(index, axis=0), self.recipe.speed, self.harvest
         log_weights = drawn.log_weights[index] + log_share + accepted.log_weight
         if speed is not None and drawn.log_weight_at is not None:
             values = values * np.exp(np.outer(accepted.extras["log_speed"], speed))
             log_weights += drawn.log_weight_at(values)
         else:
-            self._note(
-                log_blind_squares=log_sum(log_weights + drawn.log_weights[index] + accepted.extras["log_density"])
-            )
+            blind_squares = log_weights + drawn.log_weights[index] + accepted.extras["log_density"]
+            harvest.log_blind_squares = float(log_sum(blind_squares))
         rows = np.flatnonzero(log_weights > -np.inf)
         if not len(rows):
             return rows, {}
         log_weights, index = log_weights[rows], index[rows]
         if "scores" in accepted.extras:
-            self._note(scored={"log_weights": log_weights, "scores": accepted.extras["scores"][rows]})
-        log_total = log_sum(log_weights)
-        matters = log_weights > max(self.log_mean_weight, log_total - np.log(count)) + np.log(_NEGLIGIBLE)
-        longest_path = int(accepted.events[rows[matters]].max(initial=0) / (1 - self.plan.blind_lead))
+            harvest.scored = {"log_weights": log_weights, "scores": accepted.extras["scores"][rows]}
+        harvest.log_total = float(log_sum(log_weights))
+        matters = log_weights > max(self.log_mean_weight, harvest.log_total - np.log(count)) + np.log(_NEGLIGIBLE)
+        harvest.longest_path = int(accepted.events[rows[matters]].max(initial=0) / (1 - self.plan.blind_lead))
         if (index[1:] == index[:-1]).any():
-            firsts = np.flatnonzero(np.diff(index, prepend=-1))
             # One particle for each candidate: the sum of its runs' weights, and one run's state by the Gumbel trick.
-            keys = log_weights - np.log(-np.log(self.streams.uniform(len(rows))))
-            best = np.flatnonzero(
-                keys == np.repeat(np.maximum.reduceat(keys, firsts), np.diff(firsts, append=len(keys)))
-            )
-            rows, index = rows[best[np.searchsorted(best, firsts)]], index[firsts]
-            log_weights = np.logaddexp.reduceat(log_weights, firsts)
-        self._note(log_total=log_total, log_squares=log_sum(2 * log_weights), longest_path=longest_path)
+            firsts = np.flatnonzero(np.diff(index, prepend=-1))
+            order = np.lexsort((np.log(-np.log(self.streams.uniform(len(rows)))) - log_weights, index))
+            rows, index, log_weights = rows[order[firsts]], index[firsts], np.logaddexp.reduceat(log_weights, firsts)
+        harvest.log_squares = float(log_sum(2 * log_weights))
         states = accepted.states.take(rows, axis=0)
         return index, {"values": values.take(rows, axis=0), "states": states, "log_weights": log_weights}

@@ -1,7 +1,5 @@
 """Checkpoints of a fit in progress. Resuming from one ends in the same result as an unbroken run."""
 
-import hashlib
-import json
 import os
 import time
 from pathlib import Path
@@ -14,6 +12,7 @@ from jaxsmc.inference.options import Options
 from jaxsmc.inference.problem import Problem
 from jaxsmc.inference.streams import Streams
 from jaxsmc.results.archive import read_archive, write_archive
+from jaxsmc.results.plain import fingerprints
 
 _KIND = "checkpoint"
 _SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
@@ -32,10 +31,7 @@ def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams) -> None:
         self.path, self.next_write = Path(path), 0.0
-        self.identity = {
-            name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest()
-            for name, part in identity(problem, options, streams).items()
-        }
+        self.identity = fingerprints(identity(problem, options, streams))
 
     def read(self, resume: bool) -> dict[str, Any] | None:
         """The stored state, or None if there is no checkpoint yet."""

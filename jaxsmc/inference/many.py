@@ -26,7 +26,7 @@ def fit_each(model: Model, datasets: Sequence[Any], streams: Streams, options: O
             "model": check_model(model).description(),
             "data": len(datasets),
             "settings": options.to_plain(),
-            "seed": streams.words,
+            "seed": streams.words.tolist(),
         }
     )
     workers, outcomes = InterleavedWorkers(), dict[int, Outcome]()

@@ -1,6 +1,7 @@
 """The weighted particles gathered for one row under one plan."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -34,8 +35,8 @@ class Pool:
         max_events: int,
         room: int,
     ) -> None:
-        self.simulator, self.plan, self.max_events, self.room = simulator, plan, max_events, room
-        self.recipe = Recipe(simulator, interval, source, plan, speed, max_events)
+        self.simulator, self.plan, self.room = simulator, plan, room
+        self.recipe = Recipe(simulator.system, interval, source, plan, speed, max_events)
         self.candidates, self.counts, self.cells = 0, Counts(), 1
         self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
         self._log_total = self._log_squares = self._log_blind_squares = -np.inf
@@ -86,21 +87,21 @@ class Pool:
         size, offset = -(-count // batches), streams.uniform()
         root, log_mean_weight = Streams(streams.key()), self.log_likelihood if self.candidates else -np.inf
 
-        def run(simulator: Simulator, index: int) -> Harvest:
+        def run(simulator: Simulator, index: int) -> dict[str, Any]:
             # With these offsets the batches' resamplings interleave into one systematic sample.
             batch = Batch(
                 self.recipe, simulator, streams if batches == 1 else root.child("batch", index), log_mean_weight
             )
-            return batch.run(size, (index + offset) / batches)
+            return batch.run(size, (index + offset) / batches).to_plain()
 
         self.candidates += size * batches
-        self._absorb([Harvest(*one) for one in self.simulator.spread(run, range(batches))])
+        self._absorb([Harvest.from_plain(one) for one in self.simulator.spread(run, range(batches))])
         if len(self._columns.get("log_weights", ())) > 2 * self.room:
             self._thin(streams)
 
     def _absorb(self, harvests: list[Harvest]) -> None:
         for one in harvests:
-            self.counts.add(Counts(**one.counts))
+            self.counts.add(one.counts)
             self._log_total = np.logaddexp(self._log_total, one.log_total)
             self._log_squares = np.logaddexp(self._log_squares, one.log_squares)
             self._log_blind_squares = np.logaddexp(self._log_blind_squares, one.log_blind_squares)

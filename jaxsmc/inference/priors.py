@@ -47,13 +47,9 @@ class Scale:
             if math.isfinite(high - low):
                 return low + (high - low) / (1 + xp.exp(-xp.clip(point, -_WIDEST_LOGIT, _WIDEST_LOGIT)))
             clipped = xp.clip(point, -_WIDEST_LOG, _WIDEST_LOG)
-            return (
-                low + xp.exp(clipped)
-                if math.isfinite(low)
-                else high - xp.exp(-clipped)
-                if math.isfinite(high)
-                else point
-            )
+            if math.isfinite(low):
+                return low + xp.exp(clipped)
+            return high - xp.exp(-clipped) if math.isfinite(high) else point
 
         return self._each(points, convert)
 

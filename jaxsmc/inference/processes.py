@@ -1,7 +1,6 @@
 """Exchanging results between the processes of `jax.distributed`. All must make the same exchanges, in order."""
 
 import functools
-import hashlib
 import json
 from collections.abc import Callable
 from typing import Any
@@ -42,17 +41,13 @@ def require_same(describe: Callable[[], dict[str, Any]]) -> None:
     """Processes that were asked different things would silently mix their particles."""
     if jax.process_count() == 1:
         return
-    first, *others = exchange(lambda: {name: _digest(part) for name, part in describe().items()})
+    first, *others = exchange(lambda: plain.fingerprints(describe()))
     for rank, other in enumerate(others, 1):
         if differing := [name for name in first if other.get(name) != first[name]]:
             raise InputError(
                 f"Processes 0 and {rank} were given different {differing[0]}. They share out one job, so every process "
                 "must make the same call."
             )
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(plain.encode(content, np.ndarray.tolist), sort_keys=True).encode()).hexdigest()
 
 
 def _pack(content: Any) -> bytes:

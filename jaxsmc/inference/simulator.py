@@ -77,8 +77,6 @@ def split(owner: np.ndarray, most_jobs: int, most_owners: int, workers: int) -> 
     count = len(owner)
     pieces = max(-(-count // most_jobs), -(-int(owner[-1] - owner[0] + 1) // most_owners))
     pieces = max(pieces, min(-(-pieces // workers) * workers, count // _SMALLEST_SHARE))
-    if pieces == 1:
-        return [slice(0, count)]
     runs: list[slice] = []
     start = 0
     while start < count:
@@ -93,11 +91,11 @@ def grid_for(interval: Interval, system: System, events: float, graded: bool = T
     """Finer for more events. Towards an exact value a graded grid shrinks until the last cell rarely holds one."""
     exact = any(seen and one.family is None for one, seen in zip(system.observations, interval.target.seen))
     # Rounding lets grids be reused.
-    return _grid(2 ** (round(4 * math.log2(min(max(1, events), 1e7))) / 4), exact, graded)
+    return _cached_grid(2 ** (round(4 * math.log2(min(max(1, events), 1e7))) / 4), exact, graded)
 
 
 @functools.cache
-def _grid(events: float, exact: bool, graded: bool) -> Grid:
+def _cached_grid(events: float, exact: bool, graded: bool) -> Grid:
     even_cells = min(max(1.5 * events**0.4, 3), 14)
     if not graded:
         return even_grid(math.ceil(even_cells) + 1)

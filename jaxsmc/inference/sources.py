@@ -64,6 +64,7 @@ class CloudSource:
         return self._kernels[scale]
 
     def draw(self, streams: Streams, count: int, speed: np.ndarray | None, offset: Any = None) -> Candidates:
+        # Systematic, as `resample` is, but each batch costs its own size and not the whole cloud's.
         parents = self._edges.searchsorted(
             (np.arange(count) + (streams.uniform() if offset is None else offset)) / count
         )

@@ -49,10 +49,8 @@ def independent_stages(
         interval = problem.intervals[index]
         assert interval.known_start is not None
         # A row's budget must not count the simulations of the rows beside it.
-        own, cloud = (
-            Simulator(problem.system, simulator.workers, simulator.steering),
-            _cloud_at(values, interval.known_start),
-        )
+        own = Simulator(problem.system, simulator.workers, simulator.steering)
+        cloud = _cloud_at(values, interval.known_start)
         stage, _, _ = _pilot(problem, interval, own, streams.child("interval", index), options, ess, cloud, 0)
         simulator.count(own.counts)
         return asdict(stage)
@@ -80,7 +78,7 @@ def _pilot(
     pool = Assimilation(simulator, interval, source, streams, options).pilot(longest_path, ess)
     cloud = pool.cloud()
     # Each parameter vector, known by its first value, keeps its share as if it had a filter of its own.
-    _, vector = np.unique(cloud.values[:, :1].sum(axis=1), return_inverse=True)
+    _, vector = np.unique(cloud.values[:, :1].sum(axis=1), return_inverse=True)  # a model may have no unknown
     weights = np.exp(cloud.log_weights - cloud.log_weights.max()) + 1e-300
     log_weights = np.log(weights / np.bincount(vector, weights)[vector])
     # The spread between vectors is no noise of any one filter.
@@ -95,7 +93,7 @@ def _stage(pool: Pool, within: float, may_go_blind: bool) -> Stage:
     def stage(plan: Plan, efficiency: float, steps: float) -> Stage:
         variance = max(1 / (within * efficiency) - 1, 0.05)
         cost = simulation_cost(system, plan, steps / counts.simulations)
-        return Stage(plan, pool.max_events, variance, cost, plan.guided * table_cost(system, pool.cells))
+        return Stage(plan, pool.recipe.max_events, variance, cost, plan.guided * table_cost(system, pool.cells))
 
     options = [
         stage(Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps)

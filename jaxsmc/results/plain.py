@@ -1,5 +1,6 @@
 """Plain values as JSON: dicts, lists, numbers, text and NumPy arrays. The caller keeps the arrays' contents."""
 
+import hashlib
 import json
 import math
 from collections.abc import Callable
@@ -19,6 +20,11 @@ def encode(value: Any, keep_array: Callable[[np.ndarray], Any]) -> Any:
         return [encode(item, keep_array) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def fingerprints(parts: dict[str, Any]) -> dict[str, str]:
+    """A hash of each JSON value. Checkpoints store them, so they must not change."""
+    return {name: hashlib.sha256(json.dumps(part, sort_keys=True).encode()).hexdigest() for name, part in parts.items()}
 
 
 def decode(text: bytes, fetch_array: Callable[[Any], np.ndarray]) -> Any:
