@@ -51,6 +51,8 @@ def test_explosive_paths_are_counted_and_a_cap_that_matters_is_flagged():
     assert loose.steps[0]["capped"] > 100
     assert "unlikely to matter" in loose.warnings[0]
     assert "This could matter" in tight.warnings[0]
+    coupled = fit(0, GROWTH, data, ess=300, method="liu-west", proposal="blind", max_events=33)
+    assert coupled.steps[0]["coupled"] and "This could matter" in coupled.warnings[0]
 
 
 def test_the_cap_rises_when_the_data_need_long_paths():

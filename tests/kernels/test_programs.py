@@ -45,11 +45,13 @@ def call_for(plan, tallied=False, count=300, tuned=False):
 
 def assert_lowers_for_cuda(program, variant, arguments):
     """Alone, and under the vmap that `fit_many` and sharding use."""
-    function = functools.partial(program, variant._replace(layout=GPU_LAYOUT._replace(stride=2)))
+    function = functools.partial(program, variant._replace(layout=GPU_LAYOUT))
     stacked = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), arguments)
     for traced, given in ((function, arguments), (jax.vmap(function), stacked)):
         with jax.numpy_rank_promotion("raise"):
-            module = jax.export.export(jax.jit(traced), platforms=["cuda"])(given).mlir_module()
+            exported = jax.export.export(jax.jit(traced), platforms=["cuda"])(given)
+        module = exported.mlir_module()
+        assert exported.platforms == ("cuda",)
         assert "stablehlo.while" in module
         assert "callback" not in module and "xla_cpu" not in module
 
