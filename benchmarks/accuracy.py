@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxsmc
-from benchmarks import abakaliki
 from benchmarks.common import begin, case, case_files, errors, row, whole_process
-from jaxsmc.inference.example_data import example_files
+from jaxsmc.api.example_data import example_files
 
 KNOWN = ("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki")
 SEEDS = (0, 1, 2)
@@ -20,26 +19,10 @@ def against_exact(method: str) -> None:
     for name in KNOWN:
         model, data, exact = case(name)
         fits = [jaxsmc.fit(seed, model, data, 2000, method=method) for seed in SEEDS]
-        truths = (
-            {name: exact}
-            if name != "abakaliki"
-            else {"abakaliki, both modes": abakaliki.posterior(), "abakaliki, exact.json": exact}
-        )
-        for label, truth in truths.items():
-            mean, sd, evidence = np.max([errors(one, truth) for one in fits], axis=0)
-            effort = (
-                f"{np.mean([one.simulations for one in fits]):,.0f}",
-                "/".join(f"{one.seconds:.0f}" for one in fits),
-            )
-            row(
-                label,
-                "/".join({one.method for one in fits}),
-                f"{mean:.2f}",
-                f"{sd:.0%}",
-                f"{evidence:.2f}",
-                *effort,
-                f"{fits[0].to_dict()['lane_use']:.0%}",
-            )
+        mean, sd, evidence = np.max([errors(one, exact) for one in fits], axis=0)
+        effort = f"{np.mean([one.simulations for one in fits]):,.0f}", "/".join(f"{one.seconds:.0f}" for one in fits)
+        methods, lanes = "/".join({one.method for one in fits}), f"{fits[0].to_dict()['lane_use']:.0%}"
+        row(name, methods, f"{mean:.2f}", f"{sd:.0%}", f"{evidence:.2f}", *effort, lanes)
     if method == "liu-west":
         fits = [jaxsmc.fit(seed, *case("lv_paper_prey")[:2], 2000, method=method) for seed in SEEDS]
         truth = {"alpha1": 1, "alpha2": 0.005, "alpha3": 0.6}

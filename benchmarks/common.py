@@ -15,8 +15,8 @@ from typing import Any
 import jax
 
 import jaxsmc
-from jaxsmc.inference.example_data import example_files
-from jaxsmc.inference.workers import usable_cores
+from jaxsmc.api.example_data import example_files
+from jaxsmc.runtime.workers import usable_cores
 
 SHARED = Path(__file__).parent.parent.parent / "shared"
 CASE_DATA = {

@@ -7,7 +7,7 @@ from unittest import mock
 
 import jaxsmc
 from benchmarks.common import begin, case_files, example, row, whole_process
-from jaxsmc.inference import sources
+from jaxsmc.particles import candidates
 
 PAPERS_RULE = jaxsmc.Steering("lotka-volterra", strength=0.3, power=2, tune=False)
 # (name, proposal, coupling, h, M). Counts are scaled to M = 1000, since they grow in proportion to it.
@@ -60,7 +60,7 @@ def vague_priors() -> None:
         priors = {name: f"LogNormal({mean}, {spread})" for name, mean in (("a", 0), ("b", -5), ("c", 0))}
         model = jaxsmc.Model("x -> 2 x; a*x\nx + y -> 2 y; b*x*y\ny -> ; c*y", priors=priors)
         for label, settings in list(starts.items())[: 3 if spread < 5 else 2]:  # the vaguer prior alone takes minutes
-            with mock.patch.dict(vars(sources), settings):
+            with mock.patch.dict(vars(candidates), settings):
                 fits = [jaxsmc.fit(seed, model, data, 100, method="liu-west") for seed in range(3)]
             row(spread, label, ", ".join(f"{one.simulations:,}" for one in fits))
 

@@ -13,13 +13,13 @@ import numpy as np
 
 import jaxsmc
 from benchmarks.common import begin, example, row, timed
-from jaxsmc.inference.plans import Plan
-from jaxsmc.inference.problem import bind
-from jaxsmc.inference.simulator import Simulator, Work
-from jaxsmc.inference.system import System, system_for
-from jaxsmc.inference.workers import Workers
 from jaxsmc.kernels.gillespie import propensities
 from jaxsmc.models.examples import EXAMPLES
+from jaxsmc.problem.binding import bind
+from jaxsmc.problem.system import System, system_for
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.simulator import Simulator, Work
 
 INTERVALS, REPEATS = 10, 5
 PATHS = {"lotka-volterra": 40_000, "repressilator": 8_000}

@@ -1,32 +1,57 @@
-import re
+import ast
+import dataclasses
+import graphlib
 
+from jaxsmc.simulation.options import FitOptions, Options
 from tests.common import ROOT, python
 
-MAY_IMPORT = {
-    "kernels": set(),
-    "models": set(),
-    "data": set(),
-    "results": {"models", "data"},
-    "inference": {"kernels", "results", "models", "data"},
+PACKAGE = ROOT / "jaxsmc"
+# Each folder may use only those after it, and the modules that stand outside any folder.
+LAYERS = ["cli", "api", "samplers", "likelihoods", "particles", "simulation", "problem", "runtime", "results"]
+FOUNDATIONS = ["kernels", "models", "data"]  # these use no other folder
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text(encoding="utf-8")
+    for path in PACKAGE.rglob("*.py")
 }
 
 
-def sources(part):
-    return {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "jaxsmc" / part).glob("*.py")}
+def imports(text):
+    """The package's modules that a file names, within functions too."""
+    found = set()
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsmc"):
+            found |= {f"{node.module}.{one.name}".removeprefix("jaxsmc.") for one in node.names}
+            found.add(node.module.removeprefix("jaxsmc."))
+    return found & set(SOURCES)
 
 
-def test_imports_point_one_way():
-    for part, allowed in MAY_IMPORT.items():
-        imported = {name for text in sources(part).values() for name in re.findall(r"from jaxsmc\.(\w+)", text)}
-        assert imported & {*MAY_IMPORT, "cli"} <= allowed | {part}
+def test_imports_point_down():
+    order = LAYERS + FOUNDATIONS
+    assert {name.split(".")[0] for name in SOURCES if "." in name} == set(order)
+    for name, text in SOURCES.items():
+        folder, used = name.split(".")[0], {one.split(".")[0] for one in imports(text) if "." in one}
+        allowed = order[order.index(folder) :] if folder in LAYERS else [folder]
+        assert name.startswith("__") or used <= set(allowed), name
+
+
+def test_no_imports_go_in_a_circle():
+    graph = {name: imports(text) for name, text in SOURCES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_each_folder_says_its_job_and_none_holds_over_a_fifth():
+    lines = {name: text.count("\n") for name, text in SOURCES.items()}
+    for folder in LAYERS + FOUNDATIONS:
+        assert ast.get_docstring(ast.parse(SOURCES[f"{folder}.__init__"]))
+        assert sum(count for name, count in lines.items() if name.startswith(f"{folder}.")) < sum(lines.values()) / 5
 
 
 def test_there_is_one_event_loop():
-    def holders(phrase):
-        return [name for part in MAY_IMPORT for name, text in sources(part).items() if phrase in text]
+    assert [name for name, text in SOURCES.items() if "import run_queue" in text] == ["kernels.gillespie"]
 
-    assert holders("lax.while_loop") == ["lane_queue.py"]
-    assert holders("import run_queue") == ["gillespie.py"]
+
+def test_every_option_is_visible_to_type_checkers():
+    assert {"ess", *FitOptions.__annotations__} == {field.name for field in dataclasses.fields(Options)}
 
 
 def test_importing_changes_no_jax_setting_and_starts_no_backend():

@@ -18,8 +18,8 @@ from jaxsmc.kernels.gillespie import FINISHED, Jobs, Proposal, Recorder
 from jaxsmc.kernels.guide import Guide
 from jaxsmc.kernels.linear_noise import Grid, Tables
 from jaxsmc.kernels.network import Network, Target
+from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally
 from jaxsmc.kernels.random_bits import threefry
-from jaxsmc.kernels.weights import PathWeight, WeightAndTally
 
 
 class Variant(NamedTuple):

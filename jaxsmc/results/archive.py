@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc import plain
 from jaxsmc.errors import InputError
-from jaxsmc.results import plain
 from jaxsmc.version import __version__
 
 FORMAT_VERSION = 1

@@ -5,7 +5,7 @@ import functools
 import html
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,8 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.model import Model
 from jaxsmc.results import tables
 from jaxsmc.results.quantities import with_derived
-from jaxsmc.results.weights import effective_size, normalise, quantiles
 from jaxsmc.seeds import key_words
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxsmc.weights import effective_size, normalise, quantiles
 
 _COLUMNS = ("mean", "sd", "q025", "q500", "q975", "mcse")
 
@@ -182,18 +179,6 @@ class Estimate:
                 {"parameters": dict(self.summary()), **{name: getattr(self, name) for name in names}, **counts, **rest}
             )
         )
-
-    def plot(self, kind: str = "pairs") -> "Figure":
-        """One of "data", "history", "marginals", "pairs", "states" and "effort"."""
-        from jaxsmc.results.plots import plot
-
-        return plot(self, kind)
-
-    def to_arviz(self, key: Any = 0) -> Any:
-        """An ArviZ object with as many draws as the posterior is really worth. It needs the `arviz` extra."""
-        from jaxsmc.results.arviz_export import to_arviz
-
-        return to_arviz(self, key)
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -86,4 +86,4 @@ class Paths(Mapping[str, np.ndarray]):
         """A fan for each quantity; with a posterior, after its data."""
         from jaxsmc.results.plots import plot_fans
 
-        return plot_fans(self, posterior)
+        return plot_fans(self.times, self.series(), posterior)

@@ -13,8 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.results.estimate import Estimate
-from jaxsmc.results.paths import Paths
-from jaxsmc.results.weights import quantiles
+from jaxsmc.weights import quantiles
 
 _BLUE, _ORANGE, _GREY = "#2166ac", "#d6604d", "#555555"
 _MOST_PAIRED = 8
@@ -222,8 +221,7 @@ def plot_effort(estimate: Estimate) -> Figure:
     return figure
 
 
-def plot_fans(paths: Paths, estimate: Estimate | None) -> Figure:
-    series = paths.series()
+def plot_fans(times: np.ndarray, series: dict[tuple[str, str], np.ndarray], estimate: Estimate | None) -> Figure:
     titles = [name + " (observed)" * (kind == "observed") for name, kind in series]
     figure, panels = _panels(titles, _time_label(estimate.data[-1]) if estimate else "time")
     states = estimate.hidden_states() if estimate else {}
@@ -232,9 +230,9 @@ def plot_fans(paths: Paths, estimate: Estimate | None) -> Figure:
         bands = np.nanquantile(values[:, shown], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0).reshape(5, -1)
         for low, high, alpha, label in ((0, 4, 0.2, "90% of paths"), (1, 3, 0.35, "50% of paths")):
             axes.fill_between(
-                paths.times[shown], bands[low], bands[high], color=_ORANGE, alpha=alpha, linewidth=0, label=label
+                times[shown], bands[low], bands[high], color=_ORANGE, alpha=alpha, linewidth=0, label=label
             )
-        axes.plot(paths.times[shown], bands[2], color=_ORANGE)
+        axes.plot(times[shown], bands[2], color=_ORANGE)
         if estimate:
             if kind == "state" and name in states:
                 _filtered(axes, states[name], estimate.steps[-1]["series"])

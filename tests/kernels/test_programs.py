@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from jaxsmc import Steering
-from jaxsmc.inference.plans import Plan
-from jaxsmc.inference.problem import bind, tables_from
-from jaxsmc.inference.simulator import Simulator, Work
-from jaxsmc.inference.tuning import Tuner
-from jaxsmc.inference.workers import Workers
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import GPU_LAYOUT
+from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.simulator import Simulator, Work
+from jaxsmc.simulation.tuning import Tuner
 from tests.common import SIR_DATA, sir
 
 PLANS = [Plan("blind"), Plan("blind", coupled=True), Plan("steered"), Plan("steered", coupled=True), Plan("guided")]
@@ -37,9 +37,16 @@ def call_for(plan, tallied=False, count=300, tuned=False):
         np.full(count, 0.3) if plan.coupled else None,
     )
     simulator = Simulator(problem.system, workers, Steering())
-    simulator.tuner = Tuner(0.3, 2.0) if tuned else None
     with pytest.raises(StopIteration):
-        simulator.advance(problem.intervals[0], plan, work, np.uint32([1, 2]), 10**6, tallied)
+        simulator.advance(
+            problem.intervals[0],
+            plan,
+            work,
+            np.uint32([1, 2]),
+            10**6,
+            tallied,
+            tuner=Tuner(0.3, 2.0) if tuned else None,
+        )
     return workers.variant, workers.batch
 
 

@@ -3,9 +3,9 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxsmc.inference.streams import Streams
 from jaxsmc.kernels.gillespie import _choose
 from jaxsmc.kernels.random_bits import spare_uniform, threefry, threefry_of_ints, uniform
+from jaxsmc.runtime.random_streams import Streams
 
 
 def test_threefry_matches_jax_bit_for_bit():

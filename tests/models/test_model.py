@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxsmc import InputError, Model, load_model
-from jaxsmc.inference.priors import JointPrior
-from jaxsmc.inference.streams import Streams
+from jaxsmc.problem.priors import JointPrior
+from jaxsmc.runtime.random_streams import Streams
 from tests.common import SIR
 
 TOML = '''\

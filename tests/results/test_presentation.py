@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxsmc import InputError, Posterior, fit
 from jaxsmc.results.plots import PLOTS
-from jaxsmc.results.weights import effective_size, pareto_k, quantiles, resample
+from jaxsmc.weights import effective_size, pareto_k, quantiles, resample
 from tests.common import sir, sir_data
 
 

@@ -1,0 +1,1 @@
+"""What users call: fits, likelihoods, simulations, and the posterior that they hold."""

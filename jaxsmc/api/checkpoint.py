@@ -1,0 +1,65 @@
+"""Checkpoints of a fit in progress. Resuming from one ends in the same result as an unbroken run."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxsmc.errors import InputError
+from jaxsmc.plain import fingerprints
+from jaxsmc.problem.binding import Problem
+from jaxsmc.results.archive import read_archive, write_archive
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.options import Options
+
+_KIND = "checkpoint"
+_SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
+
+
+def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, Any]:
+    """What makes two fits the same. The budgets may differ, so that a fit which ran out can be resumed with more."""
+    settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
+    tables = [
+        {name: value for name, value in table.to_plain().items() if name not in ("source", "rows")}
+        for table in problem.tables
+    ]
+    return {"model": problem.model.description(), "data": tables, "settings": settings, "seed": streams.words.tolist()}
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams) -> None:
+        self.path, self.next_write = Path(path), 0.0
+        self.identity = fingerprints(identity(problem, options, streams))
+
+    def read(self, resume: bool) -> dict[str, Any] | None:
+        """The stored state, or None if there is no checkpoint yet."""
+        if not self.path.exists():
+            return None
+        if not resume:
+            raise InputError(
+                f"{self.path} holds an unfinished fit. Continue it with --resume (resume=True), or start again with "
+                "--overwrite."
+            )
+        stored = read_archive(self.path, _KIND)
+        for name, digest in self.identity.items():
+            if stored["identity"][name] != digest:
+                raise InputError(
+                    f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete "
+                    "it to start again."
+                )
+        return dict(stored["state"])
+
+    @property
+    def is_due(self) -> bool:
+        return jax.process_index() == 0 and time.monotonic() >= self.next_write
+
+    def write(self, state: dict[str, Any]) -> None:
+        started = time.monotonic()
+        write_archive(self.path, _KIND, {"identity": self.identity, "state": state})
+        self.next_write = started + (time.monotonic() - started) / _SHARE_OF_TIME
+
+    def remove(self) -> None:
+        if jax.process_index() == 0:
+            self.path.unlink(missing_ok=True)

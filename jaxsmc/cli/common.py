@@ -1,0 +1,122 @@
+"""Flags, input and output that several commands share."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+import jaxsmc
+from jaxsmc import InputError
+from jaxsmc.errors import quote
+from jaxsmc.problem.binding import wanted_columns
+from jaxsmc.results.archive import write_atomically
+from jaxsmc.simulation.options import PROPOSALS
+
+Command = Callable[..., None]
+_READER_OPTIONS = ("time", "delimiter", "decimal", "dayfirst", "encoding", "sheet")
+_MOST_TIMES = 1_000_000
+
+
+def _options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda wrapped, decorate: decorate(wrapped), reversed(decorators), command)
+
+
+path_type = click.Path(path_type=Path)
+seed_flag = click.option(
+    "--seed", type=click.IntRange(0, 2**64 - 1), default=0, metavar="N", help="Fixes the result.  [default: 0]"
+)
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+set_flag = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="A parameter, constant or initial count. Repeat for each.",
+)
+overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+max_events_flag = click.option(
+    "--max-events", type=float, metavar="N", help="The event cap for one path over one interval."
+)
+matching_flags = _options(
+    click.option("--proposal", type=click.Choice(PROPOSALS), default="auto", show_default=True),
+    click.option(
+        "--steering", default="local-linear", metavar="RULE", show_default=True, help="The rule for steered proposals."
+    ),
+    click.option(
+        "--tolerance", type=float, default=0.0, help="Match exact columns within this distance (approximate)."
+    ),
+    max_events_flag,
+)
+reader_flags = _options(
+    click.option("--time", metavar="COLUMN", help="The table's time column."),
+    click.option("--delimiter", metavar="CHARACTER", help="The table's separator: a character, 'tab' or 'space'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark."),
+    click.option("--dayfirst/--monthfirst", default=None, help="The order in dates such as 01/02/2024."),
+    click.option("--encoding", metavar="NAME", help="The table's text encoding."),
+    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx workbook."),
+)
+paths_flags = _options(
+    click.option(
+        "--times", required=True, metavar="START:STOP:STEP", help="STOP is included. A list such as 1,2,5 also works."
+    ),
+    click.option("--covariates", type=path_type, metavar="FILE", help="A table of step functions that the rates use."),
+    seed_flag,
+    click.option("--out", type=path_type, metavar="FILE", help="Write the CSV here instead of printing it."),
+    overwrite_flag,
+)
+
+
+def read_table(model: jaxsmc.Model, path: Path, options: dict[str, Any], series: str | None = None) -> Any:
+    """Takes the reader's options out of `options`."""
+    settings: dict[str, Any] = {name: options.pop(name) for name in _READER_OPTIONS} | {
+        "columns": wanted_columns(model)
+    }
+    return jaxsmc.read_data(path, **settings) if series is None else jaxsmc.read_series(path, series, **settings)
+
+
+def parse_settings(settings: tuple[str, ...]) -> dict[str, str]:
+    pairs = [[part.strip() for part in setting.split("=")] for setting in settings]
+    for setting, pair in zip(settings, pairs):
+        if len(pair) != 2:
+            raise InputError(f"--set {quote(setting)}: write NAME=VALUE, and repeat --set for each name.")
+        if sum(other[0] == pair[0] for other in pairs) > 1:
+            raise InputError(f"--set gives {quote(pair[0])} twice. Keep one.")
+    return {pair[0]: pair[1] for pair in pairs}
+
+
+def parse_times(text: str) -> np.ndarray:
+    try:
+        if ":" not in text:
+            return np.array([float(part) for part in text.split(",")])
+        start, stop, step = map(float, text.split(":"))
+        if step > 0 and 0 <= (stop - start) / step < _MOST_TIMES and math.isfinite(step):
+            times = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
+            return np.array([float(f"{time:.15g}") for time in times.round(12 - math.floor(math.log10(step)))])
+    except ValueError:
+        pass
+    raise InputError(
+        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5, with a positive step and at most "
+        f"{_MOST_TIMES:,} times."
+    )
+
+
+def check_free(path: Path | None, overwrite: bool) -> None:
+    if path is not None and path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or use --overwrite.")
+
+
+def deliver(text: str, out: Path | None) -> None:
+    if out is None:
+        click.echo(text, nl=False)
+    else:
+        write_atomically(out, text.encode())
+
+
+def show(text: str) -> None:
+    if jax.process_index() == 0:
+        click.echo(text)

@@ -1,0 +1,30 @@
+"""`jaxsmc example`."""
+
+from pathlib import Path
+
+import click
+
+from jaxsmc.api.example_data import example_files
+from jaxsmc.cli.common import (
+    check_free,
+    overwrite_flag,
+    path_type,
+)
+from jaxsmc.results.archive import write_atomically
+
+
+@click.command()
+@click.argument("name")
+@click.argument("directory", metavar="DIR", type=path_type)
+@overwrite_flag
+def example(name: str, directory: Path, overwrite: bool) -> None:
+    """Write DIR/model.toml and DIR/data.csv.
+
+    NAME is eyam, lotka-volterra, lotka-volterra-prey or repressilator.
+    """
+    files = {directory / file: text.encode() for file, text in example_files(name).items()}
+    for path, content in files.items():
+        check_free(path, overwrite or (path.is_file() and path.read_bytes() == content))
+    for path, content in files.items():
+        write_atomically(path, content)
+    click.echo(f"Fit it with: jaxsmc fit {' '.join(map(str, files))}")

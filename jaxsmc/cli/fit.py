@@ -1,0 +1,146 @@
+"""`jaxsmc fit`."""
+
+import json
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+import jaxsmc
+from jaxsmc import FitError, InputError, JaxsmcWarning
+from jaxsmc.cli.common import (
+    json_flag,
+    matching_flags,
+    overwrite_flag,
+    path_type,
+    read_table,
+    reader_flags,
+    seed_flag,
+    show,
+)
+from jaxsmc.errors import quote
+from jaxsmc.results import storage
+from jaxsmc.runtime.processes import exchange
+from jaxsmc.simulation.options import METHODS
+
+
+@click.command()
+@click.argument("model_file", metavar="MODEL", type=path_type)
+@click.argument("data_file", metavar="DATA", type=path_type)
+@seed_flag
+@click.option(
+    "--ess", type=int, default=1000, metavar="M", show_default=True, help="The effective sample size to reach."
+)
+@click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True)
+@click.option(
+    "--exact-budget",
+    type=float,
+    default=300.0,
+    metavar="SECONDS",
+    show_default=True,
+    help="Method auto is exact when that is predicted to cost less.",
+)
+@matching_flags
+@click.option(
+    "--coupling/--no-coupling", default=True, help="Couple blind and steered simulations over the speed parameter."
+)
+@click.option("--smoothing", type=float, metavar="H", help="The Liu-West bandwidth.  [default: Silverman's rule]")
+@click.option("--max-simulations", type=float, metavar="N", help="The most simulations for one row.")
+@click.option("--series", metavar="COLUMN", help="Fit each series of a long table separately.")
+@click.option("--joint", is_flag=True, help="With --series: the series share one parameter vector.")
+@click.option(
+    "--out", type=path_type, metavar="DIR", help="Save the run and an HTML report here, with checkpoints meanwhile."
+)
+@click.option("--resume", is_flag=True, help="Continue from the checkpoint in --out.")
+@overwrite_flag
+@click.option("--distributed", is_flag=True, help="Join the other processes of a SLURM or MPI launch.")
+@click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: in a terminal]")
+@json_flag
+@reader_flags
+def fit(
+    model_file: Path,
+    data_file: Path,
+    seed: int,
+    series: str | None,
+    joint: bool,
+    distributed: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """The posterior of MODEL's unknowns, given the table DATA."""
+    if distributed:
+        _join_processes()
+    if joint and series is None:
+        raise InputError("--joint needs --series, to name the column that tells the replicates apart.")
+    model = jaxsmc.load_model(model_file)
+    data = read_table(model, data_file, options, series)
+    if series is not None and not joint:
+        return _fit_each(seed, model, data, as_json, **options)
+    try:
+        posterior = jaxsmc.fit(seed, model, list(data.values()) if joint else data, **options)
+    except FitError as error:
+        if error.posterior is not None:
+            show(json.dumps({**error.posterior.to_dict(), "error": str(error)}) if as_json else repr(error.posterior))
+        raise
+    show(json.dumps(posterior.to_dict()) if as_json else repr(posterior))
+    if options["out"] is not None:
+        click.echo(f"Saved. The report is {options['out'] / 'report.html'}", err=True)
+
+
+def _fit_each(
+    seed: int,
+    model: jaxsmc.Model,
+    tables: dict[str, Any],
+    as_json: bool,
+    out: Path | None,
+    resume: bool,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    if resume:
+        raise InputError("--resume is for one posterior; separate fits of --series keep no checkpoints.")
+    # A series' name is the user's text, so only its safe letters reach a path.
+    folders = (
+        {name: out / f"{number}-{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:40]}" for number, name in enumerate(tables, 1)}
+        if out
+        else {}
+    )
+    for folder in folders.values():
+        storage.check_free(folder, overwrite)
+    with warnings.catch_warnings(action="ignore", category=JaxsmcWarning):
+        results = dict(zip(tables, jaxsmc.fit_many(seed, model, list(tables.values()), **options)))
+    described, texts = {}, []
+    for name, result in results.items():
+        posterior, failure = (
+            (result.posterior, {"error": str(result)}) if isinstance(result, FitError) else (result, {})
+        )
+        described[name] = {**(posterior.to_dict() if posterior else {}), **failure}
+        texts.append(f"series {quote(name)}\n" + (f"failed: {result}" if failure else repr(posterior)))
+        for text in posterior.warnings if posterior and not failure else ():
+            click.echo(f"Warning: series {quote(name)}: {text}", err=True)
+        if posterior and folders and jax.process_index() == 0:
+            posterior.save(folders[name], overwrite=True)
+    show(json.dumps({"series": described}) if as_json else "\n\n".join(texts))
+    if failed := [quote(name) for name, result in results.items() if isinstance(result, FitError)]:
+        raise FitError(
+            f"{len(failed)} of {len(results)} series failed: {', '.join(failed)}. The output gives each reason."
+        )
+
+
+def _join_processes() -> None:
+    try:
+        jax.distributed.initialize()
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"--distributed needs a launch by SLURM or MPI ({error}).") from None
+    # The first exchange makes the transport announce itself on standard output, which is for results alone.
+    results = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        exchange(lambda: None)
+    finally:
+        os.dup2(results, 1)
+        os.close(results)

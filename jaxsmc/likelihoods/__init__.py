@@ -1,0 +1,1 @@
+"""The likelihood of the whole series at given parameter values."""

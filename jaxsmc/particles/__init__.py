@@ -1,0 +1,1 @@
+"""Getting weighted particles to one row."""

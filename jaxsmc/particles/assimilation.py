@@ -1,0 +1,98 @@
+"""Taking in one row: choose a plan, then fill a pool until the ESS is reached or plainly cannot be."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmc.particles import failures
+from jaxsmc.particles.choosing import COUPLING_GAIN, HOPELESS_SIZE, best_pilot, plan_from, race, value
+from jaxsmc.particles.growing import grow
+from jaxsmc.particles.pool import Pool
+from jaxsmc.particles.row import CAP_MARGIN, PATIENCE, CapTooLow, Row
+from jaxsmc.simulation.costs import Plan
+
+_EASY_EFFICIENCY = 0.45  # a pilot this good needs no second look
+_LOWEST_CAP = 20_000  # events; paths this short cost too little to be worth stopping
+_FLATTERED = 3  # a plan that has taken this many times its pilot's promise is raced again
+
+
+def assimilate(row: Row) -> Pool:
+    """A pool with the ESS asked for."""
+    return _with_rising_cap(row, lambda row: _fill(row, best_pilot(row)))
+
+
+def pilot_row(row: Row, ess: float) -> Pool:
+    """The best pilot, grown towards this ESS."""
+
+    def attempt(row: Row) -> Pool:
+        pool = best_pilot(row)
+        if pool is None:
+            return _fill(row, None)
+        # Where the data fix the state there is no cloud to carry on, and an easy row shows itself at once.
+        evident = row.interval.known_end is not None and pool.ess > _EASY_EFFICIENCY * pool.counts.simulations
+        if pool.ess < ess and not evident:
+            grow(pool, pool.counts.simulations * min(ess / pool.ess - 1, 20))
+        return pool
+
+    return _with_rising_cap(row, attempt)
+
+
+def _with_rising_cap(row: Row, attempt: Callable[[Row], Pool]) -> Pool:
+    """Under a vague prior a few hopeless paths would take nearly all the time. So unless the user fixed the
+    event cap, it starts low, and the row starts again with a higher one whenever it could matter.
+    """
+    likely = max(_LOWEST_CAP, 3 * CAP_MARGIN * row.longest_path, 20 * np.nansum(np.abs(row.interval.observed)))
+    row = replace(
+        row, cap=row.options.max_events or int(min(row.hard_cap, likely)), before=replace(row.simulator.counts)
+    )
+    while True:
+        try:
+            return attempt(row)
+        except CapTooLow:
+            row = replace(row, cap=min(row.hard_cap, 10 * row.cap))
+
+
+def _fill(row: Row, pilot: Pool | None) -> Pool:
+    target, budget, pool = row.options.ess, row.options.row_budget, Pool(row, plan_from(row, pilot))
+    efficiency = 1.0 if pilot is None else _promised_efficiency(pilot, pool.plan)
+    size, review, probed = 0.95 * target / efficiency, _FLATTERED * target / efficiency, False
+    while True:
+        grow(pool, max(size, 64), target, pilot)
+        done = pool.counts.simulations
+        if pool.ess >= target or pool.trimmed:
+            return pool
+        if not pool.ess and not probed and (done > HOPELESS_SIZE or pool.counts.cost > PATIENCE):
+            probed = _probe(row, pool)
+        if done > budget / 50 and done * target / max(pool.ess, 3) > 20 * budget:
+            raise failures.over_budget(row, pool)
+        if pilot is not None and done > review and pool.ess < target / _FLATTERED:
+            # A rival must promise to beat even the best case for carrying on, in which one heavy weight is to
+            # blame and the ESS grows as the square of the work.
+            rival, review = race(row, min(done / 16, 8 * target), besides=pool.plan), _FLATTERED * done
+            rest = pool.counts.cost * (math.sqrt(target / max(pool.ess, 1)) - 1)
+            if value(rival) * rest > (3 if pool.plan.blind_lead else 1) * target:
+                pool, pilot = Pool(row, plan_from(row, rival)), rival
+                size = target * rival.counts.simulations / rival.ess
+                continue
+        size = min(done, done * (1.05 * (target / max(pool.ess, 1e-9) - 1) + 0.02))
+
+
+def _promised_efficiency(pilot: Pool, plan: Plan) -> float:
+    if plan.proposal != pilot.plan.proposal:
+        return pilot.blind_efficiency
+    # Screening had spared the least promising candidates.
+    unscreened = pilot.promising_share**0.75 if pilot.plan.screened and not plan.screened else 1
+    return pilot.ess / pilot.counts.simulations * unscreened
+
+
+def _probe(row: Row, pool: Pool) -> bool:
+    """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""
+    failures.refuse_if_unreachable(row, pool)
+    guided = replace(row.options, proposal="guided")
+    probe = Row(row.simulator, row.interval, row.source, row.streams, guided, row.cap // (3 * CAP_MARGIN))
+    gain = COUPLING_GAIN**2 if pool.plan != Plan("blind") else 3
+    if gain * pilot_row(probe, 0).blind_efficiency * row.options.row_budget < row.options.ess:
+        raise failures.over_budget(row, pool)
+    return True

@@ -1,0 +1,111 @@
+"""Choosing how to simulate a row, from pilots. They are counted and then thrown away, so the choice biases nothing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmc.particles import failures
+from jaxsmc.particles.growing import grow
+from jaxsmc.particles.pool import Pool
+from jaxsmc.particles.row import PATIENCE, CapTooLow, Row
+from jaxsmc.simulation.costs import Plan, best_repeats, simulation_cost, table_cost
+
+COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
+HOPELESS_SIZE = 200_000  # simulations without one match
+_GOOD_EFFICIENCY = 0.03  # a guide this good is not worth racing against
+_LEAST_PILOT_ESS, _RANKING_ESS, _TRUSTED_ESS = 10, 8, 40  # to accept a guide; to drop laggards; to end a race
+_LAGGARD = 4  # times worse than the leader
+_BLIND_LEADS = (0.6, 0.8)
+_BOLD, _TIMID = 0.02, 8.0  # cautions
+_WORTH_SCREENING = 0.6  # the share of candidates that are promising, below which a screen pays
+
+
+def value(pool: Pool) -> float:
+    """Effective samples for the cost."""
+    return pool.ess / max(pool.counts.cost, 1e-12)
+
+
+def _blind_value(pool: Pool) -> float:
+    events = pool.counts.events / pool.counts.simulations
+    return pool.blind_efficiency / simulation_cost(pool.simulator.system, Plan("blind"), events)
+
+
+def _scores(pools: list[Pool]) -> list[float]:
+    """Values, marked down where a pilot is likely to flatter.
+
+    A plan that has not yet met its rare heavy weights looks efficient, but its likelihood falls short. And
+    where there is a race at all, a guide that runs the whole way is the likeliest to hide such weights.
+    """
+    believed = max((pool.log_likelihood for pool in pools if pool.ess >= 5), default=-np.inf)
+    return [
+        value(pool)
+        * math.exp(2 * min(0, pool.log_likelihood - believed))
+        / (_LAGGARD if pool.plan.guided and not pool.plan.blind_lead else 1)
+        if pool.ess
+        else 0.0
+        for pool in pools
+    ]
+
+
+def _same_paths(plan: Plan, other: Plan | None) -> bool:
+    return other is not None and replace(plan, repeats=other.repeats, screened=other.screened) == other
+
+
+def best_pilot(row: Row) -> Pool | None:
+    """None when the options leave no choice."""
+    if not row.options.may_guide:
+        return None
+    pilot, size = Pool(row, Plan("guided", screened=row.source.varies)), max(128, row.options.ess // 8)
+    grow(pilot, size, enough=size / 5)
+    if 0 < pilot.ess < _LEAST_PILOT_ESS and row.interval.known_end is not None:
+        # With nothing hidden this is usually bad luck, and a race may have to compile more kernels.
+        grow(pilot, 3 * size)
+    if row.doubt_guide or pilot.ess < max(_LEAST_PILOT_ESS, _GOOD_EFFICIENCY * pilot.counts.simulations):
+        failures.refuse_if_unreachable(row, pilot)
+        pilot = race(row, 4 * size)
+    return pilot
+
+
+def plan_from(row: Row, pilot: Pool | None) -> Plan:
+    if pilot is None:
+        return Plan(row.options.proposal, coupled=row.speed is not None)
+    if not pilot.plan.guided:
+        return pilot.plan
+    if row.options.proposal == "auto" and _blind_value(pilot) > value(pilot):
+        return Plan("blind")
+    if pilot.plan.blind_lead:
+        return pilot.plan
+    system, counts = row.simulator.system, pilot.counts
+    simulation = simulation_cost(system, pilot.plan, counts.useful_steps / counts.simulations)
+    repeats = best_repeats(pilot.ess / counts.simulations, table_cost(system, pilot.cells), simulation)
+    return replace(pilot.plan, repeats=repeats, screened=pilot.promising_share < _WORTH_SCREENING)
+
+
+def race(row: Row, size: float, besides: Plan | None = None) -> Pool:
+    """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
+    usual = Plan("guided", repeats=4, screened=row.source.varies)
+    leads = [Plan("guided", repeats=6, blind_lead=lead, screened=True) for lead in _BLIND_LEADS]
+    plans = [usual, replace(usual, caution=_BOLD), *(leads if row.source.varies else [replace(usual, caution=_TIMID)])]
+    unguided = [Plan("blind"), Plan("steered", coupled=row.speed is not None)]
+    pools = [Pool(row, plan) for plan in plans if not _same_paths(plan, besides)]
+    reserves = [plan for plan in unguided if row.options.proposal == "auto" and not _same_paths(plan, besides)]
+    while True:
+        for pool in pools:
+            grow(pool, size - pool.counts.simulations)
+        scores = _scores(pools)
+        leader = pools[int(np.argmax(scores))]
+        if reserves and (not leader.ess or COUPLING_GAIN * _blind_value(leader) > value(leader)):
+            pools, reserves = pools + [Pool(row, plan) for plan in reserves], []
+            continue
+        if leader.ess >= _TRUSTED_ESS or (leader.ess and size >= 16 * max(row.options.ess, 250)):
+            return leader
+        if leader.ess >= _RANKING_ESS:
+            pools = [pool for pool, score in zip(pools, scores) if score > max(scores) / _LAGGARD]
+        elif not leader.ess and (sum(pool.counts.cost for pool in pools) > PATIENCE or size > HOPELESS_SIZE):
+            if besides is not None:
+                return leader
+            if row.cap < row.hard_cap and any(50 * pool.counts.capped > size for pool in pools):
+                raise CapTooLow
+            raise failures.unmatched(row)
+        size *= 2

@@ -1,0 +1,119 @@
+"""A mixture of Student-t densities fitted to weighted points: a proposal that follows ridges and has heavy tails."""
+
+from dataclasses import dataclass
+from math import lgamma
+
+import numpy as np
+
+from jaxsmc.particles.jitter import cholesky
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.weights import effective_size, log_sum, moments, normalise, resample
+
+_FREEDOM = 8
+_WIDE_SHARE, _WIDE_SCALE = 0.06, 2.5  # one broad component guards against a fit that is too narrow
+_MOST_COMPONENTS = 12
+_FITTED_POINTS = 1500
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: np.ndarray
+    means: np.ndarray
+    roots: np.ndarray  # Cholesky factors
+
+    def sample(self, streams: Streams, count: int) -> np.ndarray:
+        component = np.searchsorted(np.cumsum(self.shares)[:-1], streams.uniform(count))
+        noise = streams.student(_FREEDOM, count, self.means.shape[1])
+        return self.means.take(component, axis=0) + np.einsum("nij,nj->ni", self.roots.take(component, axis=0), noise)
+
+    def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Squared Mahalanobis distances [component, point], and each component's log share over its volume."""
+        white = np.linalg.inv(self.roots) @ _centred(points, self.means)
+        heights = np.log(self.shares) - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1)
+        return (white * white).sum(axis=1), heights[:, None]
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        squares, heights = self.distances(points)
+        size = points.shape[1]
+        constant = lgamma((_FREEDOM + size) / 2) - lgamma(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM * np.pi)
+        return constant + log_sum(heights - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM), axis=0)
+
+
+def _centred(points: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """[component, coordinate, point]: NumPy is slow along a short last axis."""
+    return np.ascontiguousarray(points.T) - means[:, :, None]
+
+
+def flatten_weights(log_weights: np.ndarray, least_size: float) -> np.ndarray:
+    """The weights raised to the highest power, up to 1, that leaves this effective sample size."""
+    low, high = 0.0, 1.0
+    if effective_size(log_weights) >= least_size:
+        return log_weights
+    for _ in range(30):
+        power = (low + high) / 2
+        low, high = (power, high) if effective_size(power * log_weights) >= least_size else (low, power)
+    return max(low, 1e-12) * log_weights
+
+
+def fit_mixture(
+    points: np.ndarray, log_weights: np.ndarray, information: float | None = None, widen: float = 1.0
+) -> Mixture:
+    """Gaussian EM, splitting components while BIC improves. `information` is the sample size to believe."""
+    information = information or effective_size(log_weights)
+    weights = normalise(log_weights)
+    mean, covariance = moments(points, weights)
+    index, counts = np.unique(resample(weights, _FITTED_POINTS, np.array(0.5)), return_counts=True)
+    points, weights, size = points[index], counts / _FITTED_POINTS, len(mean)
+    root = cholesky(covariance)
+    best, best_score = Mixture(np.ones(1), mean[None], root[None]), -np.inf
+    trial = best
+    while len(trial.shares) <= _MOST_COMPONENTS:
+        trial, fit = _expectation_maximisation(trial, points, weights, information)
+        score = information * fit - len(trial.shares) * (size + 1) * (size + 2) / 4 * np.log(max(information, 3))
+        if score <= best_score:
+            break
+        best, best_score, trial = trial, score, _split(trial, root)
+    return Mixture(
+        np.append((1 - _WIDE_SHARE) * best.shares, _WIDE_SHARE),
+        np.vstack([best.means, mean]),
+        widen * np.concatenate([best.roots, _WIDE_SCALE * root[None]]),
+    )
+
+
+def _split(mixture: Mixture, overall_root: np.ndarray) -> Mixture:
+    """Cut the largest components in two along their longest axes."""
+    chosen = np.argsort(-mixture.shares)[: max(1, min(len(mixture.shares), _MOST_COMPONENTS - len(mixture.shares)))]
+    spread = np.linalg.norm(overall_root, axis=1)
+    axes, lengths, _ = np.linalg.svd(mixture.roots[chosen] / spread[:, None])
+    offsets = 0.7 * axes[:, :, 0] * lengths[:, :1] * spread
+    shares, means = mixture.shares.copy(), mixture.means.copy()
+    shares[chosen] /= 2
+    means[chosen] += offsets
+    return Mixture(
+        np.append(shares, shares[chosen]),
+        np.vstack([means, means[chosen] - 2 * offsets]),
+        np.concatenate([mixture.roots, mixture.roots[chosen]]),
+    )
+
+
+def _expectation_maximisation(
+    mixture: Mixture, points: np.ndarray, weights: np.ndarray, information: float
+) -> tuple[Mixture, float]:
+    fit = -np.inf
+    for _ in range(25):
+        squares, heights = mixture.distances(points)
+        joint = heights - squares / 2
+        marginal = log_sum(joint, axis=0)
+        previous, fit = fit, float(weights @ marginal)
+        if len(mixture.shares) == 1 or abs(fit - previous) < 3e-4:
+            break
+        owned = np.exp(joint - marginal) * weights + 1e-300
+        shares = owned.sum(axis=1)
+        means = owned @ points / shares[:, None]
+        centred = _centred(points, means)
+        covariances = (centred * owned[:, None]) @ centred.transpose(0, 2, 1)
+        # A few pseudo-points of the pooled covariance keep a small component from collapsing.
+        pseudo = (points.shape[1] + 2) / information
+        covariances = (covariances + pseudo * covariances.sum(axis=0)) / (shares + pseudo)[:, None, None]
+        mixture = Mixture(shares / shares.sum(), means, cholesky(covariances))
+    return mixture, fit

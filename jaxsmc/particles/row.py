@@ -1,0 +1,45 @@
+"""One row to take in: what its pools have in common, and the limits on their growth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.particles.candidates import Source
+from jaxsmc.problem.binding import Interval
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Counts, Simulator
+from jaxsmc.simulation.tuning import Tuner
+
+CAP_MARGIN = 8  # the event cap must be this many times the longest path that matters
+PATIENCE = 3.0  # modelled seconds of simulation without one match, before asking why
+
+
+class CapTooLow(Exception):
+    """The event cap may be stopping paths that matter, so the row must start again with a higher one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    simulator: Simulator
+    interval: Interval
+    source: Source
+    streams: Streams
+    options: Options
+    longest_path: int = 0  # the last row's, which sets the first event cap to try
+    speed: np.ndarray | None = None  # the direction of coupling
+    tuner: Tuner | None = None
+    doubt_guide: bool = False  # race the guide even when its pilot looks good
+    on_batch: Callable[[], None] = lambda: None
+    cap: int = limits.DEFAULT_MAX_EVENTS
+    before: Counts | None = None  # the simulator's counts when the row began
+
+    @property
+    def hard_cap(self) -> int:
+        return self.options.max_events or limits.DEFAULT_MAX_EVENTS
+
+    @property
+    def spent(self) -> Counts:
+        return self.simulator.counts.since(self.before or Counts())

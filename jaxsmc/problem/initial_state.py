@@ -1,0 +1,134 @@
+"""Drawing the state at the start of a series."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError
+from jaxsmc.kernels.network import Network, Target
+from jaxsmc.models.distributions import Written, is_distribution
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import names_in
+from jaxsmc.models.model import check_count, initial_trees
+from jaxsmc.problem.system import System
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.seeds import jax_key
+
+_BLOCK = 4096
+_MOST_REDRAWS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class InitialState:
+    system: System
+    entries: Mapping[str, Any]  # for every species, in an order fit to draw them
+    fixed: np.ndarray
+    place: str = "[initial]"
+    conditions: Target | None = None  # exact values at the start time, which draws must meet
+    noisy: Target | None = None  # noisy values there, which weigh the draws
+
+    @property
+    def is_random(self) -> bool:
+        return any(isinstance(entry, Written) or is_distribution(entry) for entry in self.entries.values())
+
+    @property
+    def names(self) -> list[str]:
+        return names_in(*(tree for entry in self.entries.values() for tree in initial_trees(entry)))
+
+    def draw(self, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A state for each row of parameter values, and the log density of any noisy start row."""
+        states = self._draw_freely(streams, values)
+        if self.conditions is not None:
+            states = self._redraw_until_met(streams, values, states, self.conditions)
+        return states, np.zeros(len(values)) if self.noisy is None else self._score(values, states, self.noisy)
+
+    def _draw_freely(self, streams: Streams, values: np.ndarray) -> np.ndarray:
+        names = self.system.named(values, self.fixed)
+        for name, entry in self.entries.items():
+            if isinstance(entry, Written) or is_distribution(entry):
+                used = {other: np.broadcast_to(names[other], len(values)) for other in names_in(*initial_trees(entry))}
+                counts = _in_blocks(lambda block, entry=entry: _sample(entry, streams.key(), block), used, len(values))
+            else:
+                counts = np.broadcast_to(evaluate(entry, names), len(values))
+            invalid = ~((counts >= 0) & (counts <= limits.MAX_COUNT) & (np.abs(counts - np.round(counts)) <= 1e-6))
+            if invalid.any():
+                check_count(float(counts[invalid][0]), f"[initial] {name}")
+            names[name] = np.round(counts).astype(float)
+        zeros = np.zeros(len(values))
+        return np.stack([names.get(name, zeros) for name in self.system.state_names], axis=1).astype(np.int32)
+
+    def _redraw_until_met(
+        self, streams: Streams, values: np.ndarray, states: np.ndarray, conditions: Target
+    ) -> np.ndarray:
+        unmet = np.flatnonzero(self._score(values, states, conditions) < 0)
+        spent = 0
+        while len(unmet):
+            if not self.is_random or spent > (_MOST_REDRAWS if len(unmet) < len(values) else _MOST_REDRAWS / 50):
+                raise InputError(
+                    f"{self.place}: the initial counts cannot give the exact values in this row. Change [initial], or "
+                    "empty the cells."
+                )
+            owners = np.repeat(unmet, max(1, _BLOCK // len(unmet)))
+            tries = self._draw_freely(streams, values[owners])
+            met = self._score(values[owners], tries, conditions) == 0
+            states[owners[met]] = tries[met]
+            unmet, spent = np.setdiff1d(unmet, owners[met]), spent + len(owners)
+        return states
+
+    def _score(self, values: np.ndarray, states: np.ndarray, target: Target) -> np.ndarray:
+        network, fixed = self.system.network, self.fixed.astype(np.float32)
+        density = _in_blocks(
+            lambda block: score(network, *block, fixed, target), (states, values.astype(np.float32)), len(values)
+        )
+        if np.isnan(density).any():
+            raise InputError(
+                f"{self.place}: a noise distribution in [observe] has an argument out of range. Narrow the priors."
+            )
+        return density
+
+    def draw_traced(self, key: jax.Array, values: jax.Array, fixed: jax.Array, given: jax.Array) -> jax.Array:
+        """`draw` in pure JAX, without the weights: [path, species]. `given` has the counts that are plain numbers."""
+        count = len(values)
+        names = dict(zip(self.system.varying + self.system.fixed, (*values.T, *fixed)))
+        counts = {}
+        for (name, entry), subkey in zip(self.entries.items(), jax.random.split(key, len(self.entries))):
+            if isinstance(entry, Written) or is_distribution(entry):
+                counts[name] = _draw_counts(entry, subkey, names, count).astype(jnp.int32)
+            else:
+                exact = (
+                    jnp.round(evaluate(entry, names, jnp))
+                    if names_in(entry)
+                    else given[self.system.state_names.index(name)]
+                )
+                counts[name] = jnp.full(count, exact, jnp.int32)
+            names[name] = counts[name].astype(jnp.float32)
+        return jnp.stack([counts.get(name, jnp.zeros(count, jnp.int32)) for name in self.system.state_names], axis=1)
+
+
+def _in_blocks(function: Any, arrays: Any, count: int) -> np.ndarray:
+    """Apply a compiled function of one fixed length to arrays of any length."""
+    indices = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
+    blocks = [function(jax.tree.map(lambda array, index=index: array[index], arrays)) for index in indices]
+    return np.concatenate(blocks)[:count].astype(float)
+
+
+def _draw_counts(entry: Any, key: jax.Array, names: Mapping[str, Any], count: int) -> jax.Array:
+    distribution = entry.build(names, jnp) if isinstance(entry, Written) else entry
+    return distribution.expand((count,)).sample(key)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sample(entry: Any, words: jax.Array, names: Mapping[str, jax.Array]) -> jax.Array:
+    return _draw_counts(entry, jax_key(words), names, _BLOCK)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def score(network: Network, states: jax.Array, values: jax.Array, fixed: jax.Array, target: Target) -> jax.Array:
+    """The log density of a row at each of the states [path, species]."""
+    return network.log_density(tuple(states.T), (*values.T, *fixed), target)

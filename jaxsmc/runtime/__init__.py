@@ -1,0 +1,1 @@
+"""Threads, devices, processes, random keys and progress."""

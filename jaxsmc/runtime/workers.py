@@ -1,0 +1,137 @@
+"""Running kernel calls on the hardware at hand.
+
+A task builds one call's arguments and digests its outputs. Since every simulation has its own random stream,
+how tasks are spread over threads, devices or processes changes no result.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxsmc.kernels.backend import compiler_options, default_layout
+from jaxsmc.kernels.programs import Variant, queued_under_vmap
+from jaxsmc.runtime.processes import exchange
+
+Program = Callable[[Variant, Any], Any]
+Arrays = dict[str, np.ndarray]
+
+
+class Task(NamedTuple):
+    arguments: Callable[[], Any]
+    digest: Callable[[Any], Arrays]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxsmc")
+
+
+@functools.lru_cache(maxsize=256)
+def _stacked(program: Program, variant: Variant) -> Callable[[np.ndarray, Any], Any]:
+    """`program` vmapped over a leading axis, which is sharded over the local devices."""
+    call = functools.partial(program, variant)
+
+    def if_wanted(wanted: jax.Array, arguments: Any) -> Any:
+        # Side by side, a call of all zeros has no jobs and costs nothing. In turn, it is best skipped.
+        if not variant.layout.on_cpu:
+            return call(arguments)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(call, arguments))
+        return lax.cond(wanted, call, lambda _: blank, arguments)
+
+    mapped = jax.vmap(queued_under_vmap(if_wanted, variant.layout))
+    if jax.local_device_count() > 1:
+        calls = PartitionSpec("calls")
+        mesh = Mesh(np.array(jax.local_devices()), ("calls",))
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=calls, out_specs=calls, check_vma=False)
+    return jax.jit(mapped, compiler_options=compiler_options())
+
+
+class Stack:
+    """Up to `size` tasks as one vmapped call, which starts at once and runs in the background."""
+
+    def __init__(self, program: Program, variant: Variant, tasks: Sequence[Task], size: int) -> None:
+        self.tasks = tasks
+        calls, structures = zip(*(jax.tree.flatten(task.arguments()) for task in tasks))
+        stacks = [np.zeros((size, *leaf.shape), leaf.dtype) for leaf in calls[0]]
+        for index, leaves in enumerate(calls):
+            for stack, leaf in zip(stacks, leaves):
+                stack[index] = leaf
+        arguments = np.arange(size) < len(tasks), jax.tree.unflatten(structures[0], stacks)
+        compiled = _stacked(program, variant)
+        # JAX's own background calls would run one after another.
+        self.outputs = _threads().submit(lambda: jax.block_until_ready(compiled(*arguments)))
+
+    def digests(self) -> list[Arrays]:
+        leaves, structure = jax.tree.flatten(self.outputs.result())
+        by_task = zip(self.tasks, *map(np.asarray, leaves))
+        return [task.digest(jax.tree.unflatten(structure, own)) for task, *own in by_task]
+
+
+class Workers:
+    """A thread for each core on one CPU device; sharding over several devices; a share for each process."""
+
+    def __init__(self, alone: bool = False) -> None:
+        """`alone` leaves the other processes out."""
+        self.devices, self.processes = jax.local_device_count(), 1 if alone else jax.process_count()
+        self.threads = usable_cores() if self.devices == 1 and jax.default_backend() == "cpu" else 1
+        self.layout = default_layout()
+        # Processes may differ in cores, yet must split the work alike.
+        local = self.devices * self.threads
+        self.width = local if self.processes == 1 else _widest_process(local) * self.processes
+
+    def run(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> Arrays:
+        """The tasks' digests, joined in order."""
+        if self.processes == 1:
+            digests = self.run_locally(program, variant, tasks)
+        else:
+            shares = exchange(lambda: self.run_locally(program, variant, own_share(tasks)))
+            digests = [digest for share in shares for digest in share]
+        return join(digests)
+
+    def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Map over independent pieces of work, so that one's host arithmetic hides behind another's kernels."""
+        if self.processes > 1 or self.width == 1 or len(items) <= 1:
+            return [function(item) for item in items]
+        threads = ThreadPoolExecutor(min(len(items), max(2, self.threads // 2)))
+        try:
+            return list(threads.map(function, items))
+        finally:
+            threads.shutdown(cancel_futures=True)
+
+    def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
+        if self.devices > 1:
+            groups = [tasks[start : start + self.devices] for start in range(0, len(tasks), self.devices)]
+            return [one for group in groups for one in Stack(program, variant, group, self.devices).digests()]
+
+        def run_one(task: Task) -> Arrays:
+            return task.digest(jax.tree.map(np.asarray, program(variant, task.arguments())))
+
+        in_turn = self.threads == 1 or len(tasks) == 1
+        return list(map(run_one, tasks) if in_turn else _threads().map(run_one, tasks))
+
+
+def own_share(items: Sequence[Any]) -> Sequence[Any]:
+    """This process's run of the items."""
+    rank, processes = jax.process_index(), jax.process_count()
+    return items[len(items) * rank // processes : len(items) * (rank + 1) // processes]
+
+
+def join(parts: Sequence[Arrays]) -> Arrays:
+    return parts[0] if len(parts) == 1 else {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}
+
+
+@functools.cache
+def _widest_process(local: int) -> int:
+    return max(exchange(lambda: local))

@@ -1,0 +1,1 @@
+"""The host's handle on the kernels."""

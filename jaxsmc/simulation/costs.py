@@ -1,0 +1,51 @@
+"""Ways to simulate an interval, and what each costs.
+
+Costs are in modelled seconds on two CPU cores. They come from counts, never from the clock, so that a seed
+fixes every choice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsmc.problem.system import System
+
+_CORES = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    proposal: str  # blind, steered or guided
+    coupled: bool = False
+    caution: float = 0.5  # how much weaker the guide's pull is, early in the interval
+    repeats: int = 1  # simulations for each particle, which share a guide table
+    blind_lead: float = 0.0  # the share of the interval to simulate blind before the guide takes over
+    screened: bool = False  # whether particles get simulations in proportion to their linear noise likelihood
+
+    @property
+    def guided(self) -> bool:
+        return self.proposal == "guided"
+
+
+def simulation_cost(system: System, plan: Plan, steps: float) -> float:
+    """One simulation of so many steps."""
+    reactions, species = system.jumps.shape
+    columns = len(system.observations)
+    step = 3.5 + 0.6 * reactions
+    if plan.guided:
+        step = 2 * step + columns * (species + 1) + 0.3 * reactions * (columns + 2)
+    elif plan.coupled or plan.proposal == "steered":
+        step *= 1.9
+    return 1e-9 * (400 + step * (steps + 3)) / _CORES
+
+
+def table_cost(system: System, cells: int) -> float:
+    """One guide table."""
+    reactions, species = system.jumps.shape
+    size = species + len(system.observations)
+    return 1e-9 * cells * (80 + 0.7 * species * size * (size + reactions)) / _CORES
+
+
+def best_repeats(efficiency: float, table: float, simulation: float) -> int:
+    """Simulations for each table: more when most of them fail anyway and tables are dear."""
+    return int(np.clip(np.sqrt(table / simulation / (3 * max(efficiency, 1e-6))), 1, 64))

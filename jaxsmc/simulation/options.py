@@ -1,0 +1,116 @@
+"""The settings of a fit, checked once."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypedDict, get_args
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.simulation.steering_rules import Steering, SteeringRule
+
+Method = Literal["auto", "liu-west", "exact"]
+Proposal = Literal["auto", "blind", "steered", "guided"]
+METHODS, PROPOSALS = get_args(Method), get_args(Proposal)
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords that `fit`, `fit_many` and `update` share. `fit` describes them."""
+
+    method: Method
+    proposal: Proposal
+    coupling: bool
+    smoothing: float | None
+    steering: Steering | SteeringRule | str
+    tolerance: float | Mapping[str, float]
+    exact_budget: float
+    max_simulations: int | None
+    max_events: int | None
+
+
+def check_whole(name: str, value: Any, least: int, most: float) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not least <= float(value) <= most
+        or float(value) % 1
+    ):
+        raise InputError(f"{name} must be a whole number from {least:,} to {most:,.0f}, not {quote(value)}.")
+    return int(float(value))
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `jaxsmc.fit`."""
+
+    ess: int = 1000
+    method: str = "auto"
+    proposal: str = "auto"
+    coupling: bool = True
+    smoothing: float | None = None
+    steering: Steering = field(default_factory=Steering)
+    tolerance: float | Mapping[str, float] = 0.0
+    exact_budget: float = 300.0
+    max_simulations: int | None = None
+    max_events: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("proposal", PROPOSALS)):
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(
+                    f"Unknown {name} {quote(value)}.{suggest(str(value), choices)} Choose from {', '.join(choices)}."
+                )
+        for name, least, most in (("ess", 10, 1e7), ("max_simulations", 1, 1e15), ("max_events", 1, limits.MAX_EVENTS)):
+            if name == "ess" or getattr(self, name) is not None:
+                object.__setattr__(self, name, check_whole(name, getattr(self, name), least, most))
+        if self.smoothing is not None and not (isinstance(self.smoothing, numbers.Real) and 0 < self.smoothing <= 1):
+            raise InputError(f"smoothing must be above 0 and at most 1, not {quote(self.smoothing)}.")
+        if not (isinstance(self.exact_budget, numbers.Real) and 0 <= self.exact_budget < math.inf):
+            raise InputError(f"exact_budget must be a number of seconds, zero or more, not {quote(self.exact_budget)}.")
+        if not isinstance(self.steering, Steering):
+            object.__setattr__(self, "steering", Steering(self.steering))
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        names = [one.name for one in dataclasses.fields(cls)]
+        for name in keywords:
+            if name not in names:
+                raise InputError(
+                    f"Unknown option {quote(name)}.{suggest(name, names)} The options are {', '.join(names)}."
+                )
+        given = dict(keywords)
+        if isinstance(given.get("steering"), Mapping):
+            given["steering"] = Steering(**given["steering"])
+        return cls(**given)
+
+    def to_plain(self) -> dict[str, Any]:
+        """JSON values that `from_keywords` accepts. A user's steering function is recorded as the default rule."""
+        rule = self.steering.rule if isinstance(self.steering.rule, str) else Steering().rule
+        tolerance = (
+            {name: float(width) for name, width in self.tolerance.items()}
+            if isinstance(self.tolerance, Mapping)
+            else float(self.tolerance)
+        )
+        steering = {
+            "rule": rule,
+            "strength": float(self.steering.strength),
+            "power": float(self.steering.power),
+            "tune": bool(self.steering.tune),
+        }
+        return {
+            **vars(self),
+            "steering": steering,
+            "tolerance": tolerance,
+            "smoothing": self.smoothing and float(self.smoothing),
+        }
+
+    @property
+    def may_guide(self) -> bool:
+        return self.proposal in ("auto", "guided")
+
+    @property
+    def row_budget(self) -> int:
+        """The most simulations for one row."""
+        return self.max_simulations or self.ess * (20_000 if self.may_guide else 1_000_000)

@@ -1,0 +1,40 @@
+"""Programs and files from commit 2cb1309 still work."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxsmc
+from jaxsmc.results.archive import read_archive
+from tests import released_program
+from tests.common import ROOT, assert_matches, sir, sir_data, sir_posterior
+
+STORED = ROOT / "tests" / "results" / "format_1"
+
+
+@pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
+def test_a_program_of_that_release_runs(part, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    released_program.tables()
+    part()
+
+
+def test_its_saved_run_loads_whole():
+    loaded, stored = jaxsmc.load(STORED), read_archive(STORED / "posterior.zip", "posterior")
+    assert loaded.model.description() == stored.pop("model") and stored.pop("model_is_whole")
+    assert stored.pop("data")[0].items() <= loaded.data[0].to_plain().items()
+    for name, value in stored.items():
+        np.testing.assert_equal(getattr(loaded, name), value)
+    assert json.dumps(loaded.to_dict()) and "<html" in loaded.report()
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(hidden, tmp_path):
+    shutil.copy(STORED / f"rounds-{'hidden' if hidden else 'observed'}.zip", tmp_path / "checkpoint.zip")
+    state = read_archive(tmp_path / "checkpoint.zip", "checkpoint")["state"]
+    assert state["draws"]["sizes"]
+    resumed = jaxsmc.fit(0, sir(), sir_data(hidden), ess=800, out=tmp_path, resume=True)
+    assert resumed.steps == state["sweep"]["steps"] and resumed.method == "exact"
+    assert_matches(resumed, sir_posterior(hidden))
