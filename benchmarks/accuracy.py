@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsmc
 from benchmarks.common import begin, case, case_files, errors, row, whole_process
-from jaxsmc.api.example_data import example_files
+from jaxsmc.api.examples import example_files
 
 KNOWN = ("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki")
 SEEDS = (0, 1, 2)

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 import jaxsmc
-from jaxsmc.api.example_data import example_files
+from jaxsmc.api.examples import example_files
 from jaxsmc.runtime.workers import usable_cores
 
 SHARED = Path(__file__).parent.parent.parent / "shared"

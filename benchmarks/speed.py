@@ -14,7 +14,6 @@ import numpy as np
 import jaxsmc
 from benchmarks.common import begin, example, row, timed
 from jaxsmc.kernels.gillespie import propensities
-from jaxsmc.models.examples import EXAMPLES
 from jaxsmc.problem.binding import bind
 from jaxsmc.problem.system import System, system_for
 from jaxsmc.runtime.workers import Workers
@@ -23,6 +22,10 @@ from jaxsmc.simulation.simulator import Simulator, Work
 
 INTERVALS, REPEATS = 10, 5
 PATHS = {"lotka-volterra": 40_000, "repressilator": 8_000}
+TRUTHS = {
+    "lotka-volterra": {"beta1": 1 / 0.6, "beta2": 0.005 / 0.6, "alpha3": 0.6},
+    "repressilator": {"alpha1": 1000, "alpha2": 1, "alpha3": 5, "alpha4": 1, "omega": 2},
+}
 Runner = Callable[[int], float]  # from a seed to the events simulated
 
 
@@ -76,7 +79,7 @@ def rebop(name: str, paths: int, events_per_path: float) -> Runner:
 def inference_kernel(name: str, plan: Plan) -> Runner:
     model, data = example(name)
     problem, count = bind(model, [data]), 8 * PATHS[name]
-    values = np.array([[EXAMPLES[name].truth[parameter] for parameter in model.parameters]])
+    values = np.array([[TRUTHS[name][parameter] for parameter in model.parameters]])
     starts = np.tile(problem.intervals[0].known_start, (count, 1))
     work = Work(values, starts[:1], np.zeros(count, int), starts, np.full(count, 0.02) if plan.coupled else None)
     simulator = Simulator(problem.system, Workers(), jaxsmc.Steering())
@@ -84,7 +87,7 @@ def inference_kernel(name: str, plan: Plan) -> Runner:
 
 
 def compare(name: str, binary: Path) -> None:
-    model, truth, times = example(name)[0], EXAMPLES[name].truth, np.arange(INTERVALS + 1)
+    model, truth, times = example(name)[0], TRUTHS[name], np.arange(INTERVALS + 1)
     jax.clear_caches()
     runners: dict[str, Runner] = {
         "scalar C": scalar_c(binary, name),

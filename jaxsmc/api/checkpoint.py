@@ -22,7 +22,7 @@ def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, 
     """What makes two fits the same. The budgets may differ, so that a fit which ran out can be resumed with more."""
     settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
     tables = [
-        {name: value for name, value in table.to_plain().items() if name not in ("source", "rows")}
+        {name: value for name, value in table.to_plain().items() if name not in ("source", "rows", "name")}
         for table in problem.tables
     ]
     return {"model": problem.model.description(), "data": tables, "settings": settings, "seed": streams.words.tolist()}

@@ -24,8 +24,9 @@ from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import Number
 from jaxsmc.models.model import Model
 from jaxsmc.particles.jitter import default_smoothing, liu_west_kernel
-from jaxsmc.problem.binding import bind, make_target, tables_from
+from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.problem.initial_state import score
+from jaxsmc.problem.intervals import unseen
 from jaxsmc.seeds import jax_key, key_words
 from jaxsmc.simulation.costs import Plan
 from jaxsmc.simulation.options import check_whole
@@ -43,6 +44,8 @@ class Row(NamedTuple):
     fixed: Array
     target: Target
     grid: Grid
+    kept: Array  # 0 for a counter that restarts
+    real: Array  # False for padding
 
 
 class Series(NamedTuple):
@@ -113,22 +116,22 @@ class Core:
         spare = (length or len(problem.intervals)) - len(problem.intervals)
         if spare < 0:
             raise InputError(f"length is {length}, but the data set has {len(problem.intervals)} intervals.")
-        unseen = make_target(
-            np.full(len(self._system.observations), np.nan), np.asarray(problem.intervals[0].target.tolerance)
-        )
+        nothing = unseen(problem.intervals[0].target)
         # The parameters are not known yet, so the guide's grid is sized from the counts.
         rows: list[Any] = [
             (
                 np.float32(one.duration),
-                one.fixed.astype(np.float32),
+                one.packed,
                 one.target,
                 grid_for(one, self._system, 100 + 5 * np.nansum(np.abs(one.observed))),
+                one.kept,
+                np.True_,
             )
             for one in problem.intervals
         ]
-        rows += [(np.float32(0), rows[-1][1], unseen, rows[-1][3])] * spare
+        rows += [(np.float32(0), rows[-1][1], nothing, *rows[-1][3:5], np.False_)] * spare
         counts = np.array([evaluate(plain.get(name, Number(0)), {}) for name in self._system.state_names], np.int32)
-        start = jax.tree.map(jnp.asarray, (counts, opening.fixed.astype(np.float32), opening.noisy or unseen))
+        start = jax.tree.map(jnp.asarray, (counts, self._system.packed(opening.fixed), opening.noisy or nothing))
         return Series(Start(*start), Row(*jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *rows)))
 
     def init(self, key: Array, start: Start) -> State:
@@ -142,13 +145,13 @@ class Core:
         chex.assert_rank(row.duration, 0)
         choice_key, jitter_key, path_key = jax.random.split(jax_key(key_words(key)), 3)
         parents, scale = _resample(choice_key, state.log_weights), self._prior.scale
-        states = state.states * self._system.kept[None]
-        centres, root = liu_west_kernel(
-            scale.to_free(state.values), states, jax.nn.softmax(state.log_weights), self._smoothing
-        )
-        jittered = scale.from_free(
-            centres[parents] + jax.random.normal(jitter_key, centres.shape, jnp.float32) @ root.T
-        )
+        states = state.states * row.kept[None]
+        with jax.default_matmul_precision("highest"):  # a GPU would otherwise keep only three digits
+            weights = jax.nn.softmax(state.log_weights)
+            centres, root = liu_west_kernel(scale.to_free(state.values), states, weights, self._smoothing)
+            jittered = scale.from_free(
+                centres[parents] + jax.random.normal(jitter_key, centres.shape, jnp.float32) @ root.T
+            )
         # Until the first row, the particles are exact draws from the prior, and jitter could only harm them.
         fresh = jnp.all(state.log_weights == state.log_weights[0])
         values = jnp.where(fresh, state.values[parents], jittered).astype(jnp.float32)
@@ -162,7 +165,7 @@ class Core:
 
         def take_row(state: State, inputs: tuple[Array, Row]) -> tuple[State, Array]:
             choice_key, path_key = jax.random.split(inputs[0])
-            starts = state.states[_resample(choice_key, state.log_weights)] * self._system.kept[None]
+            starts = state.states[_resample(choice_key, state.log_weights)] * inputs[1].kept[None]
             state, info = self._advance(path_key, state, values, starts, inputs[1], one_table=True)
             return state, info.stopped
 
@@ -197,11 +200,10 @@ class Core:
         ends = programs.advance(self._variant, batch)
         log_weights, log_likelihood = _normalised(ends.log_weight)
         log_likelihood = jnp.where(jnp.any(ends.status == BAD_RATE), jnp.nan, log_likelihood)
-        real = row.duration > 0
         moved = State(values, ends.states.T, log_weights, state.log_evidence + log_likelihood)
         ess = jnp.where(log_likelihood > -jnp.inf, count / jnp.mean(jnp.exp(2 * log_weights)), 0)
         info = Info(log_likelihood, ess, jnp.sum(ends.status != FINISHED), jnp.sum(ends.events.astype(jnp.float32)))
-        return jax.tree.map(lambda new, old: jnp.where(real, new, old), moved, state), info
+        return jax.tree.map(lambda new, old: jnp.where(row.real, new, old), moved, state), info
 
 
 def _normalised(log_weights: Array) -> tuple[Array, Array]:

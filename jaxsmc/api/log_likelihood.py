@@ -13,7 +13,8 @@ from jaxsmc.errors import FitError, InputError, quote, warn_caller
 from jaxsmc.likelihoods.particle_filter import run_filters
 from jaxsmc.likelihoods.pilots import Stage, pilot_stages
 from jaxsmc.models.model import Model
-from jaxsmc.problem.binding import Interval, Problem, bind, split_overrides, tables_from
+from jaxsmc.problem.binding import Problem, bind, split_overrides, tables_from
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.processes import require_same
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -151,6 +152,7 @@ def log_likelihood(
             | {"parameters": list(split_overrides(model, params)), "simulations": count}
         )
     )
+    problem.check_precision(values)
     simulator = Simulator(problem.system, Workers(), options.steering)
     stages = _stages(problem, simulator, streams.child("pilot"), options, values, count)
     piloted, simulator.counts = simulator.counts, Counts()

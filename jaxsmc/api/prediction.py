@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxsmc import limits
-from jaxsmc.api.simulate import Timeline, check_times, make_timeline, named_paths, run_paths
+from jaxsmc.api.simulate import named_paths
+from jaxsmc.data.reading import as_data
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.results.checks import Checks
@@ -13,24 +14,28 @@ from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import check_whole
+from jaxsmc.simulation.timeline import Timeline, make_timeline, read_times
+from jaxsmc.simulation.whole_paths import run_paths
 from jaxsmc.weights import normalise, resample
 
 
 def forecast(problem: Problem, estimate: Estimate, streams: Streams, times: Any, paths: int, covariates: Any) -> Paths:
     system, last = problem.system, problem.intervals[len(estimate.steps) - 1]
-    table, times = problem.tables[last.series], check_times(times, last.time)
+    clock = problem.tables[last.series].clock
+    times, table = (
+        read_times(times, clock, last.time),
+        None if covariates is None else as_data(covariates, system.fixed),
+    )
     chosen = resample(normalise(estimate.log_weights), check_whole("paths", paths, 1, 1e7), streams.uniform())
     chosen = chosen[np.argsort(streams.uniform(len(chosen)))]
     values, starts = estimate.values[chosen], estimate.states[chosen]
     timeline = make_timeline(
-        system, last.time, times, dict(zip(system.fixed, last.fixed_after)), covariates, table.origin
+        system, last.time, times, dict(zip(system.fixed, last.fixed_after)), table, clock, last.kept_after
     )
-    # At the last row's own time, a counter shows that row's period; after it, it starts again.
-    starts = starts if times[0] == last.time else starts * system.kept
     states, result = run_paths(
         system, streams, values, starts, timeline, estimate.settings["max_events"] or limits.DEFAULT_MAX_EVENTS
     )
-    names = system.named(values[:, None], timeline.fixed[timeline.asked], states)
+    names = system.named(values[:, None], timeline.fixed_at, states)
     result.times, result.counts = times, named_paths(problem.model, system, names, states.shape[:2])
     result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
     return result
@@ -41,15 +46,21 @@ def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) ->
     system, rows = problem.system, []
     for interval, before, step in zip(problem.intervals[1:], estimate.trail, estimate.steps[1:]):
         chosen = np.arange(check_whole("paths", paths, 100, 1e6)) % len(before["values"])
-        values, starts = before["values"][chosen], before["states"][chosen] * system.kept
+        values, starts = before["values"][chosen], before["states"][chosen]
         if interval.opening is not None:
             drawn, log_weights = interval.opening.draw(streams, values)
             chosen = resample(normalise(log_weights), len(values), streams.uniform())
             values, starts = values[chosen], drawn[chosen]
-        timeline = Timeline(np.array([interval.duration]), interval.fixed[None], np.zeros(1, int))
+        timeline = Timeline(
+            np.array([interval.duration]),
+            interval.fixed[None],
+            interval.kept[None],
+            np.zeros(1, int),
+            interval.fixed_after[None],
+        )
         states, stopped = run_paths(system, streams, values, starts, timeline, step["event_cap"])
         drawn_rows = draw_observations(
-            system.observations, streams, system.named(values, interval.fixed, states[:, 0]), (len(values),)
+            system.observations, streams, system.named(values, interval.fixed_after, states[:, 0]), (len(values),)
         )
         for (column, predicted), observed in zip(drawn_rows.items(), interval.observed):
             predicted = predicted[~np.isnan(predicted)]

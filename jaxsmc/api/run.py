@@ -42,6 +42,7 @@ class Run:
         if workers.processes > 1:
             require_same(lambda: identity(problem, options, streams))
         self.problem, self.streams, self.options, self.progress = problem, streams, options, progress
+        problem.check_precision(np.median(problem.prior.sample(Streams(0), 99), axis=0))
         self.simulator = Simulator(problem.system, workers, options.steering)
         self.started = time.perf_counter()
         self.checkpoint: Checkpoint | None = None

@@ -1,7 +1,9 @@
 """Flags, input and output that several commands share."""
 
+import datetime
 import functools
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,8 @@ import numpy as np
 
 import jaxsmc
 from jaxsmc import InputError
+from jaxsmc.data.cells import is_number
+from jaxsmc.data.dates import DAY
 from jaxsmc.errors import quote
 from jaxsmc.problem.binding import wanted_columns
 from jaxsmc.results.archive import write_atomically
@@ -89,18 +93,24 @@ def parse_settings(settings: tuple[str, ...]) -> dict[str, str]:
     return {pair[0]: pair[1] for pair in pairs}
 
 
-def parse_times(text: str) -> np.ndarray:
+def parse_times(text: str) -> Any:
+    """Numbers, or dates as they were written."""
     try:
-        if ":" not in text:
-            return np.array([float(part) for part in text.split(",")])
-        start, stop, step = map(float, text.split(":"))
+        parts = text.split(":")
+        if len(parts) == 1 or re.search(r"[0-9][T ][0-9]{1,2}:", text):
+            return [part.strip() for part in text.split(",")]
+        if len(parts) == 3 and not is_number(parts[0]):
+            first, last = (datetime.datetime.fromisoformat(part) for part in parts[:2])
+            return [first + DAY * day for day in parse_times(f"0:{(last - first) / DAY}:{parts[2]}")]
+        start, stop, step = map(float, parts)
         if step > 0 and 0 <= (stop - start) / step < _MOST_TIMES and math.isfinite(step):
             times = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
             return np.array([float(f"{time:.15g}") for time in times.round(12 - math.floor(math.log10(step)))])
     except ValueError:
         pass
     raise InputError(
-        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5, with a positive step and at most "
+        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5 or 2024-01-01:2024-03-01:7, with a "
+        "positive step and at most "
         f"{_MOST_TIMES:,} times."
     )
 

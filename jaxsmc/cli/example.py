@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from jaxsmc.api.example_data import example_files
+from jaxsmc.api.examples import example_files
 from jaxsmc.cli.common import (
     check_free,
     overwrite_flag,

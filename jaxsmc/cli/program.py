@@ -4,13 +4,14 @@ import contextlib
 import os
 import sys
 import warnings
-from pathlib import Path
+from typing import Any
 
 import click
 import jax
 
 import jaxsmc
 from jaxsmc import FitError, InputError, JaxsmcWarning
+from jaxsmc.cli.compile_cache import is_cache_trouble, keep_compiled_code
 from jaxsmc.cli.example import example
 from jaxsmc.cli.fit import fit
 from jaxsmc.cli.forecast import forecast
@@ -27,23 +28,16 @@ def commands() -> None:
     """Bayesian inference for Markov jump processes, from counts taken at discrete times."""
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's persistent compilation cache, unless the user has chosen a place for it or none is writable."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsmc"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    if not is_cache_trouble(str(message)):
+        click.echo(f"Warning: {message}", err=True)
 
 
 def run(arguments: list[str] | None = None) -> int:
     """Run a command and give its exit code: 2 for bad input, 1 for a fit that cannot finish."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxsmcWarning)
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        warnings.showwarning = _show_warning
         try:
             return int(commands.main(arguments, "jaxsmc", standalone_mode=False) or 0)
         except click.ClickException as error:
@@ -61,7 +55,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
-    _keep_compiled_code()
+    keep_compiled_code()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     code = run()

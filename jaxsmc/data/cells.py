@@ -31,6 +31,7 @@ _MISSING = {
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，－\u2212", "0123456789.,--")
 _SPACED_GROUPS = re.compile(r"[-+]?[0-9]{1,3}([ '’\u00a0\u202f\u2009][0-9]{3})+([.,][0-9]+)?")
+_CENSORED = re.compile(r"([<>≤≥])(=?) *(.+)")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -84,6 +85,17 @@ def to_number(cell: Any, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def to_range(cell: Any, decimal: str) -> tuple[float, float] | None:
+    """The lowest and highest values that a censored cell, such as <5 or >=100, allows."""
+    match = _CENSORED.fullmatch(cell) if isinstance(cell, str) else None
+    bound = to_number(match[3], decimal) if match else None
+    if not match or bound is None or math.isnan(bound):
+        return None
+    side = -math.inf if match[1] in "<≤" else math.inf
+    bound = bound if match[2] or match[1] in "≤≥" else math.nextafter(bound, side)
+    return min(bound, side), max(bound, side)
+
+
 def is_number(cell: Any) -> bool:
     return not is_missing(cell) and any(to_number(cell, mark) is not None for mark in ".,")
 
@@ -93,7 +105,7 @@ def infer_decimal(columns: Iterable[tuple[str, list[Any]]], delimiter: str | Non
     votes = {".": 0, ",": 0}
     unsettled: list[tuple[str, str, bool]] = []
     for header, cells in columns:
-        texts = [_plain(cell) for cell in cells if isinstance(cell, str)]
+        texts = [_plain(cell.lstrip("<>≤≥= ")) for cell in cells if isinstance(cell, str)]
         for text in texts:
             fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(text)] if "." in text or "," in text else []
             if len(fits) == 1:

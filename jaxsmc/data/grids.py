@@ -3,23 +3,19 @@
 import csv
 import io
 import re
-import warnings
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxsmc import limits
-from jaxsmc.data.cells import clean, is_missing, is_number
-from jaxsmc.data.dates import to_date
-from jaxsmc.data.table import fold
+from jaxsmc.data.cells import clean, is_missing, is_number, to_range
+from jaxsmc.data.headers import fold, time_headers
+from jaxsmc.data.time_cells import looks_like_time
+from jaxsmc.data.workbooks import read_workbook
 from jaxsmc.errors import InputError, quote
 from jaxsmc.text_files import decode, read_bytes
 
-TIME_NAMES = ("time", "t", "day", "date", "week", "year")
-_TIME_HEADER = re.compile(
-    r"(?:t|(?:time|day|date|week|year|month|hour|minute)s?|datetime|timestamp)(?:_*[(\[].*[)\]])?|time_\w{1,8}"
-)
+_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|all|overall|mean|average|gesamt|summe)\b.{0,20}", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?]|#{3,}(?=[,;\t]|$))")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_SEARCH_ROWS = 1000
@@ -36,23 +32,15 @@ class Sheet:
     rows: list[Row]
     delimiter: str | None = None
     notices: tuple[str, ...] = ()
+    long: bool = False  # made from a long table, whose rows need have no order
 
     def column(self, header: str) -> list[Any]:
         index = self.headers.index(header)
         return [cells[index] for _, cells in self.rows]
 
 
-def time_headers(headers: list[Any], time: str | None) -> list[str]:
-    texts = [header for header in headers if isinstance(header, str)]
-    if time is not None:
-        return [header for header in texts if header == time] or [
-            header for header in texts if fold(header) == fold(time)
-        ]
-    return [header for header in texts if _TIME_HEADER.fullmatch(fold(header))]
-
-
 def no_time_column(source: str, time: str | None) -> InputError:
-    wanted = f"a column called {quote(time)}" if time else f"a time column ({', '.join(TIME_NAMES)})"
+    wanted = f"a column called {quote(time)}" if time else "a time column (time, day, date, week, year)"
     return InputError(
         f"{source}: found no header row with {wanted} and a column of counts. Add a header, name the time column "
         "with --time (time=), or give the separator with --delimiter (delimiter=)."
@@ -62,7 +50,7 @@ def no_time_column(source: str, time: str | None) -> InputError:
 def read_sheet(path: Path, time: str | None, delimiter: str | None, encoding: str | None, sheet: str | None) -> Sheet:
     content = read_bytes(path, limits.MAX_TABLE_BYTES)
     if content.startswith(b"PK\x03\x04"):
-        return _read_workbook(content, str(path), time, sheet)
+        return _choose_sheet(read_workbook(content, str(path)), str(path), time, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old .xls workbook, or one with a password. Save it as xlsx or CSV.")
     return read_text(decode(content, path, encoding), str(path), time, delimiter)
@@ -75,15 +63,10 @@ def read_text(text: str, source: str, time: str | None, delimiter: str | None) -
     delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\n\r'):
         raise InputError(f"The delimiter must be one character, 'tab' or 'space', not {quote(delimiter)}.")
-    found = []
-    for mark in (delimiter,) if delimiter else _DELIMITERS:
-        header = _header_index([_split_line(line, mark) for line in lines[:_HEADER_SEARCH_ROWS]], time)
-        if header is not None:
-            found.append((header, mark))
-    if not found:
-        raise no_time_column(source, time)
-    # A title may look like a header under another separator, but the real header comes last.
-    header, mark = max(found, key=lambda option: option[0])
+    marks = (delimiter,) if delimiter else _DELIMITERS
+    mark, header = _find_header(
+        {mark: [_split_line(line, mark) for line in lines[:_HEADER_SEARCH_ROWS]] for mark in marks}, source, time
+    )[-1]
     body = ["" if _is_comment(line) else line for line in lines[header + 1 :]]
     rows = _split_body(body, mark, header + 2, source)
     return _tidy(source, _split_line(lines[header], mark), rows, mark)
@@ -141,8 +124,44 @@ def _split_body(lines: list[str], mark: str, first_number: int, source: str) -> 
     return rows
 
 
-def _is_time(cell: Any) -> bool:
-    return is_number(cell) or any(to_date(cell, order) for order in (True, False))
+def _find_header(grids: dict[str, list[list[Any]]], source: str, time: str | None) -> list[tuple[str, int]]:
+    """Each grid that has a header, with its row. A title may pass for one, but the real header comes last."""
+    found = [(key, row) for key, grid in grids.items() if (row := _header_index(grid, time)) is not None]
+    if not found:
+        for cells in (cells for grid in grids.values() for cells in grid[:20]):
+            _refuse_if_transposed(cells, source)
+    if not found and time is None:
+        found = [(key, row) for key, grid in grids.items() if (row := _untimed_header_index(grid)) is not None]
+        return sorted(found, key=lambda one: (len(grids[one[0]][one[1]]), one[0] == ","))[-1:] or _fail(source, time)
+    return sorted(found, key=lambda one: (one[1], -found.index(one))) or _fail(source, time)
+
+
+def _fail(source: str, time: str | None) -> NoReturn:
+    raise no_time_column(source, time)
+
+
+def _refuse_if_transposed(cells: list[Any], source: str) -> None:
+    filled = [cell for cell in cells if cell != ""]
+    times = [
+        cell for cell in filled if looks_like_time(cell) and (not is_number(cell) or time_headers(filled[:1], None))
+    ]
+    if len(times) > 1 and times == filled[-len(times) :]:
+        raise InputError(
+            f"{source}: the times ({quote(times[0])}, {quote(times[1])}, ...) run across the top. Transpose the table, "
+            "so that each time has a row and each quantity a column."
+        )
+
+
+def _untimed_header_index(rows: list[list[Any]]) -> int | None:
+    """The row of names just above the first values."""
+    above = None
+    for index, cells in enumerate(rows):
+        filled = [cell for cell in cells if cell != ""]
+        if any(map(is_number, filled)) and above is not None and len(cells) <= len(rows[above]) + 1:
+            return above
+        if filled:
+            above = None if any(map(is_number, filled)) else index
+    return None
 
 
 def _header_index(rows: list[list[Any]], time: str | None) -> int | None:
@@ -150,14 +169,23 @@ def _header_index(rows: list[list[Any]], time: str | None) -> int | None:
     header = None
     for index, cells in enumerate(rows):
         filled = [cell for cell in cells if cell != ""]
-        if header is not None and len(filled) > 1 and any(map(is_number, filled)) and any(map(_is_time, filled)):
+        if header is not None and len(filled) > 1 and any(map(looks_like_time, filled)) and _has_values(filled):
             column = rows[header].index(time_headers(rows[header], time)[0])
-            if column < len(cells) and _is_time(cells[column]):
+            if column < len(cells) and looks_like_time(cells[column]):
                 break
-        if len(filled) > 1 and time_headers(filled, time) and not all(_is_time(cell) for cell in filled[1:]):
+        if (
+            len(filled) > 1
+            and time_headers(filled, time)
+            and not is_number(filled[0])
+            and not all(map(looks_like_time, filled[1:]))
+        ):
             units_row = header == index - 1 and _looks_like_units(rows[index - 1], cells, time)
             header = header if units_row else index
     return header
+
+
+def _has_values(cells: list[Any]) -> bool:
+    return any(is_number(cell) or to_range(cell, ".") for cell in cells)
 
 
 def _looks_like_units(above: list[Any], cells: list[Any], time: str | None) -> bool:
@@ -167,38 +195,11 @@ def _looks_like_units(above: list[Any], cells: list[Any], time: str | None) -> b
     return len(above) == len(cells) and fold(first) in ("time", "t") and fold(under) not in ("time", "t")
 
 
-def _read_workbook(content: bytes, source: str, time: str | None, name: str | None) -> Sheet:
-    import openpyxl
-
-    try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 10 * limits.MAX_TABLE_BYTES
-        ):
-            raise InputError(
-                f"{source}: the workbook unpacks to more than {limits.MAX_TABLE_BYTES // 100_000} MB, which is the "
-                "limit."
-            )
-        with warnings.catch_warnings(action="ignore"):
-            # pandas would turn error cells and formulas that were never calculated into missing values.
-            books = [
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
-            ]
-            grids = {page.title: _cells_of(page, books[1][page.title]) for page in books[0].worksheets}
-    except InputError:
-        raise
-    except Exception as error:  # a damaged archive can fail in any of several libraries
-        raise InputError(
-            f"{source}: cannot read the workbook ({quote(error)}). Save it again as xlsx or CSV."
-        ) from None
+def _choose_sheet(grids: dict[str, list[list[Any]]], source: str, time: str | None, name: str | None) -> Sheet:
     if name is not None and name not in grids:
         raise InputError(f"{source}: there is no sheet {quote(name)}. The sheets are {', '.join(grids)}.")
-    headers = {
-        title: _header_index(grid[:_HEADER_SEARCH_ROWS], time) for title, grid in grids.items() if name in (None, title)
-    }
-    tables = {title: index for title, index in headers.items() if index is not None}
-    if not tables:
-        raise no_time_column(source, time)
+    tops = {title: grid[:_HEADER_SEARCH_ROWS] for title, grid in grids.items() if name in (None, title)}
+    tables = dict(_find_header(tops, source, time))
     if len(tables) > 1:
         raise InputError(
             f"{source}: the sheets {', '.join(tables)} each hold a table. Choose one with --sheet (sheet=)."
@@ -213,18 +214,6 @@ def _read_workbook(content: bytes, source: str, time: str | None, name: str | No
     return _tidy(source, grids[title][index], rows, None)
 
 
-def _cells_of(values: Any, formulas: Any) -> list[list[Any]]:
-    values.reset_dimensions()
-    formulas.reset_dimensions()
-    return [
-        [
-            clean(formula.value if cell.value is None and cell.data_type != "str" else cell.value)
-            for cell, formula in zip(*pair)
-        ]
-        for pair in zip(values.iter_rows(), formulas.iter_rows())
-    ]
-
-
 def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None) -> Sheet:
     """Drop empty rows and unnamed columns, and notes above and below the values."""
     headers = [" ".join(str(cell).split()) for cell in header]
@@ -235,6 +224,8 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
     for end in (0, -1):
         while len(rows) > 1 and _is_note(rows[end][1]):
             notices.append(f"{source}, row {rows.pop(end)[0]}: ignored, as it holds text and no values.")
+    while len(rows) > 1 and any(_is_summary(rows[-1][1], rows[0][1], index) for index in range(len(headers))):
+        notices.append(f"{source}, row {rows.pop()[0]}: ignored, as it sums up the rows above.")
     widths = [max(index + 1 for index, cell in enumerate(cells) if cell != "") for _, cells in rows]
     if (
         rows
@@ -259,7 +250,16 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
     return Sheet(source, [headers[index] for index in keep], padded, delimiter, tuple(notices))
 
 
+def _is_summary(cells: list[Any], first: list[Any], index: int) -> bool:
+    """Whether a word such as Total stands in this column, under a time or to the left of an empty one."""
+    if index >= min(len(cells), len(first)) or not _SUMMARY.fullmatch(str(cells[index])):
+        return False
+    return looks_like_time(first[index]) or any(
+        looks_like_time(top) and cell == "" for top, cell in zip(first, cells[: index + 2])
+    )
+
+
 def _is_note(cells: list[Any]) -> bool:
     """Words alone, such as units or a source. A lone mistyped time, such as '1O', is not a note."""
     filled = [cell for cell in cells if not is_missing(cell)]
-    return not any(map(_is_time, filled)) and not str(filled[0])[0].isdigit()
+    return not any(map(looks_like_time, filled)) and not str(filled[0])[0].isdigit()

@@ -1,18 +1,22 @@
 """Turning files, DataFrames and dicts into `Data`."""
 
-import datetime
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxsmc.data.cells import clean, infer_decimal, is_missing, is_number, to_number
-from jaxsmc.data.dates import to_date, to_dates
-from jaxsmc.data.grids import Sheet, no_time_column, read_sheet, time_headers
-from jaxsmc.data.table import Data, fold
+from jaxsmc.data.cells import infer_decimal, is_number, to_number, to_range
+from jaxsmc.data.dates import to_date
+from jaxsmc.data.frames import sheet_of
+from jaxsmc.data.grids import Sheet, no_time_column, read_sheet
+from jaxsmc.data.headers import fold, time_headers
+from jaxsmc.data.layouts import widened
+from jaxsmc.data.table import Data
+from jaxsmc.data.time_cells import TimeColumn, Times
+from jaxsmc.data.time_columns import choose_time, starts_again
 from jaxsmc.errors import InputError, quote, suggest
 
 
@@ -32,7 +36,18 @@ def read_data(
     The options settle what the file leaves ambiguous; an error names the one needed. With `columns`, a bad cell
     in any other column is no error.
     """
-    return _to_data(read_sheet(Path(path), time, delimiter, encoding, sheet), time, decimal, dayfirst, columns)
+    data = _to_data(read_sheet(Path(path), time, delimiter, encoding, sheet), time, decimal, dayfirst, columns)
+    if data.not_a_series and columns is None and not _may_be_snapshots(data):
+        raise InputError(data.not_a_series)
+    return data
+
+
+def _may_be_snapshots(data: Data) -> bool:
+    """Those need no order and no time. Whether they are is for the model to say, so the error can wait for it."""
+    if data.times.any():
+        return len(set(data.times)) < len(data)
+    unnamed = [cells for name, cells in data.columns.items() if not fold(name).startswith(("cell", "id", "sample"))]
+    return len(unnamed) == 1 or data.find("copies") is not None or not any((np.diff(one) > 0).all() for one in unnamed)
 
 
 def read_series(
@@ -68,7 +83,7 @@ def read_series(
         orders = [order for order in (True, False) if all(to_date(cell, order) for cell in times)]
         dayfirst = orders[0] if len(orders) == 1 else None
     return {
-        name: _to_data(replace(whole, headers=headers, rows=rows), time, decimal, dayfirst, columns)
+        name: replace(_to_data(replace(whole, headers=headers, rows=rows), time, decimal, dayfirst, columns), name=name)
         for name, rows in groups.items()
     }
 
@@ -79,36 +94,7 @@ def as_data(given: Any, columns: Collection[str] | None = None) -> Data:
         return given
     if isinstance(given, str | os.PathLike):
         return read_data(given, columns=columns)
-    if hasattr(given, "reset_index") and hasattr(given, "columns"):
-        entries = [(name, given.iloc[:, index]) for index, name in enumerate(given.columns)]
-        if not time_headers([str(name).strip() for name, _ in entries], None):
-            dated = given.index.dtype.kind == "M"
-            entries.insert(0, ("date" if dated else given.index.name, given.index))
-    elif isinstance(given, Mapping):
-        entries = list(given.items())
-    else:
-        raise InputError(
-            f"Data must be a table from read_data, a DataFrame or a dict of arrays, not {type(given).__name__}."
-        )
-    headers, lists = [str(name).strip() for name, _ in entries], [_cells(*entry) for entry in entries]
-    for header, cells in zip(headers, lists):
-        if len(cells) != len(lists[0]):
-            raise InputError(
-                f"data: column {quote(header)} has {len(cells)} values but {quote(headers[0])} has {len(lists[0])}."
-            )
-    rows = [(number, list(cells)) for number, cells in enumerate(zip(*lists), start=1)]
-    return _to_data(Sheet("data", headers, rows), None, None, None, columns)
-
-
-def _cells(name: object, values: Any) -> list[Any]:
-    array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
-    if array.ndim != 1:
-        raise InputError(f"data: column {quote(name)} must be one value a row.")
-    if array.dtype.kind == "m":
-        array = array / np.timedelta64(1, "D")
-    cells = (array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist()
-    hidden = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else [False] * len(cells)
-    return ["" if masked else clean(cell) for cell, masked in zip(cells, hidden)]
+    return _to_data(sheet_of(given), None, None, None, columns)
 
 
 def _to_data(
@@ -118,83 +104,86 @@ def _to_data(
         raise InputError(f"The decimal mark must be '.' or ',', not {quote(decimal)}.")
     if not sheet.rows:
         raise InputError(f"{sheet.source}: the table has no rows under its header.")
+    sheet = widened(sheet, needed or ())
     wanted = {header for header in sheet.headers if needed is None or fold(header) in map(fold, needed)}
-    candidates = time_headers(sheet.headers, time)
+    candidates = _time_candidates(sheet, time, needed or ())
     for header in (*wanted, *candidates):
         if sheet.headers.count(header) > 1:
             raise InputError(f"{sheet.source}: two columns are called {quote(header)}. Rename one.")
     judged = [(header, sheet.column(header)) for header in sheet.headers if header in wanted or header in candidates]
-    decimal = decimal or infer_decimal(judged, sheet.delimiter, sheet.source)
-    if not candidates:
-        raise no_time_column(sheet.source, time)
-    time_header, times, origin = _choose_time(sheet, candidates, decimal, dayfirst)
+    decimal, numbers = decimal or infer_decimal(judged, sheet.delimiter, sheet.source), [row[0] for row in sheet.rows]
+    if candidates:
+        parts = [TimeColumn(one, sheet.column(one), numbers, sheet.source, decimal, dayfirst) for one in candidates]
+        times = choose_time(parts, needed or (), told=time is not None)
+        order, flaw = _time_order(sheet, times)
+    else:
+        times, order, flaw = (
+            Times(np.zeros(len(numbers)), ()),
+            np.arange(len(numbers)),
+            str(no_time_column(sheet.source, time)),
+        )
 
     columns, unreadable = {}, {}
-    for header in sheet.headers:
-        if header == time_header:
-            continue
+    ranges: dict[str, np.ndarray] = {}
+    for header in (
+        one for one in sheet.headers if one not in times.headers or (len(times.headers) > 1 and one in (needed or ()))
+    ):
         cells = sheet.column(header)
         values = [to_number(cell, decimal) for cell in cells]
-        if None not in values:
-            columns[header] = np.array(values, dtype=float)
+        limits = [to_range(cell, decimal) if value is None else (np.nan, np.nan) for cell, value in zip(cells, values)]
+        if None not in limits:
+            columns[header] = np.array(values, dtype=float)[order]
+            ranges |= {header: np.array(limits)[order]} if None in values else {}
             continue
-        index = values.index(None)
-        unreadable[header] = (
-            f"{sheet.source}, row {sheet.rows[index][0]}, column {quote(header)}: {quote(cells[index])} is not a "
-            "number. "
-            "Correct it, or leave the cell empty if nothing was observed."
-        )
+        index = limits.index(None)
+        unreadable[header] = f"{sheet.source}, row {numbers[index]}, column {quote(header)}: {_bad_cell(cells[index])}"
         # A column of words is a note until a model asks for it; a column of numbers with a bad cell is a mistake.
-        if header in wanted and (needed is not None or sum(map(is_number, cells)) >= values.count(None)):
+        mostly_numbers = sum(is_number(cell) or str(cell).startswith("=") for cell in cells) >= limits.count(None)
+        if header in wanted and (needed is not None or mostly_numbers):
             raise InputError(unreadable[header])
+    notices = sheet.notices
+    if times.chosen:
+        notices += (f"{sheet.source}: the time is read from {' and '.join(times.headers)}, {times.chosen}.",)
+    rows, clock = tuple(numbers[index] for index in order), times.clock
     return Data(
-        times, columns, tuple(number for number, _ in sheet.rows), sheet.source, origin, unreadable, sheet.notices
+        times.values[order], columns, rows, sheet.source, clock.origin, unreadable, notices, clock.unit, ranges, flaw
     )
 
 
-_Times = tuple[str, np.ndarray, datetime.datetime | None]
-
-
-def _choose_time(sheet: Sheet, candidates: list[str], decimal: str, dayfirst: bool | None) -> _Times:
-    """Of several columns named like a time: `time` itself, else the only one that rises, else ask."""
-    named = (
-        [header for header in candidates if fold(header) == "time"]
-        or [one for one in candidates if one != "T"]
-        or candidates
+def _bad_cell(cell: Any) -> str:
+    if str(cell).startswith("="):
+        return f"the formula {quote(cell)} was never calculated. Open the file in a spreadsheet, recalculate and save."
+    return (
+        f"{quote(cell)} is not a number. Correct it. If only a limit is known, write it as <5 or >100; if nothing "
+        "was observed, leave the cell empty."
     )
-    if len(named) == 1:
-        return _read_times(sheet, named[0], decimal, dayfirst)
-    usable = []
-    for header in named:
-        try:
-            reading = _read_times(sheet, header, decimal, dayfirst)
-        except InputError:
-            continue
-        if np.all(np.diff(reading[1]) > 0):
-            usable.append(reading)
-    if not usable or any(not np.allclose(np.diff(other[1]), np.diff(usable[0][1])) for other in usable):
-        raise InputError(
-            f"{sheet.source}: any of {', '.join(named)} could be the time column. Choose one with --time (time=)."
+
+
+def _time_candidates(sheet: Sheet, time: str | None, needed: Collection[str]) -> list[str]:
+    found = [header for header in time_headers(sheet.headers, time) if time or header != "T" or "T" not in needed]
+    if time is not None or set(found) - {"T"}:
+        return found
+
+    def holds_dates(header: str) -> bool:
+        return all(
+            not is_number(cell) and (to_date(cell, True) or to_date(cell, False)) for cell in sheet.column(header)
         )
-    return usable[0]
+
+    return list(filter(holds_dates, sheet.headers)) or found
 
 
-def _read_times(sheet: Sheet, header: str, decimal: str, dayfirst: bool | None) -> _Times:
-    cells = sheet.column(header)
-
-    def place(index: int) -> str:
-        return f"{sheet.source}, row {sheet.rows[index][0]}, column {quote(header)}"
-
-    for index, cell in enumerate(cells):
-        if is_missing(cell):
-            raise InputError(f"{place(index)}: the time is missing. Give the row a time, or remove it.")
-    values = [to_number(cell, decimal) for cell in cells]
-    if values[0] is not None:
-        if None in values:
-            index = values.index(None)
-            raise InputError(f"{place(index)}: {quote(cells[index])} is not a number. Correct it, or remove the row.")
-        cells = [f"{value:.10g}" for value in values]
-        if not (fold(header).startswith("date") and all(len(cell) == 8 and to_date(cell, True) for cell in cells)):
-            return header, np.array(values, dtype=float), None
-    dates = to_dates(cells, dayfirst, place)
-    return header, np.array([(date - dates[0]) / datetime.timedelta(days=1) for date in dates]), dates[0]
+def _time_order(sheet: Sheet, times: Times) -> tuple[np.ndarray, str | None]:
+    """The rows from the earliest on, and why they cannot be one series if they cannot."""
+    gaps, advice = np.diff(times.values), starts_again(times)
+    if (gaps <= 0).all() and gaps.any() and not advice:
+        return np.arange(len(times.values))[::-1], None
+    order = np.argsort(times.values, kind="stable")
+    if (gaps >= 0).all() or (sheet.long and not advice):
+        return order, None
+    index = int(np.argmax(gaps < 0)) + 1
+    late, early = (times.clock.text(times.values[row]) for row in (index, index - 1))
+    return order, (
+        f"{sheet.source}, row {sheet.rows[index][0]}: the time {late} comes after {early}, so the times are unsorted. "
+        f"{advice or 'If they are right, sort the rows by time'}; for several series in one table, name the column "
+        "that tells them apart (--series)."
+    )

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.data.clock import Clock
+from jaxsmc.data.headers import fold
 from jaxsmc.errors import InputError, quote, suggest
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Rows at increasing times. NaN is "not observed"."""
+    """Rows in order of time. NaN is "not observed", or censored if the column has `ranges`."""
 
     times: np.ndarray
     columns: dict[str, np.ndarray]
@@ -23,22 +25,24 @@ class Data:
     # Columns that do not hold numbers, each with the error to raise if a model needs it.
     unreadable: dict[str, str] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
+    unit: str = "day"  # of the times, when there is an origin: day, week or month
+    ranges: dict[str, np.ndarray] = field(default_factory=dict)  # [row, (lowest, highest)]; NaN where not censored
+    not_a_series: str | None = None  # the error to raise if a model needs the rows to be one series
+    name: str | None = None  # of the series, in a table that held several
 
     def __post_init__(self) -> None:
         if not len(self.times):
             raise InputError(f"{self.source}: the table has no rows.")
-        for index in (np.flatnonzero(~(np.diff(self.times) > 0)) + 1).tolist():
+        for index in (np.flatnonzero(~(np.diff(self.times) >= 0)) + 1).tolist():
             time, earlier = self.time_text(self.times[index]), self.time_text(self.times[index - 1])
-            if self.times[index] == self.times[index - 1]:
-                raise InputError(
-                    f"{self.place(index)}: the time {time} is repeated. Keep one row for each time; "
-                    "for several series in one table, name the column that tells them apart (--series)."
-                )
-            raise InputError(
-                f"{self.place(index)}: the time {time} comes after {earlier}, so the times are unsorted. Sort the "
-                "rows by increasing time; for several series in one table, name the column that tells them apart "
-                "(--series)."
-            )
+            raise InputError(f"{self.place(index)}: the time {time} comes after {earlier}, so the times are unsorted.")
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.origin, self.unit)
+
+    def limits(self, header: str) -> np.ndarray:
+        return self.ranges.get(header, np.full((len(self), 2), np.nan))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -72,19 +76,26 @@ class Data:
         return f"{self.source}, row {self.rows[index]}" + (f", column {quote(column)}" if column else "")
 
     def time_text(self, time: float) -> str:
-        if self.origin is None:
-            return f"{time:.10g}"
-        return (self.origin + datetime.timedelta(days=float(time))).isoformat(" ").removesuffix(" 00:00:00")
+        return self.clock.text(time)
 
     def followed_by(self, later: "Data") -> "Data":
         """This table with `later`'s rows added."""
         if (self.origin is None) != (later.origin is None):
             raise InputError("The new rows and the earlier ones must both have dates, or both have numbers, for times.")
-        shift = (later.origin - self.origin) / datetime.timedelta(days=1) if self.origin and later.origin else 0
+        shift = self.clock.shift_from(later.clock, "The new rows")
+        if later.not_a_series or later.times[0] + shift <= self.times[-1]:
+            raise InputError(
+                later.not_a_series
+                or f"{later.place(0)}: the time {self.time_text(later.times[0] + shift)} is repeated or comes before "
+                f"the last row's, {self.time_text(self.times[-1])}. Give only the later rows."
+            )
         names = [*self.columns, *(name for name in later.columns if self.find(name) is None)]
 
         def column(table: Data, name: str) -> np.ndarray:
             return table[name] if table.find(name) else np.full(len(table), np.nan)
+
+        def both_limits(name: str) -> np.ndarray:
+            return np.concatenate([table.limits(table.find(name) or name) for table in (self, later)])
 
         return Data(
             np.concatenate([self.times, later.times + shift]),
@@ -94,11 +105,16 @@ class Data:
             self.origin,
             {**self.unreadable, **later.unreadable},
             later.notices,
+            self.unit,
+            {name: limits for name in names if not np.isnan(limits := both_limits(name)).all()},
+            name=self.name,
         )
 
     def to_plain(self) -> dict[str, Any]:
-        """The table as JSON values."""
-        return {
+        """The table as JSON values. Checkpoints hold a hash of them, so a key that does not apply is left out."""
+        ranges = {name: [list(map(repr, row)) for row in limits.tolist()] for name, limits in self.ranges.items()}
+        optional = {"unit": self.unit != "day" and self.unit, "ranges": ranges, "name": self.name}
+        return {key: value for key, value in optional.items() if value} | {
             "times": self.times.tolist(),
             "columns": {
                 name: [None if np.isnan(cell) else cell for cell in cells.tolist()]
@@ -113,7 +129,10 @@ class Data:
     def from_plain(cls, plain: Mapping[str, Any]) -> "Data":
         columns = {name: np.array(cells, dtype=float) for name, cells in plain["columns"].items()}
         origin = datetime.datetime.fromisoformat(plain["origin"]) if plain["origin"] else None
-        return cls(np.array(plain["times"], dtype=float), columns, tuple(plain["rows"]), plain["source"], origin)
+        ranges = {name: np.array(limits, dtype=float) for name, limits in plain.get("ranges", {}).items()}
+        times, rows = np.array(plain["times"], dtype=float), tuple(plain["rows"])
+        unit, name = plain.get("unit", "day"), plain.get("name")
+        return cls(times, columns, rows, plain["source"], origin, unit=unit, ranges=ranges, name=name)
 
     def __repr__(self) -> str:
         span = f"{self.time_text(self.times[0])} to {self.time_text(self.times[-1])}"
@@ -126,7 +145,3 @@ class Data:
             cells = ["" if np.isnan(cells[index]) else f"{cells[index]:.10g}" for cells in self.columns.values()]
             body += "<tr>" + "".join(f"<td>{cell}</td>" for cell in (self.time_text(time), *cells)) + "</tr>"
         return f"<table><tr>{head}</tr>{body}</table><p>{len(self)} rows</p>"
-
-
-def fold(header: str) -> str:
-    return header.casefold().replace(" ", "_")

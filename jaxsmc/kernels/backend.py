@@ -4,10 +4,13 @@ import contextlib
 import functools
 import importlib
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 import numpy as np
 
 
@@ -44,8 +47,30 @@ def compiler_options() -> dict[str, Any]:
     return wanted
 
 
+# XLA aborts the process on a call that it cannot compile whole, so any other version is first tried in a child.
+_KNOWN_TO_COMPILE_WHOLE = ("0.10.0", "0.10.1", "0.10.2")
+_PROBE = """
+import jax, jaxsmc, jaxsmc.kernels.backend as backend
+jax.config.update("jax_platforms", "cpu")
+backend._survives_whole_loops = lambda: True
+model = jaxsmc.Model("X -> ; k*X")
+found = jaxsmc.log_likelihood(0, model, {"time": [0, 1], "X": [9, 3]}, {"k": 1}, 2000, proposal="guided")
+assert abs(found + 1.32) < 0.2
+"""
+
+
+@functools.cache
+def _survives_whole_loops() -> bool:
+    if jaxlib.__version__ in _KNOWN_TO_COMPILE_WHOLE:
+        return True
+    try:
+        return subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, timeout=120).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
 def _call_annotator() -> Callable[..., Any] | None:
-    if os.environ.get("JAXSMC_PLAIN_LOOP"):
+    if os.environ.get("JAXSMC_PLAIN_LOOP") or not _survives_whole_loops():
         return None
     for module in ("jax.experimental.xla_metadata", "jax.experimental.scheduling_groups"):
         with contextlib.suppress(ImportError, AttributeError):
@@ -71,7 +96,9 @@ def run_as_one_cpu_function(loop: Callable[[Any], Any], carry: Any) -> Any:
     def call(captured: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
         return jax.core.eval_jaxpr(traced.jaxpr, captured, *leaves), captured, leaves
 
-    results = annotate(call, xla_cpu_small_call="true", inlineable="false")(traced.consts, jax.tree.leaves(carry))[0]
+    # Nor may an input be a constant, which XLA would copy inside, leaving its parameter unused.
+    inputs = jax.lax.optimization_barrier((traced.consts, jax.tree.leaves(carry)))
+    results = annotate(call, xla_cpu_small_call="true", inlineable="false")(*inputs)[0]
     return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 

@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
 
-_LOG_TWO_PI = np.float32(np.log(2 * np.pi))
+_LOG_TWO_PI = float(np.log(2 * np.pi))
+_HAIR = 5e-7
+_NARROW = 0.2  # in sds; the normal mass of a narrower band would be lost in subtracting its ends
 
 
 def _stirling_error(n: Array) -> Array:
@@ -49,6 +52,9 @@ def poisson(y: Array, mean: Array) -> Array:
 
 
 def binomial(y: Array, n: Array, p: Array) -> Array:
+    # Arithmetic on an argument may leave it a hair outside its range.
+    p = jnp.where(jnp.abs(p - jnp.clip(p, 0, 1)) < _HAIR, jnp.clip(p, 0, 1), p)
+    n = jnp.where(jnp.abs(n - jnp.round(n)) < _HAIR * n, jnp.round(n), n)
     density = _two_outcomes(y, n - y, p, 1 - p)
     density = jnp.where(y == 0, n * jnp.log1p(-p), jnp.where(y == n, n * jnp.log(p), density))
     density = jnp.where(y > n, -jnp.inf, jnp.where(n == 0, 0, density))
@@ -72,6 +78,48 @@ def log_normal(y: Array, mu: Array, sd: Array) -> Array:
     return normal(jnp.log(y), mu, sd) - jnp.log(y)
 
 
+def _normal_tail(bound: Array, side: Array, mean: Array, sd: Array) -> Array:
+    certain = jnp.where(side * (mean - bound) >= 0, 0, -jnp.inf)
+    return jnp.where(sd > 0, log_ndtr(side * (mean - bound) / sd), jnp.where(sd == 0, certain, jnp.nan))
+
+
+def rounded_normal(y: Array, mean: Array, sd: Array) -> Array:
+    """A normal rounded to the nearest count, with all below a half counted as zero."""
+    z, half = jnp.abs(y - mean) / sd, 0.5 / sd
+    near, far = log_ndtr(half - z), log_ndtr(-half - z)
+    slope = jnp.maximum(z * half, 1e-6)
+    narrow = normal(y, mean, sd) + slope + jnp.log(-jnp.expm1(-2 * slope) / (2 * slope)) - half * half / 6
+    band = jnp.where(2 * half < _NARROW, narrow, near + jnp.log(-jnp.expm1(jnp.minimum(far - near, -1e-30))))
+    density = jnp.where(y == 0, log_ndtr((0.5 - mean) / sd), jnp.where(near == -jnp.inf, near, band))
+    certain = jnp.where(y == jnp.maximum(jnp.floor(mean + 0.5), 0), 0, -jnp.inf)
+    return jnp.where(sd > 0, density, jnp.where(sd == 0, certain, jnp.nan))
+
+
+def _count_tail(
+    log_density: Callable[..., Array], rise: Callable[..., Array], mean_of: Callable[..., Array]
+) -> Callable[..., Array]:
+    """`rise(k, ...)` is the probability of k + 1 over that of k. The tail away from the mean is summed."""
+
+    def log_tail(bound: Array, side: Array, *arguments: Array) -> Array:
+        bound, side, mean, *given = jnp.broadcast_arrays(bound, side, mean_of(*arguments), *arguments)
+        direct = side * (bound - mean) > 0
+        first, step = jnp.where(direct, bound, bound - side), jnp.where(direct, side, -side)
+
+        def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            taken, term, total = carry
+            k = first + step * taken
+            term = term * jnp.where(step > 0, rise(k, *given), jnp.where(k > 0, 1 / rise(k - 1, *given), 0))
+            term = jnp.where((term > 1e-9 * total) & (term < jnp.inf), term, 0)
+            return taken + 1, term, total + term
+
+        start: tuple[Array, ...] = jnp.int32(0), jnp.abs(step), jnp.ones_like(mean)
+        total = lax.while_loop(lambda carry: carry[1].any(), add_term, start)[2]
+        summed = jnp.where(first < 0, -jnp.inf, log_density(first, *given) + jnp.log(total))
+        return jnp.where(direct, summed, jnp.log(-jnp.expm1(jnp.minimum(summed, 0))))
+
+    return log_tail
+
+
 def _count_variance(y: Array, mean: Array) -> Array:
     return jnp.maximum(mean, 0.3 + y / 10)
 
@@ -79,12 +127,36 @@ def _count_variance(y: Array, mean: Array) -> Array:
 class Family(NamedTuple):
     log_density: Callable[..., Array]  # NaN for arguments outside the family's range
     misfit: Callable[..., tuple[Array, Array]]  # observed minus expected, and its variance
+    log_tail: Callable[..., Array]  # of (bound, side, ...): the chance of `bound` or more (side 1) or less (-1)
 
 
-POISSON = Family(poisson, lambda y, mean: (y - mean, _count_variance(y, mean)))
-BINOMIAL = Family(binomial, lambda y, n, p: (y - n * p, _count_variance(y, n * p) * (1 - p)))
-NEGATIVE_BINOMIAL = Family(
-    negative_binomial, lambda y, mean, k: (y - mean, _count_variance(y, mean) * (1 + jnp.maximum(mean, y / 10) / k))
-)
-NORMAL = Family(normal, lambda y, mean, sd: (y - mean, sd * sd))
-LOG_NORMAL = Family(log_normal, lambda y, mu, sd: (jnp.log(y) - mu, sd * sd))
+FAMILIES = {
+    "Poisson": Family(
+        poisson,
+        lambda y, mean: (y - mean, _count_variance(y, mean)),
+        _count_tail(poisson, lambda k, mean: mean / (k + 1), lambda mean: mean),
+    ),
+    "Binomial": Family(
+        binomial,
+        lambda y, n, p: (y - n * p, _count_variance(y, n * p) * jnp.maximum(1 - p, 0)),
+        _count_tail(binomial, lambda k, n, p: jnp.maximum(n - k, 0) * p / ((k + 1) * (1 - p)), lambda n, p: n * p),
+    ),
+    "NegativeBinomial2": Family(
+        negative_binomial,
+        lambda y, mean, k: (y - mean, _count_variance(y, mean) * (1 + jnp.maximum(mean, y / 10) / k)),
+        _count_tail(negative_binomial, lambda n, mean, k: (n + k) / (n + 1) * mean / (mean + k), lambda mean, _: mean),
+    ),
+    "Normal": Family(normal, lambda y, mean, sd: (y - mean, sd * sd), _normal_tail),
+    "LogNormal": Family(
+        log_normal,
+        lambda y, mu, sd: (jnp.log(y) - mu, sd * sd),
+        lambda bound, side, mu, sd: _normal_tail(jnp.log(jnp.maximum(bound, 0)), side, mu, sd),
+    ),
+    "RoundedNormal": Family(
+        rounded_normal,
+        lambda y, mean, sd: (y - mean, sd * sd + 1 / 12),
+        lambda bound, side, *given: jnp.where(
+            (side > 0) & (bound < 1), 0, _normal_tail(bound - side / 2, side, *given)
+        ),
+    ),
+}

@@ -9,7 +9,6 @@ plain simulation.
 
 import functools
 import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels.backend import Layout, Once
 from jaxsmc.kernels.lane_queue import run_queue
-from jaxsmc.kernels.network import Lanes, Network
+from jaxsmc.kernels.network import Lanes, Network, total
 from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
 
 FINISHED, CAPPED, OVERFLOWED, BAD_RATE = range(4)
@@ -129,10 +128,6 @@ def propensities(network: Network, state: Lanes, values: Lanes) -> Lanes:
         gated = jnp.where(functools.reduce(jnp.logical_and, present), rate, 0) if present else rate
         result.append(jnp.broadcast_to(gated, state[0].shape).astype(jnp.float32))
     return tuple(result)
-
-
-def total(arrays: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.add, arrays)
 
 
 def _choose(rates: Lanes, draw: Array) -> Array:

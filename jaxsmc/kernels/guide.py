@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.gillespie import Proposal, View, take, total
+from jaxsmc.kernels.gillespie import Proposal, View, take
 from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Tables
-from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
+from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
 
 _LARGEST_PULL = np.float32(1e6)
 _MOST_UNROLLED = 64

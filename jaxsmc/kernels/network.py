@@ -4,10 +4,12 @@ A `Lanes` is a tuple with one array per species (or parameter, or reaction) and 
 Keeping them apart lets the stoichiometry unroll at trace time into plain vector arithmetic.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 Lanes = tuple[Array, ...]
@@ -21,6 +23,8 @@ class Target(NamedTuple):
     whole: Array  # the value as int32, so that large counts compare exactly
     seen: Array
     tolerance: Array
+    side: Array  # -1 or 1 for a cell censored below or above `value`, which guides take as not seen; else 0
+    fixed: Array  # not by column: the fixed values as they stand at this row
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,7 @@ class Network:
     ceilings: tuple[int, ...]  # the largest count of each species that the arithmetic can be trusted with
     rates: Callable[[Lanes, Lanes], Sequence[Array]]  # of float counts and parameter values
     log_density: Callable[[Lanes, Lanes, Target], Array]  # of the row, given int counts and parameter values
+    column_densities: Callable[[Lanes, Lanes, Target], Sequence[Array]]  # its terms, whether or not seen
     # A Gaussian stand-in for the row: per column, (observed - expected, variance).
     misfit: Callable[[Lanes, Lanes, Target], tuple[Sequence[Array], Sequence[Array]]]
     readouts: Rows  # [column][species] for exact columns that are whole-number sums; zeros for the others
@@ -39,6 +44,10 @@ class Network:
     touches: Rows  # [column][reaction]: 1 where the reaction changes a species that the column reads
     noisy: bool
     elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
+
+
+def total(arrays: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.add, arrays)
 
 
 def combine(coefficients: Sequence[int], arrays: Sequence[Array]) -> Array | int:

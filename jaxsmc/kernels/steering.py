@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmc.kernels.backend import Once
-from jaxsmc.kernels.gillespie import Proposal, Recorder, Step, View, take, total
-from jaxsmc.kernels.network import Lanes, Network, Target
+from jaxsmc.kernels.gillespie import Proposal, Recorder, Step, View, take
+from jaxsmc.kernels.network import Lanes, Network, Target, total
 
 
 class Situation(NamedTuple):

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsmc.likelihoods.interface import NOISE, PILOT_ESS, Effort, least_cost_particles, whole
 from jaxsmc.likelihoods.pilots import Stage, pilot_stages
-from jaxsmc.problem.binding import Interval, Problem
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator, Work
@@ -90,7 +91,7 @@ def _filter(
     for interval, stage, count in zip(intervals, stages, particles):
         if interval.opening is None:
             alive, parents = survivors(weights, count)
-            states = states.take(parents, axis=0) * system.kept
+            states = states.take(parents, axis=0) * interval.kept
         else:
             alive, parents = alive[totals[alive] > -np.inf], None
             if len(alive):

@@ -10,7 +10,8 @@ from jaxsmc.particles.assimilation import pilot_row
 from jaxsmc.particles.candidates import Cloud, CloudSource
 from jaxsmc.particles.pool import Pool
 from jaxsmc.particles.row import Row
-from jaxsmc.problem.binding import Interval, Problem
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.costs import Plan, simulation_cost, table_cost
 from jaxsmc.simulation.options import Options

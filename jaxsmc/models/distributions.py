@@ -13,8 +13,10 @@ from numpyro import distributions as numpyro_distributions
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import (
+    DEFAULTS,
     Call,
     Expression,
+    Number,
     bind_arguments,
     called_name,
     check_functions,
@@ -32,6 +34,17 @@ COUNT_FAMILIES = (
     *("NegativeBinomial2", "Poisson"),
 )
 _INTEGER_ARGUMENTS = ("total_count",)
+# (lowest, highest, whether those are allowed) for each argument; the rest must be positive.
+_POSITIVE = 0, math.inf, False
+_RANGES: dict[Any, tuple[float, float, bool]] = {
+    **dict.fromkeys(("loc", "low", "high", "logits"), (-math.inf, math.inf, True)),
+    **dict.fromkeys(("total_count", ("Poisson", "rate"), ("NegativeBinomial2", "mean")), (0, math.inf, True)),
+    "probs": (0, 1, True),
+    ("BetaProportion", "mean"): (0, 1, False),
+    ("LogUniform", "low"): _POSITIVE,
+}
+_ON_THE_LINE = ("Cauchy", "Gumbel", "Laplace", "Logistic", "Normal", "StudentT", "TruncatedCauchy", "TruncatedNormal")
+_ON_THE_UNIT = ("Beta", "BetaProportion", "Kumaraswamy", "Uniform")
 
 
 @dataclass(frozen=True)
@@ -70,29 +83,31 @@ def read_call(call: Expression, families: tuple[str, ...], where: str) -> Writte
     return Written(family, tuple((name, check_functions(tree, where)) for name, tree in bound.items()))
 
 
-def checked(written: Written, values: Mapping[str, float], where: str) -> Any:
-    """The NumPyro distribution, once its arguments are known to be in range."""
-    numbers = {name: float(evaluate(tree, values)) for name, tree in written.arguments}
-    shown = f"{written.family}({', '.join(f'{name}={value:g}' for name, value in numbers.items())})"
-    whole = [name for name in numbers if name in _INTEGER_ARGUMENTS or written.family == "DiscreteUniform"]
-    if not all(map(math.isfinite, numbers.values())) or any(numbers[name] % 1 for name in whole):
-        raise InputError(f"{where}: {shown} needs finite arguments, and whole numbers where they are counts.")
-    low, high = numbers.get("low", -math.inf), numbers.get("high", math.inf)
-    if low > high or (low == high and written.family != "DiscreteUniform"):
-        raise InputError(f"{where}: in {shown}, low must be below high.")
-    try:
-        with np.errstate(all="ignore"):
-            distribution = written.build(values)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{where}: {shown} is not valid: {error}") from None
+def check_arguments(written: Written, values: Mapping[str, Any], where: str) -> dict[str, np.ndarray]:
+    """The arguments, once known to be in range. No distribution is built, since that may start JAX's backend."""
+    numbers = dict(
+        zip(dict(written.arguments), np.broadcast_arrays(*(evaluate(tree, values) for _, tree in written.arguments)))
+    )
+
+    def require(holds: Any, complaint: str) -> None:
+        for index in np.flatnonzero(~np.asarray(holds))[:1]:
+            shown = ", ".join(f"{name}={np.ravel(value)[index]:g}" for name, value in numbers.items())
+            raise InputError(f"{where}: in {written.family}({shown}), {complaint}.")
+
+    if written.family in ("Bernoulli", "Binomial", "Geometric") and ("probs" in numbers) == ("logits" in numbers):
+        raise InputError(f"{where}: {written.family} needs either probs or logits.")
     for name, value in numbers.items():
-        constraint = distribution.arg_constraints.get(name)
-        limited = constraint is not None and not numpyro_distributions.constraints.is_dependent(constraint)
-        if (limited and not constraint(np.float64(value))) or (name == "scale" and value <= 0):
-            raise InputError(
-                f"{where}: in {shown}, {name} is out of range. See numpyro.distributions.{written.family}."
-            )
-    return distribution
+        require(np.isfinite(value), f"{name} must be finite")
+        if name in _INTEGER_ARGUMENTS or written.family == "DiscreteUniform":
+            require(np.abs(value - np.round(value)) <= 1e-6, f"{name} must be one of the whole numbers")
+        low, high, closed = _RANGES.get((written.family, name)) or _RANGES.get(name, _POSITIVE)
+        inside = (value >= low) & (value <= high) if closed else (value > low) & (value < high)
+        require(inside, f"{name} is out of range. See numpyro.distributions.{written.family}")
+    require(written.family != "Geometric" or numbers.get("probs", 1) > 0, "probs is out of range")
+    uniform = written.family in ("Uniform", "DiscreteUniform")
+    least, most = numbers.get("low", 0 if uniform else -np.inf), numbers.get("high", 1 if uniform else np.inf)
+    require(least <= most if written.family == "DiscreteUniform" else least < most, "low must be below high")
+    return numbers
 
 
 def as_text(distribution: Any) -> str | None:
@@ -115,10 +130,32 @@ def as_text(distribution: Any) -> str | None:
 class Prior:
     name: str
     text: str
-    distribution: Any
+    source: Any  # a `Written` with numbers for arguments, or a NumPyro object; equal for equal priors
     low: float
     high: float
-    signature: Any  # equal for priors that are the same distribution
+
+    @property
+    def distribution(self) -> Any:
+        return self.source.build({}) if isinstance(self.source, Written) else self.source
+
+
+def support_of(family: str, numbers: Mapping[str, Any]) -> tuple[float, float]:
+    low = numbers.get("scale") if family == "Pareto" else -math.inf if family in _ON_THE_LINE else 0.0
+    return float(numbers.get("low", low)), float(numbers.get("high", 1.0 if family in _ON_THE_UNIT else math.inf))
+
+
+def _bounds(distribution: Any) -> tuple[float, float]:
+    """NumPyro gives a transformed distribution the support of its last transform, which may be far too wide."""
+    support = distribution.support
+    low, high = float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
+    if isinstance(distribution, numpyro_distributions.TransformedDistribution):
+        ends = np.array(_bounds(distribution.base_dist))
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            for transform in distribution.transforms:
+                ends = np.asarray(transform(ends), float)
+        if not np.isnan(ends).any() and ends[0] != ends[1]:
+            low, high = max(low, ends.min()), min(high, ends.max())
+    return low, high
 
 
 def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
@@ -126,23 +163,18 @@ def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
     if isinstance(given, str):
         written = read_call(parse(given, where), PRIOR_FAMILIES, where)
         for used in names_in(*(tree for _, tree in written.arguments)):
-            if used not in constants:
+            if used not in {*constants, *DEFAULTS}:
                 raise InputError(
                     f"{where}: {quote(used)} is not a constant. A prior's arguments are numbers or constants."
                 )
-        distribution, text = checked(written, constants, where), given
-        numbers = {key: float(evaluate(tree, constants)) for key, tree in written.arguments}
-        signature: Any = (written.family, tuple(numbers.items()))
-    elif is_distribution(given):
-        if given.shape() != () or given.is_discrete:
-            raise InputError(f"{where}: a prior must be a continuous distribution of one number.")
-        distribution, text, numbers, signature = given, type(given).__name__, {}, given
-    else:
+        numbers = check_arguments(written, constants, where)
+        source = Written(written.family, tuple((key, Number(float(value))) for key, value in numbers.items()))
+        return Prior(name, given, source, *support_of(written.family, numbers))
+    if not is_distribution(given):
         raise InputError(
             f'{where}: write a distribution in quotes, such as "LogNormal(0, 1)". A known value belongs in [constants].'
         )
+    if given.shape() != () or given.is_discrete:
+        raise InputError(f"{where}: a prior must be a continuous distribution of one number.")
     with jax.ensure_compile_time_eval():
-        support = distribution.support
-    low = numbers.get("low", float(getattr(support, "lower_bound", -math.inf)))
-    high = numbers.get("high", float(getattr(support, "upper_bound", math.inf)))
-    return Prior(name, text, distribution, low, high, signature)
+        return Prior(name, type(given).__name__, given, *_bounds(given))

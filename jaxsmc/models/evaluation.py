@@ -2,29 +2,38 @@
 
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmc.models.expressions import Call, Expression, Name, Number, names_in, walk
+from jaxsmc.models.expressions import COMPARISONS, DEFAULTS, Call, Expression, Name, Number, names_in, walk
 
-_FOLDS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_FOLDS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+_TESTS = dict(zip(COMPARISONS, (operator.lt, operator.le, operator.gt, operator.ge, operator.eq)))
+_ROUNDING_ERRORS = 2.5  # in units of the last place; what a few operations may gather
+_LARGEST_SNAP = 1e-3  # so that large counts which differ stay different
 
 
-def evaluate(expression: Expression, values: Mapping[str, Any], xp: Any = np) -> Any:
-    """The value of a tree. Parts that hold no name are worked out in double precision."""
+def evaluate(
+    expression: Expression, values: Mapping[str, Any], xp: Any = np, rounded: Callable[[Any], Any] | None = None
+) -> Any:
+    """The value of a tree. Parts that hold no name are worked out in double precision.
+
+    `rounded` is applied to each operation's result, to imitate a lower precision.
+    """
+    in_double = xp is np and rounded is None
     if isinstance(expression, Number):
-        return np.float64(expression.value) if xp is np else expression.value
+        return np.float64(expression.value) if in_double else expression.value
     if isinstance(expression, Name):
-        return values[expression.name]
-    if xp is not np and not names_in(expression):
+        return values[expression.name] if expression.name in values else DEFAULTS[expression.name]
+    if not in_double and not names_in(expression):
         return float(evaluate(expression, {}))
-    arguments = [evaluate(argument, values, xp) for argument in expression.arguments]
+    arguments = [evaluate(argument, values, xp, rounded) for argument in expression.arguments]
     with np.errstate(all="ignore"):
-        return _apply(expression, arguments, xp)
+        return _apply(expression, arguments, xp, in_double, rounded or (lambda value: value))
 
 
 def evaluate_each(expressions: Sequence[Expression], values: Mapping[str, Any], rows: int) -> np.ndarray:
@@ -35,18 +44,56 @@ def evaluate_each(expressions: Sequence[Expression], values: Mapping[str, Any], 
     return table
 
 
-def _apply(call: Call, arguments: list[Any], xp: Any) -> Any:
+def _apply(call: Call, arguments: list[Any], xp: Any, in_double: bool, rounded: Callable[[Any], Any]) -> Any:
     function = call.function
     if not isinstance(function, str):
         return _apply_user_function(function, call.keywords, arguments)
-    if function in _FOLDS:
-        result = functools.reduce(_FOLDS[function], arguments)
-        return _without_rounding_residue(result, arguments) if xp is jnp and _may_cancel(call) else result
+    if function in _FOLDS or function == "/":
+        fold = _FOLDS.get(function, _quotient if xp is jnp else np.divide)
+        result = functools.reduce(lambda left, right: rounded(fold(left, right)), arguments)
+        return _without_rounding_residue(result, arguments, xp) if _may_cancel(call) else result
     if function == "^":
-        return np.power(*arguments) if xp is np else _power(*arguments)
+        return np.power(*arguments) if in_double else rounded(_power(arguments[0], arguments[1], xp))
     if function in ("min", "max"):
         return functools.reduce(getattr(xp, function + "imum"), arguments)
-    return -arguments[0] if function == "neg" else getattr(xp, function)(arguments[0])
+    if function in (*COMPARISONS, "and", "or", "where", "floor", "ceil", "round", "mod"):
+        return rounded(_apply_step(function, arguments, xp))
+    return -arguments[0] if function == "neg" else rounded(getattr(xp, function)(arguments[0]))
+
+
+def _quotient(top: Any, bottom: Any) -> Any:
+    """XLA would multiply by a shared divisor's reciprocal, and make 41/41 less than 1."""
+    return top / jnp.where(top == top, bottom, 1)
+
+
+def _slack(size: Any, xp: Any) -> Any:
+    return xp.minimum(_ROUNDING_ERRORS * xp.finfo(xp.asarray(size + 0.0).dtype).eps * xp.abs(size), _LARGEST_SNAP)
+
+
+def _floor(value: Any, xp: Any) -> Any:
+    above = xp.ceil(value)
+    return xp.where(above - value <= _slack(value, xp), above, above - 1)
+
+
+def _apply_step(function: str, arguments: list[Any], xp: Any) -> Any:
+    """A function with jumps. A value within rounding error of a jump is taken to be at it, as 0.29*100 is at 29."""
+    first = arguments[0]
+    if function == "where":
+        return xp.where(first != 0, *arguments[1:])
+    if function in ("floor", "ceil"):
+        return _floor(first, xp) if function == "floor" else 0 - _floor(-first, xp)
+    if function == "round":  # halves go up
+        below = xp.floor(first)
+        return xp.where(first - below >= 0.5 - _slack(first, xp), below + 1, below)
+    if function == "mod":
+        left = first - arguments[1] * _floor(_quotient(*arguments) if xp is jnp else np.divide(*arguments), xp)
+        return xp.where(left * arguments[1] < 0, 0, left)
+    if function in _TESTS:
+        gap = first - arguments[1]
+        holds = _TESTS[function](xp.where(xp.abs(gap) <= _slack(first, xp), 0, gap), 0)
+    else:
+        holds = functools.reduce(getattr(xp, f"logical_{function}"), [one != 0 for one in arguments])
+    return xp.where(holds, 1.0, 0.0)
 
 
 def _apply_user_function(function: Any, names: tuple[str, ...], arguments: list[Any]) -> Any:
@@ -71,20 +118,19 @@ def _is_negated(expression: Expression) -> bool:
     return isinstance(expression, Number) and expression.value < 0
 
 
-def _without_rounding_residue(difference: Any, terms: list[Any]) -> Any:
-    """In float32, 1 - X/100 at X = 100 can come to -1e-8, which must not pass for a negative rate."""
-    return jnp.where((difference < 0) & (difference > -3e-7 * jnp.abs(terms[0])), 0, difference)
+def _without_rounding_residue(difference: Any, terms: list[Any], xp: Any) -> Any:
+    """At X = 100, 1 - 0.01*X can come to just under 0, which must not pass for a negative rate."""
+    return xp.where((difference < 0) & (difference > -_slack(terms[0], xp)), 0, difference)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Any, exponent: Any, xp: Any) -> Any:
     """A power in operations that vectorise; XLA's own calls the C library once per element."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
         return base ** int(exponent)
-    base, exponent = jnp.asarray(base, jnp.float32), jnp.asarray(exponent, jnp.float32)
-    size = jnp.where(exponent == 0, 1, jnp.exp(exponent * jnp.log(jnp.abs(base))))
-    odd = exponent - 2 * jnp.floor(exponent / 2)
-    sign = jnp.where(odd == 0, np.float32(1), jnp.where(odd == 1, np.float32(-1), np.float32(np.nan)))
-    return jnp.where(base < 0, sign * size, size)
+    log_base = xp.log(xp.abs(base)) if not isinstance(base, float) else float(np.log(abs(base)))
+    size = xp.where(exponent == 0, 1, xp.exp(exponent * log_base))
+    odd = exponent - 2 * xp.floor(exponent / 2)
+    return xp.where(base < 0, xp.where(odd == 0, size, xp.where(odd == 1, -size, np.nan)), size)
 
 
 def whole_number_sum(expression: Expression, names: tuple[str, ...]) -> tuple[int, ...] | None:
@@ -101,7 +147,9 @@ def whole_number_sum(expression: Expression, names: tuple[str, ...]) -> tuple[in
             scale = np.prod([evaluate(argument, {}) for argument in node.arguments if not names_in(argument)])
             return None if inner is None else inner * scale
         parts = [coefficients(argument) for argument in node.arguments]
-        return None if any(part is None for part in parts) else _apply(node, parts, np)
+        if any(part is None for part in parts):
+            return None
+        return -parts[0] if node.function == "neg" else functools.reduce(_FOLDS[node.function], parts)  # type: ignore
 
     with np.errstate(all="ignore"):
         found = coefficients(expression)

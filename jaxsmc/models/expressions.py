@@ -12,11 +12,15 @@ from jaxsmc.errors import InputError, quote, suggest
 NAME = r"[^\W\d]\w*"
 # The fewest and most arguments of each function.
 FUNCTIONS = {
-    **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil"), (1, 1)),
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, limits.MAX_EXPRESSION_TERMS)),
+    "mod": (2, 2),
+    "where": (3, 3),
 }
+COMPARISONS = ("<", "<=", ">", ">=", "==")
+DEFAULTS = {"pi": math.pi}  # for names that neither the model nor the data define
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|\S))"
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|[<>=]=|\S))"
 )
 
 
@@ -74,7 +78,7 @@ class _Parser:
         hint = " Write products with '*'." if self.kind in ("name", "number") else ""
         raise InputError(f"expected {expected} but found {found}.{hint}")
 
-    def chain(self, signs: tuple[str, str], operand: Callable[[], Expression]) -> Expression:
+    def chain(self, signs: tuple[str, ...], operand: Callable[[], Expression]) -> Expression:
         result = operand()
         while self.token in signs:
             sign, operands = self.token, [result]
@@ -83,6 +87,18 @@ class _Parser:
                 operands.append(operand())
             result = Call(sign, tuple(operands))
         return result
+
+    def expression(self) -> Expression:
+        return self.chain(("or",), lambda: self.chain(("and",), self.comparison))
+
+    def comparison(self) -> Expression:
+        """As in mathematics, a < b < c means a < b and b < c."""
+        left, tests = self.sum(), []
+        while self.token in COMPARISONS:
+            sign, right = self.take(), self.sum()
+            tests.append(Call(sign, (left, right)))
+            left = right
+        return Call("and", tuple(tests)) if len(tests) > 1 else tests[0] if tests else left
 
     def sum(self) -> Expression:
         return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.signed))
@@ -114,7 +130,7 @@ class _Parser:
         if self.token != "(":
             self.fail("a number, a name or '('")
         self.take()
-        inner = self.sum()
+        inner = self.expression()
         self.close()
         return inner
 
@@ -123,11 +139,11 @@ class _Parser:
         keywords: list[str] = []
         self.take()
         while self.token != ")" or arguments:
-            argument = self.sum()
+            argument = self.expression()
             if self.token == "=" and isinstance(argument, Name):
                 keywords.append(argument.name)
                 self.take()
-                argument = self.sum()
+                argument = self.expression()
             elif keywords:
                 raise InputError("an unnamed argument follows a named one.")
             arguments.append(argument)
@@ -148,12 +164,65 @@ def parse(text: str, where: str) -> Expression:
     """The tree of `text`. Calls other than the built-in functions are left for `check_functions`."""
     try:
         parser = _Parser(text)
-        expression = parser.sum()
+        expression = parser.expression()
         if parser.token:
             parser.fail("an operator")
-    except InputError as error:
-        raise InputError(f"{where}: cannot read {quote(text)}: {error}") from None
+    except (InputError, RecursionError) as error:
+        reason = error if isinstance(error, InputError) else _TOO_LARGE
+        raise InputError(f"{where}: cannot read {quote(text)}: {reason}") from None
     return expression
+
+
+def as_text(expression: Expression) -> str:
+    """Text that `parse` reads back."""
+    if isinstance(expression, Number):
+        return f"({expression.value!r})"
+    if isinstance(expression, Name):
+        return expression.name
+    parts = [as_text(argument) for argument in expression.arguments]
+    if expression.function in FUNCTIONS:
+        return f"{expression.function}({', '.join(parts)})"
+    return f"(-{parts[0]})" if expression.function == "neg" else f"({f' {expression.function} '.join(parts)})"
+
+
+def factors(expression: Expression, power: int = 1) -> list[tuple[Expression, int]]:
+    """The expression as a product of whole powers."""
+    if isinstance(expression, Call):
+        first, *rest = expression.arguments or (expression,)
+        if expression.function in ("*", "/"):
+            later = power if expression.function == "*" else -power
+            return factors(first, power) + [factor for one in rest for factor in factors(one, later)]
+        if expression.function == "neg":
+            return [(Number(-1.0), power), *factors(first, power)]
+        if expression.function == "^" and isinstance(rest[0], Number) and rest[0].value in (-4, -3, -2, -1, 2, 3, 4):
+            return factors(first, power * int(rest[0].value))
+    return [(expression, power)]
+
+
+def product(powers: list[tuple[Expression, int]]) -> Expression:
+    """The inverse of `factors`."""
+    above, below = (
+        [one if abs(n) == 1 else Call("^", (one, Number(float(abs(n))))) for one, n in powers if n * sign > 0]
+        for sign in (1, -1)
+    )
+    top = Call("*", tuple(above)) if len(above) > 1 else above[0] if above else Number(1.0)
+    return Call("/", (top, *below)) if below else top
+
+
+def terms(expression: Expression, sign: int = 1) -> list[tuple[Expression, int]]:
+    """The expression as a sum, with each term's sign."""
+    if isinstance(expression, Call) and expression.function in ("+", "-", "neg"):
+        first, *rest = expression.arguments
+        later = sign if expression.function == "+" else -sign
+        return terms(first, sign if rest else later) + [term for one in rest for term in terms(one, later)]
+    return [(expression, sign)]
+
+
+def total(signed: list[tuple[Expression, int]]) -> Expression:
+    """The inverse of `terms`."""
+    added, taken = ([one for one, sign in signed if sign == wanted] for wanted in (1, -1))
+    gain = Call("+", tuple(added)) if len(added) > 1 else added[0] if added else Number(0.0)
+    return Call("-", (gain, *taken)) if taken else gain
 
 
 def called_name(expression: Expression) -> str | None:
@@ -184,7 +253,9 @@ def check_functions(expression: Expression, where: str) -> Expression:
         if isinstance(node, Call) and isinstance(node.function, str) and node.function in FUNCTIONS:
             fewest, most = FUNCTIONS[node.function]
             if node.keywords or not fewest <= len(node.arguments) <= most:
-                wanted = "one argument" if most == 1 else "two or more arguments"
+                wanted = {1: "one argument", 2: "two arguments", 3: "three arguments"}.get(
+                    most, "two or more arguments"
+                )
                 raise InputError(f"{where}: {node.function} takes {wanted}, without names.")
     return expression
 

@@ -74,4 +74,10 @@ def _overlay(base: dict[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]
                 name: value for name, value in base.get(key, {}).items() if key == "initial" or name not in replaced
             }
             merged[key] = {**kept, **tables.get(key, {})}
+    for name, count in tables.get("initial", {}).items():
+        # A parameter worked out from this initial count must follow it.
+        if base["initial"].get(name) == (constant := f"{name}_initial"):
+            if not isinstance(count, int | float):
+                raise InputError(f"[initial] {name}: the SBML file works out a parameter from it, so give a number.")
+            merged["constants"][constant], merged["initial"][name] = count, constant
     return merged

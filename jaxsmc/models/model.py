@@ -9,14 +9,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models import distributions
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import (
+    DEFAULTS,
     NAME,
     Expression,
+    Name,
     Number,
     called_name,
     check_functions,
@@ -24,7 +28,7 @@ from jaxsmc.models.expressions import (
     parse,
     substitute,
 )
-from jaxsmc.models.observations import read_observation
+from jaxsmc.models.observations import Observation, read_observation
 from jaxsmc.models.reactions import parse_reactions
 
 SECTIONS = ("constants", "priors", "initial", "observe", "derived")
@@ -103,6 +107,16 @@ class Model:
         known = {*self.species, *self.priors, *self.constants}
         return {name: place for name, place in self.uses().items() if name not in known and re.fullmatch(NAME, name)}
 
+    def process_names(self) -> set[str]:
+        """The names that the paths themselves depend on."""
+        initial = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
+        return set(names_in(*(one.rate for one in self.reactions), *initial))
+
+    def initial_constant(self, species: str) -> str | None:
+        """The constant X_initial, if it is X's initial count. The two are set together, as formulas may use it."""
+        name = f"{species}_initial"
+        return name if name in self.constants and self.initial.get(species) == Name(name) else None
+
     def with_open(self, names: Iterable[str]) -> "Model":
         """The model with these derived names left open for a caller to give, less any prior then unused."""
         derived = {name: text for name, text in self._given["derived"].items() if name not in names}
@@ -168,7 +182,7 @@ class Model:
                 entries[name] = check_functions(tree, where)
             if set(names_in(tree)) <= set(self.constants):
                 if isinstance(entries[name], Written):
-                    distributions.checked(entries[name], self.constants, where)
+                    distributions.check_arguments(entries[name], self.constants, where)
                 else:
                     check_count(float(evaluate(tree, self.constants)), where)
         order = _dependency_order({name: names_in(*initial_trees(entry)) for name, entry in entries.items()}, "initial")
@@ -194,6 +208,8 @@ class Model:
                 f"{free['time']}: 'time' cannot be used, because rates must be constant between rows. Put the "
                 "changing quantity in a data column and use the column's name: it is read as a step function."
             )
+        for one in self.observations:
+            self._check_holders(one)
         used = self.uses()
         for name in self.priors:
             if name not in used:
@@ -208,6 +224,16 @@ class Model:
                     f"[observe] {one.column}: an exact observation cannot depend on the unknown {quote(unknowns[0])}. "
                     "Give it a noise distribution, such as Poisson(...) or Binomial(...)."
                 )
+
+    def _check_holders(self, observation: Observation) -> None:
+        where, holders = f"[observe] {observation.column}", observation.holders
+        for name in holders:
+            if name not in self.species:
+                raise InputError(f"{where}: {quote(name)} is not a species.{suggest(name, self.species)}")
+        for one in self.reactions:
+            taken, made = (sum(n for name, n in side if name in holders) for side in (one.reactants, one.products))
+            if made > max(1, taken):
+                raise InputError(f"{where}: which() is for one individual, but {one.title} makes more. Observe counts.")
 
     def _rows(self) -> list[tuple[str, str]]:
         described = self.description()
@@ -237,8 +263,14 @@ def initial_trees(entry: Any) -> list[Expression]:
     return [] if distributions.is_distribution(entry) else [entry]
 
 
+def is_whole(value: Any) -> Any:
+    """Within rounding error. An amount such as 5e-22, in moles, is not a count of zero."""
+    nearest = np.round(value)
+    return (np.abs(value - nearest) <= 1e-6) & ((nearest != 0) | (value == 0))
+
+
 def check_count(value: float, where: str) -> int:
-    if not (0 <= value <= limits.MAX_COUNT and abs(value - round(value)) <= 1e-6):
+    if not (0 <= value <= limits.MAX_COUNT and is_whole(value)):
         remedy = " Count in larger units." if value > limits.MAX_COUNT else ""
         raise InputError(
             f"{where}: {value:.12g} is not a count, a whole number from 0 to {limits.MAX_COUNT:,}.{remedy}"
@@ -299,7 +331,7 @@ def _read_constants(given: Mapping[str, Any]) -> dict[str, float]:
     for name, tree in _resolve(
         {name: _expression(one, f"[constants] {name}") for name, one in given.items()}, "constants"
     ).items():
-        if unknown := names_in(tree):
+        if unknown := [used for used in names_in(tree) if used not in DEFAULTS]:
             raise InputError(f"[constants] {name}: {quote(unknown[0])} is not a constant. Use [derived] for formulas.")
         constants[name] = float(evaluate(tree, {}))
         if not math.isfinite(constants[name]):

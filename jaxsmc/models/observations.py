@@ -1,7 +1,8 @@
 """How a data column is tied to the state: exactly, or through noise."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.expressions import (
@@ -9,9 +10,11 @@ from jaxsmc.models.expressions import (
     Call,
     Expression,
     Name,
+    Number,
     bind_arguments,
     called_name,
     check_functions,
+    names_in,
     parse,
     rewrite,
     substitute,
@@ -23,8 +26,9 @@ NOISE_ARGUMENTS = {
     "NegativeBinomial2": ["mean", "concentration"],
     "Normal": ["mean", "sd"],
     "LogNormal": ["mu", "sd"],
+    "RoundedNormal": ["mean", "sd"],
 }
-COUNT_NOISE = ("Poisson", "Binomial", "NegativeBinomial2")
+COUNT_NOISE = ("Poisson", "Binomial", "NegativeBinomial2", "RoundedNormal")
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,26 @@ class Observation:
     column: str
     family: str | None  # None for an exact observation of the one argument
     arguments: tuple[Expression, ...]
+    censored: bool = False  # whether the data have censored cells
+    holders: tuple[str, ...] = ()  # for an exact which(...), its species
 
 
-def counter_name(label: str) -> str:
-    """The name of the extra state that counts a reaction's firings. No species can have it."""
-    return f"count({label})"
+class Counter(NamedTuple):
+    """An extra state that counts a reaction's firings."""
+
+    label: str
+    column: str | None  # it restarts after this column's filled cells; or after every row, if None
+
+    @property
+    def name(self) -> str:
+        """No species can have it."""
+        return f"count({self.label})" if self.column is None else f"accrued({self.label}) for {self.column}"
+
+
+def counters_in(observations: Sequence[Observation], labels: Sequence[str]) -> list[Counter]:
+    used = names_in(*(tree for one in observations for tree in one.arguments))
+    columns = (None, *(one.column for one in observations))
+    return [one for column in columns for label in labels if (one := Counter(label, column)).name in used]
 
 
 def read_observation(column: str, text: object, labels: list[str], derived: Mapping[str, Expression]) -> Observation:
@@ -44,16 +63,24 @@ def read_observation(column: str, text: object, labels: list[str], derived: Mapp
     if not isinstance(text, str):
         raise InputError(f'{where}: write an expression or a distribution in quotes, such as "Poisson(I)".')
 
-    def count_as_name(node: Expression) -> Expression | None:
-        if called_name(node) != "count" or not isinstance(node, Call):
+    def written_out(node: Expression) -> Expression | None:
+        called = called_name(node)
+        if called not in ("count", "accrued", "which") or not isinstance(node, Call):
             return None
-        label = node.arguments[0].name if len(node.arguments) == 1 and isinstance(node.arguments[0], Name) else ""
+        names = [one.name if isinstance(one, Name) else "" for one in node.arguments]
+        if called == "which":
+            if not all(names) or len(set(names)) < max(2, len(names)):
+                raise InputError(f"{where}: which() takes two or more different species, as in which(well, ill).")
+            return Call("+", tuple(Call("*", (Number(float(n)), Name(name))) for n, name in enumerate(names, 1)))
+        label = names[0] if len(names) == 1 else ""
         if label not in labels:
             known = f"The labels are {', '.join(labels)}." if labels else "Label one, as in 'removal: I -> ; gamma*I'."
-            raise InputError(f"{where}: count() takes the label of one reaction.{suggest(label, labels)} {known}")
-        return Name(counter_name(label))
+            raise InputError(f"{where}: {called}() takes the label of one reaction.{suggest(label, labels)} {known}")
+        return Name(Counter(label, column if called == "accrued" else None).name)
 
-    tree = rewrite(parse(text, where), count_as_name)
+    tree = rewrite(written := parse(text, where), written_out)
+    if called_name(written) == "which":
+        return Observation(column, None, (tree,), holders=tuple(names_in(tree)))
     family, arguments = called_name(tree), (tree,)
     if family is not None and isinstance(tree, Call):
         if family not in NOISE_ARGUMENTS:

@@ -7,9 +7,8 @@ from typing import Any, NoReturn
 import libsbml
 
 from jaxsmc import limits
-from jaxsmc.errors import InputError, quote
-from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import names_in
+from jaxsmc.errors import InputError, quote, warn_caller
+from jaxsmc.models.kinetic_laws import is_in_moles, refuse_if_it_turns, refuse_net_rates, split_net_rate
 from jaxsmc.models.model import Model
 
 _OPERATORS = {
@@ -29,6 +28,7 @@ _FUNCTIONS = {
     libsbml.AST_FUNCTION_MIN: "min",
     libsbml.AST_FUNCTION_MAX: "max",
 }
+_AVOGADRO = 6.02214076e23
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: math.e,
     libsbml.AST_CONSTANT_PI: math.pi,
@@ -57,8 +57,26 @@ def read_sbml(text: str) -> dict[str, Any]:
         raise InputError("the SBML file holds no model.")
     _refuse_unsupported(document, model)
     entries = _Translator(model).entries()
-    _refuse_net_rates(Model(**entries))
+    if (scale := _molecules_per_unit(model)) and is_in_moles(entries, scale):
+        entries = _Translator(model, scale).entries()
+        warn_caller([f"The SBML amounts are in moles, so each was multiplied by {scale:.6g} to count molecules."])
+    refuse_net_rates(Model(**entries))
     return entries
+
+
+def _molecules_per_unit(model: Any) -> float | None:
+    """None if amounts are counted in items, or not all in one multiple of the mole."""
+    default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
+    names = {one.getSubstanceUnits() or default for one in model.getListOfSpecies()}
+    scales = set()
+    for name in names | ({model.getExtentUnits()} - {""}):
+        definition = model.getUnitDefinition(name)
+        if definition is None:
+            scales.add(_AVOGADRO if name in ("mole", "substance", "") else None)
+        else:
+            unit = definition.getUnit(0) if definition.getNumUnits() == 1 else None
+            scales.add(_AVOGADRO * unit.getMultiplier() * 10.0 ** unit.getScale() if unit and unit.isMole() else None)
+    return scales.pop() if len(scales) == 1 else None
 
 
 def _check_xml(text: str) -> None:
@@ -115,21 +133,10 @@ def _refuse_unsupported(document: Any, model: Any) -> None:
             _refuse(f"package {quote(package)}", "Flatten the model to core SBML.")
 
 
-def _refuse_net_rates(model: Model) -> None:
-    """A law such as kf*A - kr*B is most negative when A is absent, where the propensity is set to zero unseen."""
-    for reaction in model.reactions:
-        if set(names_in(reaction.rate)) <= {*model.species, *model.constants}:
-            state = {name: 0.0 if name in dict(reaction.reactants) else 1.0 for name in model.species}
-            if reaction.reactants and evaluate(reaction.rate, {**model.constants, **state}) < 0:
-                raise InputError(
-                    f"the rate law of {reaction.title} goes negative, as a reversible reaction's net rate does. "
-                    "Split it into a forward and a backward reaction."
-                )
-
-
 class _Translator:
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, scale: float | None = None) -> None:
+        """`scale` is the number of molecules in the file's unit of amount, if that is not one."""
+        self.model, self.scale = model, scale
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.assigned = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
         self.species = {one.getId(): one for one in model.getListOfSpecies()}
@@ -138,8 +145,11 @@ class _Translator:
             for name, one in self.species.items()
             if not (one.getBoundaryCondition() or one.getConstant() or name in self.rules)
         }
-        self.constants: dict[str, float] = {}
+        self.reacting = {name for one in model.getListOfReactions() for side in self.sides(one) for name in side}
+        self.in_initial = False  # while writing a species' initial count, which may name the other species
+        self.constants: dict[str, Any] = {}
         self.derived: dict[str, str] = {}
+        self.shared: dict[str, Any] = {}  # initial counts that a parameter's initial assignment reads
         self.nodes = 0
 
     def entries(self) -> dict[str, Any]:
@@ -149,17 +159,19 @@ class _Translator:
         for one in model.getListOfParameters():
             self.define(one.getId(), one.getValue() if one.isSetValue() else None)
         lines = [self.reaction(reaction) for reaction in model.getListOfReactions()]
-        reacting = {name for reaction in model.getListOfReactions() for side in self.sides(reaction) for name in side}
         initial = {}
         for name in self.species:
-            amount = self.amount(name)
-            if name in reacting:
+            self.in_initial = name in self.reacting
+            amount = self.count(name)
+            if name in self.reacting:
                 if amount is not None:
                     initial[name] = amount
             elif isinstance(amount, str):
                 self.derived[name] = amount
             elif amount is not None:
                 self.constants[name] = amount
+        initial |= {name: f"{name}_initial" for name in initial if f"{name}_initial" in self.shared}
+        self.constants |= self.shared
         report = [name for name in (*self.species, *self.rules) if name in self.constants or name in self.derived]
         return {
             "reactions": "\n".join(lines),
@@ -191,6 +203,24 @@ class _Translator:
             return f"{species.getInitialConcentration()!r} * {size}"
         return species.getInitialAmount() if species.isSetInitialAmount() else None
 
+    def count(self, name: str, at_start: bool = False, depth: int = 0) -> str | float | None:
+        amount = self.amount(name, at_start, depth)
+        if amount is None or self.scale is None:
+            return amount
+        return f"{'round' * (name in self.reacting)}(({amount}) * {self.scale!r})"
+
+    def initial_count(self, name: str, depth: int) -> str | float | None:
+        """By name where possible, so that setting one initial count carries on to those worked out from it."""
+        count = self.count(name, True, depth)
+        if name in self.rules or (name not in self.reacting and name in self.assigned):
+            return count
+        if self.in_initial or name not in self.reacting:
+            return name
+        if isinstance(count, float) and self.model.getElementBySId(f"{name}_initial") is None:
+            self.shared[f"{name}_initial"] = count
+            return f"{name}_initial"
+        return count
+
     def is_amount(self, name: str) -> bool:
         species = self.species[name]
         compartment = self.model.getCompartment(species.getCompartment())
@@ -200,9 +230,10 @@ class _Translator:
 
     def symbol(self, name: str, where: str, at_start: bool, depth: int) -> str:
         if name in self.species:
-            amount = self.amount(name, True, depth + 1) if at_start else name
+            amount = self.initial_count(name, depth + 1) if at_start else name
             if amount is None:
                 raise InputError(f"{where} needs the initial amount of {quote(name)}, which the file does not give.")
+            amount = amount if self.scale is None else f"({amount}) / {self.scale!r}"
             return f"({amount})" if self.is_amount(name) else f"(({amount}) / {self.species[name].getCompartment()})"
         if at_start and name in self.rules:
             return self.formula(name, True, depth + 1)
@@ -216,7 +247,7 @@ class _Translator:
             side: dict[str, int] = {}
             for reference in references:
                 name, number = reference.getSpecies(), reference.getStoichiometry()
-                number = 1.0 if math.isnan(number) else number
+                number = 1.0 if math.isnan(number) else number / max(1, reference.getDenominator())
                 varies = reference.isSetStoichiometryMath() or reference.getId() in {**self.rules, **self.assigned}
                 if varies or number % 1 or number < 0:
                     _refuse(
@@ -246,7 +277,20 @@ class _Translator:
         if not any(sides):
             return f"# {label} changes only fixed species"
         left, right = (" + ".join(f"{count} {name}" for name, count in side.items()) for side in sides)
-        return f"{label}: {left} -> {right}; {self.text(law.getMath(), local, f'reaction {quote(label)}', False, 0)}"
+        rate = self.text(law.getMath(), local, f"reaction {quote(label)}", False, 0)
+        rate = rate if self.scale is None else f"{rate} * {self.scale!r}"
+        # Level 2 calls every reaction reversible that does not say otherwise, X -> 2 X with a logistic law too.
+        grows = any(name in sides[1] and sides[1][name] != count for name, count in sides[0].items())
+        reversible = reaction.getReversible() and (reaction.isSetReversible() if reaction.getLevel() > 2 else not grows)
+        if reversible and (both := split_net_rate(rate, *sides)):
+            backward = f"{label}_backward"
+            while self.model.getElementBySId(backward):
+                backward += "_"
+            warn_caller([f"The reversible reaction {quote(label)} was split in two: {label} and {backward}."])
+            return f"{label}: {left} -> {right}; {both[0]}\n{backward}: {right} -> {left}; {both[1]}"
+        if reversible:
+            refuse_if_it_turns(rate, set(sides[1]) - set(sides[0]), self.constants, f"reaction {quote(label)}")
+        return f"{label}: {left} -> {right}; {rate}"
 
     def is_unique(self, local_name: str) -> bool:
         model = self.model

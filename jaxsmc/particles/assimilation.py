@@ -43,6 +43,8 @@ def _with_rising_cap(row: Row, attempt: Callable[[Row], Pool]) -> Pool:
     """Under a vague prior a few hopeless paths would take nearly all the time. So unless the user fixed the
     event cap, it starts low, and the row starts again with a higher one whenever it could matter.
     """
+    if not row.interval.duration:  # a repeated measurement has nothing to guide, and no speed
+        row = replace(row, options=replace(row.options, proposal="blind"), speed=None)
     likely = max(_LOWEST_CAP, 3 * CAP_MARGIN * row.longest_path, 20 * np.nansum(np.abs(row.interval.observed)))
     row = replace(
         row, cap=row.options.max_events or int(min(row.hard_cap, likely)), before=replace(row.simulator.counts)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsmc.particles.candidates import Candidates
 from jaxsmc.particles.path_sharing import can_share, share_paths
 from jaxsmc.particles.row import Row
-from jaxsmc.problem.binding import make_target
+from jaxsmc.problem.intervals import unseen
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Arrays
 from jaxsmc.simulation.costs import Plan
@@ -51,8 +51,7 @@ class Recipe:
     def __init__(self, row: Row, plan: Plan) -> None:
         interval = row.interval
         if plan.blind_lead:
-            unseen = make_target(np.full_like(interval.observed, np.nan), np.asarray(interval.target.tolerance))
-            self.lead = replace(interval, duration=plan.blind_lead * interval.duration, target=unseen)
+            self.lead = replace(interval, duration=plan.blind_lead * interval.duration, target=unseen(interval.target))
             interval = replace(interval, duration=interval.duration - self.lead.duration, known_start=None)
         self.interval, self.source, self.plan = interval, row.source, plan
         self.speed, self.max_events, self.tuner = row.speed if plan.coupled else None, row.cap, row.tuner

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxsmc.particles.jitter import liu_west_kernel
 from jaxsmc.particles.mixture import Mixture, fit_mixture, flatten_weights
-from jaxsmc.problem.binding import Interval, Problem
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.priors import Scale
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.simulator import Simulator
@@ -63,7 +64,7 @@ class CloudSource(Source):
     """Resamples the cloud, and jitters it unless `smoothing` is zero."""
 
     def __init__(self, problem: Problem, interval: Interval, cloud: Cloud, smoothing: float) -> None:
-        self.prior, self.kept, self.opening = problem.prior, problem.system.kept, interval.opening
+        self.prior, self.kept, self.opening = problem.prior, interval.kept, interval.opening
         self.cloud, self.weights, self.smoothing = cloud, normalise(cloud.log_weights), smoothing
         self.varies, self._edges = smoothing > 0, np.cumsum(self.weights)
         self._edges /= self._edges[-1]

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxsmc.models.evaluation import evaluate_each
 from jaxsmc.models.expressions import Call, Expression, Number, names_in
-from jaxsmc.problem.binding import Interval
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import System
 from jaxsmc.simulation.simulator import Accepted
 
@@ -43,9 +43,8 @@ def _parameter_factors(system: System) -> list[Expression] | None:
 
 
 def can_share(system: System, interval: Interval) -> bool:
-    return (
-        interval.known_start is not None and interval.known_end is not None and _parameter_factors(system) is not None
-    )
+    known = interval.known_start is not None and interval.known_end is not None
+    return known and interval.duration > 0 and _parameter_factors(system) is not None
 
 
 def share_paths(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.particles.candidates import Source
-from jaxsmc.problem.binding import Interval
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Counts, Simulator

@@ -1,6 +1,5 @@
 """A model bound to data: one `Interval` for each stretch between rows."""
 
-import datetime
 import functools
 import math
 import numbers
@@ -10,38 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmc import limits
-from jaxsmc.data.dates import to_date
 from jaxsmc.data.reading import as_data
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
-from jaxsmc.kernels.network import Target
-from jaxsmc.models.expressions import Name, Number, names_in
+from jaxsmc.models.expressions import names_in
 from jaxsmc.models.model import Model, check_count
-from jaxsmc.models.observations import COUNT_NOISE
 from jaxsmc.models.speed import speed_exponents
-from jaxsmc.problem.initial_state import InitialState
+from jaxsmc.problem.columns import Columns
+from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.precision import check_precision
 from jaxsmc.problem.priors import JointPrior
-from jaxsmc.problem.system import FLOAT32_EXACT, System, system_for
+from jaxsmc.problem.series import Series
+from jaxsmc.problem.system import System, system_for
 from jaxsmc.runtime.random_streams import Streams
-
-
-@dataclass(frozen=True, eq=False)
-class Interval:
-    """The stretch of time that ends at one row."""
-
-    time: float
-    duration: float
-    observed: np.ndarray  # [column]; NaN where not observed
-    target: Target
-    fixed: np.ndarray  # constants, and covariates as they stand during the interval
-    fixed_after: np.ndarray  # and as they stand from its end on
-    place: str
-    series: int
-    row: int  # index into the series' table
-    opening: InitialState | None  # for the first interval of a series
-    known_start: np.ndarray | None  # the whole state, where the data fix it
-    known_end: np.ndarray | None
 
 
 @dataclass(eq=False)
@@ -53,9 +33,19 @@ class Problem:
     intervals: list[Interval] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
+    def check_precision(self, values: np.ndarray) -> None:
+        """At one vector of parameter values, near the first series' initial state and the counts observed."""
+        first = self.intervals[0]
+        assert first.opening is not None
+        starts = first.opening.draw(Streams(0), values[None])[0]
+        states = np.concatenate([starts, *(one.known_end[None] for one in self.intervals if one.known_end is not None)])
+        check_precision(self.system, values, first.fixed, states, sum(one.duration for one in self.intervals))
+
     @functools.cached_property
     def speed(self) -> np.ndarray | None:
         """The power of the speed that scales each parameter, or None if the model has no speed parameter."""
+        if any(one.censored for one in self.system.observations):
+            return None  # coupling needs the density at every event, and a censored one is too dear
         elsewhere = names_in(*(tree for one in self.system.observations for tree in one.arguments))
         elsewhere += [name for one in self.intervals if one.opening for name in one.opening.names]
         scalable = [name for name, prior in self.model.priors.items() if prior.low >= 0 and name not in elsewhere]
@@ -87,7 +77,8 @@ def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, f
     if not isinstance(given, Mapping):
         raise InputError("Parameter values must be a dict, such as {'beta': 2.0}.")
     known = [*model.priors, *model.constants, *model.free_names(), *model.species]
-    values, counts = {}, {}
+    values: dict[str, float] = {}
+    counts = {}
     for name, value in given.items():
         if name not in known:
             raise InputError(
@@ -101,23 +92,10 @@ def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, f
             raise InputError(f"The value of {quote(name)} must be one finite number, not {quote(value)}.")
         if name in model.species:
             counts[name] = check_count(number, f"The initial count of {name}")
+            values |= {constant: number} if (constant := model.initial_constant(name)) else {}
         else:
             values[name] = number
     return values, counts
-
-
-def start_time(model: Model, origin: datetime.datetime | None, default: float) -> float:
-    start = model.start
-    if start is None:
-        return default
-    if isinstance(start, numbers.Real) and not isinstance(start, bool) and math.isfinite(start):
-        return float(start)
-    date = to_date(start, True) if isinstance(start, datetime.date) or str(start)[:4].isdigit() else None
-    if date is None:
-        raise InputError(f"start = {quote(start)} must be a number, or a date written as 2024-01-31.")
-    if origin is None:
-        raise InputError("`start` is a date but the times are numbers. Make it a number.")
-    return (date - origin) / datetime.timedelta(days=1)
 
 
 def bind(
@@ -130,15 +108,17 @@ def bind(
     wanted = wanted_columns(model)
     headers = [{name: header for name in wanted if (header := table.find(name, wanted))} for table in tables]
     declared = [one.column for one in model.observations]
-    exact = [name for name in model.species if name not in declared and any(name in found for found in headers)]
-    problem = Problem(
-        model, tuple(tables), system_for(model, model.parameters, exact), JointPrior(list(model.priors.values()))
-    )
-    tolerances = _tolerances(problem.system, tolerance)
+    held = [name for one in model.observations for name in one.holders]
+    exact = [
+        name for name in model.species if name not in declared and (name in held or any(name in one for one in headers))
+    ]
+    censored = {name for table, found in zip(tables, headers) for name in found if found[name] in table.ranges}
+    system = system_for(model, model.parameters, exact, censored)
+    problem = Problem(model, tuple(tables), system, JointPrior(list(model.priors.values())))
+    tolerances = _tolerances(system, tolerance)
     for series, (table, found) in enumerate(zip(tables, headers)):
-        _Series(problem, series, {name: table[header] for name, header in found.items()}, tolerances).bind(
-            values, counts
-        )
+        columns = Columns(model, system, table, found, problem.notices)
+        problem.intervals += Series(columns, series, tolerances).intervals(values, counts)
         unused = [header for header in table.headers if header not in found.values()]
         problem.notices += table.notices
         if unused:
@@ -157,183 +137,3 @@ def _tolerances(system: System, tolerance: float | Mapping[str, float]) -> np.nd
         if not (isinstance(width, numbers.Real) and 0 <= float(width) < math.inf):
             raise InputError(f"tolerance must be a number that is zero or more, not {quote(width)}.")
     return np.array([by_column.get(one.column, 0) for one in system.observations], np.float32)
-
-
-def make_target(observed: np.ndarray, tolerances: np.ndarray) -> Target:
-    seen = ~np.isnan(observed)
-    filled = np.where(seen, observed, 1)
-    fields: tuple[Any, ...] = (
-        filled.astype(np.float32),
-        np.clip(filled.round(), -2e9, 2e9).astype(np.int32),
-        seen,
-        tolerances,
-    )
-    return Target(*fields)
-
-
-class _Series:
-    """Binds one table."""
-
-    def __init__(self, problem: Problem, index: int, columns: dict[str, np.ndarray], tolerances: np.ndarray) -> None:
-        self.problem, self.index, self.columns, self.tolerances = problem, index, columns, tolerances
-        self.model, self.system, self.table = problem.model, problem.system, problem.tables[index]
-
-    def bind(self, values: dict[str, float], counts: dict[str, int]) -> None:
-        table, system = self.table, self.system
-        observed, fixed = self.observations(), self.fixed_values(values)
-        start = start_time(self.model, table.origin, table.times[0])
-        if start > table.times[0]:
-            raise InputError(
-                f"{table.place(0)}: its time is before start = {self.model.start}. Remove the earlier rows, or lower "
-                "`start`."
-            )
-        first = int(start == table.times[0])
-        if first == len(table):
-            raise InputError(
-                f"{table.source}: the only row is at the start time. Add later rows, or give the model an earlier "
-                "`start`."
-            )
-        opening: InitialState | None = self.opening(observed[0] if first else None, fixed[0], counts)
-        known = None
-        if opening and not opening.is_random and not set(opening.names) & set(system.varying):
-            known = opening.draw(Streams(0), np.ones((1, len(system.varying))))[0][0] if opening.noisy is None else None
-        if np.isnan(observed[first:]).all():
-            raise InputError(f"{table.source}: nothing is observed after the start time. Add later values.")
-        for row in range(first, len(table)):
-            during = fixed[max(row - 1, 0)]
-            # A row with nothing in it is no row, unless it restarts a counter or changes a covariate.
-            if np.isnan(observed[row]).all() and system.kept.all() and np.array_equal(during, fixed[row]):
-                continue
-            time, target = float(table.times[row]), make_target(observed[row], self.tolerances)
-            place = f"{table.place(row)} (time {table.time_text(time)})"
-            end = self.determined_state(known, target)
-            self.problem.intervals.append(
-                Interval(
-                    time,
-                    time - start,
-                    observed[row],
-                    target,
-                    during,
-                    fixed[row],
-                    place,
-                    self.index,
-                    row,
-                    opening,
-                    known,
-                    end,
-                )
-            )
-            start, opening, known = time, None, None if end is None else end * system.kept
-
-    def observations(self) -> np.ndarray:
-        table, columns = self.table, []
-        for one, readout in zip(self.system.observations, self.system.readouts):
-            if one.column not in self.columns and one in self.model.observations:
-                raise InputError(
-                    f"{table.source}: [observe] needs a column "
-                    f"{quote(one.column)}.{suggest(one.column, table.headers)} "
-                    f"The columns are {', '.join(table.headers)}."
-                )
-            cells = self.columns.get(one.column, np.full(len(table), np.nan))
-            for row in np.flatnonzero(~np.isnan(cells)).tolist():
-                self.check_cell(float(cells[row]), one.family, readout, table.place(row, one.column))
-            if one.family and np.any(np.abs(cells) > FLOAT32_EXACT):
-                self.problem.notices.append(
-                    f"Column {quote(one.column)} has noisy values above {FLOAT32_EXACT:,}, which are kept to 7 digits."
-                )
-            columns.append(cells)
-        if np.isnan(columns).all():
-            raise InputError(
-                f"{table.source}: nothing is observed. Name a column after a species ({', '.join(self.model.species)}) "
-                "or add it "
-                f"to [observe], and give it values. The columns are {', '.join(table.headers) or 'only the time'}."
-            )
-        return np.stack(columns, axis=1)
-
-    @staticmethod
-    def check_cell(value: float, family: str | None, readout: np.ndarray, place: str) -> None:
-        if family in COUNT_NOISE or readout.any():
-            try:
-                check_count(abs(value) if readout.min() < 0 else value, place)
-            except InputError as error:
-                kind = "negative" if value < 0 else "fractional"
-                remedy = f' For {kind} values use continuous noise in [observe], such as "Normal(X, sd)".'
-                raise InputError(f"{error}{remedy if value <= limits.MAX_COUNT else ''}") from None
-        elif family == "LogNormal" and value <= 0:
-            raise InputError(
-                f"{place}: {value:g} is impossible under LogNormal noise. Use a family that allows it, or empty the "
-                "cell."
-            )
-        elif abs(value) > 1e30:
-            raise InputError(f"{place}: {value:g} is too large. Use larger units.")
-
-    def fixed_values(self, overrides: dict[str, float]) -> np.ndarray:
-        """[row, name]. A covariate holds from its row until the next value in its column."""
-        model, table = self.model, self.table
-        fixed = np.zeros((len(table), len(self.system.fixed)))
-        for position, name in enumerate(self.system.fixed):
-            if name in overrides or name in model.constants:
-                fixed[:, position] = overrides.get(name, model.constants.get(name))
-            elif name in self.columns:
-                cells = self.columns[name]
-                if np.isnan(cells[0]):
-                    raise InputError(f"{table.place(0, name)}: a covariate needs a value in the first row.")
-                fixed[:, position] = cells[np.maximum.accumulate(np.where(np.isnan(cells), 0, np.arange(len(cells))))]
-            else:
-                known = [*model.priors, *model.constants, *model.species, *table.headers]
-                time = " Rates cannot depend on time, except through a data column." if name == "t" else ""
-                raise InputError(
-                    f"{model.free_names()[name]}: unknown name {quote(name)}.{suggest(name, known)} Give it a prior in "
-                    f"[priors], a value in [constants], or a data column.{time}"
-                )
-        return fixed
-
-    def opening(self, row: np.ndarray | None, fixed: np.ndarray, counts: dict[str, int]) -> InitialState:
-        """`row` is the observation at the start time, if there is one."""
-        system, place = self.system, self.table.place(0)
-        row = np.full(len(system.observations), np.nan) if row is None else row.copy()
-        entries = {name: Number(count) for name, count in counts.items()}
-        for column, one in enumerate(system.observations):
-            tree = one.arguments[0]
-            if np.isnan(row[column]):
-                continue
-            if set(names_in(*one.arguments)) & set(system.state_names[len(system.species) :]):
-                self.problem.notices.append(
-                    f"{place}: the value of {quote(one.column)} is ignored, as no period ends at the start time. To "
-                    "use it, give the model an earlier `start`."
-                )
-                row[column] = np.nan
-            elif one.family is None and isinstance(tree, Name) and tree.name in system.species:
-                given = entries.get(tree.name, self.model.initial.get(tree.name))
-                if isinstance(given, Number) and abs(given.value - row[column]) > self.tolerances[column]:
-                    raise InputError(
-                        f"{place}: {tree.name} is {row[column]:g} here but its initial count is given as "
-                        f"{given.value:g}. "
-                        "Make them agree, or give the model an earlier `start`."
-                    )
-                entries[tree.name] = given if isinstance(given, Number) else Number(row[column])
-                row[column] = np.nan
-        entries |= {name: entry for name, entry in self.model.initial.items() if name not in entries}
-        for name in system.species:
-            if name not in entries:
-                raise InputError(
-                    f"The initial count of {quote(name)} is not given. Add a count or a distribution under [initial], "
-                    f"or an exact {quote(name)} column with a value at the start time."
-                )
-        noisy = np.array([one.family is not None for one in system.observations])
-        parts = [np.where(chosen, row, np.nan) for chosen in (~noisy, noisy)]
-        conditions, weights = (None if np.isnan(part).all() else make_target(part, self.tolerances) for part in parts)
-        return InitialState(system, entries, fixed, place, conditions, weights)
-
-    def determined_state(self, start: np.ndarray | None, target: Target) -> np.ndarray | None:
-        """The species' counts at a row, if its exact cells (with the start, if known) leave no freedom."""
-        system = self.system
-        exact = np.asarray(target.seen & (target.tolerance == 0)) & system.readouts.any(axis=1)
-        readouts, counts = system.readouts[exact], np.asarray(target.whole)[exact]
-        moves = np.eye(len(system.kept)) if start is None else system.jumps.T
-        origin = np.zeros(len(system.kept)) if start is None else start
-        seen_moves = readouts @ moves
-        everything = np.concatenate([seen_moves, moves[: len(system.species)]])
-        if not exact.any() or np.linalg.matrix_rank(seen_moves) < np.linalg.matrix_rank(everything):
-            return None
-        return np.round(origin + moves @ np.linalg.lstsq(seen_moves, counts - readouts @ origin)[0]).astype(np.int32)

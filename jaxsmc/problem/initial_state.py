@@ -12,10 +12,11 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError
 from jaxsmc.kernels.network import Network, Target
+from jaxsmc.models.counts import draw_counts
 from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import names_in
-from jaxsmc.models.model import check_count, initial_trees
+from jaxsmc.models.model import check_count, initial_trees, is_whole
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import jax_key
@@ -51,12 +52,16 @@ class InitialState:
     def _draw_freely(self, streams: Streams, values: np.ndarray) -> np.ndarray:
         names = self.system.named(values, self.fixed)
         for name, entry in self.entries.items():
-            if isinstance(entry, Written) or is_distribution(entry):
-                used = {other: np.broadcast_to(names[other], len(values)) for other in names_in(*initial_trees(entry))}
-                counts = _in_blocks(lambda block, entry=entry: _sample(entry, streams.key(), block), used, len(values))
+            if isinstance(entry, Written):
+                counts = draw_counts(
+                    entry, np.random.default_rng(streams.key()), names, len(values), f"[initial] {name}"
+                )
+            elif is_distribution(entry):
+                with jax.enable_x64(True):
+                    counts = _in_blocks(lambda _, entry=entry: _sample(entry, streams.key()), (), len(values))
             else:
                 counts = np.broadcast_to(evaluate(entry, names), len(values))
-            invalid = ~((counts >= 0) & (counts <= limits.MAX_COUNT) & (np.abs(counts - np.round(counts)) <= 1e-6))
+            invalid = ~((counts >= 0) & (counts <= limits.MAX_COUNT) & is_whole(counts))
             if invalid.any():
                 check_count(float(counts[invalid][0]), f"[initial] {name}")
             names[name] = np.round(counts).astype(float)
@@ -82,7 +87,7 @@ class InitialState:
         return states
 
     def _score(self, values: np.ndarray, states: np.ndarray, target: Target) -> np.ndarray:
-        network, fixed = self.system.network, self.fixed.astype(np.float32)
+        network, fixed = self.system.network, self.system.packed(self.fixed)
         density = _in_blocks(
             lambda block: score(network, *block, fixed, target), (states, values.astype(np.float32)), len(values)
         )
@@ -124,8 +129,8 @@ def _draw_counts(entry: Any, key: jax.Array, names: Mapping[str, Any], count: in
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _sample(entry: Any, words: jax.Array, names: Mapping[str, jax.Array]) -> jax.Array:
-    return _draw_counts(entry, jax_key(words), names, _BLOCK)
+def _sample(entry: Any, words: jax.Array) -> jax.Array:
+    return _draw_counts(entry, jax_key(words), {}, _BLOCK)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -10,15 +10,23 @@ from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.observations import Observation
 from jaxsmc.runtime.random_streams import Streams
 
+
+def _trials(n: np.ndarray) -> np.ndarray:
+    if not (np.abs(n - np.round(n)) <= 1e-6).all():
+        raise ValueError("n is not a whole number")
+    return np.round(n).astype(np.int64)
+
+
 # NumPy's samplers work in double precision and compile nothing. Their seed comes from the user's key.
 _SAMPLERS: dict[str | None, Callable[..., np.ndarray]] = {
     None: lambda _, value: value,
     "Poisson": lambda random, mean: random.poisson(mean),
-    "Binomial": lambda random, n, p: random.binomial(n.astype(np.int64), p),
+    "Binomial": lambda random, n, p: random.binomial(_trials(n), np.where(np.abs(p - 1) < 1e-9, 1, p)),
     "NegativeBinomial2": lambda random, mean, concentration: random.poisson(
         random.gamma(concentration, mean / concentration)
     ),
     "Normal": lambda random, mean, sd: random.normal(mean, sd),
+    "RoundedNormal": lambda random, mean, sd: np.maximum(np.floor(random.normal(mean, sd) + 0.5), 0),
     "LogNormal": lambda random, mu, sd: random.lognormal(mu, sd),
 }
 

@@ -73,7 +73,7 @@ class JointPrior:
         self.priors = tuple(priors)
         self.scale = Scale(tuple((prior.low, prior.high) for prior in priors))
         self.low, self.high = np.array(self.scale.bounds).reshape(-1, 2).T
-        self._signature = tuple(prior.signature for prior in priors)
+        self._signature = tuple(prior.source for prior in priors)
 
     def __hash__(self) -> int:
         return hash(self._signature)

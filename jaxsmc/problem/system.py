@@ -2,31 +2,23 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsmc import limits
-from jaxsmc.kernels import densities
-from jaxsmc.kernels.network import Lanes, Network, Target, combine
+from jaxsmc.kernels.network import Network
 from jaxsmc.models.evaluation import evaluate, evaluate_each, whole_number_sum
 from jaxsmc.models.expressions import Call, Expression, Name, Number, names_in, walk
+from jaxsmc.models.lowering import Lowering
 from jaxsmc.models.model import Model
-from jaxsmc.models.observations import Observation, counter_name
+from jaxsmc.models.observations import Counter, Observation, counters_in
 from jaxsmc.models.reactions import Reaction
+from jaxsmc.problem.kernel_functions import RowFunctions, Scope
 
 FLOAT32_EXACT = 2**24
-_FAMILIES = {
-    "Poisson": densities.POISSON,
-    "Binomial": densities.BINOMIAL,
-    "NegativeBinomial2": densities.NEGATIVE_BINOMIAL,
-    "Normal": densities.NORMAL,
-    "LogNormal": densities.LOG_NORMAL,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +32,20 @@ class System:
     varying: tuple[str, ...]
     fixed: tuple[str, ...]
     network: Network
+    counters: tuple[Counter, ...]
+    hoisted: dict[str, Expression]  # parts of the expressions that the host works out for the kernels
+    lowered_rates: tuple[Expression, ...]
+
+    @property
+    def kernel_names(self) -> tuple[str, ...]:
+        return *self.varying, *self.fixed, *self.hoisted
+
+    def packed(self, fixed: np.ndarray) -> np.ndarray:
+        """The fixed values as the kernels take them, along the last axis: with the hoisted parts, in float32."""
+        names = dict(zip(self.fixed, _columns(fixed)))
+        parts = [np.broadcast_to(evaluate(tree, names), fixed.shape[:-1])[..., None] for tree in self.hoisted.values()]
+        with np.errstate(over="ignore"):
+            return np.concatenate([fixed, *parts], axis=-1).astype(np.float32)
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:
@@ -55,7 +61,7 @@ class System:
 
     @functools.cached_property
     def kept(self) -> np.ndarray:
-        """1 for a species, 0 for a counter, which restarts at each row."""
+        """1 for a species, and 0 for a counter: what a row with every cell filled hands on."""
         return (np.arange(len(self.state_names)) < len(self.species)).astype(np.int32)
 
     def named(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray | None = None) -> dict[str, Any]:
@@ -73,9 +79,12 @@ def _columns(array: np.ndarray) -> list[np.ndarray]:
     return [array[..., index] for index in range(array.shape[-1])]
 
 
-def system_for(model: Model, varying: Sequence[str], exact_species: Sequence[str] = ()) -> System:
+def system_for(
+    model: Model, varying: Sequence[str], exact_species: Sequence[str] = (), censored: Collection[str] = ()
+) -> System:
     """Models of the same structure get the same object, and so share compiled code."""
     observations = model.observations + tuple(Observation(name, None, (Name(name),)) for name in exact_species)
+    observations = tuple(replace(one, censored=one.column in censored) for one in observations)
     fixed = sorted({*model.priors, *model.constants, *model.free_names()} - set(varying))
     return _build(model.reactions, observations, model.species, tuple(varying), tuple(fixed))
 
@@ -88,13 +97,12 @@ def _build(
     varying: tuple[str, ...],
     fixed: tuple[str, ...],
 ) -> System:
-    observed = names_in(*(tree for one in observations for tree in one.arguments))
-    counters = [counter_name(one.label) for one in reactions if one.label and counter_name(one.label) in observed]
-    state_names = (*species, *counters)
+    counters = counters_in(observations, [one.label for one in reactions if one.label])
+    state_names = (*species, *(one.name for one in counters))
     needs = [tuple(dict(one.reactants).get(name, 0) for name in state_names) for one in reactions]
     jumps = []
     for reaction, needed in zip(reactions, needs):
-        made = dict(reaction.products) | {counter_name(reaction.label or ""): 1}
+        made = dict(reaction.products) | {one.name: 1 for one in counters if one.label == reaction.label}
         jumps.append(tuple(made.get(name, 0) - need for name, need in zip(state_names, needed)))
     nothing = (0,) * len(state_names)
     readouts = [
@@ -102,40 +110,12 @@ def _build(
         for one in observations
     ]
 
-    def scope(state: Lanes, values: Lanes) -> dict[str, Array]:
-        return dict(zip(state_names, (count.astype(jnp.float32) for count in state))) | dict(
-            zip(varying + fixed, values)
-        )
-
-    def rates(state: Lanes, values: Lanes) -> list[Array]:
-        names = scope(state, values)
-        return [_as_float32(evaluate(one.rate, names, jnp)) for one in reactions]
-
-    def arguments(state: Lanes, values: Lanes) -> list[list[Array]]:
-        names = scope(state, values)
-        return [[_as_float32(evaluate(tree, names, jnp)) for tree in one.arguments] for one in observations]
-
-    def log_density(state: Lanes, values: Lanes, target: Target) -> Array:
-        total = jnp.zeros(state[0].shape, jnp.float32)
-        for column, (one, given) in enumerate(zip(observations, arguments(state, values))):
-            y, tolerance = target.value[column], target.tolerance[column]
-            if one.family is not None:
-                density = _FAMILIES[one.family].log_density(y, *given)
-            else:
-                if any(readouts[column]):
-                    gap = (target.whole[column] - combine(readouts[column], state)).astype(jnp.float32)
-                else:
-                    gap, tolerance = y - given[0], tolerance + 4e-7 * jnp.abs(y)
-                density = jnp.where(jnp.abs(gap) <= tolerance, np.float32(0), np.float32(-np.inf))
-            total = total + jnp.where(target.seen[column], density, 0)
-        return total
-
-    def misfit(state: Lanes, values: Lanes, target: Target) -> tuple[list[Array], list[Array]]:
-        pairs = [
-            _FAMILIES[one.family].misfit(y, *given) if one.family else (y - given[0], tolerance**2 / 3)
-            for one, given, y, tolerance in zip(observations, arguments(state, values), target.value, target.tolerance)
-        ]
-        return [gap for gap, _ in pairs], [variance for _, variance in pairs]
+    lowering = Lowering(fixed)
+    lowered_rates = tuple(lowering.lower(one.rate, is_rate=True) for one in reactions)
+    lowered = [replace(one, arguments=tuple(map(lowering.lower, one.arguments))) for one in observations]
+    hoisted = {name: tree for tree, name in lowering.hoisted.items()}
+    scope = Scope(state_names, varying, (*fixed, *hoisted))
+    row = RowFunctions(scope, lowered, readouts)
 
     def touches(one: Observation) -> tuple[int, ...]:
         read = np.isin(state_names, names_in(*one.arguments))
@@ -147,20 +127,19 @@ def _build(
         jumps=tuple(jumps),
         needs=tuple(needs),
         ceilings=tuple(FLOAT32_EXACT if name in fragile else limits.MAX_COUNT for name in state_names),
-        rates=rates,
-        log_density=log_density,
-        misfit=misfit,
+        rates=functools.partial(scope.evaluate, lowered_rates),
+        log_density=row.log_density,
+        column_densities=row.column_densities,
+        misfit=row.misfit,
         readouts=tuple(readouts),
         ratchets=_find_ratchets(np.array(readouts, dtype=int).reshape(-1, len(state_names)) @ np.array(jumps).T),
         touches=tuple(map(touches, observations)),
         noisy=any(one.family for one in observations),
         elementwise=all(isinstance(node.function, str) for node in nodes if isinstance(node, Call)),
     )
-    return System(reactions, observations, species, state_names, varying, fixed, network)
-
-
-def _as_float32(value: Any) -> Array:
-    return jnp.asarray(value, jnp.float32)
+    return System(
+        reactions, observations, species, state_names, varying, fixed, network, tuple(counters), hoisted, lowered_rates
+    )
 
 
 def _needs_exact_floats(

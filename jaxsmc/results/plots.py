@@ -50,7 +50,7 @@ def _panels(titles: Sequence[str], x_label: str = "") -> tuple[Figure, list[Axes
 
 
 def _time_label(table: Data) -> str:
-    return f"days from {table.origin.date()}" if table.origin else "time"
+    return f"{table.unit}s from {table.origin.date()}" if table.origin else "time"
 
 
 def _dots(axes: Axes, tables: Sequence[Data], column: str, joined: bool = False) -> None:

@@ -82,7 +82,7 @@ def take_next_row(
     source: Source
     if sweep.cloud is None:
         source = PriorSource(problem, interval)
-        if options.may_guide:
+        if options.may_guide and interval.duration:
             source.scout(simulator, streams)
         elif len(problem.intervals) > 1:
             # As the paper found, steering draws from the prior only spreads their weights.

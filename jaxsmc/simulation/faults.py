@@ -5,7 +5,7 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.problem.binding import Interval
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import FLOAT32_EXACT, System
 
 _MOST_STARTS_EXAMINED = 40
@@ -43,24 +43,23 @@ def bad_rate(system: System, values: np.ndarray, fixed: np.ndarray, state: np.nd
 
 
 def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
-    names = system.named(values, interval.fixed, state)
+    names = system.named(values, interval.fixed_after, state)
     shown = [
         f"{quote(one.column)} is "
         f"{one.family}({', '.join(f'{float(evaluate(tree, names)):.6g}' for tree in one.arguments)})"
-        for one, seen in zip(system.observations, interval.target.seen)
+        for one, seen in zip(system.observations, interval.target.seen | (interval.target.side != 0))
         if one.family and seen
     ]
     return InputError(
         f"{interval.place}: a noise distribution has an argument out of range: {'; '.join(shown)} "
-        f"{_situation(system, values, interval.fixed, state)}. Correct [observe], or narrow the priors."
+        f"{_situation(system, values, interval.fixed_after, state)}. Correct [observe], or narrow the priors."
     )
 
 
 def observed_values(system: System, interval: Interval) -> str:
     seen = ~np.isnan(interval.observed)
-    return _listing(
-        tuple(one.column for one, shown in zip(system.observations, seen) if shown), interval.observed[seen]
-    )
+    columns = tuple(one.column for one, shown in zip(system.observations, seen) if shown)
+    return _listing(columns, interval.observed[seen]) or "its censored values"
 
 
 def why_unreachable(system: System, interval: Interval, values: np.ndarray, starts: np.ndarray) -> str | None:

@@ -14,7 +14,7 @@ from jaxsmc.kernels.backend import Layout
 from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs
 from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, even_grid, make_grid
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.problem.binding import Interval
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.processes import exchange
 from jaxsmc.runtime.workers import Arrays, Task, Workers, own_share
@@ -180,7 +180,7 @@ class Simulator:
                 np.full(capacity, interval.duration, np.float32),
                 padded(work.owner[run] - owned.start, capacity, np.int32),
                 tables.varying if tables else padded(work.values[owned], owners, np.float32),
-                interval.fixed.astype(np.float32),
+                interval.packed,
             )
             widths: Any = None if work.half_widths is None else padded(work.half_widths[run], capacity, np.float32)
             caution: Any = np.float32(plan.caution) if plan.guided else None
@@ -231,7 +231,7 @@ class Simulator:
         fields: tuple[Any, ...] = (
             np.int32(len(values)),
             padded(values, self.table_capacity, np.float32),
-            interval.fixed.astype(np.float32),
+            interval.packed,
             padded(anchors, self.table_capacity, np.int32),
             np.float32(interval.duration),
         )
@@ -246,7 +246,7 @@ class Simulator:
     def _effects(self, interval: Interval, work: Work) -> np.ndarray:
         """[column, reaction]: how each reaction moves each column's expected value, at a typical start."""
         states = np.maximum(work.starts[0], 1) + np.vstack([0 * self.system.jumps[0], self.system.jumps / 100])
-        names = self.system.named(work.values[0], interval.fixed, states)
+        names = self.system.named(work.values[0], interval.fixed_after, states)
         effects = []
         for one in self.system.observations:
             expected = evaluate(one.arguments[0], names) * (

@@ -117,7 +117,7 @@ def test_options_settle_what_is_ambiguous(read):
     ("content", "message"),
     [
         (CLEAN.replace("235", "2 35"), "row 3, column 'S': '2 35' is not a number"),
-        (CLEAN.replace("235", "<5"), "row 3, column 'S'"),
+        (CLEAN.replace("235", "<x"), "row 3, column 'S'"),
         (CLEAN.replace("235", "inf"), "row 3, column 'S'"),
         ("title\n\n" + CLEAN.replace("1.25", "1.2S"), "row 6, column 'time'"),
         (CLEAN.replace("0.5", "#DIV/0!"), "row 3, column 'time'"),
@@ -161,7 +161,7 @@ BODY = st.lists(st.sampled_from([*'0123,,;\t\n\n".-/ e#', "NA", "time", "2024-01
 def test_any_text_gives_a_table_or_a_clear_error(text):
     with contextlib.suppress(InputError):
         data = _to_data(read_text(text, "d", None, None), None, None, None, None)
-        assert np.all(np.diff(data.times) > 0)
+        assert np.all(np.diff(data.times) >= 0)
 
 
 @given(

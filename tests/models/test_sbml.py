@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks import dsmts
-from jaxsmc import InputError, load_model, simulate
+from jaxsmc import InputError, JaxsmcWarning, load_model, simulate
 from jaxsmc.models.evaluation import evaluate
 from tests.common import SHARED, needs_shared
 
@@ -96,3 +96,83 @@ def test_a_subset_of_the_stochastic_test_suite(case):
 def test_published_models_simulate(name):
     paths = simulate(0, load_model(SHARED / "data" / "sbml" / f"{name}.xml"), {}, [0, 1, 2], paths=20)
     assert paths.events > 100 and not paths.capped
+
+
+def small(tmp_path, law, species, reaction, size=1, attributes="", rest="", reversible="false", parameters=None):
+    """One compartment `c`, and one reaction."""
+    declared = "".join(f'<species id="{name}" compartment="c" {given}/>' for name, given in species.items())
+    values = "".join(f'<parameter id="{name}" value="{value}"/>' for name, value in (parameters or {"N": 100}).items())
+    sides = "".join(
+        f"<listOf{kind}>" + "".join(f'<speciesReference species="{name}"/>' for name in names) + f"</listOf{kind}>"
+        for kind, names in zip(("Reactants", "Products"), reaction.split(">"))
+        if names
+    )
+    (tmp_path / "m.xml").write_text(
+        f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model {attributes}>
+<listOfCompartments><compartment id="c" size="{size}" spatialDimensions="3"/></listOfCompartments>
+<listOfSpecies>{declared}</listOfSpecies><listOfParameters>{values}</listOfParameters>{rest}
+<listOfReactions><reaction id="r" reversible="{reversible}">{sides}<kineticLaw>{math(law)}</kineticLaw></reaction>
+</listOfReactions></model></sbml>"""
+    )
+    return load_model(tmp_path / "m.xml")
+
+
+def amounts(**counts):
+    return {name: f'initialAmount="{count}" hasOnlySubstanceUnits="true"' for name, count in counts.items()}
+
+
+def test_a_net_rate_is_split_or_refused(tmp_path):
+    with pytest.warns(JaxsmcWarning, match="split in two"):
+        source = small(tmp_path, "10 - A", amounts(A=0), ">A", reversible="true")
+    assert simulate(0, source, {}, [0, 1], 20_000)["A"][:, 1].var() == pytest.approx(6.32, rel=0.05)
+    enzyme = small(tmp_path, "c * 4 * (A - B / 2) / (1 + A + B)", amounts(A=5, B=0), "A>B", reversible="true")
+    assert [evaluate(one.rate, {"c": 1, "A": 3, "B": 4}) for one in enzyme.reactions] == [1.5, 1]
+    with pytest.raises(InputError, match="goes negative"):
+        small(tmp_path, "10 - A - A^2", amounts(A=0), ">A", reversible="true")
+    assert len(small(tmp_path, "N - A", amounts(A=0), ">A").reactions) == 1
+
+
+def test_moles_become_molecules(tmp_path):
+    species = {"A": 'initialConcentration="5e-7" hasOnlySubstanceUnits="false"'}
+    with pytest.warns(JaxsmcWarning, match="in moles"):
+        model = small(tmp_path, "c * 0.5 * A", species, "A>", 1e-15, 'substanceUnits="mole"')
+    assert simulate(0, model, {}, [0, 2], 2000)["A"].mean(axis=0) == pytest.approx([301, 301 / np.e], rel=0.01)
+    with pytest.raises(InputError, match="5e-22 is not a count"):
+        small(tmp_path, "c * 0.5 * A", species, "A>", 1e-15, 'substanceUnits="item"')
+
+
+def test_a_tiny_volume(tmp_path):
+    species = dict.fromkeys("AB", 'initialAmount="100" hasOnlySubstanceUnits="false"')
+    model = small(tmp_path, "c * k * A * B", species, "AB>", 1e-18, parameters={"k": 1e-21})
+    assert simulate(0, model, {}, [0, 20], 2000)["A"][:, 1].mean() == pytest.approx(33.2, abs=0.5)
+
+
+def test_initial_assignments_follow_a_count_that_is_set(tmp_path):
+    def assigned(symbol, formula):
+        one = f'<initialAssignment symbol="{symbol}">{math(formula)}</initialAssignment>'
+        return small(
+            tmp_path,
+            "0*S*I*N",
+            amounts(S=5, I=1),
+            "S>I",
+            rest=f"<listOfInitialAssignments>{one}</listOfInitialAssignments>",
+        )
+
+    assert simulate(0, assigned("S", "N - I"), {"I": 30}, [0])["S"] == 70
+    assigned("N", "S + I")
+    (tmp_path / "m.toml").write_text('sbml = "m.xml"\nreport = ["N"]\n[initial]\nS = 8')
+    assert [simulate(0, load_model(tmp_path / "m.toml"), given, [0])["N"] for given in ({}, {"I": 30})] == [9, 38]
+
+
+def test_a_rational_stoichiometry_is_refused(tmp_path):
+    half = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn type="rational">1<sep/>2</cn></math>'
+    (tmp_path / "m.xml").write_text(
+        f"""<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model>
+<listOfCompartments><compartment id="c"/></listOfCompartments>
+<listOfSpecies><species id="B" compartment="c" initialAmount="0"/></listOfSpecies>
+<listOfReactions><reaction id="r"><listOfProducts><speciesReference species="B">
+<stoichiometryMath>{half}</stoichiometryMath></speciesReference></listOfProducts>
+<kineticLaw>{math("1")}</kineticLaw></reaction></listOfReactions></model></sbml>"""
+    )
+    with pytest.raises(InputError, match="stoichiometry of 'B'"):
+        load_model(tmp_path / "m.xml")

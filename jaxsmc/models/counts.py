@@ -1,0 +1,47 @@
+"""Drawing counts from a written distribution, with NumPy: in double precision, and with nothing to compile."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.models.distributions import Written, check_arguments
+
+
+def _whole(value: Any) -> np.ndarray:
+    return np.round(np.minimum(value, 1e18)).astype(np.int64)
+
+
+def _poisson(random: Any, mean: Any) -> np.ndarray:
+    return random.poisson(np.minimum(mean, 1000 * limits.MAX_COUNT))
+
+
+_SAMPLERS: dict[str, Callable[..., np.ndarray]] = {
+    "Bernoulli": lambda random, probs: random.binomial(1, probs),
+    "BetaBinomial": lambda random, concentration1, concentration0, total_count=1: random.binomial(
+        _whole(total_count), random.beta(concentration1, concentration0)
+    ),
+    "Binomial": lambda random, probs, total_count=1: random.binomial(_whole(total_count), probs),
+    "DiscreteUniform": lambda random, low=0, high=1: random.integers(_whole(low), _whole(high), endpoint=True),
+    "GammaPoisson": lambda random, concentration, rate=1.0: _poisson(random, random.gamma(concentration, 1 / rate)),
+    "Geometric": lambda random, probs: random.geometric(probs) - 1,
+    "NegativeBinomial2": lambda random, mean, concentration: _poisson(
+        random, random.gamma(concentration, mean / concentration)
+    ),
+    "Poisson": lambda random, rate: _poisson(random, rate),
+}
+
+
+def count_arguments(written: Written, names: Mapping[str, Any], where: str) -> dict[str, np.ndarray]:
+    arguments = check_arguments(written, names, where)
+    if "logits" in arguments:
+        arguments["probs"] = np.exp(-np.logaddexp(0, -arguments.pop("logits")))
+    return arguments
+
+
+def draw_counts(written: Written, random: Any, names: Mapping[str, Any], size: int, where: str) -> np.ndarray:
+    arguments = {name: np.broadcast_to(one, size) for name, one in count_arguments(written, names, where).items()}
+    if not arguments:
+        arguments = {"low": np.zeros(size)}
+    return _SAMPLERS[written.family](random, **arguments)

@@ -1,0 +1,125 @@
+"""One table's columns as a model reads them: observations, checked cell by cell, and covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.data.table import Data
+from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.expressions import DEFAULTS, names_in
+from jaxsmc.models.model import Model, check_count
+from jaxsmc.models.observations import COUNT_NOISE, Observation
+from jaxsmc.problem.system import FLOAT32_EXACT, System
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    model: Model
+    system: System
+    table: Data
+    headers: dict[str, str]  # of the model's names that the table has
+    notices: list[str]
+
+    def observations(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells [row, column], and their sides: -1 or 1 where a cell is the most or least that was allowed."""
+        table, system = self.table, self.system
+        pairs = [self._column(one, readout) for one, readout in zip(system.observations, system.readouts)]
+        if not pairs or np.isnan([cells for cells, _ in pairs]).all():
+            raise InputError(
+                f"{table.source}: nothing is observed. Name a column after a species ({', '.join(self.model.species)}) "
+                "or add it to [observe], and give it values. The columns are "
+                f"{', '.join(table.headers) or 'only the time'}."
+            )
+        cells, sides = (np.stack(arrays, axis=1) for arrays in zip(*pairs))
+        self._spell_out_holders(cells, sides)
+        return cells, sides
+
+    def _column(self, one: Observation, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = self.table
+        if one.column not in self.headers:
+            if any(one.column == declared.column for declared in self.model.observations):
+                raise InputError(
+                    f"{table.source}: [observe] needs a column {quote(one.column)}."
+                    f"{suggest(one.column, table.headers)} The columns are {', '.join(table.headers)}."
+                )
+            return np.full(len(table), np.nan), np.zeros(len(table))
+        header, counts = self.headers[one.column], one.family in COUNT_NOISE or bool(readout.any())
+        low, high = table.limits(header).T
+        sides = np.isfinite(low) * 1.0 - np.isfinite(high)
+        if counts:
+            low, high = np.ceil(low), np.floor(high)
+        cells = np.where(sides > 0, low, np.where(sides < 0, high, table[header]))
+        _, distinct = np.unique(cells, return_index=True)
+        for row in np.sort(distinct[~np.isnan(cells[distinct])]).tolist():
+            _check_cell(float(cells[row]), one, counts, readout.min() < 0, table.place(row, one.column))
+        if one.family and np.any(np.abs(cells) > FLOAT32_EXACT):
+            self.notices.append(
+                f"Column {quote(one.column)} has noisy values above {FLOAT32_EXACT:,}, which are kept to 7 digits."
+            )
+        return cells, sides
+
+    def _spell_out_holders(self, cells: np.ndarray, sides: np.ndarray) -> None:
+        """A which() cell says that one of its species is 1, and the others 0."""
+        position = {one.column: index for index, one in enumerate(self.system.observations)}
+        for one in self.system.observations:
+            held = np.where(sides[:, position[one.column]] == 0, cells[:, position[one.column]], np.nan)
+            for number, name in enumerate(one.holders, 1):
+                if self.system.observations[position[name]].family is None:
+                    own = cells[:, position[name]]
+                    own[:] = np.where(np.isnan(own) & ~np.isnan(held), held == number, own)
+
+    def fixed_values(self, overrides: dict[str, float], observed: np.ndarray) -> np.ndarray:
+        """[row, name]. A covariate holds from its row until the next value in its column."""
+        model, table = self.model, self.table
+        fixed = np.zeros((len(table), len(self.system.fixed)))
+        for position, name in enumerate(self.system.fixed):
+            if name in overrides or name in model.constants:
+                fixed[:, position] = overrides.get(name, model.constants.get(name))
+            elif name in self.headers:
+                fixed[:, position] = self._covariate(name, observed)
+            elif name in DEFAULTS:
+                fixed[:, position] = DEFAULTS[name]
+            else:
+                known = [*model.priors, *model.constants, *model.species, *table.headers, "time"]
+                raise InputError(
+                    f"{model.free_names()[name]}: unknown name {quote(name)}.{suggest(name, known)} Give it a prior in "
+                    "[priors], a value in [constants], or a data column."
+                )
+        return fixed
+
+    def _covariate(self, name: str, observed: np.ndarray) -> np.ndarray:
+        table, cells = self.table, self.table[self.headers[name]]
+        for row in np.flatnonzero(~np.isnan(table.limits(self.headers[name])[:, 0]))[:1]:
+            raise InputError(f"{table.place(row, name)}: a covariate cannot be censored. Give it a value.")
+        readers = [name in names_in(*one.arguments) for one in self.system.observations]
+        read_at = ~np.isnan(observed[:, readers]).all(axis=1)
+        first = int(np.argmax(read_at)) if name not in self.model.process_names() else 0
+        held = cells[np.maximum.accumulate(np.where(np.isnan(cells), 0, np.arange(len(cells))))]
+        if np.isnan(held[first]) and (read_at.any() or name in self.model.process_names()):
+            raise InputError(f"{table.place(first, name)}: a covariate needs a value in the first row that uses it.")
+        for row in np.flatnonzero(read_at & np.isnan(cells))[:1]:
+            self.notices.append(
+                f"{table.place(row, name)}: [observe] needs this empty cell, so the value above it, {held[row]:g}, is "
+                "used, here and in any later gap. If that is wrong, fill it in."
+            )
+        return np.nan_to_num(held, nan=1.0)
+
+
+def _check_cell(value: float, observation: Observation, counts: bool, signed: bool, place: str) -> None:
+    if observation.holders and value not in range(len(observation.holders) + 1):
+        raise InputError(f"{place}: {value:g} names no state. Write a position from 1 to {len(observation.holders)}.")
+    if counts:
+        try:
+            check_count(abs(value) if signed else value, place)
+        except InputError as error:
+            kind = "negative" if value < 0 else "fractional"
+            remedy = f' For {kind} values use continuous noise in [observe], such as "Normal(X, sd)".'
+            raise InputError(f"{error}{remedy if value <= limits.MAX_COUNT else ''}") from None
+    elif observation.family == "LogNormal" and value <= 0:
+        raise InputError(
+            f"{place}: {value:g} is impossible under LogNormal noise. If it was below a limit of detection, write that "
+            "limit, as in <0.5. Otherwise use a family that allows it."
+        )
+    elif abs(value) > 1e30:
+        raise InputError(f"{place}: {value:g} is too large. Use larger units.")

@@ -1,0 +1,75 @@
+"""A model's expressions as the pure functions of arrays that the kernels call."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmc.kernels.densities import FAMILIES
+from jaxsmc.kernels.network import Lanes, Target, combine, total
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import Expression
+from jaxsmc.models.observations import Observation
+
+_FLOAT32_MATCH = 4e-7  # relative; how near an exact column that is not a sum of counts must come
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names of the kernels' arrays."""
+
+    states: tuple[str, ...]
+    varying: tuple[str, ...]
+    fixed: tuple[str, ...]
+
+    def evaluate(self, trees: Sequence[Expression], state: Lanes, values: Lanes) -> list[Array]:
+        """In float32, unless the state is given in double precision."""
+        real = jnp.float64 if state[0].dtype == jnp.float64 else jnp.float32
+        given = zip((*self.states, *self.varying, *self.fixed), (*state, *values))
+        names = {name: jnp.asarray(value, real) for name, value in given}
+        return [jnp.asarray(evaluate(tree, names, jnp), real) for tree in trees]
+
+
+@dataclass(frozen=True)
+class RowFunctions:
+    scope: Scope
+    observations: Sequence[Observation]
+    readouts: Sequence[tuple[int, ...]]
+
+    def _arguments(self, state: Lanes, values: Lanes, target: Target) -> list[list[Array]]:
+        values = (*values[: len(self.scope.varying)], *target.fixed)
+        return [self.scope.evaluate(one.arguments, state, values) for one in self.observations]
+
+    def column_densities(self, state: Lanes, values: Lanes, target: Target) -> list[Array]:
+        found = []
+        for column, (one, given) in enumerate(zip(self.observations, self._arguments(state, values, target))):
+            y, tolerance, side = target.value[column], target.tolerance[column], target.side[column]
+            if one.family is not None:
+                density = FAMILIES[one.family].log_density(y, *given)
+                if one.censored:
+                    density = jnp.where(side == 0, density, FAMILIES[one.family].log_tail(y, side, *given))
+            else:
+                if any(self.readouts[column]):
+                    gap: Any = (target.whole[column] - combine(self.readouts[column], state)).astype(jnp.float32)
+                else:
+                    gap, tolerance = y - given[0], tolerance + _FLOAT32_MATCH * jnp.abs(y)
+                distance = jnp.where(side == 0, jnp.abs(gap), side * gap) if one.censored else jnp.abs(gap)
+                density = jnp.where(distance <= tolerance, np.float32(0), np.float32(-np.inf))
+            found.append(density)
+        return found
+
+    def log_density(self, state: Lanes, values: Lanes, target: Target) -> Array:
+        counted = target.seen | (target.side != 0)
+        terms = [jnp.where(*pair, 0) for pair in zip(counted, self.column_densities(state, values, target))]
+        return total([jnp.zeros(state[0].shape, jnp.float32), *terms])
+
+    def misfit(self, state: Lanes, values: Lanes, target: Target) -> tuple[list[Array], list[Array]]:
+        columns = zip(self.observations, self._arguments(state, values, target), target.value, target.tolerance)
+        pairs = [
+            FAMILIES[one.family].misfit(y, *given) if one.family else (y - given[0], tolerance**2 / 3)
+            for one, given, y, tolerance in columns
+        ]
+        return [gap for gap, _ in pairs], [variance for _, variance in pairs]

@@ -1,0 +1,45 @@
+"""Checking that the kernels' float32 gives a model's true rates."""
+
+import numpy as np
+
+from jaxsmc.errors import InputError
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.problem.system import System
+
+_RELATIVE_ERROR = 1e-3
+_NEAR_ZERO = 1e-5  # of the reaction's largest rate; a rate such as 1 - X/K must lose digits where it ends
+_NO_MATTER = 1e-6  # firings over the whole series
+_MOST_STATES = 64
+
+
+def _as_a_kernel_would(value: np.ndarray) -> np.ndarray:
+    single = np.asarray(value, np.float32)
+    return np.where(np.abs(single) < np.finfo(np.float32).tiny, np.float32(0), single)
+
+
+def check_precision(system: System, values: np.ndarray, fixed: np.ndarray, states: np.ndarray, span: float) -> None:
+    """Refuse a rate that float32 gets wrong near these states, at one vector of `values`."""
+    states = states[~np.isnan(states).any(axis=1)]
+    states = states[:: 1 + len(states) // _MOST_STATES]
+    states = np.concatenate([states, np.maximum(states, 1), states // 2 + 10])
+    states = states[(states <= system.network.ceilings).all(axis=1)]
+    true = system.propensities(values[None], fixed, states)
+    with np.errstate(all="ignore"):
+        given = dict(zip(system.kernel_names, (*values, *system.packed(fixed)))) | dict(
+            zip(system.state_names, states.T)
+        )
+        names = {name: _as_a_kernel_would(value) for name, value in given.items()}
+        for reaction, tree, rates in zip(system.reactions, system.lowered_rates, true.T):
+            judged = (rates > 0) & (rates < np.finfo(np.float32).max)
+            found = np.broadcast_to(evaluate(tree, names, np, _as_a_kernel_would), rates.shape)
+            allowed = (
+                _RELATIVE_ERROR * rates + _NEAR_ZERO * rates[judged].max(initial=0) + _NO_MATTER / max(span, 1e-300)
+            )
+            for row in np.flatnonzero(judged & ~(np.abs(found - rates) <= allowed))[:1]:
+                state = ", ".join(f"{name} = {count:.0f}" for name, count in zip(system.species, states[row]))
+                raise InputError(
+                    f"The propensity of {reaction.title} is {rates[row]:.6g} at {state}, but comes to {found[row]:.6g} "
+                    "in the float32 that simulation uses. Rewrite it so that no part is outside 1e-37 to 1e37 and no "
+                    "near-equal numbers are subtracted: choose other units, or write X^n/(K^n + X^n) as "
+                    "1/(1 + (K/X)^n)."
+                )

@@ -1,0 +1,205 @@
+"""Cutting one series into intervals."""
+
+import functools
+
+import numpy as np
+
+from jaxsmc.errors import InputError, quote
+from jaxsmc.kernels.network import Target
+from jaxsmc.models.expressions import Name, Number, names_in
+from jaxsmc.problem.columns import Columns
+from jaxsmc.problem.initial_state import InitialState
+from jaxsmc.problem.intervals import Interval, make_target
+from jaxsmc.problem.system import System
+from jaxsmc.runtime.random_streams import Streams
+
+
+class Series:
+    def __init__(self, columns: Columns, index: int, tolerances: np.ndarray) -> None:
+        self.columns, self.index, self.tolerances = columns, index, tolerances
+        self.model, self.system, self.table = columns.model, columns.system, columns.table
+        self.exact = np.array([one.family is None for one in self.system.observations])
+        counters = {one.name for one in self.system.counters}
+        self.counts_firings = np.array(
+            [bool(counters & set(names_in(*one.arguments))) for one in self.system.observations]
+        )
+
+    def intervals(self, values: dict[str, float], counts: dict[str, int]) -> list[Interval]:
+        table, system = self.table, self.system
+        if table.not_a_series:
+            raise InputError(table.not_a_series)
+        cells, sides = self.columns.observations()
+        fixed, filled = self.columns.fixed_values(values, cells), ~np.isnan(cells)
+        packed, start = system.packed(fixed), self._start()
+        first = int(start == table.times[0])
+        self._merge_exact_repeats(cells, sides)
+        self._ignore_firings_at_start(cells, start)
+        self._notice_gaps(filled, start)
+        if np.isnan(cells[table.times > start]).all():
+            raise InputError(f"{table.source}: nothing is observed after the start time. Add later values.")
+        start_row = cells[0].copy() if first else np.full(cells.shape[1], np.nan)
+        opening: InitialState | None = self._opening(start_row, sides[0], fixed[0], counts)
+        known = None
+        if opening and not opening.is_random and not set(opening.names) & set(system.varying) and opening.noisy is None:
+            known = opening.draw(Streams(0), np.ones((1, len(system.varying))))[0][0]
+
+        intervals, kept, during = [], system.kept, 0
+        for row, kept_after in list(enumerate(self._kept_after(filled)))[first:]:
+            # A row with nothing in it is no row, unless it restarts a counter or changes a covariate.
+            if np.isnan(cells[row]).all() and kept_after.all() and np.array_equal(fixed[during], fixed[row]):
+                continue
+            time, target = float(table.times[row]), make_target(cells[row], sides[row], self.tolerances, packed[row])
+            end = known if time == start and known is not None else _determined_state(system, known, target, kept_after)
+            interval = Interval(
+                time=time,
+                duration=time - start,
+                observed=np.where(sides[row] == 0, cells[row], np.nan),
+                target=target,
+                fixed=fixed[during],
+                packed=packed[during],
+                fixed_after=fixed[row],
+                kept=kept,
+                kept_after=kept_after,
+                place=f"{table.place(row)} (time {table.time_text(time)})",
+                series=self.index,
+                row=row,
+                opening=opening,
+                known_start=known,
+                known_end=end,
+            )
+            intervals.append(interval)
+            start, opening, known, kept, during = time, None, None if end is None else end * kept_after, kept_after, row
+        return intervals
+
+    def _start(self) -> float:
+        table = self.table
+        start = table.times[0] if self.model.start is None else table.clock.read(self.model.start, "start")
+        if start > table.times[0]:
+            raise InputError(
+                f"{table.place(0)}: its time is before start = {self.model.start}. Remove the earlier rows, or lower "
+                "`start`."
+            )
+        if start == table.times[-1]:
+            raise InputError(
+                f"{table.source}: the only row is at the start time. Add later rows, or give the model an earlier "
+                "`start`."
+            )
+        return float(start)
+
+    def _merge_exact_repeats(self, cells: np.ndarray, sides: np.ndarray) -> None:
+        """Exact values at one time must agree. They move to that time's first row, where a guide can aim for them."""
+        table = self.table
+        repeats = np.flatnonzero(np.diff(table.times) == 0) + 1
+        for row, head in zip(repeats.tolist(), np.searchsorted(table.times, table.times[repeats])):
+            for column in np.flatnonzero(self.exact & ~np.isnan(cells[row]) & (sides[row] == 0)):
+                if np.isnan(cells[head, column]):
+                    cells[head, column] = cells[row, column]
+                elif sides[head, column]:
+                    continue
+                elif cells[head, column] != cells[row, column]:
+                    raise InputError(
+                        f"{table.place(row)}: the time {table.time_text(table.times[row])} is repeated, but the exact "
+                        f"column {quote(self.system.observations[column].column)} has {cells[head, column]:g} and then "
+                        f"{cells[row, column]:g}. For several series in one table, name the column that tells them "
+                        "apart (--series); for repeated measurements, give the column noise in [observe]; for separate "
+                        "copies of the process, set snapshots = true."
+                    )
+                cells[row, column] = np.nan
+        for row in repeats[~np.isnan(cells[repeats]).all(axis=1)][:1]:
+            self.columns.notices.append(
+                f"{table.place(row)}: rows at the same time are taken as repeated measurements of one path. If they "
+                "are separate series, name the column that tells them apart (--series)."
+            )
+
+    def _ignore_firings_at_start(self, cells: np.ndarray, start: float) -> None:
+        ignored = ~np.isnan(cells) & self.counts_firings & (self.table.times == start)[:, None]
+        for row, column in np.argwhere(ignored):
+            self.columns.notices.append(
+                f"{self.table.place(row)}: the value of {quote(self.system.observations[column].column)} is ignored, "
+                "as no period ends at the start time. To use it, give the model an earlier `start`."
+            )
+        cells[ignored] = np.nan
+
+    def _by_time(self, filled: np.ndarray) -> np.ndarray:
+        """For each row, whether any row at its time has the cell filled."""
+        _, firsts, which = np.unique(self.table.times, return_index=True, return_inverse=True)
+        return np.logical_or.reduceat(filled, firsts)[which]
+
+    def _notice_gaps(self, filled: np.ndarray, start: float) -> None:
+        filled, later = self._by_time(filled), self.table.times > start
+        for column, one in enumerate(self.system.observations):
+            restarted = [c for c in self.system.counters if c.column is None and c.name in names_in(*one.arguments)]
+            gaps = np.flatnonzero(later[:-1] & ~filled[:-1, column] & filled[1:, column])
+            if restarted and len(gaps):
+                self.columns.notices.append(
+                    f"{self.table.place(gaps[0], one.column)} is empty. With {restarted[0].name}, the next value "
+                    "counts only the firings since that row, and the gap goes unreported. If it counts all since the "
+                    f"column's last filled cell, write accrued({restarted[0].label})."
+                )
+
+    def _kept_after(self, filled: np.ndarray) -> np.ndarray:
+        """[row, state]: 0 for a counter that restarts after the row."""
+        system, filled = self.system, self._by_time(filled)
+        kept = np.ones((len(filled), len(system.state_names)), np.int32)
+        columns = [one.column for one in system.observations]
+        for position, counter in enumerate(system.counters, len(system.species)):
+            kept[:, position] = 0 if counter.column is None else ~filled[:, columns.index(counter.column)]
+        kept[:-1][np.diff(self.table.times) == 0] = 1
+        return kept
+
+    def _opening(self, row: np.ndarray, sides: np.ndarray, fixed: np.ndarray, counts: dict[str, int]) -> InitialState:
+        """`row` is the observation at the start time."""
+        system, place = self.system, self.table.place(0)
+        entries = {name: Number(count) for name, count in counts.items()}
+        for column, one in enumerate(system.observations):
+            tree = one.arguments[0]
+            if np.isnan(row[column]) or sides[column] or one.family or not isinstance(tree, Name):
+                continue
+            if tree.name in system.species:
+                given = entries.get(tree.name, self.model.initial.get(tree.name))
+                if tree.name not in entries and (constant := self.model.initial_constant(tree.name)):
+                    given = Number(fixed[system.fixed.index(constant)])
+                if isinstance(given, Number) and abs(given.value - row[column]) > self.tolerances[column]:
+                    raise InputError(
+                        f"{place}: {tree.name} is {row[column]:g} here but its initial count is given as "
+                        f"{given.value:g}. Make them agree, or give the model an earlier `start`."
+                    )
+                entries[tree.name] = given if isinstance(given, Number) else Number(row[column])
+                row[column] = np.nan
+        for column, one in enumerate(system.observations):
+            if one.holders and not sides[column] and set(one.holders) <= set(entries) - set(counts):
+                row[column] = np.nan
+        entries |= {name: entry for name, entry in self.model.initial.items() if name not in entries}
+        for name in system.species:
+            if name not in entries:
+                raise InputError(
+                    f"The initial count of {quote(name)} is not given. Add a count or a distribution under [initial], "
+                    f"or an exact {quote(name)} column with a value at the start time."
+                )
+        parts = [np.where(chosen, row, np.nan) for chosen in (self.exact, ~self.exact)]
+        conditions, weights = (
+            None if np.isnan(part).all() else make_target(part, sides, self.tolerances, system.packed(fixed))
+            for part in parts
+        )
+        return InitialState(system, entries, fixed, place, conditions, weights)
+
+
+def _determined_state(system: System, start: np.ndarray | None, target: Target, kept: np.ndarray) -> np.ndarray | None:
+    """The state at a row, if its exact cells (with the start, if known) leave no freedom in what is kept."""
+    exact = np.asarray(target.seen & (target.tolerance == 0)) & system.readouts.any(axis=1)
+    solver = _solver(system, tuple(exact), start is not None, tuple(kept))
+    if solver is None:
+        return None
+    origin = np.zeros(len(kept)) if start is None else start
+    gaps = np.asarray(target.whole)[exact] - system.readouts[exact] @ origin
+    return np.round(origin + solver @ gaps).astype(np.int32)
+
+
+@functools.lru_cache(maxsize=1024)
+def _solver(system: System, exact: tuple[bool, ...], from_start: bool, kept: tuple[int, ...]) -> np.ndarray | None:
+    moves = system.jumps.T if from_start else np.eye(len(kept))
+    seen = system.readouts[np.array(exact)] @ moves
+    everything = np.concatenate([seen, moves[np.flatnonzero(kept)]])
+    if not any(exact) or np.linalg.matrix_rank(seen) < np.linalg.matrix_rank(everything):
+        return None
+    return moves @ np.linalg.pinv(seen)

@@ -1,0 +1,85 @@
+"""Plain simulation of whole paths, on the same loop as inference."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError
+from jaxsmc.kernels import programs
+from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, FINISHED, OVERFLOWED, Jobs
+from jaxsmc.problem.system import System
+from jaxsmc.results.paths import Paths
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Arrays, Task, Workers
+from jaxsmc.simulation import faults
+from jaxsmc.simulation.simulator import padded, split
+from jaxsmc.simulation.timeline import Timeline
+
+_LEGS_PER_CALL = 16
+
+
+def run_paths(
+    system: System, streams: Streams, values: np.ndarray, starts: np.ndarray, timeline: Timeline, max_events: int
+) -> tuple[np.ndarray, Paths]:
+    """The states [path, time, species], NaN once a path has met a limit, and a `Paths` that holds only the counts."""
+    count, legs = len(starts), len(timeline.durations)
+    if count * legs * starts.shape[1] > limits.MAX_SIMULATED_VALUES:
+        raise InputError(
+            f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or "
+            "times."
+        )
+    # Every path would have to cross to every process, and often only one process asks.
+    workers, key = Workers(alone=True), streams.key()
+    capacity, variant = workers.layout.jobs, programs.Variant(system.network, workers.layout)
+    packed = system.packed(timeline.fixed)
+    recorded, status = np.empty((starts.shape[1], legs, count)), np.full(count, FINISHED)
+    events = np.zeros(count, np.int64)
+
+    def arguments(run: slice, some: slice, starts: np.ndarray, stopped: np.ndarray) -> programs.Legs:
+        fields: tuple[Any, ...] = (
+            *(key, np.uint32(run.start), np.int32(run.stop - run.start), np.int32(max_events)),
+            padded(starts[run], capacity, np.int32),
+            padded(-stopped[run].astype(int), capacity, np.float32),
+            np.arange(capacity, dtype=np.int32),
+            padded(values[run], capacity, np.float32),
+            packed[0],
+        )
+        per_leg = [
+            padded(array[some], _LEGS_PER_CALL, dtype).T
+            for array, dtype in ((timeline.durations, np.float32), (packed, np.float32), (timeline.kept, np.int32))
+        ]
+        counters: list[Any] = [np.int32(some.stop - some.start), np.int32(some.start)]
+        return programs.Legs(Jobs(*fields), *counters, *per_leg)
+
+    def digest(run: slice, some: slice, result: Any) -> Arrays:
+        part = (slice(some.stop - some.start), Ellipsis, slice(run.stop - run.start))
+        return {
+            "states": result.states[part].T,
+            "status": result.status[part].T,
+            "events": result.events[part].sum(axis=0, dtype=np.int64),
+        }
+
+    runs = split(np.arange(count), capacity, capacity, workers.width)
+    for first in range(0, legs, _LEGS_PER_CALL):
+        some = slice(first, min(legs, first + _LEGS_PER_CALL))
+        tasks = [
+            Task(
+                functools.partial(arguments, run, some, starts, status != FINISHED),
+                functools.partial(digest, run, some),
+            )
+            for run in runs
+        ]
+        found = workers.run(programs.trajectories, variant, tasks)
+        for path, leg in np.argwhere(found["status"] == BAD_RATE)[:1]:
+            raise faults.bad_rate(system, values[path], timeline.fixed[first + leg], found["states"][path, :, leg])
+        recorded[:, some] = found["states"].transpose(1, 2, 0)
+        recorded[:, some][:, found["status"].T != FINISHED] = np.nan
+        starts, events = found["states"][:, :, -1], events + found["events"]
+        status = np.where(status == FINISHED, found["status"][:, -1], status)
+
+    capped, overflowed = int(np.sum(status == CAPPED)), int(np.sum(status == OVERFLOWED))
+    notes = faults.limit_warnings(capped, overflowed, count, "are NaN from there on")
+    states = recorded if len(timeline.asked) == legs else recorded[:, timeline.asked]
+    return states.T, Paths(np.empty(0), {}, int(events.sum()), capped + overflowed, notes)
