@@ -27,6 +27,17 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / (normalise(log_weights) ** 2).sum())
 
 
+def flatten_weights(log_weights: np.ndarray, least_size: float) -> np.ndarray:
+    """The weights raised to the highest power, up to 1, that leaves this effective sample size."""
+    low, high = 0.0, 1.0
+    if effective_size(log_weights) >= least_size:
+        return log_weights
+    for _ in range(30):
+        power = (low + high) / 2
+        low, high = (power, high) if effective_size(power * log_weights) >= least_size else (low, power)
+    return max(low, 1e-12) * log_weights
+
+
 def systematic_counts(expected: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """Whole numbers with the given expectations along the last axis, from one uniform offset a row."""
     counts = (expected.cumsum(axis=-1) + offset[..., None]).astype(np.int64)

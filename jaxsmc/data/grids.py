@@ -143,7 +143,7 @@ def _fail(source: str, time: str | None) -> NoReturn:
 def _refuse_if_transposed(cells: list[Any], source: str) -> None:
     filled = [cell for cell in cells if cell != ""]
     times = [
-        cell for cell in filled if looks_like_time(cell) and (not is_number(cell) or time_headers(filled[:1], None))
+        cell for cell in filled if _is_number_or_date(cell) and (not is_number(cell) or time_headers(filled[:1], None))
     ]
     if len(times) > 1 and times == filled[-len(times) :]:
         raise InputError(
@@ -177,11 +177,16 @@ def _header_index(rows: list[list[Any]], time: str | None) -> int | None:
             len(filled) > 1
             and time_headers(filled, time)
             and not is_number(filled[0])
-            and not all(map(looks_like_time, filled[1:]))
+            and not all(map(_is_number_or_date, filled[1:]))
         ):
             units_row = header == index - 1 and _looks_like_units(rows[index - 1], cells, time)
             header = header if units_row else index
     return header
+
+
+def _is_number_or_date(cell: Any) -> bool:
+    """Narrower than a time, which m1, d2 or May could be as well as a column's name."""
+    return looks_like_time(cell) and (is_number(cell) or len(re.findall("[0-9]", str(cell))) > 3)
 
 
 def _has_values(cells: list[Any]) -> bool:

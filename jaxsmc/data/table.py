@@ -83,11 +83,13 @@ class Data:
         if (self.origin is None) != (later.origin is None):
             raise InputError("The new rows and the earlier ones must both have dates, or both have numbers, for times.")
         shift = self.clock.shift_from(later.clock, "The new rows")
+        last = self.time_text(self.times[-1])
         if later.not_a_series or later.times[0] + shift <= self.times[-1]:
             raise InputError(
                 later.not_a_series
-                or f"{later.place(0)}: the time {self.time_text(later.times[0] + shift)} is repeated or comes before "
-                f"the last row's, {self.time_text(self.times[-1])}. Give only the later rows."
+                or f"{later.place(0)}: the time {self.time_text(later.times[0] + shift)} "
+                f"{'is repeated' if later.times[0] + shift == self.times[-1] else f'comes after {last}'}. Give only "
+                "rows later than the last one fitted."
             )
         names = [*self.columns, *(name for name in later.columns if self.find(name) is None)]
 

@@ -10,7 +10,6 @@ efficiency, never correctness.
 """
 
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
-from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps
-from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, finite, mix, stack, with_jacobian
+from jaxsmc.kernels.network import Lanes, Network, Target, exact_gaps
+from jaxsmc.kernels.small_matrices import identity, transpose
 
 MAX_CELLS = 48
 _PASSES = 3
 _SHRINK = 0.76  # of the time remaining, from one cell to the next, near the observation
-_LOWEST_COUNT = 1e-3
-_ROUNDING_VARIANCE = 1 / (2 * np.pi)  # gives a count that cannot change a density of 1
 
 
 class Grid(NamedTuple):
@@ -62,39 +60,6 @@ def _grid_from(ends: list[float]) -> Grid:
     return Grid(np.int32(len(ends)), edges[1:], (edges[:-1] + edges[1:]) / 2)  # type: ignore[arg-type]
 
 
-def _stack(arrays: Sequence[Array], batch: int) -> Array:
-    return jnp.stack([jnp.broadcast_to(array, (batch,)).astype(jnp.float32) for array in arrays])
-
-
-def _with_jacobian(function: Callable[[Lanes], Sequence[Array]], state: Array) -> tuple[Array, Array]:
-    """The outputs [output, batch] and their derivatives [output, species, batch]."""
-
-    def stacked(point: Array) -> Array:
-        return _stack(function(tuple(point)), point.shape[1])
-
-    directions = jnp.broadcast_to(identity(len(state)), (len(state), *state.shape))
-    return jax.vmap(lambda along: jax.jvp(stacked, (state,), (along,)), out_axes=(None, 1))(directions)
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def _mix(coefficients: np.ndarray, arrays: Array) -> Array:
-    """coefficients @ arrays, for a sparse matrix known at trace time."""
-    parts = list(arrays)
-    return jnp.stack([jnp.zeros_like(parts[0]) + combine(row.tolist(), parts) for row in coefficients])
-
-
-class _Segment(NamedTuple):
-    """From one node to the next, the state goes from `start` + d to about `end` + `transition` d."""
-
-    start: Array
-    end: Array
-    transition: Array
-    noise_root: Array  # [species, reaction]; its square is the covariance added
-
-
 class _Feedback(NamedTuple):
     """The whitened misfit of a segment that would end at x is misfit - slope · (x - end)."""
 
@@ -112,53 +77,33 @@ def _fetch(arrays: Any, index: Array) -> Any:
     return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), arrays)
 
 
-class _Smoother(SmallMatrices):
+class _Smoother(Linearisation):
     """One block of tables. States are offsets from the anchors, so that large counts keep their precision."""
 
     def __init__(
         self, network: Network, target: Target, values: Lanes, anchors: Array, once: Once, on_cpu: bool
     ) -> None:
-        super().__init__(once)
+        super().__init__(network, values, anchors.astype(jnp.float32), once, stocked=True)
         self.whole_loops = on_cpu and network.elementwise
-        self.network, self.target, self.values, self.anchors = network, target, values, anchors
-        self.origin = anchors.astype(jnp.float32)
+        self.target, self.anchors = target, anchors
 
-    def linearise(self, state: Array, time: Array) -> _Segment:
-        network, jumps = self.network, np.array(self.network.jumps)
-        counts = jnp.maximum(self.origin + state, _LOWEST_COUNT)
-        rates, slopes = _with_jacobian(lambda point: network.rates(point, self.values), counts)
-        slopes = jnp.where((rates >= 0)[:, None], _finite(slopes), 0)
-        rates = jnp.maximum(_finite(rates), 0)
-        growth = _mix(jumps.T, slopes) * time
-        # (exp(Z) - 1)/Z by an L-stable Padé form with no real pole: stiff and explosive networks stay finite.
-        unit = identity(len(state))
-        averaged = self.solve(unit - growth * (2 / 3) + self.matmul(growth, growth) / 6, unit - growth / 6)
-        change = self.matvec(averaged, _mix(jumps.T, rates)) * time
-
-        # A path must hold a reaction's reactants to fire it, however few the mean path holds.
-        floors = np.maximum(np.max(network.needs, axis=0), _LOWEST_COUNT).astype(np.float32)
-        stocked = network.rates(tuple(jnp.maximum(counts + change / 2, floors[:, None])), self.values)
-        firings = jnp.maximum(_finite(_stack(stocked, state.shape[1])), rates / 2) * time
-        noise_root = transpose(_mix(jumps, transpose(averaged))) * jnp.sqrt(firings)[None]
-        return _Segment(state, state + change, unit + self.matmul(growth, averaged), noise_root)
-
-    def follow(self, segment: _Segment, feedback: _Feedback) -> Array:
+    def follow(self, segment: Segment, feedback: _Feedback) -> Array:
         misfit = feedback.misfit - self.matvec(feedback.slope, segment.end - feedback.end)
-        return jnp.clip(_finite(segment.end + self.matvec(feedback.gain, misfit)), -self.origin, 2e9)
+        return jnp.clip(finite(segment.end + self.matvec(feedback.gain, misfit)), -self.origin, 2e9)
 
     def observe(self, state: Array) -> tuple[Array, Array, Array]:
         """The misfit at the end state, how the expected observation moves with it, and the noise variance."""
-        network, target, batch = self.network, self.target, state.shape[1]
-        counts = jnp.maximum(self.origin + state, _LOWEST_COUNT)
-        misfit, slope = _with_jacobian(lambda point: network.misfit(point, self.values, target)[0], counts)
-        variance = _stack(network.misfit(tuple(counts), self.values, target)[1], batch)
+        network, target = self.network, self.target
+        counts = self.counts(state)
+        misfit, slope = with_jacobian(lambda point: network.misfit(point, self.values, target)[0], counts)
+        variance = stack(network.misfit(tuple(counts), self.values, target)[1], state)
         readouts = np.array(network.readouts)
-        exact = _stack(exact_gaps(network, tuple(self.anchors), target), batch) - _mix(readouts, state)
+        exact = stack(exact_gaps(network, tuple(self.anchors), target), state) - mix(readouts, state)
         misfit = jnp.where(readouts.any(axis=1, keepdims=True), exact, misfit)
         seen = target.seen[:, None]
         return (
-            jnp.where(seen, _finite(misfit), 0),
-            jnp.where(seen[:, None], -_finite(slope), 0),
+            jnp.where(seen, finite(misfit), 0),
+            jnp.where(seen[:, None], -finite(slope), 0),
             jnp.where(seen, variance, 1),
         )
 
@@ -201,12 +146,12 @@ class _Smoother(SmallMatrices):
             misfit, slope, variance = self.observe(end)
             carry = feedback, rows, end, misfit, slope, unit * variance[:, None]
             feedback, rows, _, misfit, _, covariance = lax.fori_loop(np.int32(0), count, backward, carry)
-            covariance += unit * jnp.where(variance == 0, np.float32(_ROUNDING_VARIANCE), 0)[:, None]
+            covariance += unit * jnp.where(variance == 0, np.float32(ROUNDING_VARIANCE), 0)[:, None]
             return segments, feedback, rows, misfit, covariance
 
         vector, matrix = blank(species), blank(species, species)
         state = (
-            _Segment(vector, vector, matrix, blank(species, reactions)),
+            Segment(vector, vector, matrix, blank(species, reactions)),
             _Feedback(vector, blank(columns), blank(columns, species), blank(species, columns)),
             blank(columns, 1 + species),
             blank(columns)[0],
@@ -220,7 +165,7 @@ class _Smoother(SmallMatrices):
         unit = identity(len(misfit))
         white, log_root = self.whiten(covariance * (1 + 1e-4 * unit), misfit[:, None])
         log_predictive = -jnp.sum(white[:, 0] ** 2, axis=0) / 2 - log_root
-        rows = jnp.moveaxis(jnp.clip(_finite(rows[1:]), -1e12, 1e12), -1, 0)
+        rows = jnp.moveaxis(jnp.clip(finite(rows[1:]), -1e12, 1e12), -1, 0)
         return rows, jnp.where(jnp.isnan(log_predictive), -jnp.inf, log_predictive)
 
 

@@ -43,6 +43,7 @@ class Network:
     ratchets: Rows  # sums of those columns that no reaction lowers, as [ratchet][column]
     touches: Rows  # [column][reaction]: 1 where the reaction changes a species that the column reads
     noisy: bool
+    smooth: tuple[bool, ...]  # [column]: whether its density is smooth in counts that are not whole
     elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
 
 

@@ -73,7 +73,7 @@ def _tables(static: tuple[Network, Layout], request: linear_noise.Request) -> Ta
     return queued_under_vmap(lambda one: linear_noise.build_tables(network, layout, one), layout)(request)
 
 
-def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:
+def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Target] | None) -> Ends:
     network, jobs, target = variant.network, batch.jobs, batch.target
     duration = jobs.durations[0]
     proposal, recorder = Proposal(), Recorder()
@@ -85,7 +85,7 @@ def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -
     elif variant.guided or variant.steered:
         recorder = PathWeight()
     if guidance is not None and batch.caution is not None:
-        proposal = Guide(network, *guidance, target, duration, batch.caution)
+        proposal = Guide(network, *guidance, duration, batch.caution)
     elif batch.settings is not None:
         rule = variant.rule or steering.local_linear(network, batch.settings)
         proposal = steering.Steering(rule, batch.settings, target, duration, jobs.durations)
@@ -123,8 +123,8 @@ def _run(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -
 
 
 @stage
-def _ends(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid] | None) -> Ends:
-    return queued_under_vmap(lambda *one: _run(variant, *one), variant.layout)(batch, guidance)
+def _ends(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Target] | None) -> Ends:
+    return queued_under_vmap(lambda *one: run_batch(variant, *one), variant.layout)(batch, guidance)
 
 
 def advance(variant: Variant, batch: Batch) -> Ends:
@@ -132,7 +132,7 @@ def advance(variant: Variant, batch: Batch) -> Ends:
     if batch.tables is None:
         return _ends(variant, batch, None)
     tables = _tables((variant.network, variant.layout), batch.tables)
-    return _ends(variant, batch._replace(tables=None), (tables, batch.tables.grid))
+    return _ends(variant, batch._replace(tables=None), (tables, batch.tables.grid, batch.tables.target))
 
 
 def predict(variant: Variant, request: linear_noise.Request) -> Array:

@@ -1,45 +1,69 @@
 """All that a sampler may ask of a likelihood."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsmc.likelihoods.pilots import Stage
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.weights import flatten_weights, log_sum, normalise
 
 NOISE = 0.6  # the variance of a log likelihood estimate to aim for; the cost is near its least here
-PILOT_ESS = 300
-_MOST_PARTICLES = 200_000
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard a likelihood works for each estimate."""
+    """How hard a likelihood works for each estimate. It holds plain values, so that a checkpoint can."""
 
-    stages: list[Stage]
-    particles: list[int]
-    block: int  # estimates in a block share their noise; blocks are independent
+    cost: float  # of one estimate, in modelled seconds
+    noise: float = 0.0  # the variance of its log
+    settled: bool = True  # False while more tuning is wanted
+    block: int = 1  # estimates in a block share their noise; blocks are independent
+    details: dict[str, Any] = field(default_factory=dict)  # the likelihood's own
 
-    @property
-    def cost(self) -> float:
-        """Of one estimate, in modelled seconds."""
-        return sum(stage.fixed_cost + stage.cost * count for stage, count in zip(self.stages, self.particles))
+
+class Typical(NamedTuple):
+    """Parameter vectors to tune for. Each matters in proportion to its likelihood times exp(log_ratio)."""
+
+    values: np.ndarray
+    log_ratios: np.ndarray
+
+    def weights(self, estimates: np.ndarray) -> np.ndarray:
+        """From [repeat, vector]. A stray vector is the noisiest and matters least, but no few may decide alone."""
+        importance = log_sum(estimates, axis=0) + self.log_ratios
+        if np.isfinite(importance).sum() < len(importance) / 3:
+            return np.full(len(importance), 1 / len(importance))
+        return normalise(flatten_weights(importance, len(importance) / 3))
+
+    def noise(self, estimates: np.ndarray) -> float:
+        """The variance among repeats. A gap is cut off, as one from an estimate of zero is infinite."""
+        with np.errstate(invalid="ignore"):
+            gaps = np.nan_to_num(np.abs(estimates[:, None] - estimates[None]), nan=np.inf)
+        pairs = len(estimates) * (len(estimates) - 1)
+        return float(self.weights(estimates) @ (np.minimum(gaps, 4) ** 2).sum(axis=(0, 1))) / pairs / 2
+
+
+class Estimates(NamedTuple):
+    """A row for each parameter vector. Weighted by the estimate, what comes with it is an exact joint draw."""
+
+    log_likelihoods: np.ndarray  # of unbiased estimates
+    states: np.ndarray  # at the last row
+    doubts: np.ndarray  # from 0 to 1: how much a limit on the computation may have taken from the estimate
+    paths: np.ndarray | None = None  # [vector, interval, state], if asked for
 
 
 class Likelihood(Protocol):
-    def plan(self, streams: Streams, typical: np.ndarray) -> Effort:
-        """The effort that suits these parameter vectors."""
+    def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+        """A better effort, after a short pilot. It settles at once if an estimate must cost over `affordable`."""
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `values`: the log of an unbiased estimate, and a state at the last row to go with it."""
-
-
-def whole(particles: np.ndarray) -> list[int]:
-    return [int(count) for count in np.clip(np.ceil(particles), 1, _MOST_PARTICLES)]
+    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates: ...
 
 
-def least_cost_particles(stages: list[Stage]) -> np.ndarray:
-    """The cheapest particle counts that give the log likelihood a variance of one."""
-    variances, costs = np.array([stage.variance for stage in stages]), np.array([stage.cost for stage in stages])
-    return np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
+class Smooth(Protocol):
+    """A cheap likelihood with no noise, which need not be right."""
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """[vector, term]; the terms sum to the log likelihood."""
+
+    def refine(self, values: np.ndarray) -> bool:
+        """Become precise enough near these vectors, and say whether that changed anything."""

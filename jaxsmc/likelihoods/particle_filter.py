@@ -1,132 +1,31 @@
-"""Particle filters at fixed parameter values. Their likelihood estimates are unbiased.
+"""The likelihood by particle filters, with the particles spent where the noise is.
 
-Many filters run together: parameter vectors × particles fill the same lockstep kernel. The plans and particle
-counts are fixed beforehand, by a separate pilot.
+A row adds about roughness/particles to the variance of the log likelihood. The cheapest way to a given total has
+particles in proportion to √(roughness/cost): many while an outbreak is small and luck decides, few once it is large.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsmc.likelihoods.interface import NOISE, PILOT_ESS, Effort, least_cost_particles, whole
-from jaxsmc.likelihoods.pilots import Stage, pilot_stages
+from jaxsmc import limits
+from jaxsmc.likelihoods.filter_runs import Filtered, FilterRuns, Schedule
+from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.moment_filter import MomentFilter
+from jaxsmc.particles.row import CAP_MARGIN, LOWEST_CAP
 from jaxsmc.problem.binding import Problem
-from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.costs import Plan, filter_row_cost, simulation_cost, table_cost
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.simulator import Simulator, Work
-from jaxsmc.weights import resample
+from jaxsmc.simulation.simulator import Simulator
 
-FEWEST_PARTICLES = 8
-_MOST_PARTICLES_AT_ONCE = 1 << 16
-_PARTICLES_PER_TABLE = 64  # when the particles' states differ, so do their best guides
-
-# Called after each row with each particle's parent (None at the start of a series) and log weight.
-Watcher = Callable[[Interval, np.ndarray | None, np.ndarray], None]
-
-
-def run_filters(
-    intervals: Sequence[Interval],
-    simulator: Simulator,
-    streams: Streams,
-    values: np.ndarray,
-    stages: Sequence[Stage],
-    particles: Sequence[int],
-    starts: np.ndarray | None = None,
-    watch: Watcher | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of `values`: a log likelihood, and a final state drawn from its filter.
-
-    `starts` gives each filter's state when the first interval does not open a series.
-    """
-    at_once = max(1, int(_MOST_PARTICLES_AT_ONCE / max(sum(particles) / len(particles), max(particles) / 16)))
-
-    def run(simulator: Simulator, first: int) -> tuple[np.ndarray, np.ndarray]:
-        some = slice(first, first + at_once)
-        return _filter(
-            intervals,
-            simulator,
-            root.child("filters", first),
-            values[some],
-            stages,
-            particles,
-            None if starts is None else starts[some],
-            watch,
-        )
-
-    root = Streams(streams.key())
-    totals, states = zip(*simulator.spread(run, range(0, len(values), at_once)))
-    return np.concatenate(totals), np.concatenate(states)
-
-
-def _filter(
-    intervals: Sequence[Interval],
-    simulator: Simulator,
-    streams: Streams,
-    values: np.ndarray,
-    stages: Sequence[Stage],
-    particles: Sequence[int],
-    starts: np.ndarray | None,
-    watch: Watcher | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    system, totals = simulator.system, np.zeros(len(values))
-    states = np.zeros((len(values), len(system.state_names)), np.int32) if starts is None else starts
-    alive = np.arange(len(values))
-
-    def absorb(log_weights: np.ndarray) -> np.ndarray:
-        """Add each filter's mean weight to its total, and give the weights on a safe scale."""
-        peak = log_weights.max(axis=1, keepdims=True)
-        weights = np.exp(log_weights - np.where(peak > -np.inf, peak, 0))
-        with np.errstate(divide="ignore"):
-            totals[alive] += peak[:, 0] + np.log(weights.mean(axis=1))
-        return weights
-
-    def survivors(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.flatnonzero(totals[alive] > -np.inf)
-        chosen = resample(weights[rows], count, streams.uniform(len(rows)))
-        return alive[rows], (chosen + (rows - np.arange(len(rows)))[:, None] * weights.shape[1]).reshape(-1)
-
-    weights: np.ndarray = np.ones((len(values), 1))
-    for interval, stage, count in zip(intervals, stages, particles):
-        if interval.opening is None:
-            alive, parents = survivors(weights, count)
-            states = states.take(parents, axis=0) * interval.kept
-        else:
-            alive, parents = alive[totals[alive] > -np.inf], None
-            if len(alive):
-                states, log_weights = interval.opening.draw(streams, np.repeat(values[alive], count, axis=0))
-            if len(alive) and interval.opening.noisy is not None:
-                if watch:
-                    watch(interval, None, log_weights)
-                alive, parents = survivors(absorb(log_weights.reshape(-1, count)), count)
-                states = states.take(parents, axis=0)
-        if not len(alive):
-            return totals, np.zeros((len(values), len(system.state_names)), np.int32)
-        work = _work(values[alive], states, count, stage.plan.guided and interval.known_start is None)
-        accepted = simulator.advance(interval, stage.plan, work, streams.key(), stage.max_events)
-        log_weights = np.full(len(states), -np.inf)
-        log_weights[accepted.job], states[accepted.job] = accepted.log_weight, accepted.states
-        weights = absorb(log_weights.reshape(-1, count))
-        if watch:
-            watch(interval, parents, log_weights)
-
-    alive, chosen = survivors(weights, 1)
-    final = np.zeros((len(values), states.shape[1]), np.int32)
-    final[alive] = states[chosen]
-    return totals, final
-
-
-def _work(values: np.ndarray, states: np.ndarray, count: int, varied: bool) -> Work:
-    """A guide table for each filter, or for each group of its particles, built at their mean state."""
-    groups = max(1, count // _PARTICLES_PER_TABLE) if varied else 1
-    group = np.arange(count) * groups // count
-    owner = (np.arange(len(values))[:, None] * groups + group[None]).reshape(-1)
-    if not varied:
-        return Work(values, states[::count], owner, states)
-    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
-    anchors = np.add.reduceat(states, firsts, dtype=np.int64) / np.diff(firsts, append=len(owner))[:, None]
-    return Work(np.repeat(values, groups, axis=0), np.ceil(anchors - 0.3).astype(np.int32), owner, states)
+_FIRST_PARTICLES, _FEWEST_PARTICLES, _MOST_PARTICLES = 32, 3, 1 << 17
+_REPEATS, _MOST_PILOTS = 4, 7
+_LARGEST_GROWTH = 8  # of the particles from one pilot to the next
+# An easy row must still carry the hidden state on. Without a look-ahead, much of the noise shows only in later rows.
+_UNSEEN_ROUGHNESS = {True: 0.03, False: 0.3}
+_WORTH_A_GUIDE = 3.0  # a typical row's blind roughness, above which a guide is tried
+_GUIDE_CELLS = 15  # in a typical guide table
 
 
 @dataclass(frozen=True)
@@ -134,18 +33,133 @@ class ParticleFilters:
     problem: Problem
     simulator: Simulator
     options: Options
-    on_batch: Callable[[], None]
+    moments: MomentFilter | None = None  # to look ahead with
 
-    def plan(self, streams: Streams, typical: np.ndarray) -> Effort:
-        stages = list(pilot_stages(self.problem, self.simulator, streams, self.options, typical, PILOT_ESS))
-        particles = least_cost_particles(stages)
-        # An easy row must still carry enough of the hidden state on to the next.
-        return Effort(
-            stages, whole(np.maximum(particles / NOISE, max(FEWEST_PARTICLES, particles.mean() / NOISE / 2))), 1
+    def first_schedule(self, values: np.ndarray) -> Schedule:
+        """Before any pilot. `values` is one typical vector."""
+        problem, options = self.problem, self.options
+        proposal = options.proposal if options.proposal != "auto" else "guided" if problem.has_exact_values else "blind"
+        opening, events = problem.intervals[0].opening, []
+        assert opening is not None
+        start = opening.draw(Streams(0), values[None])[0]
+        for one in problem.intervals:
+            start = start if one.known_start is None else one.known_start[None]
+            rates = problem.system.propensities(values[None], one.fixed, start)
+            events.append(np.nansum(np.abs(rates)) * one.duration + 0.3 * np.nansum(np.abs(one.observed)))
+        cap = options.max_events or int(np.clip(5 * CAP_MARGIN * max(events), LOWEST_CAP, limits.DEFAULT_MAX_EVENTS))
+        particles = np.full(len(events), _FIRST_PARTICLES)
+        return Schedule(
+            Plan(proposal), particles, cap, np.array(events), self.moments.look_ahead if self.moments else None
         )
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.problem.intervals
-        return run_filters(
-            rows, self.simulator, streams, values, effort.stages, effort.particles, watch=lambda *_: self.on_batch()
+    def compile_ahead(self, values: np.ndarray) -> None:
+        def call() -> None:
+            spare = Simulator(self.problem.system, self.simulator.workers, self.simulator.steering)
+            schedule = replace(self.first_schedule(values), particles=np.ones(1, int), max_events=1, look_ahead=None)
+            FilterRuns(self.problem.intervals[:1], spare, schedule).run(Streams(0), values[None])
+
+        self.simulator.workers.compile_ahead(call)
+
+    def schedule(self, effort: Effort) -> Schedule:
+        details, ahead = effort.details, self.moments.look_ahead if self.moments else None
+        return Schedule(Plan(details["proposal"]), details["particles"], details["cap"], details["events"], ahead)
+
+    def run(self, schedule: Schedule, streams: Streams, values: np.ndarray, ancestry: bool = False) -> Filtered:
+        return FilterRuns(self.problem.intervals, self.simulator, schedule).run(streams, values, ancestry=ancestry)
+
+    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+        schedule = self.schedule(effort)
+        found = self.run(schedule, streams, values, paths)
+        traced = self._trace(found, streams) if paths else None
+        near_cap = 2 * found.longest > schedule.max_events
+        return Estimates(found.log_likelihoods.sum(axis=1), found.states, near_cap.astype(float), traced)
+
+    def _trace(self, found: Filtered, streams: Streams) -> np.ndarray:
+        """One particle's ancestors from each filter. Where a row forgets the past, the line starts afresh."""
+        intervals = self.problem.intervals
+        paths = np.zeros((len(found.states), len(intervals), found.states.shape[1]), np.int32)
+        for path, line in zip(paths, found.ancestry):
+            chosen, draws = None, streams.uniform(len(intervals))
+            for row in reversed(range(len(intervals)) if len(line) == len(intervals) else ()):
+                parents, states, chances = line[row]
+                if chosen is None:
+                    edges = np.cumsum(chances, dtype=float)
+                    chosen = np.searchsorted(edges, draws[row] * edges[-1])
+                path[row] = states[chosen]
+                chosen = parents[chosen] if intervals[row].opening is None else None
+        return paths
+
+    def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+        schedule = self.schedule(earlier) if earlier else self.first_schedule(np.median(typical.values, axis=0))
+        details = earlier.details if earlier and not earlier.settled else {}
+        pilots, rival = details.get("pilots", 0) + 1, details.get("rival")
+        repeats = _REPEATS if earlier else 2
+        found = self.run(schedule, streams, np.tile(typical.values, (repeats, 1)))
+        estimates = found.log_likelihoods.sum(axis=1).reshape(repeats, -1)
+        weights, noise = np.tile(typical.weights(estimates), repeats) / repeats, typical.noise(estimates)
+        roughness, events = self._by_row(found, weights, schedule)
+
+        cap, longest = schedule.max_events, float(found.longest[weights > weights.max() / 20].max())
+        stifled = 2 * longest > cap or (not np.isfinite(estimates).any() and 2 * events.max() > cap)
+        if self.options.max_events is None:
+            cap = int(np.clip(10 * cap if stifled else CAP_MARGIN * longest, LOWEST_CAP, limits.DEFAULT_MAX_EVENTS))
+        # What the roughness does not explain comes from the hidden state's history.
+        explained = float(np.sum(roughness / schedule.particles))
+        excess = float(np.clip(noise / explained, 0.5, 8)) if explained < 3 else 1.0
+        wanted, cost = self._allocate(schedule.plan, excess * roughness, events)
+        particles = np.minimum(wanted, _LARGEST_GROWTH * schedule.particles.max())
+        expected = excess * float(np.sum(roughness / particles))
+        agrees = (
+            max(noise, explained * excess) < 2.5 * NOISE and pilots > 1 and not (stifled and cap > schedule.max_events)
         )
+        details = {"proposal": schedule.plan.proposal, "particles": particles, "cap": cap, "events": events}
+        effort = Effort(
+            cost, expected, agrees or pilots >= _MOST_PILOTS, 1, details | {"pilots": pilots, "rival": rival}
+        )
+
+        if rival is None and self.may_gain_from_a_guide(schedule, roughness):
+            guided = {"proposal": "guided", "particles": schedule.particles, "rival": {**details, "cost": cost}}
+            return replace(effort, settled=False, details=effort.details | guided | {"pilots": 0})
+        if rival and rival["cost"] < cost:
+            return replace(effort, cost=rival["cost"], settled=False, details=rival | {"pilots": 1, "rival": {}})
+        return replace(
+            effort, settled=effort.settled or cost > 3 * affordable, details=effort.details | {"rival": rival and {}}
+        )
+
+    def may_gain_from_a_guide(self, schedule: Schedule, roughness: np.ndarray) -> bool:
+        free = self.options.proposal == "auto" and not schedule.plan.guided
+        return free and np.mean(np.sqrt(roughness)) ** 2 > _WORTH_A_GUIDE
+
+    def _by_row(self, found: Filtered, weights: np.ndarray, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+        """Each interval's roughness and events, among the filters that reached it."""
+        alive = np.isfinite(found.log_likelihoods)
+        reached = np.column_stack([np.ones(len(alive), bool), alive[:, :-1]]) * (weights[:, None] + 1e-9)
+        count = schedule.particles
+        # A sample of n shows less than the true roughness, and never more than n - 1.
+        seen = np.where(alive, found.roughness, count - 1.0)
+        mass = reached.sum(axis=0)
+        mean = (reached * seen).sum(axis=0) / np.maximum(mass, 1e-300)
+        roughness = mean / np.maximum(1 - (mean + 1) / count, 0.2) + _UNSEEN_ROUGHNESS[self.moments is not None]
+        events = (reached * found.events).sum(axis=0) / np.maximum(mass, 1e-300)
+        return np.where(mass > 0, roughness, np.median(roughness[mass > 0])), np.where(
+            mass > 0, events, schedule.events
+        )
+
+    def _allocate(self, plan: Plan, roughness: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, float]:
+        """The cheapest particle counts that give the noise aimed for, and their cost.
+
+        A call holds as many filters as its fullest row allows, so the largest count is dear beyond its own paths.
+        """
+        system, cells = self.problem.system, _GUIDE_CELLS if plan.guided else 1
+        costs, capacity = simulation_cost(system, plan, events + cells), self.simulator.workers.filter_capacity
+        shape, found = np.sqrt(roughness / costs), []
+        for ratio in (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64):
+            relative = np.minimum(shape, ratio * shape.max())
+            counts = np.clip(
+                np.ceil(relative * np.sum(roughness / relative) / NOISE), _FEWEST_PARTICLES, _MOST_PARTICLES
+            )
+            per_row = filter_row_cost(system, capacity) * max(counts.max(), 32) / capacity + plan.guided * table_cost(
+                system, cells
+            )
+            found.append((counts.astype(int), float(counts @ costs + len(counts) * per_row)))
+        return min(found, key=lambda one: one[1])

@@ -1,22 +1,40 @@
 """The likelihood where the data fix every state, so that rows are independent and draws can share their paths."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxsmc.likelihoods.interface import NOISE, PILOT_ESS, Effort, least_cost_particles, whole
-from jaxsmc.likelihoods.pilots import independent_stages
+from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.particles.assimilation import pilot_row
+from jaxsmc.particles.candidates import Cloud, CloudSource
 from jaxsmc.particles.path_sharing import can_share, share_paths
+from jaxsmc.particles.row import Row
 from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.costs import Plan, sharing_cost, simulation_cost, table_cost
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator, Work
+from jaxsmc.weights import effective_size
 
-_MOST_PARTICLES_AT_ONCE = 1 << 16
+_PILOT_ESS = 300
+_MOST_PATHS_AT_ONCE, _MOST_PATHS = 1 << 16, 200_000
+# The variance of a block's log likelihood, which its draws share: the first is cheap to ask for, and the second
+# still leaves the log evidence an error near 0.1.
+_LOW_NOISE, _HIGH_NOISE = 0.1, 0.4
+_DEAR = 10.0  # modelled seconds for a whole fit
 
 
 def shares_paths(problem: Problem) -> bool:
     return all(can_share(problem.system, interval) for interval in problem.intervals)
+
+
+def _kind(interval: Interval) -> tuple[Any, ...]:
+    """Intervals of one kind are alike enough to share a pilot."""
+    ends = (np.asarray(one).tobytes() for one in (interval.known_start, interval.known_end, interval.fixed))
+    return *ends, round(2 * math.log2(interval.duration))
 
 
 @dataclass(frozen=True)
@@ -25,42 +43,103 @@ class SharedPaths:
     simulator: Simulator
     options: Options
 
-    def plan(self, streams: Streams, typical: np.ndarray) -> Effort:
-        stages = independent_stages(self.problem, self.simulator, streams, self.options, typical, PILOT_ESS)
-        # A block's draws share their noise, so it must be small enough for the log evidence to be as precise as
-        # the ESS suggests.
-        block = int(np.clip(self.options.ess // 30, 8, 128))
-        return Effort(stages, whole(least_cost_particles(stages) / min(3.0, NOISE * block / 4)), block)
+    def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+        if earlier is None or earlier.settled:
+            effort = self._plan(streams, typical.values)
+            return replace(effort, settled=effort.cost > affordable)
+        # The pilots may have missed rare heavy weights, so the noise is measured too.
+        copies = -(-earlier.block // len(typical.values))
+        values = np.tile(typical.values, (copies, 1))[: earlier.block]
+        estimates = self.estimate(earlier, streams, np.tile(values, (3, 1))).log_likelihoods.reshape(3, -1)
+        noise = Typical(values, np.tile(typical.log_ratios, copies)[: earlier.block]).noise(estimates)
+        if noise < 1.5 * NOISE or earlier.details["pilots"] == 4 or earlier.cost > affordable:
+            return replace(earlier, settled=True)
+        change = min(noise / NOISE, 4)
+        details = {"paths": earlier.details["paths"] * change, "pilots": earlier.details["pilots"] + 1}
+        return replace(earlier, cost=earlier.cost * change, details=earlier.details | details)
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        root, intervals, block = Streams(streams.key()), self.problem.intervals, effort.block
+    def _plan(self, streams: Streams, values: np.ndarray) -> Effort:
+        intervals = self.problem.intervals
+        kinds = {_kind(one): one for one in intervals}
+        found = self.simulator.spread(
+            lambda simulator, index: self._pilot(
+                simulator, streams.child("kind", index), [*kinds.values()][index], values
+            ),
+            range(len(kinds)),
+        )
+        by_kind = dict(zip(kinds, found))
+        pilots = [by_kind[_kind(one)] for one in intervals]
+        variances, costs, tables = (np.array([one[name] for one in pilots]) for name in ("variance", "cost", "table"))
+        # A block's draws share their noise, so there must be enough blocks for the log evidence to be precise.
+        block = int(np.clip(self.options.ess // 30, 8, 128))
+        costs = costs + sharing_cost(self.problem.system, block)
+        paths = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / block
+        noise = float(np.clip(paths @ costs * self.options.ess / _DEAR, _LOW_NOISE, _HIGH_NOISE))
+        paths = np.clip(paths / noise, 4 / block, _MOST_PATHS)
+        details = {"plans": [one["plan"] for one in pilots], "caps": [one["cap"] for one in pilots], "paths": paths}
+        return Effort(
+            float(paths @ costs + np.minimum(paths, 1) @ tables), noise, False, block, details | {"pilots": 1}
+        )
+
+    def _pilot(self, simulator: Simulator, streams: Streams, interval: Interval, values: np.ndarray) -> dict[str, Any]:
+        """One path's variance and cost, under the plan with the least product of the two."""
+        # A row's budget must not count the simulations of the rows beside it.
+        own, system = Simulator(simulator.system, simulator.workers, simulator.steering), simulator.system
+        cloud = Cloud(values, np.tile(np.asarray(interval.known_start), (len(values), 1)), np.zeros(len(values)))
+        options = replace(self.options, ess=_PILOT_ESS, max_simulations=self.options.row_budget)
+        source = CloudSource(self.problem, replace(interval, opening=None), cloud, 0.0)
+        pool = pilot_row(Row(own, interval, source, streams, options), _PILOT_ESS)
+        simulator.count(own.counts)
+        # The spread between vectors, each known by its first value, is no noise of any one estimate.
+        cloud, counts = pool.cloud(), pool.counts
+        vector = np.unique(cloud.values[:, 0], return_inverse=True)[1]
+        weights = np.exp(cloud.log_weights - cloud.log_weights.max()) + 1e-300
+        within = max(
+            1.0,
+            effective_size(np.log(weights / np.bincount(vector, weights)[vector])) / effective_size(cloud.log_weights),
+        )
+
+        def option(plan: Plan, efficiency: float, steps: float) -> dict[str, Any]:
+            return {
+                "plan": asdict(plan),
+                "cap": pool.row.cap,
+                "variance": max(1 / (within * efficiency) - 1, 0.02),
+                "cost": simulation_cost(system, plan, steps / counts.simulations),
+                "table": plan.guided * table_cost(system, pool.cells),
+            }
+
+        found = [
+            option(
+                Plan(pool.plan.proposal, caution=pool.plan.caution), pool.ess / counts.simulations, counts.useful_steps
+            )
+        ]
+        if self.options.proposal == "auto" and pool.plan.guided and len(self.problem.intervals) > 100:
+            found.append(option(Plan("blind"), max(pool.blind_efficiency, 1e-300), counts.events))
+        return min(found, key=lambda one: (one["variance"] + 0.05) * one["cost"])
+
+    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+        root, intervals, block, details = Streams(streams.key()), self.problem.intervals, effort.block, effort.details
 
         def run(simulator: Simulator, index: int) -> np.ndarray:
-            interval, stage, count, keys = (
-                intervals[index],
-                effort.stages[index],
-                effort.particles[index],
-                root.child("interval", index),
-            )
+            interval, keys, parts = intervals[index], root.child("interval", index), []
             assert interval.known_start is not None
-            at_once, parts = block * max(1, _MOST_PARTICLES_AT_ONCE // (block * count)), []
+            # A fraction of a path is one path for every so many vectors.
+            wanted = details["paths"][index]
+            count, stride = math.ceil(wanted), max(1, int(1 / wanted))
+            at_once = block * max(1, _MOST_PATHS_AT_ONCE // (block * count))
             for some in (values[first : first + at_once] for first in range(0, len(values), at_once)):
-                owner = np.repeat(np.arange(len(some)), count)
+                runs = count * (np.arange(len(some)) % block % stride == 0)
+                chosen = np.flatnonzero(runs)
+                owner = np.repeat(np.arange(len(chosen)), count)
                 starts = interval.known_start[None].repeat(len(owner), axis=0)
-                work = Work(some, starts[: len(some)], owner, starts)
-                accepted = simulator.advance(interval, stage.plan, work, keys.key(), stage.max_events, tallied=True)
+                work, plan = Work(some[chosen], starts[: len(chosen)], owner, starts), Plan(**details["plans"][index])
+                accepted = simulator.advance(interval, plan, work, keys.key(), details["caps"][index], tallied=True)
                 parts.append(
-                    share_paths(
-                        simulator.system,
-                        interval,
-                        some,
-                        np.full(len(some), count),
-                        owner[accepted.job],
-                        accepted,
-                        block,
-                    )
+                    share_paths(simulator.system, interval, some, runs, chosen[owner[accepted.job]], accepted, block)
                 )
             return np.concatenate(parts)
 
         totals = np.sum(self.simulator.spread(run, range(len(intervals))), axis=0)
-        return totals, np.tile(np.asarray(intervals[-1].known_end), (len(values), 1))
+        ends = np.array([one.known_end for one in intervals])
+        traced = np.broadcast_to(ends, (len(values), *ends.shape)) if paths else None
+        return Estimates(totals, np.tile(ends[-1], (len(values), 1)), np.zeros(len(values)), traced)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.models.distributions import Written, check_arguments
+from jaxsmc.models.evaluation import evaluate
 
 
 def _whole(value: Any) -> np.ndarray:
@@ -33,6 +34,24 @@ _SAMPLERS: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
+def _beta_binomial_moments(concentration1: Any, concentration0: Any, total_count: Any = 1) -> tuple[Any, Any]:
+    both = concentration1 + concentration0
+    mean = total_count * concentration1 / both
+    return mean, mean * concentration0 / both * (both + total_count) / (both + 1)
+
+
+_MOMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
+    "Bernoulli": lambda probs: (probs, probs * (1 - probs)),
+    "BetaBinomial": _beta_binomial_moments,
+    "Binomial": lambda probs, total_count=1: (total_count * probs, total_count * probs * (1 - probs)),
+    "DiscreteUniform": lambda low=0, high=1: ((low + high) / 2, ((high - low + 1) ** 2 - 1) / 12),
+    "GammaPoisson": lambda concentration, rate=1.0: (concentration / rate, concentration * (1 + rate) / rate**2),
+    "Geometric": lambda probs: (1 / probs - 1, (1 - probs) / probs**2),
+    "NegativeBinomial2": lambda mean, concentration: (mean, mean + mean**2 / concentration),
+    "Poisson": lambda rate: (rate, rate),
+}
+
+
 def count_arguments(written: Written, names: Mapping[str, Any], where: str) -> dict[str, np.ndarray]:
     arguments = check_arguments(written, names, where)
     if "logits" in arguments:
@@ -45,3 +64,12 @@ def draw_counts(written: Written, random: Any, names: Mapping[str, Any], size: i
     if not arguments:
         arguments = {"low": np.zeros(size)}
     return _SAMPLERS[written.family](random, **arguments)
+
+
+def count_moments(written: Written, names: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The mean and variance, smoothly in the arguments."""
+    arguments = {name: evaluate(tree, names) for name, tree in written.arguments}
+    if "logits" in arguments:
+        arguments["probs"] = np.exp(-np.logaddexp(0, -arguments.pop("logits")))
+    with np.errstate(all="ignore"):
+        return _MOMENTS[written.family](**arguments)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -276,6 +276,19 @@ def substitute(expression: Expression, definitions: Mapping[str, Expression], wh
         return rewrite(expression, lambda node: definitions.get(node.name) if isinstance(node, Name) else None)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def unrounded(expression: Expression, names: Collection[str]) -> Expression:
+    """With each rounding of these names replaced by what it does on average."""
+
+    def smooth(node: Expression) -> Expression | None:
+        shifts = {"floor": -0.5, "round": 0.0, "ceil": 0.5}
+        if isinstance(node, Call) and isinstance(node.function, str) and node.function in shifts:
+            inner = Call("+", (unrounded(node.arguments[0], names), Number(shifts[node.function])))
+            return inner if set(names_in(node)) & set(names) else None
+        return None
+
+    return rewrite(expression, smooth)
 
 
 def bind_arguments(call: Call, names: list[str], required: int, where: str) -> dict[str, Expression]:

@@ -10,11 +10,11 @@ from jaxsmc.particles import failures
 from jaxsmc.particles.choosing import COUPLING_GAIN, HOPELESS_SIZE, best_pilot, plan_from, race, value
 from jaxsmc.particles.growing import grow
 from jaxsmc.particles.pool import Pool
-from jaxsmc.particles.row import CAP_MARGIN, PATIENCE, CapTooLow, Row
+from jaxsmc.particles.row import CAP_MARGIN, LOWEST_CAP, PATIENCE, CapTooLow, Row
 from jaxsmc.simulation.costs import Plan
 
 _EASY_EFFICIENCY = 0.45  # a pilot this good needs no second look
-_LOWEST_CAP = 20_000  # events; paths this short cost too little to be worth stopping
+_WILD_SIMULATIONS, _WILD_ESS = 10_000, 8
 _FLATTERED = 3  # a plan that has taken this many times its pilot's promise is raced again
 
 
@@ -45,7 +45,7 @@ def _with_rising_cap(row: Row, attempt: Callable[[Row], Pool]) -> Pool:
     """
     if not row.interval.duration:  # a repeated measurement has nothing to guide, and no speed
         row = replace(row, options=replace(row.options, proposal="blind"), speed=None)
-    likely = max(_LOWEST_CAP, 3 * CAP_MARGIN * row.longest_path, 20 * np.nansum(np.abs(row.interval.observed)))
+    likely = max(LOWEST_CAP, 3 * CAP_MARGIN * row.longest_path, 20 * np.nansum(np.abs(row.interval.observed)))
     row = replace(
         row, cap=row.options.max_events or int(min(row.hard_cap, likely)), before=replace(row.simulator.counts)
     )
@@ -63,7 +63,10 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
     while True:
         grow(pool, max(size, 64), target, pilot)
         done = pool.counts.simulations
-        if pool.ess >= target or pool.trimmed:
+        if pool.ess >= target or pool.trimmed or pool.will_do:
+            return pool
+        if _is_wild(row, pool):
+            pool.temper(target / 2)
             return pool
         if not pool.ess and not probed and (done > HOPELESS_SIZE or pool.counts.cost > PATIENCE):
             probed = _probe(row, pool)
@@ -79,6 +82,13 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
                 size = target * rival.counts.simulations / rival.ess
                 continue
         size = min(done, done * (1.05 * (target / max(pool.ess, 1e-9) - 1) + 0.02))
+
+
+def _is_wild(row: Row, pool: Pool) -> bool:
+    """Whether the row is possible, through its noise, but too unlikely for any affordable number of paths."""
+    exact = [seen and not one.family for one, seen in zip(row.simulator.system.observations, row.interval.target.seen)]
+    tried = pool.counts.simulations > (_WILD_SIMULATIONS if pool.counts.cost > PATIENCE else 20 * _WILD_SIMULATIONS)
+    return tried and 0 < pool.ess < _WILD_ESS and not any(exact)
 
 
 def _promised_efficiency(pilot: Pool, plan: Plan) -> float:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.particles.jitter import liu_west_kernel
-from jaxsmc.particles.mixture import Mixture, fit_mixture, flatten_weights
+from jaxsmc.particles.mixture import Mixture, fit_mixture
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.priors import Scale
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.simulation.tuning import climb
-from jaxsmc.weights import effective_size, normalise
+from jaxsmc.weights import effective_size, flatten_weights, normalise
 
 _PRIOR_SHARE = 0.25
 _SCOUTS, _TOO_FEW_SCOUTS = 2048, 4

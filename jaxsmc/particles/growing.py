@@ -24,7 +24,12 @@ def grow(pool: Pool, simulations: float, enough: float = math.inf, pilot: Pool |
         _check_cap(row, pool)
         # One freak weight can hold a dear row back for as long again as the whole fit.
         dear = pilot is not None and pool.plan.guided and pool.counts.cost > _DEAR_ROW and pool.ess < enough
-        if (dear and pool.trim(enough)) or pool.counts.simulations > _NEAR_ENOUGH * goal or pool.ess >= enough:
+        if (
+            (dear and pool.trim(enough))
+            or pool.counts.simulations > _NEAR_ENOUGH * goal
+            or pool.ess >= enough
+            or (enough < math.inf and pool.will_do)
+        ):
             break
 
 

@@ -1,5 +1,6 @@
 """A mixture of Student-t densities fitted to weighted points: a proposal that follows ridges and has heavy tails."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import lgamma
 
@@ -9,6 +10,7 @@ from jaxsmc.particles.jitter import cholesky
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import effective_size, log_sum, moments, normalise, resample
 
+_FEW = 3  # coordinates. With more, the same heavy tails and margins would waste most draws
 _FREEDOM = 8
 _WIDE_SHARE, _WIDE_SCALE = 0.06, 2.5  # one broad component guards against a fit that is too narrow
 _MOST_COMPONENTS = 12
@@ -21,9 +23,19 @@ class Mixture:
     means: np.ndarray
     roots: np.ndarray  # Cholesky factors
 
+    @property
+    def freedom(self) -> float:
+        return _FREEDOM * max(1, self.means.shape[1] / _FEW)
+
+    @classmethod
+    def blend(cls, parts: Sequence["Mixture"], shares: Sequence[float]) -> "Mixture":
+        weights = np.concatenate([share * one.shares for one, share in zip(parts, shares)])
+        means, roots = np.concatenate([one.means for one in parts]), np.concatenate([one.roots for one in parts])
+        return cls(weights[weights > 0] / weights.sum(), means[weights > 0], roots[weights > 0])
+
     def sample(self, streams: Streams, count: int) -> np.ndarray:
         component = np.searchsorted(np.cumsum(self.shares)[:-1], streams.uniform(count))
-        noise = streams.student(_FREEDOM, count, self.means.shape[1])
+        noise = streams.student(self.freedom, count, self.means.shape[1])
         return self.means.take(component, axis=0) + np.einsum("nij,nj->ni", self.roots.take(component, axis=0), noise)
 
     def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,25 +46,14 @@ class Mixture:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         squares, heights = self.distances(points)
-        size = points.shape[1]
-        constant = lgamma((_FREEDOM + size) / 2) - lgamma(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM * np.pi)
-        return constant + log_sum(heights - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM), axis=0)
+        size, freedom = points.shape[1], self.freedom
+        constant = lgamma((freedom + size) / 2) - lgamma(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+        return constant + log_sum(heights - (freedom + size) / 2 * np.log1p(squares / freedom), axis=0)
 
 
 def _centred(points: np.ndarray, means: np.ndarray) -> np.ndarray:
     """[component, coordinate, point]: NumPy is slow along a short last axis."""
     return np.ascontiguousarray(points.T) - means[:, :, None]
-
-
-def flatten_weights(log_weights: np.ndarray, least_size: float) -> np.ndarray:
-    """The weights raised to the highest power, up to 1, that leaves this effective sample size."""
-    low, high = 0.0, 1.0
-    if effective_size(log_weights) >= least_size:
-        return log_weights
-    for _ in range(30):
-        power = (low + high) / 2
-        low, high = (power, high) if effective_size(power * log_weights) >= least_size else (low, power)
-    return max(low, 1e-12) * log_weights
 
 
 def fit_mixture(
@@ -62,8 +63,10 @@ def fit_mixture(
     information = information or effective_size(log_weights)
     weights = normalise(log_weights)
     mean, covariance = moments(points, weights)
-    index, counts = np.unique(resample(weights, _FITTED_POINTS, np.array(0.5)), return_counts=True)
-    points, weights, size = points[index], counts / _FITTED_POINTS, len(mean)
+    size, tame = len(mean), min(1, _FEW / len(mean))
+    most = max(_FITTED_POINTS, 20 * size**2)
+    index, counts = np.unique(resample(weights, most, np.array(0.5)), return_counts=True)
+    points, weights = points[index], counts / most
     root = cholesky(covariance)
     best, best_score = Mixture(np.ones(1), mean[None], root[None]), -np.inf
     trial = best
@@ -76,7 +79,7 @@ def fit_mixture(
     return Mixture(
         np.append((1 - _WIDE_SHARE) * best.shares, _WIDE_SHARE),
         np.vstack([best.means, mean]),
-        widen * np.concatenate([best.roots, _WIDE_SCALE * root[None]]),
+        widen**tame * np.concatenate([best.roots, _WIDE_SCALE ** np.sqrt(tame) * root[None]]),
     )
 
 

@@ -13,7 +13,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import join
 from jaxsmc.simulation.costs import Plan
 from jaxsmc.simulation.simulator import Counts, Simulator
-from jaxsmc.weights import effective_size, log_sum, normalise, systematic_counts
+from jaxsmc.weights import effective_size, flatten_weights, log_sum, normalise, systematic_counts
 
 _ROOM = 8  # particles kept for each unit of ESS asked for
 _MOST_TRIMMED, _LARGEST_TRIM = 20, 0.3  # particles; share of the total weight
@@ -33,6 +33,7 @@ class Pool:
         self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
         self._log_total = self._log_squares = self._log_blind_squares = -np.inf
         self.trimmed = 0.0  # the share of the weight that `trim` removed
+        self.tempered = False
         self.longest_path = 0  # the most events in a path that matters
         self._columns: dict[str, np.ndarray] = {}
 
@@ -55,6 +56,14 @@ class Pool:
         if "parents" not in self._columns:
             return None
         return float(1 / np.sum(np.bincount(self._columns["parents"], normalise(self._columns["log_weights"])) ** 2))
+
+    @property
+    def will_do(self) -> bool:
+        return self.counts.cost > self.row.allowance and self.ess >= self.row.least_ess
+
+    def temper(self, ess: float) -> None:
+        """Flatten the weights until they have this ESS, so that a wild row leaves a cloud to go on with."""
+        self._columns["log_weights"], self.tempered = flatten_weights(self._columns["log_weights"], ess), True
 
     def trim(self, ess: float) -> bool:
         """Cut the few heaviest weights down to the next, if that gives this ESS and loses little. Say if it did."""
@@ -108,7 +117,10 @@ class Pool:
     def _thin(self, streams: Streams) -> None:
         """Bound memory without bias: light particles survive by chance, and are made heavier to match."""
         log_weights = self._columns["log_weights"]
-        floor = log_sum(log_weights) - np.log(self.room)
+        # A wild row may yet be tempered, and then needs more than its heaviest particle.
+        floor = min(
+            log_sum(log_weights) - np.log(self.room), np.partition(log_weights, -self.room // 8)[-self.room // 8]
+        )
         light = log_weights < floor
         kept = ~light
         kept[light] = systematic_counts(np.exp(log_weights[light] - floor), streams.uniform()) > 0

@@ -1,5 +1,6 @@
 """One row to take in: what its pools have in common, and the limits on their growth."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.simulation.tuning import Tuner
 
 CAP_MARGIN = 8  # the event cap must be this many times the longest path that matters
+LOWEST_CAP = 20_000  # events; paths this short cost too little to be worth stopping
 PATIENCE = 3.0  # modelled seconds of simulation without one match, before asking why
 
 
@@ -32,6 +34,8 @@ class Row:
     speed: np.ndarray | None = None  # the direction of coupling
     tuner: Tuner | None = None
     doubt_guide: bool = False  # race the guide even when its pilot looks good
+    allowance: float = math.inf  # modelled seconds, after which `least_ess` will do
+    least_ess: float = 0.0
     on_batch: Callable[[], None] = lambda: None
     cap: int = limits.DEFAULT_MAX_EVENTS
     before: Counts | None = None  # the simulator's counts when the row began

@@ -33,6 +33,11 @@ class Problem:
     intervals: list[Interval] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
+    @functools.cached_property
+    def has_exact_values(self) -> bool:
+        exact = np.array([one.family is None for one in self.system.observations])
+        return any(np.any(one.target.seen & exact) for one in self.intervals)
+
     def check_precision(self, values: np.ndarray) -> None:
         """At one vector of parameter values, near the first series' initial state and the counts observed."""
         first = self.intervals[0]

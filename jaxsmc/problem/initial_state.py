@@ -12,10 +12,10 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError
 from jaxsmc.kernels.network import Network, Target
-from jaxsmc.models.counts import draw_counts
+from jaxsmc.models.counts import count_moments, draw_counts
 from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import names_in
+from jaxsmc.models.expressions import names_in, unrounded
 from jaxsmc.models.model import check_count, initial_trees, is_whole
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
@@ -48,6 +48,23 @@ class InitialState:
         if self.conditions is not None:
             states = self._redraw_until_met(streams, values, states, self.conditions)
         return states, np.zeros(len(values)) if self.noisy is None else self._score(values, states, self.noisy)
+
+    def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean [state, vector] and covariance, before any start row. They are smooth in the values."""
+        random = [name for name, entry in self.entries.items() if isinstance(entry, Written) or is_distribution(entry)]
+        # One copy at the means, and one with each random count raised by its sd.
+        raised = dict(zip(random, np.eye(1 + len(random))[1:, :, None]))
+        names, shape = self.system.named(values, self.fixed), (1 + len(random), len(values))
+        for name, entry in self.entries.items():
+            if name in raised:
+                written = isinstance(entry, Written)
+                mean, variance = count_moments(entry, names) if written else (float(entry.mean), float(entry.variance))
+                names[name] = mean + raised[name] * np.sqrt(np.maximum(variance, 0))
+            else:
+                names[name] = evaluate(unrounded(entry, self.system.varying), names)
+        states = np.stack([np.broadcast_to(names.get(name, 0.0), shape) for name in self.system.state_names])
+        root = states[:, 1:] - states[:, :1]
+        return states[:, 0], np.einsum("ikb,jkb->ijb", root, root)
 
     def _draw_freely(self, streams: Streams, values: np.ndarray) -> np.ndarray:
         names = self.system.named(values, self.fixed)

@@ -1,8 +1,10 @@
 """The stretch of time that ends at one row."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsmc.kernels.network import Target
@@ -26,6 +28,37 @@ class Interval:
     opening: InitialState | None  # for the first interval of a series
     known_start: np.ndarray | None  # the whole state, where the data fix it
     known_end: np.ndarray | None
+
+    @property
+    def restart(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which states a filter carries into this interval, and what the others start from."""
+        if self.known_start is not None:
+            return np.zeros(len(self.kept), bool), self.known_start
+        return self.kept.astype(bool), np.zeros(len(self.kept), np.int32)
+
+    @property
+    def aim(self) -> Target:
+        """What a guide can aim for."""
+        return self.target if self.duration else unseen(self.target)
+
+    @property
+    def draws_its_start(self) -> bool:
+        return self.opening is not None and self.known_start is None
+
+
+def stretches(intervals: Sequence[Interval], longest: int) -> Iterator[slice]:
+    """Runs of intervals for one kernel call. The host draws an uncertain start, so one can only begin a run."""
+    first = 0
+    for index, interval in enumerate(intervals):
+        if index - first == longest or (interval.draws_its_start and index > first):
+            yield slice(first, index)
+            first = index
+    yield slice(first, len(intervals))
+
+
+def stacked(rows: Sequence[Any], length: int) -> Any:
+    """Equal pytrees as one, with a first axis of this length."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves + leaves[-1:] * (length - len(leaves))), *rows)
 
 
 def make_target(cells: np.ndarray, sides: np.ndarray, tolerances: np.ndarray, packed: np.ndarray) -> Target:

@@ -134,6 +134,7 @@ def _build(
         readouts=tuple(readouts),
         ratchets=_find_ratchets(np.array(readouts, dtype=int).reshape(-1, len(state_names)) @ np.array(jumps).T),
         touches=tuple(map(touches, observations)),
+        smooth=tuple(one.family not in (None, "Binomial") for one in observations),
         noisy=any(one.family for one in observations),
         elementwise=all(isinstance(node.function, str) for node in nodes if isinstance(node, Call)),
     )

@@ -18,7 +18,7 @@ from jaxsmc import plain
 from jaxsmc.errors import InputError
 from jaxsmc.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "content.json"
 
 

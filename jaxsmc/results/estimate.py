@@ -63,6 +63,8 @@ class Estimate:
     warnings: list[str]
     steps: list[dict[str, Any]]  # the Liu-West pass, row by row
     trail: list[dict[str, np.ndarray]]  # its particles after each row
+    likelihood: str = "simulated"  # the one really used: "simulated" or "master-equation"
+    reliable: bool = True  # False when the diagnostics say that the numbers should not be used
 
     def fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -132,6 +134,8 @@ class Estimate:
             ),
             f"{self.simulations:,} simulations, {self.events:,} events, {self.seconds:.1f} s",
         ]
+        if not self.reliable:
+            notes.insert(0, "UNRELIABLE: do not use these numbers; the first warning says why")
         if not self.complete:
             notes.insert(0, f"INCOMPLETE: this covers the rows up to time {self.steps[-1]['time']:g} only")
         return Summary(rows, notes)
@@ -161,6 +165,8 @@ class Estimate:
             "log_evidence",
             "log_evidence_se",
             "method",
+            "likelihood",
+            "reliable",
             "approximate",
             "exact_cost",
             "complete",
@@ -171,7 +177,7 @@ class Estimate:
         )
         counts = {
             "capped": self.counts["capped"] + self.counts["overflowed"],
-            "lane_use": self.counts["useful_steps"] / self.counts["lane_steps"],
+            "lane_use": self.counts["useful_steps"] / (self.counts["lane_steps"] or math.nan),
         }
         rest = {"seconds": self.seconds, "warnings": self.warnings, "steps": self.steps}
         return dict(

@@ -36,6 +36,10 @@ def to_plain(estimate: Estimate) -> dict[str, Any]:
 
 def from_plain(content: dict[str, Any], model: Model) -> Estimate:
     fields: dict[str, Any] = {**content, "data": tuple(Data.from_plain(table) for table in content["data"])}
+    if "reliable" not in fields:  # format 1 had the signs, but no verdict
+        fields["reliable"] = not any(
+            "ancestry collapsed" in text or "were trimmed" in text for text in fields["warnings"]
+        )
     return Estimate(model=model, **fields)
 
 

@@ -68,6 +68,9 @@ class InterleavedWorkers(Workers):
             digests += [request.digests[position] for position in range(len(some))]
         return digests
 
+    def compile_ahead(self, work: Callable[[], Any]) -> None:
+        """The other fits keep the cores busy meanwhile."""
+
     def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Once there are too few fits left to fill the stacks, each is lent coroutines to help it."""
         fit, unclaimed = getcurrent(), deque(enumerate(items))

@@ -38,6 +38,11 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxsmc")
 
 
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(2, thread_name_prefix="jaxsmc-compile")
+
+
 @functools.lru_cache(maxsize=256)
 def _stacked(program: Program, variant: Variant) -> Callable[[np.ndarray, Any], Any]:
     """`program` vmapped over a leading axis, which is sharded over the local devices."""
@@ -91,14 +96,20 @@ class Workers:
         local = self.devices * self.threads
         self.width = local if self.processes == 1 else _widest_process(local) * self.processes
 
+    @property
+    def filter_capacity(self) -> int:
+        """The particles in one call of the filters."""
+        return self.layout.jobs // 2
+
+    def run_each(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
+        if self.processes == 1:
+            return self.run_locally(program, variant, tasks)
+        shares = exchange(lambda: self.run_locally(program, variant, own_share(tasks)))
+        return [digest for share in shares for digest in share]
+
     def run(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> Arrays:
         """The tasks' digests, joined in order."""
-        if self.processes == 1:
-            digests = self.run_locally(program, variant, tasks)
-        else:
-            shares = exchange(lambda: self.run_locally(program, variant, own_share(tasks)))
-            digests = [digest for share in shares for digest in share]
-        return join(digests)
+        return join(self.run_each(program, variant, tasks))
 
     def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Map over independent pieces of work, so that one's host arithmetic hides behind another's kernels."""
@@ -110,6 +121,15 @@ class Workers:
         finally:
             threads.shutdown(cancel_futures=True)
 
+    def compile_ahead(self, work: Callable[[], Any]) -> None:
+        """Start a small call whose only use is to compile a kernel while other work goes on."""
+        if self.threads > 1 and self.processes == 1:
+            _compilers().submit(work)
+
+    def on_threads(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Map within this process, over work that makes its own kernel calls."""
+        return list(map(function, items) if self.threads == 1 or len(items) <= 1 else _threads().map(function, items))
+
     def run_locally(self, program: Program, variant: Variant, tasks: Sequence[Task]) -> list[Arrays]:
         if self.devices > 1:
             groups = [tasks[start : start + self.devices] for start in range(0, len(tasks), self.devices)]
@@ -118,8 +138,7 @@ class Workers:
         def run_one(task: Task) -> Arrays:
             return task.digest(jax.tree.map(np.asarray, program(variant, task.arguments())))
 
-        in_turn = self.threads == 1 or len(tasks) == 1
-        return list(map(run_one, tasks) if in_turn else _threads().map(run_one, tasks))
+        return self.on_threads(run_one, tasks)
 
 
 def own_share(items: Sequence[Any]) -> Sequence[Any]:

@@ -34,36 +34,11 @@ def piled_on_bounds(problem: Problem, cloud: Cloud) -> list[str]:
     return found
 
 
-def collapsed_ancestry(problem: Problem, sweep: Sweep) -> list[str]:
-    thin = [
-        (step["parents"], index)
-        for index, step in enumerate(sweep.steps)
-        if step["parents"] and step["parents"] < min(30, step["ess"] / 10)
-    ]
-    if not thin:
-        return []
-    parents, index = thin[0]
-    others = f" ({len(thin) - 1} later rows are similar)" if len(thin) > 1 else ""
-    return [
-        f"{problem.intervals[index].place}: the ancestry collapsed to about {parents:.0f} particles{others}, so the "
-        "row is a surprise to the "
-        "model and Liu-West is unreliable from there on. Check the row, or raise ess."
-    ]
-
-
-def trimmed_weights(sweep: Sweep) -> list[str]:
-    shares = [step["trimmed"] for step in sweep.steps if step["trimmed"]]
-    if not shares:
-        return []
-    return [
-        f"In {len(shares)} costly rows a few freak weights were trimmed, losing up to {max(shares):.0%} of a row's "
-        "weight; `steps` has the details. This adds to Liu-West's bias, so compare seeds."
-    ]
-
-
 def outliers(problem: Problem, sweep: Sweep) -> list[str]:
     """The first row that is astronomically less likely than the rest. Those after it may only be its victims."""
     likelihoods = np.array([step["log_likelihood"] for step in sweep.steps])
+    if not len(likelihoods):
+        return []
     columns = len(problem.system.observations)
     return [
         f"{problem.intervals[index].place}: this row's log likelihood is {likelihoods[index]:,.0f}, far below the "
@@ -73,23 +48,18 @@ def outliers(problem: Problem, sweep: Sweep) -> list[str]:
 
 
 def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
+    """Only where they could matter. The rest are in the counts."""
     close = [
         index
         for index, step in enumerate(sweep.steps)
         if step["capped"] and 4 * step["longest_path"] > step["event_cap"]
     ]
+    found = []
     if close:
-        consequence = (
-            f"were given no weight. This could matter: at {problem.intervals[close[0]].place}, paths that fit the data "
-            "came near the cap"
-        )
-    else:
-        consequence = (
-            "were given no weight; the paths that fit the data were far shorter, so this is unlikely to matter"
-        )
-    return faults.limit_warnings(counts.capped, 0, counts.simulations, consequence) + faults.limit_warnings(
-        0, counts.overflowed, counts.simulations, "were given no weight"
-    )
+        place = problem.intervals[close[0]].place
+        consequence = f"were given no weight. This could matter: at {place}, paths that fit the data came near the cap"
+        found = faults.limit_warnings(counts.capped, 0, counts.simulations, consequence)
+    return found + faults.limit_warnings(0, counts.overflowed, counts.simulations, "were given no weight")
 
 
 def heavy_tail(pareto_k: float, ess: float, draws: int) -> list[str]:

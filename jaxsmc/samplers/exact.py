@@ -1,175 +1,183 @@
 """The exact method: importance sampling squared.
 
-Parameter vectors are drawn from a heavy-tailed mixture fitted to the Liu-West result, and weighted by
-prior × unbiased likelihood estimate / proposal. The mixture is refitted to the weighted draws after each round,
-and all rounds are pooled under the mixture of their proposals. Liu-West only says where to look, so its bias
-does not carry over: what remains is Monte Carlo error.
+Parameter vectors are drawn from a heavy-tailed mixture, and weighted by prior × unbiased likelihood estimate /
+proposal. Several sources say where to look: a smooth likelihood's posterior, the Liu-West result, the prior. After
+each round the weights choose among them and a mixture refitted to the draws. No source's bias carries over: what
+remains is Monte Carlo error.
 """
 
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxsmc.errors import FitError
-from jaxsmc.likelihoods.interface import NOISE, Effort, Likelihood, whole
-from jaxsmc.likelihoods.particle_filter import FEWEST_PARTICLES
-from jaxsmc.likelihoods.pilots import Stage
-from jaxsmc.likelihoods.shared_paths import shares_paths
-from jaxsmc.particles.candidates import Cloud
-from jaxsmc.particles.mixture import Mixture, fit_mixture, flatten_weights
-from jaxsmc.problem.binding import Problem
+from jaxsmc.likelihoods.interface import Effort, Likelihood, Typical
+from jaxsmc.particles.mixture import Mixture
+from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.samplers.liu_west import Sweep
-from jaxsmc.simulation.options import Options
-from jaxsmc.weights import effective_size, log_sum, normalise, resample
+from jaxsmc.samplers.importance import Draws
+from jaxsmc.weights import flatten_weights, log_sum, normalise, resample
 
-_PROPOSAL_EFFICIENCY = 0.7
+_PROPOSAL_EFFICIENCY = 0.65
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
-_LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
+_TYPICAL = 10  # vectors to tune the likelihood at
+_LONGEST_ROUND = 12.0  # modelled seconds, so that checkpoints come often enough
+_LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
+_MOST_RETUNINGS = 3
+_SETTLED_GROWTH = 1.25  # the draws must grow by this factor before the proposal is chosen again
 
 
 @dataclass
-class Draws:
-    """The exact method's state between rounds."""
+class ExactState:
+    """The exact method's state between steps."""
 
-    stages: list[Stage]
-    particles: list[int]
-    block: int  # draws in a block share their paths; blocks are independent
-    proposals: list[Mixture]  # the last is for the next round
-    sizes: list[int] = field(default_factory=list)  # of the rounds so far
-    points: np.ndarray = field(default_factory=lambda: np.empty(0))  # on the unconstrained scale
-    log_targets: np.ndarray = field(default_factory=lambda: np.empty(0))
-    log_weights: np.ndarray = field(default_factory=lambda: np.empty(0))
-    states: np.ndarray = field(default_factory=lambda: np.empty(0))
-    restarts: int = 0
+    sources: list[Mixture]  # the best guess first
+    shares: list[float]
+    proposal: Mixture | None = None
+    effort: Effort | None = None
+    draws: Draws = field(default_factory=Draws)
+    pilots: int = 0
+    retunings: int = 0
+    tuned_at: int = 0  # the number of draws then
+    adapted_at: int = 0
+    spent: float = 0.0  # modelled seconds
+    efficiency: float | None = None  # of the latest rounds
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Draws":
-        stages = [Stage.from_plain(one) for one in plain["stages"]]
-        return cls(**{**plain, "stages": stages, "proposals": [Mixture(**one) for one in plain["proposals"]]})
-
-    @property
-    def ess(self) -> float:
-        return effective_size(self.log_weights)
-
-    @property
-    def effort(self) -> Effort:
-        return Effort(self.stages, self.particles, self.block)
+    def from_plain(cls, plain: dict[str, Any]) -> "ExactState":
+        rebuilt: dict[str, Any] = {
+            "sources": [Mixture(**one) for one in plain["sources"]],
+            "proposal": plain["proposal"] and Mixture(**plain["proposal"]),
+            "effort": plain["effort"] and Effort(**plain["effort"]),
+            "draws": Draws.from_plain(plain["draws"]),
+        }
+        return cls(**(plain | rebuilt))
 
 
-def rough_cost(problem: Problem, sweep: Sweep, options: Options) -> float:
-    """A forecast from the Liu-West pass alone, to spare a pilot when the exact method is far out of reach."""
-    costs = np.array([step["cost"] / step["ess"] for step in sweep.steps])
-    per_unit_variance = np.sqrt(np.minimum(costs, 2 * np.median(costs))).sum() ** 2
-    return float(
-        per_unit_variance
-        * options.ess
-        * (0.25 if shares_paths(problem) else math.exp(NOISE) / NOISE / _PROPOSAL_EFFICIENCY)
-    )
-
-
+@dataclass(frozen=True)
 class ExactMethod:
-    def __init__(self, problem: Problem, likelihood: Likelihood, streams: Streams, options: Options) -> None:
-        self.problem, self.likelihood, self.streams, self.options = problem, likelihood, streams, options
-        self.scale = problem.prior.scale
+    prior: JointPrior
+    likelihood: Likelihood
+    streams: Streams
+    ess: int
+    budget: float  # in modelled seconds
 
-    def prepare(self, cloud: Cloud) -> Draws:
-        """Choose the plans, the particle counts and the first proposal."""
-        points, weights = self.scale.to_free(cloud.values), normalise(cloud.log_weights)
-        # The cloud is lumpier than its ESS admits, so trust it less when counting components.
-        proposal = fit_mixture(points, cloud.log_weights, min(self.options.ess / 4, 250), widen=1.1)
-        typical = cloud.values[resample(weights, 16, np.array(0.5))]
-        effort = self.likelihood.plan(self.streams.child("pilot"), typical)
-        return Draws(effort.stages, effort.particles, effort.block, [proposal])
+    def steps(self, state: ExactState) -> Iterator[None]:
+        """Pilots and rounds, with a pause after each, until the ESS is reached."""
+        while not self.is_finished(state):
+            if state.effort is None or not state.effort.settled:
+                self.tune(state)
+            else:
+                self.add_round(state)
+            yield
 
-    def predicted_cost(self, draws: Draws) -> float:
-        """Of the draws still needed, in modelled seconds."""
-        efficiency = _PROPOSAL_EFFICIENCY * (1 if (draws.block > 1) else math.exp(-NOISE))
-        if len(draws.sizes) > 2:
-            efficiency = max(draws.ess, 1) / len(draws.points)
-        return draws.effort.cost * max(0, self.options.ess - draws.ess) / efficiency
+    def is_finished(self, state: ExactState) -> bool:
+        enough_blocks = state.effort is not None and len(state.draws) >= _FEWEST_BLOCKS * state.effort.block
+        return enough_blocks and state.draws.ess >= self.ess
 
-    def calibrate(self, draws: Draws, cloud: Cloud) -> None:
-        """Measure the estimates' noise at typical parameters, and scale the particle counts to suit."""
-        streams = self.streams.child("calibration", draws.restarts)
-        count = draws.block if (draws.block > 1) else int(np.clip(self.options.ess // 20, 16, 48))
-        values = cloud.values[resample(normalise(cloud.log_weights), count, streams.uniform())]
-        points = self.scale.to_free(values)
-        prior_over_proposal = self.problem.prior.log_density_free(points) - draws.proposals[-1].log_density(points)
-        for _ in range(5):
-            first, second = self.likelihood.estimate(draws.effort, streams, np.concatenate([values, values]))[
-                0
-            ].reshape(2, -1)
-            with np.errstate(invalid="ignore"):
-                gaps = np.nan_to_num(np.abs(first - second), nan=np.inf)
-            # Half the squared gap estimates the variance; it is cut off, as a failed filter's gap is infinite.
-            # Liu-West's strays are the noisiest draws and matter least, so each counts by its importance weight.
-            importance = np.logaddexp(first, second) + prior_over_proposal
-            weighable = np.isfinite(importance).sum() > count / 2
-            weights = normalise(flatten_weights(importance, count / 3)) if weighable else None
-            noise = np.average(np.minimum(gaps, 3) ** 2, weights=weights) / 2
-            change = float(np.clip(noise / NOISE, 1 if (draws.block > 1) else 1 / 3, 4))
-            if change < 1.5 and (change > 0.6 or min(draws.particles) * change < FEWEST_PARTICLES):
-                return
-            if change > 1 and self.predicted_cost(draws) > self.budget:
-                return
-            # Noise that the pilot did not foresee comes from the hidden state's history, not from any one row.
-            particles = np.array(draws.particles)
-            draws.particles = whole(particles * change if change < 1 else particles + (change - 1) * particles.mean())
+    def expected_efficiency(self, state: ExactState) -> float:
+        assert state.effort is not None
+        return _PROPOSAL_EFFICIENCY * math.exp(-min(state.effort.noise, 10))
 
-    @property
-    def budget(self) -> float:
-        return self.options.exact_budget if self.options.method == "auto" else math.inf
+    def draws_left(self, state: ExactState) -> float:
+        assert state.effort is not None
+        by_ess = (self.ess - state.draws.ess) / (state.efficiency or self.expected_efficiency(state))
+        return max(by_ess, _FEWEST_BLOCKS * state.effort.block - len(state.draws), 0)
 
-    def is_finished(self, draws: Draws) -> bool:
-        return draws.ess >= self.options.ess and len(draws.points) >= _FEWEST_BLOCKS * draws.block
+    def predicted_cost(self, state: ExactState) -> float:
+        """Of all the rounds, done and to come, in modelled seconds."""
+        assert state.effort is not None
+        return state.spent + state.effort.cost * self.draws_left(state)
 
-    def add_round(self, draws: Draws) -> None:
-        streams = self.streams.child("round", 1000 * draws.restarts + len(draws.sizes))
-        done, target = len(draws.points), self.options.ess
-        missing = max(1.05 * done * (target / max(draws.ess, 1) - 1), _FEWEST_BLOCKS * draws.block - done)
-        wanted = min(1.5 * done, missing) if done else max(200, min(target / 4, 1000))
-        size = draws.block * math.ceil(max(100, min(wanted, _LONGEST_ROUND / draws.effort.cost)) / draws.block)
+    def is_affordable(self, state: ExactState) -> bool:
+        """Before the first round, whether the forecast is within the budget. After it, there is half as much again."""
+        assert state.effort is not None
+        if not state.draws.sizes:
+            return not state.effort.settled or self.predicted_cost(state) <= self.budget
+        return state.spent < 1.5 * self.budget and self.predicted_cost(state) < 6 * self.budget
 
-        points = draws.proposals[-1].sample(streams, size)
-        log_likelihoods, states = self.likelihood.estimate(draws.effort, streams, self.scale.from_free(points))
-        draws.sizes.append(size)
-        draws.points = np.concatenate([draws.points, points]) if done else points
-        draws.states = np.concatenate([draws.states, states]) if done else states
-        draws.log_targets = np.append(draws.log_targets, self.problem.prior.log_density_free(points) + log_likelihoods)
-        pooled = [
-            np.log(count / len(draws.points)) + one.log_density(draws.points)
-            for count, one in zip(draws.sizes, draws.proposals)
-        ]
-        draws.log_weights = draws.log_targets - log_sum(np.array(pooled), axis=0)
-        if not self.is_finished(draws):
-            self.adapt(draws)
-
-    def adapt(self, draws: Draws) -> None:
-        """Refit the proposal. Degenerate weights are tempered first, so it moves in steps it can be sure of."""
-        least = 20 + 10 * draws.points.shape[1]
-        usable = np.isfinite(draws.log_weights).sum() > 2 * least
-        proposal = (
-            fit_mixture(draws.points, flatten_weights(draws.log_weights, least), widen=1.05)
-            if usable
-            else draws.proposals[-1]
+    def tune(self, state: ExactState) -> None:
+        streams, proposal = self.streams.child("pilot", state.pilots), self._proposal(state)
+        if state.draws.ess > _TYPICAL:
+            points = state.draws.points[resample(normalise(state.draws.log_weights), _TYPICAL, streams.uniform())]
+        else:
+            # The likelier ones, since a proposal's heavy tails are not where the weight will be.
+            points = proposal.sample(streams, 2 * _TYPICAL)
+            points = points[np.argsort(-proposal.log_density(points))[: int(1.5 * _TYPICAL)]]
+            points = points[np.argsort(streams.uniform(len(points)))[:_TYPICAL]]
+        log_ratios = self.prior.log_density_free(points) - proposal.log_density(points)
+        typical = Typical(self.prior.scale.from_free(points), log_ratios)
+        state.effort = self.likelihood.tune(
+            state.effort, streams, typical, self.budget * _PROPOSAL_EFFICIENCY / self.ess
         )
-        draws.proposals.append(proposal)
-        if len(draws.points) < 10 * max(self.options.ess, 300) or draws.ess > 0.02 * len(draws.points):
+        state.pilots, state.tuned_at, state.efficiency = state.pilots + 1, len(state.draws), None
+
+    def _proposal(self, state: ExactState) -> Mixture:
+        return state.proposal or Mixture.blend(state.sources, state.shares)
+
+    def add_round(self, state: ExactState) -> None:
+        effort, draws, proposal = state.effort, state.draws, self._proposal(state)
+        assert effort is not None
+        streams, least = self.streams.child("round", len(draws.sizes)), 100 + 20 * proposal.means.shape[1]
+        wanted = min(max(len(draws), least, self.ess / 4), max(1.03 * self.draws_left(state), self.ess / 20))
+        size = effort.block * math.ceil(min(wanted, max(8, _LONGEST_ROUND / effort.cost)) / effort.block)
+        points = proposal.sample(streams, size)
+        found = self.likelihood.estimate(effort, streams, self.prior.scale.from_free(points))
+        blocks = len(draws) + np.arange(size) // effort.block
+        log_targets = self.prior.log_density_free(points) + found.log_likelihoods
+        draws.add(proposal, points, log_targets, states=found.states, doubts=found.doubts, blocks=blocks)
+        state.spent += size * effort.cost
+        if not self.is_finished(state) and len(draws) >= max(least, _SETTLED_GROWTH * state.adapted_at):
+            self.adapt(state)
+        if len(draws) >= 3 * least:
+            state.efficiency = max(draws.ess, 1) / len(draws)
+            self.review(state)
+
+    def adapt(self, state: ExactState) -> None:
+        """Share the next draws among the sources and a refit, as the draws so far reward.
+
+        A refit is judged on the draws that it was not fitted to, since with many unknowns it mostly fits their noise.
+        """
+        draws, state.adapted_at = state.draws, len(state.draws)
+        halves = [draws.columns["blocks"] % 2 == half for half in (0, 1)]
+        refit, fits = draws.refit(), [draws.refit(~half) for half in halves]
+        if refit is None:
             return
-        if draws.restarts == 2:
+        weights = normalise(flatten_weights(draws.log_weights, 30))
+        moved = replace(state.sources[0], means=state.sources[0].means + self._shift(state.sources[0], draws, weights))
+        parts = [*state.sources, moved, refit]
+        heights = np.array([one.log_density(draws.points) for one in parts])
+        for half, fit in zip(halves, fits):
+            heights[-1, half] = (fit or moved).log_density(draws.points[half])
+        shares = np.full(len(parts), 1 / len(parts))
+        for _ in range(30):
+            joint = heights + np.log(shares + 1e-300)[:, None]
+            shares = np.exp(joint - log_sum(joint, axis=0)) @ weights
+        floors = _LEAST_SHARE * (np.arange(len(parts)) < len(state.sources))
+        state.proposal = Mixture.blend(parts, np.maximum(np.where(shares > _LEAST_SHARE, shares, 0), floors).tolist())
+
+    @staticmethod
+    def _shift(source: Mixture, draws: Draws, weights: np.ndarray) -> np.ndarray:
+        return weights @ draws.points - source.shares @ source.means
+
+    def review(self, state: ExactState) -> None:
+        """If the weights are far worse than was expected, the pilots were probably run in the wrong place."""
+        assert state.effort is not None and state.efficiency is not None
+        draws, waited = state.draws, len(state.draws) - state.tuned_at
+        if state.efficiency > self.expected_efficiency(state) / 4 or waited < max(state.tuned_at, self.ess):
+            return
+        if state.retunings < _MOST_RETUNINGS and state.effort.noise:
+            state.retunings += 1
+            state.effort = replace(state.effort, settled=False)
+        elif len(draws) > 30 * max(self.ess, 300) and state.efficiency < 0.005:
             raise FitError(
-                f"The exact method's weights stay degenerate: {len(draws.points):,} draws gave an ESS of "
-                f"{draws.ess:.0f}. The posterior may "
-                "have separate modes or too many parameters for the data. Use method liu-west, or tighten the priors."
+                f"The exact method's weights stay degenerate: {len(draws):,} draws gave an ESS of {draws.ess:.0f}. The "
+                "posterior may have separate modes or too many parameters for the data. Use method liu-west, or "
+                "tighten the priors."
             )
-        # A good proposal has had time to emerge, so the likelihood's noise is the likely cause: start afresh with less.
-        fresh = Draws(
-            draws.stages, whole(4 * np.array(draws.particles)), draws.block, [proposal], restarts=draws.restarts + 1
-        )
-        vars(draws).update(vars(fresh))

@@ -1,5 +1,6 @@
 """Sequential Monte Carlo with Liu and West's jitter: the paper's method, one row at a time."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -9,16 +10,19 @@ import numpy as np
 from jaxsmc.particles.assimilation import assimilate
 from jaxsmc.particles.candidates import Cloud, CloudSource, PriorSource, Source
 from jaxsmc.particles.jitter import default_smoothing
+from jaxsmc.particles.pool import Pool
 from jaxsmc.particles.row import Row
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.quantities import with_derived
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.simulator import Simulator
+from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.simulation.tuning import Tuner
 from jaxsmc.weights import moments, normalise, resample
 
 _SNAPSHOT_SIZE = 400
+_LIGHT_PARTICLES, _LIGHT_COST = 8000, 3.0  # a light pass's ESS over all rows, and its modelled seconds
+_LIGHT_ESS, _LEAST_LIGHT_ESS = 200, 40  # at a row: what it aims for however long the series, and what will do
 # Errors in the cloud's shape and hidden state also reach the means; over seeds they about double the spread.
 _UNMODELLED_ERROR = 2
 
@@ -32,6 +36,9 @@ class Sweep:
     steps: list[dict[str, Any]] = field(default_factory=list)
     # After each row: equally weighted particles, and the moments on the scale of the jitter.
     trail: list[dict[str, np.ndarray]] = field(default_factory=list)
+
+    def copy(self) -> "Sweep":
+        return replace(self, steps=list(self.steps), trail=list(self.trail))
 
     def to_plain(self) -> dict[str, Any]:
         return {**vars(self), "cloud": self.cloud and asdict(self.cloud)}
@@ -76,9 +83,40 @@ def take_next_row(
     options: Options,
     sweep: Sweep,
     on_batch: Callable[[], None],
+    light: bool = False,
 ) -> None:
+    """A light pass only leads up to the exact method, so it makes do with fewer particles."""
+    row = functools.partial(_row, problem, simulator, streams.child("row", len(sweep.steps)), sweep, on_batch)
+    before, pool = replace(simulator.counts), None
+    if not light:
+        pool = assimilate(row(options))
+    else:
+        rows = len(problem.intervals)
+        lighter = replace(
+            options, ess=min(options.ess, max(_LIGHT_ESS, _LIGHT_PARTICLES // rows)), max_simulations=options.row_budget
+        )
+        allowance = max(_LIGHT_COST / rows, 0.05)
+        # Noisy rows seldom need a guide, which takes seconds to compile.
+        if (
+            options.proposal == "auto"
+            and not problem.has_exact_values
+            and all(step["proposal"] == "blind" for step in sweep.steps)
+        ):
+            pool = assimilate(replace(row(replace(lighter, proposal="blind", coupling=False)), allowance=2 * allowance))
+        if pool is None or pool.ess < min(lighter.ess, _LEAST_LIGHT_ESS):
+            pool = assimilate(replace(row(lighter), allowance=allowance, least_ess=min(lighter.ess, _LEAST_LIGHT_ESS)))
+    sweep.record(problem, pool.row.streams, pool.cloud(), _details(pool, simulator.counts.since(before)))
+
+
+def _row(
+    problem: Problem,
+    simulator: Simulator,
+    streams: Streams,
+    sweep: Sweep,
+    on_batch: Callable[[], None],
+    options: Options,
+) -> Row:
     interval = problem.intervals[len(sweep.steps)]
-    streams = streams.child("row", len(sweep.steps))
     source: Source
     if sweep.cloud is None:
         source = PriorSource(problem, interval)
@@ -92,7 +130,7 @@ def take_next_row(
         source = CloudSource(problem, interval, sweep.cloud, smoothing)
     last: dict[str, Any] = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
     tuner = Tuner(*(last["steering"] or (options.steering.strength, options.steering.power)))
-    row = Row(
+    return Row(
         simulator,
         interval,
         source,
@@ -104,9 +142,11 @@ def take_next_row(
         doubt_guide=any(step["blind_lead"] for step in sweep.steps[-3:]),
         on_batch=on_batch,
     )
-    pool = assimilate(row)
-    spent = pool.row.spent
-    details = {
+
+
+def _details(pool: Pool, spent: Counts) -> dict[str, Any]:
+    tuner = pool.row.tuner or pool.row.options.steering
+    return {
         "ess": pool.ess,
         "simulations": spent.simulations,
         "events": spent.events,
@@ -120,10 +160,17 @@ def take_next_row(
         "longest_path": pool.longest_path,
         "parents": pool.parent_size,
         "trimmed": pool.trimmed,
+        "tempered": pool.tempered,
         "candidates": pool.candidates,
         "cost": pool.counts.cost,
     }
-    sweep.record(problem, streams, pool.cloud(), details)
+
+
+def rough_exact_cost(problem: Problem, sweep: Sweep, ess: int) -> float:
+    """A forecast from the rows so far, for filters that do not look ahead. It is good to a factor of ten."""
+    costs = np.array([step["cost"] / step["ess"] for step in sweep.steps])
+    per_unit_variance = (np.sqrt(np.minimum(costs, 2 * np.median(costs))).mean() * len(problem.intervals)) ** 2
+    return float(4 * per_unit_variance * ess)
 
 
 def monte_carlo_errors(sweep: Sweep) -> tuple[np.ndarray, float]:

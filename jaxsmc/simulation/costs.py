@@ -5,12 +5,13 @@ fixes every choice.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxsmc.problem.system import System
 
-_CORES = 2
+_SECONDS = 1.5e-9  # on two cores with AVX2, for each unit of the counts below
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Plan:
         return self.proposal == "guided"
 
 
-def simulation_cost(system: System, plan: Plan, steps: float) -> float:
+def simulation_cost(system: System, plan: Plan, steps: Any) -> Any:
     """One simulation of so many steps."""
     reactions, species = system.jumps.shape
     columns = len(system.observations)
@@ -36,14 +37,24 @@ def simulation_cost(system: System, plan: Plan, steps: float) -> float:
         step = 2 * step + columns * (species + 1) + 0.3 * reactions * (columns + 2)
     elif plan.coupled or plan.proposal == "steered":
         step *= 1.9
-    return 1e-9 * (400 + step * (steps + 3)) / _CORES
+    return _SECONDS * (200 + step * (steps + 3))
 
 
 def table_cost(system: System, cells: int) -> float:
     """One guide table."""
     reactions, species = system.jumps.shape
     size = species + len(system.observations)
-    return 1e-9 * cells * (80 + 0.7 * species * size * (size + reactions)) / _CORES
+    return _SECONDS * cells * (80 + 0.7 * species * size * (size + reactions))
+
+
+def filter_row_cost(system: System, capacity: int) -> float:
+    """Resampling and weighing one row of one call of the filters, however full it is."""
+    return _SECONDS * capacity * (40 + len(system.state_names) ** 2)
+
+
+def sharing_cost(system: System, block: int) -> float:
+    """Weighing one path at every parameter vector of its block, on the host."""
+    return _SECONDS * block * (4 + 0.3 * len(system.jumps))
 
 
 def best_repeats(efficiency: float, table: float, simulation: float) -> int:

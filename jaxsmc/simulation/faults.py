@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
+from jaxsmc.kernels.gillespie import BAD_RATE
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import FLOAT32_EXACT, System
@@ -53,6 +54,15 @@ def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.
     return InputError(
         f"{interval.place}: a noise distribution has an argument out of range: {'; '.join(shown)} "
         f"{_situation(system, values, interval.fixed_after, state)}. Correct [observe], or narrow the priors."
+    )
+
+
+def stopped_by(status: int, system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
+    """The error for a path with an invalid rate, or else an invalid density."""
+    return (
+        bad_rate(system, values, interval.fixed, state)
+        if status == BAD_RATE
+        else bad_noise(system, interval, values, state)
     )
 
 

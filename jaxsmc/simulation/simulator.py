@@ -13,6 +13,7 @@ from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import Layout
 from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs
 from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, even_grid, make_grid
+from jaxsmc.kernels.steering import Settings
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import System
@@ -162,11 +163,8 @@ class Simulator:
         system, capacity = self.system, self.layout.jobs
         owners = self.table_capacity if plan.guided else capacity
         grid = self._grid(interval, work.values, work.anchors) if plan.guided else None
-        steering = (
-            kernel_settings(tuner or self.steering, self._effects(interval, work), interval.target)
-            if plan.proposal == "steered"
-            else None
-        )
+        steered = plan.proposal == "steered"
+        steering = self.steering_settings(interval, work.values[0], work.starts[0], tuner) if steered else None
 
         def arguments(run: slice) -> programs.Batch:
             owned = slice(work.owner[run.start], work.owner[run.stop - 1] + 1)
@@ -190,10 +188,7 @@ class Simulator:
         tasks = [Task(functools.partial(arguments, run), functools.partial(_digest, run)) for run in runs]
         found = self.workers.run(programs.advance, self.variant(plan, tallied, tuner is not None), tasks)
         for job, status, *state in found.pop("faults")[:1]:
-            values = work.values[work.owner[job]]
-            if status == BAD_RATE:
-                raise faults.bad_rate(system, values, interval.fixed, np.array(state))
-            raise faults.bad_noise(system, interval, values, np.array(state))
+            raise faults.stopped_by(status, system, interval, work.values[work.owner[job]], np.array(state))
 
         events, capped, overflowed, lane_steps = found.pop("sums").sum(axis=0).tolist()
         jobs, cells = len(work.owner), int(grid.cells) if grid else 1
@@ -235,7 +230,7 @@ class Simulator:
             padded(anchors, self.table_capacity, np.int32),
             np.float32(interval.duration),
         )
-        return Request(*fields, interval.target, grid)  # type: ignore[call-arg]
+        return Request(*fields, interval.aim, grid)  # type: ignore[call-arg]
 
     def _grid(self, interval: Interval, values: np.ndarray, starts: np.ndarray, graded: bool = True) -> Grid:
         system, some = self.system, slice(None, None, -(-len(values) // 32))
@@ -243,10 +238,12 @@ class Simulator:
         gaps = (interval.observed - system.readouts @ starts[0])[system.readouts.any(axis=1) & interval.target.seen]
         return grid_for(interval, system, rates[len(rates) // 2] * interval.duration + np.abs(gaps).sum(), graded)
 
-    def _effects(self, interval: Interval, work: Work) -> np.ndarray:
-        """[column, reaction]: how each reaction moves each column's expected value, at a typical start."""
-        states = np.maximum(work.starts[0], 1) + np.vstack([0 * self.system.jumps[0], self.system.jumps / 100])
-        names = self.system.named(work.values[0], interval.fixed_after, states)
+    def steering_settings(
+        self, interval: Interval, values: np.ndarray, start: np.ndarray, tuner: Tuner | None = None
+    ) -> Settings:
+        """From how each reaction moves each column's expected value, at a typical start."""
+        states = np.maximum(start, 1) + np.vstack([0 * self.system.jumps[0], self.system.jumps / 100])
+        names = self.system.named(values, interval.fixed_after, states)
         effects = []
         for one in self.system.observations:
             expected = evaluate(one.arguments[0], names) * (
@@ -254,7 +251,7 @@ class Simulator:
             )
             expected = np.broadcast_to(expected, len(states))
             effects.append((100 * (expected[1:] - expected[0])).round(6))
-        return np.array(effects)
+        return kernel_settings(tuner or self.steering, np.array(effects), interval.aim)
 
 
 def _digest(run: slice, ends: programs.Ends) -> Arrays:

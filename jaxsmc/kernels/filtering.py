@@ -1,0 +1,198 @@
+"""Many particle filters in one compiled loop over the rows, with the resampling inside it.
+
+Each filter has its own parameter values. At each row the living filters' particles fill one queue of jobs, filter by
+filter, and each row has its own number of particles.
+
+Particles are resampled with chances that look ahead to the later rows, and are weighted to undo that preference. So
+the likelihood estimate is unbiased however poor the look-ahead is.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmc.kernels import linear_noise, programs, steering
+from jaxsmc.kernels.backend import stage
+from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs, take
+from jaxsmc.kernels.network import Lanes, Target, total
+from jaxsmc.kernels.random_bits import threefry, uniform
+
+_UNTWISTED = 0.1  # the share of resampling that ignores the look-ahead, which bounds the harm that it can do
+
+
+class Rows(NamedTuple):
+    """Consecutive stretches of time, along the first axis."""
+
+    duration: Array
+    particles: Array  # for each filter
+    fixed: Array
+    target: Target
+    kept: Array  # [row, state]: 0 where the state is forgotten, to start again from `restart`
+    restart: Array
+    guidance: tuple[linear_noise.Grid, Target] | None
+    settings: steering.Settings | None
+    # [row, filter, state, 2 + state]: a centre, and there the gradient and curvature of log p(later rows | state)
+    ahead: Array | None
+
+
+class Particles(NamedTuple):
+    """Filter f holds `each` particles from slot[f] * each on. A dead filter's slot is negative."""
+
+    each: Array
+    slot: Array  # [filter]
+    states: Array  # [state, particle]
+    log_weights: Array  # each filter's weights sum to one
+    chances: Array  # of being resampled, likewise
+
+
+class Filters(NamedTuple):
+    key: Array
+    first_row: Array
+    size: Array  # the rows in use
+    max_events: Array
+    caution: Array
+    varying: Array  # [parameter, filter]
+    particles: Particles
+    rows: Rows
+
+
+class Record(NamedTuple):
+    """What happened at a row."""
+
+    log_likelihoods: Array  # [filter]
+    roughness: Array  # [filter]: the variance of the chances, over their mean squared
+    longest: Array  # [filter]: the most events in a path with any weight
+    sums: Array  # simulations, events, capped, overflowed, lane steps
+    fault: Array  # the status, filter and state of a path with an invalid rate or density; else negative
+    parents: Array
+    particles: Particles
+
+
+def _resample(before: Particles, count: Array, draws: Array) -> tuple[Array, Array, Array, Array]:
+    """Systematically, within each filter. Gives the new slots, and each particle's filter, parent and log weight.
+
+    The chances are rounded up to whole numbers, so that their running sum is exact, and the weights allow for that.
+    """
+    capacity, alive = len(before.chances), before.slot >= 0
+    units = jnp.ceil(before.chances * before.each * np.float32(2**29 // capacity)).astype(jnp.int32)
+    edges = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(units, dtype=jnp.int32)])
+    first = take(edges, jnp.maximum(before.slot, 0) * before.each)
+    mass = take(edges, (jnp.maximum(before.slot, 0) + 1) * before.each) - first
+
+    job = jnp.arange(capacity, dtype=jnp.int32)
+    living = jnp.nonzero(alive, size=len(alive))[0].astype(jnp.int32)
+    owner = take(living, jnp.minimum(lax.div(job, count), len(alive) - 1))
+    share = (lax.rem(job, count).astype(jnp.float32) + take(draws, owner)) / count
+    place = jnp.minimum((share * take(mass, owner)).astype(jnp.int32), take(mass, owner) - 1) + take(first, owner)
+    parents = jnp.minimum(jnp.searchsorted(edges[1:], place, side="right"), capacity - 1).astype(jnp.int32)
+    copies = take(units, parents).astype(jnp.float32) * count / take(mass, owner)
+    slots = jnp.where(alive, jnp.cumsum(alive, dtype=jnp.int32) - 1, -1)
+    return slots, owner, parents, take(before.log_weights, parents) - jnp.log(copies)
+
+
+def _promise(ahead: Array, owner: Array, states: Lanes) -> Array:
+    """Written out term by term: XLA's reductions over so short an axis are twenty times slower."""
+    size, flat = len(states), ahead.reshape(-1)
+
+    def entry(state: int, column: int) -> Array:
+        return take(flat, (owner * size + state) * (2 + size) + column)
+
+    away = [value - entry(state, 0) for state, value in enumerate(states)]
+    found = total(
+        [
+            one
+            * (
+                entry(state, 1)
+                - entry(state, 2 + state) * one / 2
+                - total([0 * one, *(entry(state, 2 + other) * away[other] for other in range(state))])
+            )
+            for state, one in enumerate(away)
+        ]
+    )
+    return jnp.clip(jnp.where(jnp.isnan(found), 0, found), -1e30, 1e30)
+
+
+def _take_row(variant: programs.Variant, filters: Filters, index: Array, before: Particles) -> Record:
+    row: Rows = jax.tree.map(lambda leaf: leaf[index], filters.rows)
+    width, capacity = len(before.slot), len(before.chances)
+    number = (filters.first_row + index).astype(jnp.uint32)
+    draws = uniform(threefry(filters.key, number, 1 + jnp.arange(width, dtype=jnp.uint32))[0])
+    slots, owner, parents, log_weights = _resample(before, row.particles, draws)
+    size = (slots.max() + 1) * row.particles
+    running = jnp.arange(capacity) < size
+    starts = jnp.where(row.kept[:, None], take(before.states.T, parents).T, row.restart[:, None])
+    # Where the state is known, what went before has no bearing, and unequal weights would only add noise.
+    log_weights = jnp.where(row.kept.any(), log_weights, -jnp.log(row.particles.astype(jnp.float32)))
+
+    def by_filter(reduce: Any, columns: list[Array]) -> Array:
+        return reduce(jnp.stack(columns, axis=1), jnp.where(running, owner, width), width, indices_are_sorted=True)
+
+    guidance = None
+    if row.guidance is not None:
+        anchors = jnp.ceil(by_filter(jax.ops.segment_sum, list(starts.astype(jnp.float32))).T / row.particles - 0.3)
+        anchors = jnp.where(row.kept[:, None], anchors.astype(jnp.int32), row.restart[:, None])
+        used = jnp.max(jnp.where(slots >= 0, jnp.arange(1, width + 1, dtype=jnp.int32), 0))
+        grid, aim = row.guidance
+        request = linear_noise.Request(used, filters.varying, row.fixed, anchors, row.duration, aim, grid)
+        guidance = linear_noise.build_tables(variant.network, variant.layout, request), grid, aim
+    key, durations = jnp.stack(threefry(filters.key, number, np.uint32(0))), jnp.full(capacity, row.duration)
+    jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, owner, filters.varying, row.fixed)
+    batch = programs.Batch(jobs, row.target, settings=row.settings, caution=filters.caution)
+    ends = programs.run_batch(variant, batch, guidance)
+
+    faulty = running & ((ends.status >= BAD_RATE) | jnp.isnan(ends.log_weight))
+    culprit = jnp.argmax(faulty)
+    fault = jnp.concatenate([jnp.stack([ends.status[culprit], owner[culprit]]), ends.states[:, culprit]])
+    log_weights = jnp.where(running & ~faulty, log_weights + ends.log_weight, -jnp.inf)
+    scores = (
+        log_weights
+        if row.ahead is None
+        else log_weights + _promise(row.ahead, owner, tuple(ends.states.astype(jnp.float32)))
+    )
+    events = jnp.where(running, ends.events, 0).astype(jnp.float32)
+    peaks = by_filter(jax.ops.segment_max, [log_weights, scores, jnp.where(log_weights > -jnp.inf, events, 0)])
+    alive = (slots >= 0) & (peaks[:, 0] > -jnp.inf)
+    peaks = jnp.where(alive[:, None], peaks, 0)
+    weights, twisted = jnp.exp(jnp.stack([log_weights, scores]) - take(peaks, owner).T[:2])
+    totals = jnp.where(alive[:, None], by_filter(jax.ops.segment_sum, [weights, twisted, twisted * twisted]), 1)
+    log_likelihoods = peaks[:, 0] + jnp.log(totals[:, 0])
+    own = take(totals, owner)
+    chances = _UNTWISTED * weights / own[:, 0] + (1 - _UNTWISTED) * twisted / own[:, 1]
+    stopped = [jnp.sum(running & (ends.status == status)) for status in (CAPPED, OVERFLOWED)]
+    return Record(
+        jnp.where(alive, log_likelihoods, -jnp.inf),
+        jnp.where(alive, row.particles * totals[:, 2] / totals[:, 1] ** 2 - 1, 0),
+        peaks[:, 2],
+        jnp.stack([jnp.asarray(one, jnp.float32) for one in (size, events.sum(), *stopped, ends.lane_steps)]),
+        jnp.where(faulty.any(), fault, -1),
+        parents,
+        Particles(
+            row.particles, jnp.where(alive, slots, -1), ends.states, log_weights - take(log_likelihoods, owner), chances
+        ),
+    )
+
+
+def _run(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record]:
+    def step(index: Array, carry: tuple[Particles, Record]) -> tuple[Particles, Record]:
+        record = _take_row(variant, filters, index, carry[0])
+        stacks = jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new.astype(old.dtype), index, 0), carry[1], record
+        )
+        return record.particles, stacks
+
+    width, (states, capacity) = len(filters.particles.slot), filters.particles.states.shape
+    by_filter, whole = jnp.zeros(width, jnp.float32), jnp.zeros(2 + states, jnp.int32)
+    one = Record(
+        by_filter, by_filter, by_filter, by_filter[:5], whole, jnp.zeros(capacity, jnp.int32), filters.particles
+    )
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(filters.rows.duration), *leaf.shape), leaf.dtype), one)
+    return lax.fori_loop(np.int32(0), filters.size, step, (filters.particles, blank))
+
+
+@stage
+def run_filters(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record]:
+    """The particles after the last row in use, and a record of each row."""
+    return programs.queued_under_vmap(lambda one: _run(variant, one), variant.layout)(filters)

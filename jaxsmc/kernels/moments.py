@@ -1,0 +1,168 @@
+"""The moment filter: a smooth stand-in for the likelihood of a whole series, in double precision.
+
+The state's mean and covariance follow the linear noise equations. At a row, each column reads one combination of
+the species. That combination is taken to be log-normal, Gauss-Hermite nodes are weighed by the column's true
+density, and the other species follow by regression. Nothing but proposals rests on it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmc.kernels.backend import Once, stage
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, finite, stack, with_jacobian
+from jaxsmc.kernels.network import Network, Target
+from jaxsmc.kernels.small_matrices import identity, transpose
+
+_NODES, _NODE_WEIGHTS = (array[:, None] for array in np.polynomial.hermite_e.hermegauss(7))
+_WIDER = 1.2  # the nodes' spread, over that which a Gaussian stand-in predicts
+_SHIFT = 0.5  # added to a count before its log is taken, so that zero is possible
+
+
+class Rows(NamedTuple):
+    """Consecutive stretches of time, along the first axis."""
+
+    duration: Array
+    pieces: Array  # of the duration, each linearised afresh
+    fixed: Array
+    target: Target
+    kept: Array  # [row, state]: 0 where the state is forgotten, to start again from `restart`
+    restart: Array
+
+
+class Series(NamedTuple):
+    size: Array  # the rows in use
+    varying: Array  # [parameter, batch]
+    mean: Array
+    covariance: Array
+    rows: Rows
+
+
+class Linearised(NamedTuple):
+    """A row as the filter saw it, from which a backward pass can look ahead."""
+
+    predicted: Array
+    mean: Array
+    transition: Array  # from the last row's mean
+    noise: Array
+    score: Array  # the row's gradient in the state at `mean`, and its curvature
+    information: Array
+
+
+class Filtered(NamedTuple):
+    mean: Array
+    covariance: Array
+    log_likelihoods: Array  # [row, batch]
+    linearised: Linearised  # [row, ..., batch], in float32
+
+
+class _Row(Linearisation):
+    def __init__(self, network: Network, varying: Array, row: Rows, once: Once) -> None:
+        super().__init__(network, (*varying, *row.fixed), jnp.zeros(()), once, stocked=False)
+        self.row = row
+
+    def sandwich(self, outer: Array, inner: Array) -> Array:
+        return self.matmul(self.matmul(outer, inner), transpose(outer))
+
+    def predict(self, mean: Array) -> tuple[Array, Array, Array]:
+        """The mean at the row, how it depends on the last one, and the noise added."""
+        row, time = self.row, self.row.duration / jnp.maximum(self.row.pieces, 1)
+
+        def one_piece(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            mean, transition, noise = carry
+            segment = self.linearise(mean, time)
+            noise = self.sandwich(segment.transition, noise)
+            noise += self.matmul(segment.noise_root, transpose(segment.noise_root))
+            return self.counts(segment.end), self.matmul(segment.transition, transition), noise
+
+        zeros = jnp.zeros((len(mean), *mean.shape))
+        start = (
+            jnp.where(row.kept[:, None], mean, row.restart[:, None]),
+            zeros + identity(len(mean)) * row.kept[:, None],
+            zeros,
+        )
+        return lax.fori_loop(0, row.pieces, one_piece, start)
+
+    def stand_in(self, mean: Array) -> tuple[Array, Array, Array]:
+        """For each column: observed less expected, the gradient of what is expected, and the noise variance."""
+        network, target, counts = self.network, self.row.target, self.counts(mean)
+        gaps, slopes = with_jacobian(lambda point: network.misfit(point, self.values, target)[0], counts)
+        variances = stack(network.misfit(tuple(counts), self.values, target)[1], mean)
+        return gaps, -finite(slopes), variances + np.where(network.smooth, 1e-12, ROUNDING_VARIANCE)[:, None]
+
+    def observe(self, column: int, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
+        """The mean and covariance given one column, and its log density."""
+        target = self.row.target
+        gap, slope, noise = (array[column] for array in self.stand_in(mean))
+        unit = jnp.maximum(jnp.abs(slope).max(axis=0), 1e-100)
+        reads = slope / unit[None]
+        with_read = self.matvec(covariance, reads)
+        variance = jnp.maximum((reads * with_read).sum(axis=0), 0) + 1e-9
+        level = (reads * mean).sum(axis=0)
+        # A combination that may be negative is shifted so far that its log-normal is as good as normal.
+        level = jnp.where((reads >= 0).all(axis=0), level + _SHIFT, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
+
+        spread = jnp.log1p(variance / level**2)
+        centre = -spread / 2
+        seen_at = jnp.maximum(level + gap / unit, jnp.minimum(jnp.sqrt(noise) / unit, level / 2)) + 1e-9
+        sharpness = jnp.where(
+            target.seen[column],
+            finite((jnp.minimum(seen_at, level + 30 * jnp.sqrt(noise) / unit) * unit) ** 2 / noise),
+            0,
+        )
+        width = 1 / (1 / spread + sharpness)
+        logs = (width * (centre / spread + sharpness * jnp.log(seen_at / level)))[None] + _WIDER * jnp.sqrt(width)[
+            None
+        ] * _NODES
+        moves = level[None] * jnp.expm1(logs)
+
+        if self.network.smooth[column]:
+            counts = tuple(self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None]))
+            values = tuple(value[None] if value.ndim else value for value in self.values)
+            density = self.network.column_densities(counts, values, target)[column]
+        else:
+            density = -((gap[None] - unit[None] * moves) ** 2 / noise[None] + jnp.log(2 * np.pi * noise)[None]) / 2
+        terms = density - (logs - centre[None]) ** 2 / (2 * spread[None]) + _NODES**2 / 2 + np.log(_NODE_WEIGHTS)
+        terms = jnp.where(terms > -1e12, terms, -1e12)
+        peak = terms.max(axis=0)
+        weights = self.once(jnp.exp(terms - peak[None]))
+        mass = weights.sum(axis=0)
+        log_density = peak + jnp.log(mass * _WIDER * jnp.sqrt(width / spread / (2 * np.pi)))
+        moved = (weights * moves).sum(axis=0) / mass
+        left = jnp.minimum((weights * (moves - moved[None]) ** 2).sum(axis=0) / mass, 4 * variance)
+
+        counted = target.seen[column] | ((target.side[column] != 0) & self.network.smooth[column])
+        gain = self.once(jnp.where(counted, with_read / variance[None], 0))
+        covariance = covariance - gain[:, None] * gain[None] * (variance - left)[None, None]
+        return self.counts(mean + gain * moved[None]), covariance, jnp.where(counted, log_density, 0)
+
+    def run(self, mean: Array, covariance: Array) -> tuple[Array, Array, Array, Linearised]:
+        predicted, transition, noise = self.predict(mean)
+        mean, covariance = predicted, self.sandwich(transition, covariance) + noise
+        covariance, log_likelihood = (covariance + transpose(covariance)) / 2, jnp.zeros(mean.shape[1])
+        for column in range(len(self.network.smooth)):
+            mean, covariance, log_density = self.observe(column, mean, covariance)
+            log_likelihood += log_density
+        gaps, slopes, variances = self.stand_in(mean)
+        scaled = transpose(finite(jnp.where(self.row.target.seen[:, None], 1 / variances, 0))[:, None] * slopes)
+        score, information = self.matvec(scaled, finite(gaps)), self.matmul(scaled, slopes)
+        return mean, covariance, log_likelihood, Linearised(predicted, mean, transition, noise, score, information)
+
+
+@stage
+def filter_moments(network: Network, series: Series) -> Filtered:
+    """It needs 64-bit arrays enabled, and is differentiable in forward mode."""
+    once, length = Once(series.size), len(series.rows.duration)
+
+    def take_row(index: Array, so_far: Filtered) -> Filtered:
+        row = _Row(network, series.varying, jax.tree.map(lambda leaf: leaf[index], series.rows), once)
+        mean, covariance, *found = row.run(so_far.mean, so_far.covariance)
+        stacks = jax.tree.map(lambda old, new: old.at[index].set(new.astype(old.dtype)), list(so_far[2:]), found)
+        return Filtered(mean, covariance, *stacks)
+
+    vector, matrix = (jnp.zeros((length, *like.shape), jnp.float32) for like in (series.mean, series.covariance))
+    blank = jnp.zeros((length, series.mean.shape[1])), Linearised(vector, vector, matrix, matrix, vector, matrix)
+    return lax.fori_loop(0, series.size, take_row, Filtered(series.mean, series.covariance, *blank))

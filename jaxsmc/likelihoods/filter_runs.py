@@ -1,0 +1,224 @@
+"""Running particle filters on the device: groups of filters, a stretch of rows to each call."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsmc.kernels import filtering
+from jaxsmc.likelihoods.moment_filter import MOST_STATES
+from jaxsmc.problem.intervals import Interval, stacked, stretches
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Arrays, Task
+from jaxsmc.simulation import faults
+from jaxsmc.simulation.costs import Plan, filter_row_cost, simulation_cost, table_cost
+from jaxsmc.simulation.simulator import Counts, Simulator, grid_for, padded
+from jaxsmc.weights import log_sum
+
+_ROWS_PER_CALL = 32
+_FEWEST_PARTICLES = 32  # a call has room for as many filters as would fill it with this many each
+_TABLE_BLOCK = 16  # a call often has few filters, and builds its tables a block at a time
+_WAVE_BYTES = 1 << 27  # for the look-ahead tables and the ancestry of the groups in flight
+_MOST_GROUPS = 32
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the filters treat each interval."""
+
+    plan: Plan
+    particles: np.ndarray
+    max_events: int
+    events: np.ndarray  # of a typical path, which sets how fine the guide's grid is
+    look_ahead: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+class Filtered(NamedTuple):
+    """Each field has an entry for each filter."""
+
+    log_likelihoods: np.ndarray  # [filter, interval]
+    roughness: np.ndarray  # [filter, interval]
+    longest: np.ndarray  # the most events in one interval of a path with any weight
+    events: np.ndarray  # [filter, interval]: of a path, averaged over the filter's group
+    states: np.ndarray  # one drawn from the last row's
+    ancestry: list[list[tuple[np.ndarray, np.ndarray, np.ndarray]]]  # [filter][interval]: parents, states, chances
+
+
+class FilterRuns:
+    def __init__(self, intervals: Sequence[Interval], simulator: Simulator, schedule: Schedule) -> None:
+        self.intervals, self.simulator, self.system, self.schedule = intervals, simulator, simulator.system, schedule
+        usual = self.capacity = simulator.workers.filter_capacity
+        while self.capacity < schedule.particles.max():
+            self.capacity *= 4
+        self.width, self.length = usual // _FEWEST_PARTICLES, max(1, _ROWS_PER_CALL * usual // self.capacity)
+        self.per_call = int(min(self.width, self.capacity // schedule.particles.max()))
+        layout = simulator.workers.layout
+        self.variant = simulator.variant(schedule.plan)._replace(
+            layout=layout._replace(table_block=_TABLE_BLOCK) if layout.on_cpu else layout
+        )
+        self.cells = np.ones(len(intervals))
+
+    def _row(self, index: int, values: np.ndarray, state: np.ndarray) -> filtering.Rows:
+        interval, plan, guidance, settings = self.intervals[index], self.schedule.plan, None, None
+        if plan.guided:
+            grid = grid_for(interval, self.system, self.schedule.events[index])
+            guidance, self.cells[index] = (grid, interval.aim), grid.cells
+        elif plan.proposal == "steered":
+            start = state if interval.known_start is None else interval.known_start
+            settings = self.simulator.steering_settings(interval, values, start)
+        sizes = np.float32(interval.duration), np.int32(self.schedule.particles[index])
+        fields: tuple[Any, ...] = *sizes, interval.packed, interval.target, *interval.restart, guidance, settings, None
+        return filtering.Rows(*fields)
+
+    def run(
+        self, streams: Streams, values: np.ndarray, starts: np.ndarray | None = None, ancestry: bool = False
+    ) -> Filtered:
+        """`starts` gives each filter's state when the first interval does not open a series."""
+        opening = self.intervals[0].opening
+        typical = opening.draw(Streams(0), values[:1])[0][0] if opening else starts[0]  # type: ignore[index]
+        calls = [
+            (some, stacked([self._row(row, values[0], typical) for row in range(some.start, some.stop)], self.length))
+            for some in stretches(self.intervals, self.length)
+        ]
+        # Two groups at least, for two cores. The cutting ignores how many there really are, so no result depends on it.
+        count = max(-(-len(values) // self.per_call), min(2, len(values)))
+        groups = np.array_split(np.arange(len(values)), min(len(values), count + count % 2))
+        size = len(self.system.state_names)
+        each = 4 * len(self.intervals) * (len(groups[0]) * size * (size + 2) + ancestry * self.capacity * (size + 2))
+        at_once, root = 2 * int(np.clip(_WAVE_BYTES // each // 2, 1, _MOST_GROUPS // 2)), Streams(streams.key())
+        found: list[Filtered] = []
+        for first in range(0, len(groups), at_once):
+            wave = [
+                _Group(
+                    self,
+                    root.child("group", index),
+                    values[members],
+                    None if starts is None else starts[members],
+                    ancestry,
+                )
+                for index, members in enumerate(groups[first : first + at_once], first)
+            ]
+            if self.schedule.look_ahead:
+                ahead = self.schedule.look_ahead(np.concatenate([group.values for group in wave]))
+                for group, own in zip(wave, np.split(ahead, np.cumsum([len(one.values) for one in wave]), axis=1)):
+                    group.ahead = own
+            for some, rows in calls:
+                tasks = [
+                    Task(
+                        functools.partial(one.arguments, some, rows, one.open(some)),
+                        functools.partial(one.digest, some),
+                    )
+                    for one in wave
+                ]
+                for group, digest in zip(
+                    wave, self.simulator.workers.run_each(filtering.run_filters, self.variant, tasks)
+                ):
+                    group.absorb(some, digest)
+            found += [group.result() for group in wave]
+        arrays: list[Any] = [np.concatenate(parts) for parts in zip(*(one[:-1] for one in found))]
+        return Filtered(*arrays, [line for one in found for line in one.ancestry])  # type: ignore[call-arg]
+
+
+class _Group:
+    """The filters that share calls."""
+
+    def __init__(
+        self, runs: FilterRuns, streams: Streams, values: np.ndarray, starts: np.ndarray | None, ancestry: bool
+    ) -> None:
+        self.runs, self.streams, self.values, self.key = runs, streams, values, streams.key()
+        self.ahead: np.ndarray | None = None
+        count, shape = len(values), (len(values), len(runs.intervals))
+        self.log_likelihoods, self.roughness, self.events, self.longest = *np.zeros((3, *shape)), np.zeros(count)
+        self.ancestry: list[list[Any]] = [[] for _ in values] if ancestry else []
+        starts = np.zeros((count, len(runs.system.state_names)), np.int32) if starts is None else starts
+        self.particles = self._particles(starts, np.zeros((count, 1)), np.ones(count, bool))
+
+    def _particles(self, states: np.ndarray, log_weights: np.ndarray, alive: np.ndarray) -> filtering.Particles:
+        runs, slots = self.runs, np.full(self.runs.width, -1, np.int32)
+        slots[: len(alive)] = np.where(alive, np.arange(len(alive)), -1)
+        log_weights = log_weights.astype(np.float32)
+        fields: tuple[Any, ...] = (
+            np.int32(log_weights.shape[1]),
+            slots,
+            padded(states, runs.capacity, np.int32),
+            *(padded(array.ravel(), runs.capacity, np.float32) for array in (log_weights, np.exp(log_weights))),
+        )
+        return filtering.Particles(*fields)
+
+    def open(self, some: slice) -> filtering.Particles:
+        """The particles to begin these intervals with."""
+        interval, each = self.runs.intervals[some.start], int(self.runs.schedule.particles[some.start])
+        if interval.opening is None or not interval.draws_its_start:
+            return self.particles
+        states, log_weights = interval.opening.draw(self.streams, np.repeat(self.values, each, axis=0))
+        log_weights = log_weights.reshape(-1, each) - np.log(each)
+        totals = log_sum(log_weights, axis=1)
+        self.log_likelihoods[:, some.start] = totals
+        alive = np.isfinite(self.log_likelihoods.sum(axis=1))
+        return self._particles(states, log_weights - np.where(totals > -np.inf, totals, 0)[:, None], alive)
+
+    def arguments(self, some: slice, rows: filtering.Rows, particles: filtering.Particles) -> filtering.Filters:
+        runs, size = self.runs, some.stop - some.start
+        states = len(runs.system.state_names)
+        # A table of zeros spares a second compilation, and looks nowhere.
+        shape = runs.length, runs.width, states, 2 + states
+        ahead: Any = np.zeros(shape, np.float32) if states <= MOST_STATES else None
+        if self.ahead is not None:
+            ahead[:size, : len(self.values)] = self.ahead[some]
+        fields: tuple[Any, ...] = (
+            *(self.key, np.int32(some.start), np.int32(size), np.int32(runs.schedule.max_events)),
+            np.float32(runs.schedule.plan.caution),
+            padded(self.values, runs.width, np.float32),
+        )
+        return filtering.Filters(*fields, particles, rows._replace(ahead=ahead))  # type: ignore[call-arg]
+
+    def digest(self, some: slice, outputs: tuple[filtering.Particles, filtering.Record]) -> Arrays:
+        last, record = outputs
+        wanted = record._asdict()
+        past = wanted.pop("particles")
+        if self.ancestry:
+            wanted |= {"past " + name: getattr(past, name) for name in ("slot", "states", "chances")}
+        else:
+            del wanted["parents"]
+        return last._asdict() | {name: np.asarray(array[: some.stop - some.start]) for name, array in wanted.items()}
+
+    def absorb(self, some: slice, found: Arrays) -> None:
+        runs, count, system = self.runs, len(self.values), self.runs.system
+        for row in np.flatnonzero(found["fault"][:, 1] >= 0)[:1]:
+            status, owner, *state = found["fault"][row]
+            raise faults.stopped_by(
+                status, system, runs.intervals[some.start + row], self.values[owner], np.array(state)
+            )
+        self.particles = filtering.Particles(*(found[name] for name in filtering.Particles._fields))  # type: ignore[arg-type]
+        self.log_likelihoods[:, some] += found["log_likelihoods"][:, :count].T
+        self.roughness[:, some] = found["roughness"][:, :count].T
+        self.longest = np.maximum(self.longest, found["longest"][:, :count].max(axis=0))
+        jobs, events, capped, overflowed, lane_steps = found["sums"].astype(float).T
+        self.events[:, some], cells, plan = events / np.maximum(jobs, 1), runs.cells[some], runs.schedule.plan
+        cost = jobs @ simulation_cost(system, plan, self.events[0, some] + cells) + len(jobs) * filter_row_cost(
+            system, runs.capacity
+        )
+        cost += plan.guided * count * table_cost(system, cells.sum())
+        totals = [int(one.sum()) for one in (jobs, events, capped, overflowed)]
+        runs.simulator.count(Counts(*totals, events.sum() + jobs @ cells, lane_steps.sum(), cost))  # type: ignore[call-arg]
+        for row, each in enumerate(runs.schedule.particles[some] if self.ancestry else ()):
+            before = runs.schedule.particles[max(some.start + row - 1, 0)]
+            for line, slot in zip(self.ancestry, found["past slot"][row]):
+                own = slice(slot * each, (slot + 1) * each)
+                if slot >= 0:
+                    arrays = (
+                        found["parents"][row, own] % before,
+                        found["past states"][row, :, own].T,
+                        found["past chances"][row, own],
+                    )
+                    line.append(tuple(map(np.array, arrays)))
+
+    def result(self) -> Filtered:
+        last, count = self.particles, len(self.values)
+        each = int(last.each)
+        members = np.maximum(last.slot[:count], 0)[:, None] * each + np.arange(each)
+        chosen = np.argmax(last.log_weights[members] - np.log(-np.log(self.streams.uniform(count, each))), axis=1)
+        states = np.asarray(last.states).T[members[np.arange(count), chosen]]
+        return Filtered(self.log_likelihoods, self.roughness, self.longest, self.events, states, self.ancestry)

@@ -1,0 +1,117 @@
+"""The moment filter on the host: a smooth likelihood for finding the posterior, and a look ahead for filters."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmc.kernels import moments
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import stacked, stretches
+from jaxsmc.runtime.workers import Workers
+
+_ROWS_PER_CALL, _BATCH = 32, 64
+_MOST_PIECES = 64
+_CLOSE = 0.25  # in log likelihood: how little halving the pieces may change the differences between vectors
+MOST_STATES = 16  # the cost and the time to compile grow as the cube
+
+
+def has_moment_filter(problem: Problem) -> bool:
+    return len(problem.system.state_names) <= MOST_STATES
+
+
+class MomentFilter:
+    def __init__(self, problem: Problem, workers: Workers, pieces: int = 2) -> None:
+        """`pieces` is how many times a row of typical length is linearised afresh."""
+        self.problem, self.workers, self.pieces = problem, workers, pieces
+        self._stretches = list(stretches(problem.intervals, _ROWS_PER_CALL - 2))
+        self._rows = functools.cache(self._stack_rows)
+
+    def _stack_rows(self, pieces: int) -> list[tuple[int, moments.Rows]]:
+        """For each call: how many rows at the start time come first, and all its rows."""
+        intervals, calls = self.problem.intervals, []
+        usual = np.median([one.duration for one in intervals if one.duration] or [1])
+        for stretch in self._stretches:
+            first, rows = intervals[stretch.start], []
+            if first.opening and first.draws_its_start:
+                stay = np.ones(len(first.kept), bool), first.kept
+                given = [one for one in (first.opening.conditions, first.opening.noisy) if one]
+                rows += [(0.0, 0, first.packed, target, *stay) for target in given]
+            extra = len(rows)
+            for one in intervals[stretch]:
+                count = int(np.ceil(pieces * min(one.duration / usual, 16) - 0.01))
+                rows.append((one.duration, max(count, one.duration > 0), one.packed, one.target, *one.restart))
+            calls.append((extra, moments.Rows(*stacked(rows, _ROWS_PER_CALL))))
+        return calls
+
+    def _run(self, values: np.ndarray, pieces: int) -> Iterator[tuple[slice, Any]]:
+        """One batch: for each call, its intervals' place among its rows, and its outputs."""
+        values = np.concatenate([values, values[-1:].repeat(_BATCH - len(values), axis=0)])
+        size = len(self.problem.system.state_names)
+        mean, covariance = np.zeros((size, _BATCH)), np.zeros((size, size, _BATCH))
+        for stretch, (extra, rows) in zip(self._stretches, self._rows(pieces)):
+            first, used = self.problem.intervals[stretch.start], extra + stretch.stop - stretch.start
+            if first.opening and first.draws_its_start:
+                mean, covariance = first.opening.moments(values)
+            fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows
+            with jax.enable_x64(True):
+                found = jax.tree.map(
+                    np.asarray, moments.filter_moments(self.problem.system.network, moments.Series(*fields))
+                )
+            mean, covariance = found.mean, found.covariance
+            yield slice(extra, used), found
+
+    def _batches(self, function: Any, values: np.ndarray) -> list[Any]:
+        return self.workers.on_threads(
+            function, [values[first : first + _BATCH] for first in range(0, len(values), _BATCH)]
+        )
+
+    def by_row(self, values: np.ndarray, pieces: int | None = None) -> np.ndarray:
+        def run(some: np.ndarray) -> np.ndarray:
+            terms = [found.log_likelihoods[: rows.stop] for rows, found in self._run(some, pieces or self.pieces)]
+            return np.concatenate(terms).T[: len(some)]
+
+        terms = np.concatenate(self._batches(run, values))
+        return np.where(terms < np.inf, terms, -np.inf)
+
+    def refine(self, values: np.ndarray) -> bool:
+        began, coarse = self.pieces, self.by_row(values).sum(axis=1)
+        while self.pieces < _MOST_PIECES:
+            fine = self.by_row(values, 2 * self.pieces).sum(axis=1)
+            usable = np.isfinite(coarse + fine)
+            if usable.sum() < 2 or np.median(np.abs(np.diff(fine[usable] - coarse[usable]))) < _CLOSE:
+                break
+            self.pieces, coarse = 2 * self.pieces, fine
+        return self.pieces > began
+
+    def look_ahead(self, values: np.ndarray) -> np.ndarray:
+        """[interval, vector, state, 2 + state], as `kernels.filtering.Rows.ahead`."""
+        return np.concatenate(self._batches(self._look_ahead, values), axis=1)
+
+    def _look_ahead(self, values: np.ndarray) -> np.ndarray:
+        """A backward information filter, over the rows as the forward pass linearised them."""
+        parts = [[array[rows] for array in found.linearised] for rows, found in self._run(values, self.pieces)]
+        arrays = (np.moveaxis(np.concatenate(one)[..., : len(values)], -1, 1) for one in zip(*parts))
+        seen = moments.Linearised(*(np.clip(np.nan_to_num(array), -1e18, 1e18).astype(float) for array in arrays))
+        rows, count, size = seen.mean.shape
+        table = np.zeros((rows, count, size, 2 + size))
+        table[..., 0] = seen.mean
+        with np.errstate(all="ignore"):
+            for row in range(rows - 1, 0, -1):
+                if self.problem.intervals[row].opening is None:
+                    curvature = table[row, :, :, 2:] + seen.information[row]
+                    slope = table[row, :, :, 1] + seen.score[row]
+                    slope = slope[..., None] + curvature @ (seen.mean[row] - seen.predicted[row])[..., None]
+                    both = np.concatenate([slope, curvature @ seen.transition[row]], axis=2)
+                    blurred = _solve(np.eye(size) + curvature @ seen.noise[row], both)
+                    table[row - 1, :, :, 1:] = np.clip(np.nan_to_num(seen.transition[row].mT @ blurred), -1e18, 1e18)
+        return table.astype(np.float32)
+
+
+def _solve(matrices: Any, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:  # one wild vector's look-ahead stops here, and with it its batch's
+        return np.zeros_like(right)
