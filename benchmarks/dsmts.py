@@ -14,7 +14,6 @@ import jaxsmc
 from benchmarks.common import SHARED, begin, row
 
 PATHS = 10_000
-WITH_EVENTS = ("00028", "00029", "00032", "00033")
 # Late in this case the counts are so heavy-tailed that the suite's own sd rule fails a correct simulator.
 HEAVY_TAILED = "00003"
 
@@ -37,10 +36,7 @@ def misses(model: jaxsmc.Model, expected: pd.DataFrame, seed: int) -> np.ndarray
 
 
 def judge(folder: Path) -> Verdict:
-    try:
-        model = jaxsmc.load_model(next(folder.glob("*.xml")))
-    except jaxsmc.InputError as error:
-        return Verdict(folder.name in WITH_EVENTS and "event" in str(error), "refused")
+    model = jaxsmc.load_model(next(folder.glob("*.xml")))
     expected = pd.read_csv(next(folder.glob("*-results.csv"))).dropna()
     first = lasting = misses(model, expected, int(folder.name))
     judged = slice(1 if folder.name == HEAVY_TAILED else 2)
@@ -48,7 +44,7 @@ def judge(folder: Path) -> Verdict:
         if lasting[judged].any():
             lasting = lasting & misses(model, expected, retry + int(folder.name))
     note = f"{first[0].sum()} mean and {first[1].sum()} sd misses of {first.shape[1]}"
-    return Verdict(folder.name not in WITH_EVENTS and not lasting[judged].any(), note)
+    return Verdict(not lasting[judged].any(), note)
 
 
 def main() -> None:

@@ -13,9 +13,10 @@ import numpy as np
 
 import jaxsmc
 from benchmarks.common import begin, example, row, timed
-from jaxsmc.kernels.gillespie import propensities
+from jaxsmc.kernels.jobs import propensities
 from jaxsmc.problem.binding import bind
-from jaxsmc.problem.system import System, system_for
+from jaxsmc.problem.compiling import system_for
+from jaxsmc.problem.system import System
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.costs import Plan
 from jaxsmc.simulation.simulator import Simulator, Work

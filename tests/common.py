@@ -67,3 +67,7 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
     )
+
+
+def assert_mean(samples, truth):
+    assert abs(samples.mean() - truth) <= 4 * samples.std() / np.sqrt(len(samples)) + 2e-7 * abs(truth)

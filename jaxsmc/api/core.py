@@ -17,7 +17,7 @@ from jaxsmc import limits
 from jaxsmc.errors import InputError
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import default_layout
-from jaxsmc.kernels.gillespie import BAD_RATE, FINISHED, Jobs
+from jaxsmc.kernels.jobs import BAD_RATE, FINISHED, Jobs
 from jaxsmc.kernels.linear_noise import Grid, Request
 from jaxsmc.kernels.network import Target
 from jaxsmc.models.evaluation import evaluate
@@ -44,6 +44,7 @@ class Row(NamedTuple):
     fixed: Array
     target: Target
     grid: Grid
+    aim: Target  # for the guide
     kept: Array  # 0 for a counter that restarts
     real: Array  # False for padding
 
@@ -113,9 +114,9 @@ class Core:
             raise InputError(
                 f"{opening.place}: the core cannot condition on an exact sum at the start time. Empty those cells."
             )
-        spare = (length or len(problem.intervals)) - len(problem.intervals)
+        spare = (length or len(problem.legs)) - len(problem.legs)
         if spare < 0:
-            raise InputError(f"length is {length}, but the data set has {len(problem.intervals)} intervals.")
+            raise InputError(f"length is {length}, but the data set has {len(problem.legs)} intervals.")
         nothing = unseen(problem.intervals[0].target)
         # The parameters are not known yet, so the guide's grid is sized from the counts.
         rows: list[Any] = [
@@ -124,12 +125,13 @@ class Core:
                 one.packed,
                 one.target,
                 grid_for(one, self._system, 100 + 5 * np.nansum(np.abs(one.observed))),
+                one.aim,
                 one.kept,
                 np.True_,
             )
-            for one in problem.intervals
+            for one in problem.legs
         ]
-        rows += [(np.float32(0), rows[-1][1], nothing, *rows[-1][3:5], np.False_)] * spare
+        rows += [(np.float32(0), rows[-1][1], nothing, rows[-1][3], nothing, rows[-1][5], np.False_)] * spare
         counts = np.array([evaluate(plain.get(name, Number(0)), {}) for name in self._system.state_names], np.int32)
         start = jax.tree.map(jnp.asarray, (counts, self._system.packed(opening.fixed), opening.noisy or nothing))
         return Series(Start(*start), Row(*jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *rows)))
@@ -148,7 +150,12 @@ class Core:
         states = state.states * row.kept[None]
         with jax.default_matmul_precision("highest"):  # a GPU would otherwise keep only three digits
             weights = jax.nn.softmax(state.log_weights)
-            centres, root = liu_west_kernel(scale.to_free(state.values), states, weights, self._smoothing)
+            centres, root = liu_west_kernel(
+                scale.to_free(state.values),
+                jnp.stack(self._system.network.as_floats(states.T), axis=1),
+                weights,
+                self._smoothing,
+            )
             jittered = scale.from_free(
                 centres[parents] + jax.random.normal(jitter_key, centres.shape, jnp.float32) @ root.T
             )
@@ -184,22 +191,20 @@ class Core:
     ) -> tuple[State, Info]:
         count = self.particles
         owner = jnp.zeros(count, jnp.int32) if one_table else jnp.arange(count, dtype=jnp.int32)
-        anchors = (
-            jnp.round(starts.astype(jnp.float32).mean(axis=0, keepdims=True)).astype(jnp.int32) if one_table else starts
-        )
+        network = self._system.network
+        middle = network.as_state([one.mean(keepdims=True) for one in network.as_floats(starts.T)])
+        anchors = jnp.stack(middle, axis=1) if one_table else starts
         varying = values[: len(anchors)].T
         sizes = jnp.uint32(0), jnp.int32(count), jnp.int32(self._max_events)
         batch = programs.Batch(
             Jobs(key_words(key), *sizes, starts.T, jnp.full(count, row.duration), owner, varying, row.fixed), row.target
         )
         if self._variant.guided:
-            request = Request(
-                jnp.int32(len(anchors)), varying, row.fixed, anchors.T, row.duration, row.target, row.grid
-            )
+            request = Request(jnp.int32(len(anchors)), varying, row.fixed, anchors.T, row.duration, row.aim, row.grid)
             batch = batch._replace(tables=request, caution=jnp.float32(Plan("guided").caution))
         ends = programs.advance(self._variant, batch)
         log_weights, log_likelihood = _normalised(ends.log_weight)
-        log_likelihood = jnp.where(jnp.any(ends.status == BAD_RATE), jnp.nan, log_likelihood)
+        log_likelihood = jnp.where(jnp.any(ends.status >= BAD_RATE), jnp.nan, log_likelihood)
         moved = State(values, ends.states.T, log_weights, state.log_evidence + log_likelihood)
         ess = jnp.where(log_likelihood > -jnp.inf, count / jnp.mean(jnp.exp(2 * log_weights)), 0)
         info = Info(log_likelihood, ess, jnp.sum(ends.status != FINISHED), jnp.sum(ends.events.astype(jnp.float32)))

@@ -14,6 +14,7 @@ from jaxsmc.results import storage
 from jaxsmc.results.checks import Checks
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
+from jaxsmc.results.step_check import StepCheck
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -77,6 +78,15 @@ class Posterior(Estimate):
         updated = finish(lambda: run.update(self))
         warn_caller(updated.warnings)
         return updated
+
+    def check_step(self, key: Any, *, progress: bool | None = None) -> StepCheck:
+        """Fit again with half the model's `step`, and show how far each mean moves."""
+        if self.model.step is None:
+            raise InputError("This model has no `step` to halve: it is simulated event by event.")
+        model = self.model.with_step(f"({self.model.description()['step']})/2")
+        settings = Options.from_keywords({**self.settings, "method": self.method})
+        run = Run(bind(model, self.data, settings.tolerance), Streams(key), settings, Workers(), Progress(progress))
+        return StepCheck(self, finish(run.fit))
 
     def plot(self, kind: str = "pairs") -> "Figure":
         """One of "data", "history", "marginals", "pairs", "states" and "effort"."""

@@ -24,13 +24,20 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, times: Any,
     clock = problem.tables[last.series].clock
     times, table = (
         read_times(times, clock, last.time),
-        None if covariates is None else as_data(covariates, system.fixed),
+        None if covariates is None else as_data(covariates, problem.model.free_names()),
     )
     chosen = resample(normalise(estimate.log_weights), check_whole("paths", paths, 1, 1e7), streams.uniform())
     chosen = chosen[np.argsort(streams.uniform(len(chosen)))]
     values, starts = estimate.values[chosen], estimate.states[chosen]
     timeline = make_timeline(
-        system, last.time, times, dict(zip(system.fixed, last.fixed_after)), table, clock, last.kept_after
+        problem.model,
+        system,
+        last.time,
+        times,
+        dict(zip(system.fixed, last.fixed_after)),
+        table,
+        clock,
+        last.kept_after,
     )
     states, result = run_paths(
         system, streams, values, starts, timeline, estimate.settings["max_events"] or limits.DEFAULT_MAX_EVENTS
@@ -51,13 +58,8 @@ def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) ->
             drawn, log_weights = interval.opening.draw(streams, values)
             chosen = resample(normalise(log_weights), len(values), streams.uniform())
             values, starts = values[chosen], drawn[chosen]
-        timeline = Timeline(
-            np.array([interval.duration]),
-            interval.fixed[None],
-            interval.kept[None],
-            np.zeros(1, int),
-            interval.fixed_after[None],
-        )
+        fields = (np.array([getattr(leg, name) for leg in interval.legs]) for name in ("duration", "fixed", "kept"))
+        timeline = Timeline(*fields, np.array([len(interval.earlier)]), interval.fixed_after[None])  # type: ignore[call-arg]
         states, stopped = run_paths(system, streams, values, starts, timeline, step["event_cap"])
         drawn_rows = draw_observations(
             system.observations, streams, system.named(values, interval.fixed_after, states[:, 0]), (len(values),)

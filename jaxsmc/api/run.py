@@ -29,15 +29,17 @@ from jaxsmc.samplers.exact import ExactMethod, ExactState
 from jaxsmc.samplers.liu_west import Sweep, rough_exact_cost, take_next_row
 from jaxsmc.samplers.sources import first_state
 from jaxsmc.samplers.updating import reweight
+from jaxsmc.simulation import faults
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.weights import effective_size
 
 # Up to these sizes Liu-West is a good enough guide to the posterior, and needs no second opinion.
 _FEW_UNKNOWNS, _FEW_ROWS = 3, 100
-_WORTH_LOOKING_AHEAD = 4.0  # modelled seconds; a cheaper fit would not repay compiling the moment filter
+_WORTH_LOOKING_AHEAD = 1.5  # modelled seconds; a cheaper fit would not repay compiling the moment filter
 _OUT_OF_REACH = 100  # budgets, by the rough forecast
 _ROWS_FOR_A_FORECAST = 6
+_MANY_EVENTS = 1000  # in one interval of a path; fixed steps would be cheaper
 _WORTH_KEEPING = 100  # an exact ESS that is better than Liu-West's answer
 
 
@@ -217,6 +219,12 @@ class Run:
             f". The exact one would cost about {duration(self.exact_cost or 0)} on two cores, over the budget of "
             f"{duration(self.budget)}; to get it, use method exact or raise exact_budget (--exact-budget)."
         )
+        steps, first = self.sweep.steps, self.problem.intervals[0]
+        if self.sweep.cloud and np.median([one["events"] / one["simulations"] for one in steps]) > _MANY_EVENTS:
+            cloud = self.sweep.cloud
+            self.notes += faults.step_advice(
+                self.problem.system, cloud.values[0], first.fixed, cloud.states[0], first.duration
+            )
 
     def update(self, earlier: Estimate) -> Estimate:
         """Carry on from an earlier estimate, whose rows are the first of this problem's."""

@@ -17,10 +17,12 @@ from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import DEFAULTS, Name, Number, names_in
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import check_model, split_overrides
+from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.initial_state import InitialState
+from jaxsmc.problem.legs import is_about_time
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.problem.precision import check_precision
-from jaxsmc.problem.system import System, system_for
+from jaxsmc.problem.system import System
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import check_whole
@@ -33,7 +35,7 @@ def named_paths(
 ) -> dict[str, np.ndarray]:
     trees = {name: model.derived.get(name, Name(name)) for name in (*system.species, *model.reported)}
     return {
-        name: names[name] if name in system.species else np.full(shape, evaluate(tree, names), float)
+        name: names[name] if name in system.state_names else np.full(shape, evaluate(tree, names), float)
         for name, tree in trees.items()
     }
 
@@ -79,7 +81,7 @@ def simulate(
     }
     needed |= set(names_in(*(model.derived.get(name, Name(name)) for name in model.reported)))
     for name in system.fixed:
-        if name not in constants and not (table and table.find(name, system.fixed)):
+        if not is_about_time(name) and name not in constants and not (table and table.find(name, system.fixed)):
             if name in needed and name not in DEFAULTS:
                 raise InputError(
                     f"{model.uses()[name]}: no value is given for {quote(name)}.{suggest(name, constants)} Pass it in "
@@ -96,7 +98,7 @@ def simulate(
                 f"{name}=COUNT)."
             )
 
-    timeline, values = make_timeline(system, start, times, constants, table, clock), np.empty((count, 0))
+    timeline, values = make_timeline(model, system, start, times, constants, table, clock), np.empty((count, 0))
     starts, _ = InitialState(system, entries, timeline.fixed[0]).draw(streams, values)
     check_precision(system, values[0], timeline.fixed[0], starts[:8], times[-1] - start)
     states, result = run_paths(

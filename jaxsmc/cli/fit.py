@@ -24,6 +24,7 @@ from jaxsmc.cli.common import (
 )
 from jaxsmc.errors import quote
 from jaxsmc.results import storage
+from jaxsmc.results.estimate import finite_or_none
 from jaxsmc.runtime.processes import exchange
 from jaxsmc.simulation.options import METHODS
 
@@ -57,6 +58,7 @@ from jaxsmc.simulation.options import METHODS
 )
 @click.option("--resume", is_flag=True, help="Continue from the checkpoint in --out.")
 @overwrite_flag
+@click.option("--check-step", is_flag=True, help="Fit again with half the model's step, and show what moves.")
 @click.option("--distributed", is_flag=True, help="Join the other processes of a SLURM or MPI launch.")
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: in a terminal]")
 @json_flag
@@ -68,6 +70,7 @@ def fit(
     series: str | None,
     joint: bool,
     distributed: bool,
+    check_step: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -77,6 +80,8 @@ def fit(
     if joint and series is None:
         raise InputError("--joint needs --series, to name the column that tells the replicates apart.")
     model = jaxsmc.load_model(model_file)
+    if check_step and (model.step is None or (series is not None and not joint)):
+        raise InputError("--check-step is for one posterior of a model with a `step`.")
     data = read_table(model, data_file, options, series)
     if series is not None and not joint:
         return _fit_each(seed, model, data, as_json, **options)
@@ -86,7 +91,11 @@ def fit(
         if error.posterior is not None:
             show(json.dumps({**error.posterior.to_dict(), "error": str(error)}) if as_json else repr(error.posterior))
         raise
-    show(json.dumps(posterior.to_dict()) if as_json else repr(posterior))
+    halved = posterior.check_step(seed, progress=options["progress"]) if check_step else None
+    if as_json:
+        show(json.dumps(posterior.to_dict() | ({"step_shifts": finite_or_none(halved.shifts)} if halved else {})))
+    else:
+        show("\n\n".join(repr(one) for one in (posterior, halved) if one))
     if options["out"] is not None:
         click.echo(f"Saved. The report is {options['out'] / 'report.html'}", err=True)
 

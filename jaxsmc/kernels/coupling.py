@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.gillespie import Recorder, Step, take
+from jaxsmc.kernels.jobs import Recorder, Step, take
 from jaxsmc.kernels.network import Lanes, Network, Target
 
 _LOWEST_PEAK = np.float32(-1e30)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels import linear_noise, programs, steering
 from jaxsmc.kernels.backend import stage
-from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs, take
+from jaxsmc.kernels.jobs import BAD_RATE, CAPPED, OVERFLOWED, Jobs, take
 from jaxsmc.kernels.network import Lanes, Target, total
 from jaxsmc.kernels.random_bits import threefry, uniform
 
@@ -132,8 +132,8 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
 
     guidance = None
     if row.guidance is not None:
-        anchors = jnp.ceil(by_filter(jax.ops.segment_sum, list(starts.astype(jnp.float32))).T / row.particles - 0.3)
-        anchors = jnp.where(row.kept[:, None], anchors.astype(jnp.int32), row.restart[:, None])
+        means = by_filter(jax.ops.segment_sum, list(variant.network.as_floats(starts))).T / row.particles
+        anchors = jnp.where(row.kept[:, None], jnp.stack(variant.network.as_state(means)), row.restart[:, None])
         used = jnp.max(jnp.where(slots >= 0, jnp.arange(1, width + 1, dtype=jnp.int32), 0))
         grid, aim = row.guidance
         request = linear_noise.Request(used, filters.varying, row.fixed, anchors, row.duration, aim, grid)
@@ -150,7 +150,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     scores = (
         log_weights
         if row.ahead is None
-        else log_weights + _promise(row.ahead, owner, tuple(ends.states.astype(jnp.float32)))
+        else log_weights + _promise(row.ahead, owner, variant.network.as_floats(ends.states))
     )
     events = jnp.where(running, ends.events, 0).astype(jnp.float32)
     peaks = by_filter(jax.ops.segment_max, [log_weights, scores, jnp.where(log_weights > -jnp.inf, events, 0)])

@@ -2,9 +2,7 @@
 
 Each lane simulates one path at a time, from a queue of jobs (see `lane_queue`). No path is stored.
 
-What a run means is set by two parts, resolved at trace time. A `Proposal` may change the rates or the choice
-of reaction; a `Recorder` turns the steps into a weight or a summary. The base classes do nothing, which is
-plain simulation.
+Rates that change with time are simulated by `thinning`.
 """
 
 import functools
@@ -15,89 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsmc.kernels import events, thinning
 from jaxsmc.kernels.backend import Layout, Once
+from jaxsmc.kernels.draws import Source
+from jaxsmc.kernels.jobs import (
+    BAD_BOUND,
+    BAD_RATE,
+    CAPPED,
+    FINISHED,
+    OVERFLOWED,
+    Jobs,
+    Proposal,
+    Recorder,
+    Results,
+    Step,
+    View,
+    has_overflowed,
+    propensities,
+    take,
+)
 from jaxsmc.kernels.lane_queue import run_queue
 from jaxsmc.kernels.network import Lanes, Network, total
 from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
 
-FINISHED, CAPPED, OVERFLOWED, BAD_RATE = range(4)
-
-
-class Jobs(NamedTuple):
-    """A queue of simulations. Only the first `size` are run."""
-
-    key: Array  # uint32[2]
-    first_stream: Array  # job i uses random stream first_stream + i
-    size: Array
-    max_events: Array
-    states: Array  # int32[species, job]
-    durations: Array  # [job]
-    owner: Array  # [job]: which column of `varying` the job uses
-    varying: Array  # [parameter, owner]
-    fixed: Array  # the remaining parameter values, shared by every job
-
-
-class Results(NamedTuple):
-    states: Array
-    events: Array
-    status: Array
-    record: Any
-    lane_steps: Array  # steps taken by all lanes, busy or idle
-
-
-class View(NamedTuple):
-    """A lane as it begins a step."""
-
-    state: Lanes
-    values: Lanes
-    propensities: Lanes
-    remaining: Array
-    once: Once
-
-
-class Step(NamedTuple):
-    """What a lane did in a step. Idle lanes wait no time and fire nothing."""
-
-    view: View
-    wait: Array
-    reaction: Array  # an index past the last reaction when none fired
-    ratio: Array | None  # true over proposed rate of the reaction fired, else 1
-    excess_rate: Array | None  # proposed minus true total rate
-    uniform: Array  # independent of the step
-
-
-class Proposal:
-    """The process as it is. Subclasses keep a pytree of per-lane arrays, their `memory`."""
-
-    elementwise = True  # whether it uses only elementwise arithmetic and gathers
-
-    def begin(self, job: Array, owner: Array) -> Any:
-        return ()
-
-    def rates(self, memory: Any, view: View) -> tuple[Lanes, Array] | None:
-        """Rates to simulate with, and the remaining time at which they must be renewed."""
-        return None
-
-    def choice(self, memory: Any, view: View, total: Array, wait: Array) -> Lanes | None:
-        """Rates with the same total, used only to choose the reaction that fires after `wait`."""
-        return None
-
-    def renew(self, memory: Any, due: Array) -> Any:
-        return memory
-
-
-class Recorder:
-    """Keeps nothing. Subclasses keep a pytree of per-lane float32 or int32 arrays, their `record`."""
-
-    def begin(self, job: Array) -> Any:
-        return ()
-
-    def add(self, record: Any, step: Step) -> Any:
-        return record
-
-    def tidy(self, record: Any) -> Any:
-        """Called between strides, for upkeep too dear to do at each step."""
-        return record
+_SPARE_STEPS = 1 << 16
 
 
 class _Path(NamedTuple):
@@ -108,6 +47,7 @@ class _Path(NamedTuple):
     remaining: Array
     lost_time: Array  # Kahan's compensation, which keeps the clock true over millions of events
     events: Array
+    window: Array | None  # for rates that change with time
     memory: Any
     record: Any
 
@@ -117,17 +57,6 @@ class _Lane(NamedTuple):
     steps: Array
     varying: Lanes
     path: _Path
-
-
-def propensities(network: Network, state: Lanes, values: Lanes) -> Lanes:
-    """The rates, each zero where its reactants are not all present."""
-    rates = network.rates(tuple(count.astype(jnp.float32) for count in state), values)
-    result = []
-    for rate, needs in zip(rates, network.needs):
-        present = [count >= need for count, need in zip(state, needs) if need]
-        gated = jnp.where(functools.reduce(jnp.logical_and, present), rate, 0) if present else rate
-        result.append(jnp.broadcast_to(gated, state[0].shape).astype(jnp.float32))
-    return tuple(result)
 
 
 def _choose(rates: Lanes, draw: Array) -> Array:
@@ -155,6 +84,7 @@ class _Loop:
         self.proposal, self.recorder = proposal, recorder
         self.fixed, self.once = tuple(jobs.fixed), Once(jobs.size)
         self.no_event = np.int32(len(network.jumps))
+        self.span = jobs.durations.max()
         self.elementwise = network.elementwise and proposal.elementwise
 
     def stopped(self, status: int) -> np.int32:
@@ -172,6 +102,7 @@ class _Loop:
             remaining=take(jobs.durations, index),
             lost_time=zeros.astype(jnp.float32),
             events=zeros,
+            window=None if self.network.rate_bounds is None else take(jobs.durations, index),
             memory=self.proposal.begin(index, owner),
             record=self.recorder.begin(index),
         )
@@ -186,46 +117,65 @@ class _Loop:
             updated.append(count)
         return tuple(updated)
 
-    def step(self, path: _Path, values: Lanes, bits: tuple[Array, Array]) -> _Path:
-        running = path.pending <= self.no_event
-        state = self.apply(path.state, path.pending)
-        true_rates = propensities(self.network, state, values)
-        view = View(state, values, true_rates, path.remaining, self.once)
-        proposed = self.proposal.rates(path.memory, view)
+    def wait_at_constant_rates(self, path: _Path, view: View, exponential: Array) -> thinning.Wait:
+        true_rates, proposed = view.propensities, self.proposal.rates(path.memory, view)
         rates, renewal = (true_rates, np.float32(0)) if proposed is None else proposed
-
         # NaN marks a negative or NaN rate, so that one array carries the total and the verdict.
         valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in true_rates])
         total_rate = jnp.where(valid, total(rates), np.float32(np.nan))
-        wait = -jnp.log(uniform(bits[0])) / jnp.abs(total_rate)
+        wait = exponential / jnp.abs(total_rate)
         room = jnp.maximum(path.remaining - renewal, 0)
-        fires = wait < room
-
         choice = self.proposal.choice(path.memory, view, total_rate, wait) or rates
-        at_renewal = jnp.where(renewal > 0, self.no_event, self.stopped(FINISHED))
-        outcome = jnp.where(fires, _choose(choice, uniform(bits[1])), at_renewal)
-        outcome = jnp.where(total_rate == np.inf, self.stopped(OVERFLOWED), outcome)
-        outcome = jnp.where(jnp.isnan(total_rate), self.stopped(BAD_RATE), outcome)
-        outcome = jnp.where(running, outcome, path.pending)
-        fired = outcome < self.no_event
+        excess = None if proposed is None else total_rate - total(true_rates)
+        return thinning.Wait(total_rate, wait, room, renewal, true_rates, choice, excess)
 
+    def step(self, path: _Path, values: Lanes, bits: tuple[Array, Array], source: Source) -> _Path:
+        network, pending = self.network, path.pending
+        state = self.apply(path.state, pending)
+        if any(one.condition for one in network.events):
+            now = self.span - path.remaining
+            state, failure = events.triggered(network, path.state, now, state, now, values, source)
+            pending = jnp.where(failure > 0, self.stopped(BAD_BOUND) + failure, pending)
+        running, exponential = pending <= self.no_event, -jnp.log(uniform(bits[0]))
+        if path.window is None:
+            view = View(state, values, propensities(network, state, values), path.remaining, self.once)
+            found = self.wait_at_constant_rates(path, view, exponential)
+        else:
+            view = View(state, values, (), path.remaining, self.once)
+            found = thinning.wait(network, self.proposal, path.memory, view, self.span, path.window, exponential)
+        fires = found.wait < found.room
+        # Thinning may stop short of the renewal, at the end of its window or at a candidate that it rejects.
+        renews = ~fires if found.to_renewal is None else ~fires & found.to_renewal
+
+        otherwise = jnp.where(renews & (found.renewal <= 0), self.stopped(FINISHED), self.no_event)
+        outcome = jnp.where(fires, _choose(found.choice, uniform(bits[1])), otherwise)
+        outcome = jnp.where(found.total_rate == np.inf, self.stopped(OVERFLOWED), outcome)
+        outcome = jnp.where(jnp.isnan(found.total_rate), self.stopped(BAD_RATE), outcome)
+        if found.unbounded is not None:
+            outcome = jnp.where(found.unbounded, self.stopped(BAD_BOUND), outcome)
+        outcome = jnp.where(running, outcome, pending)
+        fired = outcome < self.no_event
+        moves_on = fired if found.to_renewal is None else running & ~renews & (outcome <= self.no_event)
+
+        chosen = outcome if found.to_renewal is None else jnp.where(fires, outcome, -1)
         step = Step(
             view=view,
-            wait=jnp.where(running, jnp.where(fires, wait, room), 0),
+            wait=jnp.where(running, jnp.where(fires, found.wait, found.room), 0),
             reaction=outcome,
-            ratio=None if choice is true_rates else _select(outcome, true_rates) / _select(outcome, choice),
-            excess_rate=None if proposed is None else total_rate - total(true_rates),
+            ratio=None if found.choice is found.true else _select(chosen, found.true) / _select(chosen, found.choice),
+            excess_rate=found.excess_rate,
             uniform=spare_uniform(*bits),
         )
-        elapsed = wait + path.lost_time
+        elapsed = (found.wait if found.to_renewal is None else step.wait) + path.lost_time
         remaining = path.remaining - elapsed
         return _Path(
             state=state,
             pending=outcome,
-            remaining=jnp.where(fired, remaining, renewal),
-            lost_time=jnp.where(fired, elapsed - (path.remaining - remaining), 0),
+            remaining=jnp.where(moves_on, remaining, found.renewal),
+            lost_time=jnp.where(moves_on, elapsed - (path.remaining - remaining), 0),
             events=path.events + fired.astype(jnp.int32),
-            memory=self.proposal.renew(path.memory, outcome == self.no_event),
+            window=found.window,
+            memory=self.proposal.renew(path.memory, (outcome == self.no_event) & ~moves_on),
             record=self.recorder.add(path.record, step),
         )
 
@@ -234,22 +184,22 @@ class _Loop:
         key = (self.jobs.key[0], self.jobs.key[1])
 
         def one_step(offset: Any, path: _Path) -> _Path:
-            bits = threefry(key, streams, (lanes.steps + offset).astype(jnp.uint32))
-            return self.step(path, lanes.varying + self.fixed, bits)
+            number = (lanes.steps + offset).astype(jnp.uint32)
+            for_events = Source(key, streams).child(number)
+            return self.step(path, lanes.varying + self.fixed, threefry(key, streams, number), for_events)
 
         if self.layout.stride is None:
             path = lax.fori_loop(np.int32(0), stride, one_step, lanes.path)
         else:
             offsets = np.arange(self.layout.stride, dtype=np.int32)
             path, _ = lax.scan(lambda path, offset: (one_step(offset, path), None), lanes.path, offsets, unroll=True)
+        if path.window is not None:  # a bound that never tightens must not hold a lane for ever
+            stuck = (lanes.steps >> 4 > self.jobs.max_events // 8 + _SPARE_STEPS) & (path.pending <= self.no_event)
+            path = path._replace(pending=jnp.where(stuck, self.stopped(CAPPED), path.pending))
         return lanes._replace(steps=lanes.steps + stride, path=self.enforce_limits(path))
 
     def enforce_limits(self, path: _Path) -> _Path:
-        # A count that wrapped round is negative, and so huge when read as unsigned.
-        limits = zip(path.state, self.network.ceilings)
-        too_many = [count.astype(jnp.uint32) > np.uint32(ceiling) for count, ceiling in limits]
-        overflowed = functools.reduce(jnp.logical_or, too_many)
-        pending = jnp.where(overflowed, self.stopped(OVERFLOWED), path.pending)
+        pending = jnp.where(has_overflowed(self.network, path.state), self.stopped(OVERFLOWED), path.pending)
         pending = jnp.where(path.events > self.jobs.max_events, self.stopped(CAPPED), pending)
         return path._replace(pending=pending, record=self.recorder.tidy(path.record))
 
@@ -259,11 +209,6 @@ class _Loop:
     def outputs(self, lanes: _Lane) -> Any:
         path = lanes.path
         return path.state, path.events, path.pending - self.stopped(FINISHED), path.record
-
-
-def take(array: Array, index: Array) -> Array:
-    """A gather whose indices are known to be in range."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def run(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> Results:

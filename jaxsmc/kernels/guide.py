@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.gillespie import Proposal, View, take
+from jaxsmc.kernels.jobs import Proposal, View, take
 from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Tables
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
 
@@ -70,6 +70,11 @@ class Guide(Proposal):
     def renew(self, memory: Memory, due: Array) -> Memory:
         return memory[0] + due.astype(jnp.int32), memory[1]
 
+    def seek(self, memory: Memory, remaining: Array) -> Memory:
+        return memory[0] + total([(end >= remaining * (1 - 1e-5)).astype(jnp.int32) for end in self.ends[:-1]]), memory[
+            1
+        ]
+
     def row_starts(self, row: Array) -> list[Array]:
         """Where each column's entries start: one array a column runs faster, one array for all compiles faster."""
         first = row * (self.columns * self.row_width)
@@ -82,9 +87,13 @@ class Guide(Proposal):
         node, end = take(self.nodes, cell), take(self.ends, cell)
         # The table is for the node's time, so carry the state there along its own drift.
         ahead = view.remaining - node
+        counted = len(anchor) - len(self.network.random)
+        away = [(count - origin).astype(jnp.float32) for count, origin in zip(view.state[:counted], anchor)]
+        reals = (self.network.as_floats(one)[counted:] for one in (view.state, anchor))
+        away += [value - origin for value, origin in zip(*reals)]
         moved = [
-            view.once((count - origin).astype(jnp.float32) + ahead * combine(changes, view.propensities))
-            for count, origin, changes in zip(view.state, anchor, zip(*self.network.jumps))
+            view.once(distance + ahead * combine(changes, view.propensities))
+            for distance, changes in zip(away, zip(*self.network.jumps))
         ]
         slopes, misfits = [], []
         for first in self.row_starts(row):

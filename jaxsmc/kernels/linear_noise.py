@@ -54,6 +54,15 @@ def even_grid(cells: int) -> Grid:
     return _grid_from([1 - cell / cells for cell in range(cells)])
 
 
+def step_grid(steps: int) -> Grid:
+    """For fixed steps: a node at the start of each step, or of every few while many are left."""
+    left, shrink = [steps], steps ** (-1 / (MAX_CELLS / 3))
+    while left[-1] > 1:
+        left.append(left[-1] - 1 if steps < MAX_CELLS / 3 else max(1, min(left[-1] - 1, int(left[-1] * shrink))))
+    grid = _grid_from([one / steps for one in left])
+    return grid._replace(nodes=np.concatenate([np.ones(1, np.float32), grid.ends[:-1]]))  # type: ignore[arg-type]
+
+
 def _grid_from(ends: list[float]) -> Grid:
     edges = np.zeros(MAX_CELLS + 1, np.float32)
     edges[: len(ends)] = ends
@@ -83,13 +92,13 @@ class _Smoother(Linearisation):
     def __init__(
         self, network: Network, target: Target, values: Lanes, anchors: Array, once: Once, on_cpu: bool
     ) -> None:
-        super().__init__(network, values, anchors.astype(jnp.float32), once, stocked=True)
+        super().__init__(network, values, jnp.stack(network.as_floats(anchors)), once, stocked=True)
         self.whole_loops = on_cpu and network.elementwise
         self.target, self.anchors = target, anchors
 
     def follow(self, segment: Segment, feedback: _Feedback) -> Array:
         misfit = feedback.misfit - self.matvec(feedback.slope, segment.end - feedback.end)
-        return jnp.clip(finite(segment.end + self.matvec(feedback.gain, misfit)), -self.origin, 2e9)
+        return jnp.clip(finite(segment.end + self.matvec(feedback.gain, misfit)), self.floors - self.origin, 2e9)
 
     def observe(self, state: Array) -> tuple[Array, Array, Array]:
         """The misfit at the end state, how the expected observation moves with it, and the noise variance."""
@@ -107,9 +116,9 @@ class _Smoother(Linearisation):
             jnp.where(seen, variance, 1),
         )
 
-    def smooth(self, spans: Array, count: Array) -> tuple[Array, Array, Array]:
+    def smooth(self, spans: Array, middles: Array, count: Array) -> tuple[Array, Array, Array]:
         species, batch = self.anchors.shape
-        columns, reactions = len(self.target.seen), len(self.network.jumps)
+        columns, reactions = len(self.target.seen), len(self.network.jumps) + len(self.network.random)
         unit = identity(columns)
 
         def blank(*shape: int) -> Array:
@@ -120,7 +129,7 @@ class _Smoother(Linearisation):
 
             def forward(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
                 segments, state = carry
-                segment = self.linearise(state, spans[index])
+                segment = self.linearise(state, spans[index], middles[index])
                 state = self.follow(segment, _fetch(feedback, index))
                 return _store(segments, index, segment), state
 
@@ -160,7 +169,7 @@ class _Smoother(Linearisation):
         return lax.fori_loop(0, _PASSES, one_pass, state)[2:]
 
     def build(self, spans: Array, count: Array) -> tuple[Array, Array]:
-        smooth = functools.partial(self.smooth, spans)
+        smooth = functools.partial(self.smooth, spans, jnp.cumsum(spans) - spans / 2)
         rows, misfit, covariance = run_as_one_cpu_function(smooth, count) if self.whole_loops else smooth(count)
         unit = identity(len(misfit))
         white, log_root = self.whiten(covariance * (1 + 1e-4 * unit), misfit[:, None])

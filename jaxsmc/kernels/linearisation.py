@@ -1,7 +1,7 @@
 """A network's mean and noise over a short time, linearised about a state. The batch is every array's last axis."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsmc.kernels.backend import Once
-from jaxsmc.kernels.network import Lanes, Network, combine
+from jaxsmc.kernels.fixed_steps import exits
+from jaxsmc.kernels.network import Lanes, Network, combine, total
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
 
 ROUNDING_VARIANCE = 1 / (2 * np.pi)  # gives a count that cannot change a density of 1
@@ -58,23 +59,84 @@ class Linearisation(SmallMatrices):
     def __init__(self, network: Network, values: Lanes, origin: Array, once: Once, stocked: bool) -> None:
         super().__init__(once)
         self.network, self.values, self.origin, self.stocked = network, values, origin, stocked
+        reals = [one.position for one in network.random]
+        self.floors = np.where(np.isin(range(len(network.ceilings)), reals), -1e30, _LOWEST_COUNT).astype(np.float32)[
+            :, None
+        ]
+        self.is_noise = np.isin(
+            range(len(network.ceilings)), [one.position for one in network.random if not one.is_walk]
+        )
 
     def counts(self, state: Array) -> Array:
-        return jnp.maximum(self.origin + state, _LOWEST_COUNT)
+        """Gamma noise is new in each step, so it is taken at its mean."""
+        floors, is_noise = (array.reshape(-1, *[1] * (state.ndim - 1)) for array in (self.floors, self.is_noise))
+        counts = jnp.maximum(self.origin + state, floors)
+        return jnp.where(is_noise, 1, counts) if is_noise.any() else counts
 
-    def linearise(self, state: Array, time: Array) -> Segment:
-        network, jumps, counts = self.network, np.array(self.network.jumps), self.counts(state)
-        rates, slopes = with_jacobian(lambda point: network.rates(point, self.values), counts)
+    def _rates(self, function: Callable[[Lanes], Sequence[Array]], counts: Array) -> tuple[Array, Array, Array]:
+        """The rates, and their derivatives in what carries over and in the gamma noises."""
+        rates, slopes = with_jacobian(function, counts)
         slopes = jnp.where((rates >= 0)[:, None], finite(slopes), 0)
-        rates = jnp.maximum(finite(rates), 0)
+        return (
+            jnp.maximum(finite(rates), 0),
+            slopes * ~self.is_noise[None, :, None] if self.is_noise.any() else slopes,
+            slopes,
+        )
+
+    def _random_noise(self, counts: Array, elapsed: Any, time: Array, drift_slopes: Array) -> list[Array]:
+        """A column of the noise's root for each random rate."""
+        columns = []
+        for one in self.network.random:
+            direction = identity(len(counts))[:, one.position] if one.is_walk else drift_slopes[:, one.position]
+            spread = stack([one.scale(tuple(counts), self.values, elapsed)], counts) * jnp.sqrt(time)
+            columns.append((direction * finite(spread))[:, None])
+        return columns
+
+    def linearise(self, state: Array, time: Array, middle: Any) -> Segment:
+        """In continuous time. `middle` is the time elapsed in the interval, halfway through."""
+        network, jumps, counts = self.network, np.array(self.network.jumps), self.counts(state)
+        rates, slopes, all_slopes = self._rates(lambda point: network.rates(point, self.values, middle), counts)
         growth = mix(jumps.T, slopes) * time
         # (exp(Z) - 1)/Z by an L-stable Padé form with no real pole: stiff and explosive networks stay finite.
         unit = identity(len(state))
         averaged = self.solve(unit - growth * (2 / 3) + self.matmul(growth, growth) / 6, unit - growth / 6)
         change = self.matvec(averaged, mix(jumps.T, rates)) * time
 
-        floors = np.maximum(np.max(network.needs, axis=0) * self.stocked, _LOWEST_COUNT).astype(np.float32)
-        midway = network.rates(tuple(jnp.maximum(counts + change / 2, floors[:, None])), self.values)
+        floors = np.max(network.needs, axis=0)[:, None] * self.stocked
+        floors = np.where(floors > 0, floors, self.floors).astype(np.float32)
+        midway = network.rates(tuple(jnp.maximum(counts + change / 2, floors)), self.values, middle)
         firings = jnp.maximum(finite(stack(midway, state)), rates / 2) * time
         noise_root = transpose(mix(jumps, transpose(averaged))) * jnp.sqrt(firings)[None]
-        return Segment(state, state + change, unit + self.matmul(growth, averaged), noise_root)
+        random = [
+            self.matmul(averaged, one) for one in self._random_noise(counts, middle, time, mix(jumps.T, all_slopes))
+        ]
+        return Segment(
+            state, state + change, unit + self.matmul(growth, averaged), jnp.concatenate([noise_root, *random], axis=1)
+        )
+
+    def linearise_step(self, state: Array, time: Array, elapsed: Any) -> Segment:
+        """One fixed step. Competing exits from a species are taken to be independent."""
+        network, jumps, counts = self.network, np.array(self.network.jumps), self.counts(state)
+        groups = {reaction: (species, group) for species, group in exits(network).items() for reaction in group}
+
+        def firings(point: Lanes) -> list[Array]:
+            means = [rate * time for rate in network.rates(point, self.values, elapsed)]
+            for species, group in exits(network).items():
+                if species is not None:
+                    hazard = jnp.maximum(total([means[one] for one in group]) / point[species], 1e-6)
+                    for one in group:
+                        means[one] *= -jnp.expm1(-hazard) / hazard
+            return means
+
+        means, slopes, all_slopes = self._rates(firings, counts)
+        heads = [np.inf if (species := groups[one][0]) is None else counts[species] for one in range(len(jumps))]
+        spread = jnp.sqrt(means * jnp.maximum(1 - means / stack([jnp.asarray(one) for one in heads], means), 0))
+        random = self._random_noise(counts, elapsed, time, mix(jumps.T, all_slopes) / time)
+        noise_root = jnp.concatenate([jumps.T[:, :, None] * spread[None], *random], axis=1)
+        return Segment(state, state + mix(jumps.T, means), identity(len(state)) + mix(jumps.T, slopes), noise_root)
+
+    def linearise_event(self, state: Array, number: int, elapsed: Array) -> Segment:
+        event, counts = self.network.events[number - 1], self.counts(state)
+        end, slopes = with_jacobian(lambda point: event.on_average(point, self.values, elapsed)[0], counts)
+        noise_root = stack(event.on_average(tuple(counts), self.values, elapsed)[1], counts)[:, None]
+        return Segment(state, finite(end) - self.origin, finite(slopes), finite(noise_root))

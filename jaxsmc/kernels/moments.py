@@ -5,6 +5,7 @@ the species. That combination is taken to be log-normal, Gauss-Hermite nodes are
 density, and the other species follow by regression. Nothing but proposals rests on it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.kernels.backend import Once, stage
-from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, finite, stack, with_jacobian
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, finite, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.small_matrices import identity, transpose
 
@@ -67,24 +68,35 @@ class _Row(Linearisation):
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self.matmul(self.matmul(outer, inner), transpose(outer))
 
-    def predict(self, mean: Array) -> tuple[Array, Array, Array]:
+    def predict(self, mean: Array) -> tuple[Array, ...]:
         """The mean at the row, how it depends on the last one, and the noise added."""
         row, time = self.row, self.row.duration / jnp.maximum(self.row.pieces, 1)
 
-        def one_piece(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            mean, transition, noise = carry
-            segment = self.linearise(mean, time)
-            noise = self.sandwich(segment.transition, noise)
+        def through(segment: Segment, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            noise = self.sandwich(segment.transition, carry[2])
             noise += self.matmul(segment.noise_root, transpose(segment.noise_root))
-            return self.counts(segment.end), self.matmul(segment.transition, transition), noise
+            return self.counts(segment.end), self.matmul(segment.transition, carry[1]), noise
+
+        def one_piece(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            if self.network.steps_at is None:
+                return through(self.linearise(carry[0], time, (index + 0.5) * time), carry)
+            return through(self.linearise_step(carry[0], time, index * time), carry)
+
+        def after_event(number: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            return through(self.linearise_event(carry[0], number, row.duration), carry)
 
         zeros = jnp.zeros((len(mean), *mean.shape))
-        start = (
+        start: tuple[Array, ...] = (
             jnp.where(row.kept[:, None], mean, row.restart[:, None]),
             zeros + identity(len(mean)) * row.kept[:, None],
             zeros,
         )
-        return lax.fori_loop(0, row.pieces, one_piece, start)
+        carry = lax.fori_loop(0, row.pieces, one_piece, start)
+        # Triggered events are left out: they have no smooth form.
+        for number in (number for number, one in enumerate(self.network.events, 1) if one.condition is None):
+            due = row.fixed[self.network.event_at] == number
+            carry = lax.cond(due, functools.partial(after_event, number), lambda same: same, carry)
+        return carry
 
     def stand_in(self, mean: Array) -> tuple[Array, Array, Array]:
         """For each column: observed less expected, the gradient of what is expected, and the noise variance."""
@@ -103,7 +115,8 @@ class _Row(Linearisation):
         variance = jnp.maximum((reads * with_read).sum(axis=0), 0) + 1e-9
         level = (reads * mean).sum(axis=0)
         # A combination that may be negative is shifted so far that its log-normal is as good as normal.
-        level = jnp.where((reads >= 0).all(axis=0), level + _SHIFT, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
+        counted = (reads >= 0) & ((reads == 0) | (self.floors > 0))
+        level = jnp.where(counted.all(axis=0), level + _SHIFT, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
 
         spread = jnp.log1p(variance / level**2)
         centre = -spread / 2

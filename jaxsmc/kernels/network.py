@@ -7,10 +7,10 @@ Keeping them apart lets the stoichiometry unroll at trace time into plain vector
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Lanes = tuple[Array, ...]
 Rows = tuple[tuple[int, ...], ...]
@@ -27,6 +27,21 @@ class Target(NamedTuple):
     fixed: Array  # not by column: the fixed values as they stand at this row
 
 
+class Event(NamedTuple):
+    """Its functions take the state, the parameter values and the time elapsed in the interval."""
+
+    condition: Callable[..., Array] | None  # None for a timed event
+    apply: Callable[..., tuple[Lanes, Array]]  # given also random bits: the new state, and whether it is valid
+    on_average: Callable[..., tuple[Sequence[Array], Sequence[Array]]]  # the mean new state, and its noise's root
+    is_random: bool
+
+
+class RandomRate(NamedTuple):
+    position: int  # in the state, which holds its float32 as the bits of an int32
+    is_walk: bool  # else gamma noise
+    scale: Callable[..., Array]  # of the state, the values and the time elapsed
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """A reaction network and how it is observed. It hashes by identity, as a static argument."""
@@ -34,7 +49,9 @@ class Network:
     jumps: Rows  # [reaction][species]
     needs: Rows  # the count of each species that a reaction requires
     ceilings: tuple[int, ...]  # the largest count of each species that the arithmetic can be trusted with
-    rates: Callable[[Lanes, Lanes], Sequence[Array]]  # of float counts and parameter values
+    rates: Callable[..., Sequence[Array]]  # of the state, the parameter values and perhaps the time elapsed
+    # Where rates change with time: their least and most between two times elapsed.
+    rate_bounds: Callable[[Lanes, Lanes, Array, Array], Sequence[tuple[Array, Array]]] | None
     log_density: Callable[[Lanes, Lanes, Target], Array]  # of the row, given int counts and parameter values
     column_densities: Callable[[Lanes, Lanes, Target], Sequence[Array]]  # its terms, whether or not seen
     # A Gaussian stand-in for the row: per column, (observed - expected, variance).
@@ -45,6 +62,27 @@ class Network:
     noisy: bool
     smooth: tuple[bool, ...]  # [column]: whether its density is smooth in counts that are not whole
     elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
+    events: tuple[Event, ...]
+    random: tuple[RandomRate, ...]
+    # Places among the fixed values: of the interval's number of steps, if the model has fixed steps; and of the
+    # number, from 1, of the timed event that ends it, if the model has any.
+    steps_at: int | None
+    event_at: int | None
+
+    def as_floats(self, state: Any) -> Lanes:
+        real = {one.position for one in self.random}
+        return tuple(
+            lax.bitcast_convert_type(one, jnp.float32) if index in real else one.astype(jnp.float32)
+            for index, one in enumerate(state)
+        )
+
+    def as_state(self, floats: Any) -> Lanes:
+        """Counts are rounded, and up from 0.3, as a guide built with none of a species would never use it."""
+        real = {one.position for one in self.random}
+        return tuple(
+            lax.bitcast_convert_type(one, jnp.int32) if index in real else jnp.ceil(one - 0.3).astype(jnp.int32)
+            for index, one in enumerate(floats)
+        )
 
 
 def total(arrays: Sequence[Array]) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmc.kernels.gillespie import Recorder, Step
+from jaxsmc.kernels.jobs import Recorder, Step
 from jaxsmc.kernels.network import Lanes
 
 

@@ -1,4 +1,4 @@
-"""The compiled entry points: the Gillespie loop with each proposal and recorder.
+"""The compiled entry points: a simulator with each proposal and recorder.
 
 Data, parameter values and the number of jobs are arguments, so none of them causes a recompile.
 """
@@ -11,11 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels import gillespie, linear_noise, steering
+from jaxsmc.kernels import events, fixed_steps, gillespie, linear_noise, steering
 from jaxsmc.kernels.backend import Layout, stage
 from jaxsmc.kernels.coupling import Coupling
-from jaxsmc.kernels.gillespie import FINISHED, Jobs, Proposal, Recorder
+from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.guide import Guide
+from jaxsmc.kernels.jobs import (
+    BAD_BOUND,
+    CAPPED,
+    FINISHED,
+    OVERFLOWED,
+    Jobs,
+    Proposal,
+    Recorder,
+    Results,
+    has_overflowed,
+    take,
+)
 from jaxsmc.kernels.linear_noise import Grid, Tables
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally
@@ -73,6 +85,30 @@ def _tables(static: tuple[Network, Layout], request: linear_noise.Request) -> Ta
     return queued_under_vmap(lambda one: linear_noise.build_tables(network, layout, one), layout)(request)
 
 
+def _simulate(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> Results:
+    """One interval, and the timed event that ends it."""
+    if network.steps_at is None:
+        results = gillespie.run(network, layout, proposal, recorder, jobs)
+    else:
+        results = fixed_steps.run(network, layout, proposal, jobs)
+    if network.event_at is None:
+        return results
+
+    def after_event(which: Array) -> Results:
+        job = jnp.arange(len(jobs.owner), dtype=jnp.int32)
+        source = Source((jobs.key[0], jobs.key[1]), jobs.first_stream + job.astype(jnp.uint32)).child(
+            np.uint32(1 << 31)
+        )
+        values, span = (*(take(row, jobs.owner) for row in jobs.varying), *jobs.fixed), jobs.durations.max()
+        due = (job < jobs.size) & (results.status == FINISHED) & (jobs.durations == span)
+        state, failure = events.timed(network, which, due, tuple(results.states), values, span, source)
+        status = jnp.where(due & has_overflowed(network, state), OVERFLOWED, results.status)
+        return results._replace(states=jnp.stack(state), status=jnp.where(failure > 0, BAD_BOUND + failure, status))
+
+    which = jobs.fixed[network.event_at].astype(jnp.int32)
+    return lax.cond(which > 0, after_event, lambda _: results, which)
+
+
 def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Target] | None) -> Ends:
     network, jobs, target = variant.network, batch.jobs, batch.target
     duration = jobs.durations[0]
@@ -92,7 +128,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
 
     scored = steering.Scored(recorder, proposal) if variant.scored and isinstance(proposal, steering.Steering) else None
 
-    results = gillespie.run(network, variant.layout, proposal, scored or recorder, jobs)
+    results = _simulate(network, variant.layout, proposal, scored or recorder, jobs)
     finished, states, record = results.status == FINISHED, results.states, results.record
     log_density = log_speed = firings = exposures = scores = None
     if scored:
@@ -101,7 +137,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         log_weight, log_speed, drawn = recorder.finish(record)
         states = jnp.where(finished[None] & (log_weight > -jnp.inf)[None], drawn, states)
     else:
-        values = (*(gillespie.take(row, jobs.owner) for row in jobs.varying), *jobs.fixed)
+        values = (*(take(row, jobs.owner) for row in jobs.varying), *jobs.fixed)
         log_weight = log_density = network.log_density(tuple(states), values, target)
         if variant.tallied:
             record, firings, exposures = record.log_weight, jnp.stack(record.firings), jnp.stack(record.exposures)
@@ -169,10 +205,10 @@ def trajectories(variant: Variant, legs: Legs) -> Trajectories:
         leg = jobs._replace(
             key=jnp.stack(threefry(jobs.key, np.uint32(0), (legs.first_leg + index).astype(jnp.uint32))),
             states=states * legs.kept[index][:, None],
-            durations=jnp.where(alive, legs.durations[index], 0),
+            durations=jnp.where(alive, legs.durations[index], -1),
             fixed=legs.fixed[index],
         )
-        results = gillespie.run(variant.network, variant.layout, Proposal(), Recorder(), leg)
+        results = _simulate(variant.network, variant.layout, Proposal(), Recorder(), leg)
         status = jnp.where(alive, results.status, status)
         recorded = (results.states, status, results.events)
         stacks = [lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in zip(so_far[:3], recorded)]
@@ -181,6 +217,6 @@ def trajectories(variant: Variant, legs: Legs) -> Trajectories:
     per_job = jnp.zeros((len(legs.durations), len(jobs.owner)), jnp.int32)
     states = jnp.zeros((len(legs.durations), *jobs.states.shape), jnp.int32)
     # A negative duration marks a path that an earlier call has stopped.
-    status = jnp.where(jobs.durations < 0, np.int32(gillespie.CAPPED), np.int32(FINISHED))
+    status = jnp.where(jobs.durations < 0, np.int32(CAPPED), np.int32(FINISHED))
     start = jobs.states, status, Trajectories(states, per_job, per_job, jnp.float32(0))
     return lax.fori_loop(np.int32(0), legs.size, run_leg, start)[2]

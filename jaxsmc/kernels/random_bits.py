@@ -46,6 +46,12 @@ def uniform(bits: Array) -> Array:
     return one_to_two - np.float32(1 - 2.0**-24)
 
 
+def fine_uniform(first: Array, second: Array) -> Array:
+    """A uniform in (0, 1] from two words, which keeps seven digits however near zero it falls."""
+    high, low = ((word >> np.uint32(8)).astype(jnp.int32).astype(jnp.float32) for word in (first, second))
+    return (high + (low + 0.5) * np.float32(2.0**-24)) * np.float32(2.0**-24)
+
+
 def spare_uniform(first: Array, second: Array) -> Array:
     """A third, coarser uniform from the 18 bits that `uniform` leaves unused in two words."""
     low = np.uint32(0x1FF)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsmc.kernels.backend import Once
-from jaxsmc.kernels.gillespie import Proposal, Recorder, Step, View, take
+from jaxsmc.kernels.jobs import Proposal, Recorder, Step, View, take
 from jaxsmc.kernels.network import Lanes, Network, Target, total
 
 

@@ -26,23 +26,27 @@ class MomentFilter:
     def __init__(self, problem: Problem, workers: Workers, pieces: int = 2) -> None:
         """`pieces` is how many times a row of typical length is linearised afresh."""
         self.problem, self.workers, self.pieces = problem, workers, pieces
-        self._stretches = list(stretches(problem.intervals, _ROWS_PER_CALL - 2))
+        self._stretches = list(stretches(problem.legs, _ROWS_PER_CALL - 2))
         self._rows = functools.cache(self._stack_rows)
 
     def _stack_rows(self, pieces: int) -> list[tuple[int, moments.Rows]]:
         """For each call: how many rows at the start time come first, and all its rows."""
-        intervals, calls = self.problem.intervals, []
+        intervals, calls = self.problem.legs, []
+        steps_at = self.problem.system.network.steps_at
         usual = np.median([one.duration for one in intervals if one.duration] or [1])
         for stretch in self._stretches:
             first, rows = intervals[stretch.start], []
             if first.opening and first.draws_its_start:
-                stay = np.ones(len(first.kept), bool), first.kept
+                stay = np.ones(len(first.kept), bool), np.zeros(len(first.kept))
                 given = [one for one in (first.opening.conditions, first.opening.noisy) if one]
-                rows += [(0.0, 0, first.packed, target, *stay) for target in given]
+                at_start = self.problem.system.packed(first.opening.fixed)
+                rows += [(0.0, 0, at_start, target, *stay) for target in given]
             extra = len(rows)
             for one in intervals[stretch]:
                 count = int(np.ceil(pieces * min(one.duration / usual, 16) - 0.01))
-                rows.append((one.duration, max(count, one.duration > 0), one.packed, one.target, *one.restart))
+                count = max(count, int(one.duration > 0)) if steps_at is None else int(one.fixed[steps_at])
+                kept, restart = one.restart
+                rows.append((one.duration, count, one.packed, one.target, kept, self.problem.system.reals(restart)))
             calls.append((extra, moments.Rows(*stacked(rows, _ROWS_PER_CALL))))
         return calls
 
@@ -52,7 +56,7 @@ class MomentFilter:
         size = len(self.problem.system.state_names)
         mean, covariance = np.zeros((size, _BATCH)), np.zeros((size, size, _BATCH))
         for stretch, (extra, rows) in zip(self._stretches, self._rows(pieces)):
-            first, used = self.problem.intervals[stretch.start], extra + stretch.stop - stretch.start
+            first, used = self.problem.legs[stretch.start], extra + stretch.stop - stretch.start
             if first.opening and first.draws_its_start:
                 mean, covariance = first.opening.moments(values)
             fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows
@@ -78,7 +82,7 @@ class MomentFilter:
 
     def refine(self, values: np.ndarray) -> bool:
         began, coarse = self.pieces, self.by_row(values).sum(axis=1)
-        while self.pieces < _MOST_PIECES:
+        while self.pieces < _MOST_PIECES and self.problem.system.network.steps_at is None:
             fine = self.by_row(values, 2 * self.pieces).sum(axis=1)
             usable = np.isfinite(coarse + fine)
             if usable.sum() < 2 or np.median(np.abs(np.diff(fine[usable] - coarse[usable]))) < _CLOSE:
@@ -100,7 +104,7 @@ class MomentFilter:
         table[..., 0] = seen.mean
         with np.errstate(all="ignore"):
             for row in range(rows - 1, 0, -1):
-                if self.problem.intervals[row].opening is None:
+                if self.problem.legs[row].opening is None:
                     curvature = table[row, :, :, 2:] + seen.information[row]
                     slope = table[row, :, :, 1] + seen.score[row]
                     slope = slope[..., None] + curvature @ (seen.mean[row] - seen.predicted[row])[..., None]

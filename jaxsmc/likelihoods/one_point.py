@@ -29,7 +29,7 @@ def at_one_point(
     problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
 ) -> tuple[float, float, list[str]]:
     """The log of an unbiased estimate from `count` particles, its standard error, and any warnings."""
-    intervals = problem.intervals
+    intervals = problem.legs
     long = sum(one.known_end is None for one in intervals) >= _LONG_SERIES and has_moment_filter(problem)
     moments = MomentFilter(problem, simulator.workers, 4) if long and options.may_guide else None
     filters = ParticleFilters(problem, simulator, options, moments)

@@ -39,13 +39,14 @@ class ParticleFilters:
         """Before any pilot. `values` is one typical vector."""
         problem, options = self.problem, self.options
         proposal = options.proposal if options.proposal != "auto" else "guided" if problem.has_exact_values else "blind"
-        opening, events = problem.intervals[0].opening, []
+        opening, events = problem.legs[0].opening, []
         assert opening is not None
         start = opening.draw(Streams(0), values[None])[0]
-        for one in problem.intervals:
+        for one in problem.legs:
             start = start if one.known_start is None else one.known_start[None]
             rates = problem.system.propensities(values[None], one.fixed, start)
-            events.append(np.nansum(np.abs(rates)) * one.duration + 0.3 * np.nansum(np.abs(one.observed)))
+            guess = np.nansum(np.abs(rates)) * one.duration + 0.3 * np.nansum(np.abs(one.observed))
+            events.append(guess if (at := problem.system.network.steps_at) is None else one.fixed[at])
         cap = options.max_events or int(np.clip(5 * CAP_MARGIN * max(events), LOWEST_CAP, limits.DEFAULT_MAX_EVENTS))
         particles = np.full(len(events), _FIRST_PARTICLES)
         return Schedule(
@@ -56,7 +57,7 @@ class ParticleFilters:
         def call() -> None:
             spare = Simulator(self.problem.system, self.simulator.workers, self.simulator.steering)
             schedule = replace(self.first_schedule(values), particles=np.ones(1, int), max_events=1, look_ahead=None)
-            FilterRuns(self.problem.intervals[:1], spare, schedule).run(Streams(0), values[None])
+            FilterRuns(self.problem.legs[:1], spare, schedule).run(Streams(0), values[None])
 
         self.simulator.workers.compile_ahead(call)
 
@@ -65,7 +66,7 @@ class ParticleFilters:
         return Schedule(Plan(details["proposal"]), details["particles"], details["cap"], details["events"], ahead)
 
     def run(self, schedule: Schedule, streams: Streams, values: np.ndarray, ancestry: bool = False) -> Filtered:
-        return FilterRuns(self.problem.intervals, self.simulator, schedule).run(streams, values, ancestry=ancestry)
+        return FilterRuns(self.problem.legs, self.simulator, schedule).run(streams, values, ancestry=ancestry)
 
     def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
         schedule = self.schedule(effort)
@@ -76,7 +77,7 @@ class ParticleFilters:
 
     def _trace(self, found: Filtered, streams: Streams) -> np.ndarray:
         """One particle's ancestors from each filter. Where a row forgets the past, the line starts afresh."""
-        intervals = self.problem.intervals
+        intervals = self.problem.legs
         paths = np.zeros((len(found.states), len(intervals), found.states.shape[1]), np.int32)
         for path, line in zip(paths, found.ancestry):
             chosen, draws = None, streams.uniform(len(intervals))
@@ -87,7 +88,7 @@ class ParticleFilters:
                     chosen = np.searchsorted(edges, draws[row] * edges[-1])
                 path[row] = states[chosen]
                 chosen = parents[chosen] if intervals[row].opening is None else None
-        return paths
+        return paths[:, self.problem.row_legs]
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         schedule = self.schedule(earlier) if earlier else self.first_schedule(np.median(typical.values, axis=0))

@@ -40,7 +40,7 @@ def _beta_binomial_moments(concentration1: Any, concentration0: Any, total_count
     return mean, mean * concentration0 / both * (both + total_count) / (both + 1)
 
 
-_MOMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
+MOMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "Bernoulli": lambda probs: (probs, probs * (1 - probs)),
     "BetaBinomial": _beta_binomial_moments,
     "Binomial": lambda probs, total_count=1: (total_count * probs, total_count * probs * (1 - probs)),
@@ -72,4 +72,4 @@ def count_moments(written: Written, names: Mapping[str, Any]) -> tuple[Any, Any]
     if "logits" in arguments:
         arguments["probs"] = np.exp(-np.logaddexp(0, -arguments.pop("logits")))
     with np.errstate(all="ignore"):
-        return _MOMENTS[written.family](**arguments)
+        return MOMENTS[written.family](**arguments)

@@ -33,7 +33,6 @@ COUNT_FAMILIES = (
     *("Bernoulli", "BetaBinomial", "Binomial", "DiscreteUniform", "GammaPoisson", "Geometric"),
     *("NegativeBinomial2", "Poisson"),
 )
-_INTEGER_ARGUMENTS = ("total_count",)
 # (lowest, highest, whether those are allowed) for each argument; the rest must be positive.
 _POSITIVE = 0, math.inf, False
 _RANGES: dict[Any, tuple[float, float, bool]] = {
@@ -47,6 +46,14 @@ _ON_THE_LINE = ("Cauchy", "Gumbel", "Laplace", "Logistic", "Normal", "StudentT",
 _ON_THE_UNIT = ("Beta", "BetaProportion", "Kumaraswamy", "Uniform")
 
 
+def is_count_argument(family: str, name: str) -> bool:
+    return name == "total_count" or family == "DiscreteUniform"
+
+
+def argument_range(family: str, name: str) -> tuple[float, float, bool]:
+    return _RANGES.get((family, name)) or _RANGES.get(name, _POSITIVE)
+
+
 @dataclass(frozen=True)
 class Written:
     """A distribution as written in text. Its arguments may hold names."""
@@ -57,7 +64,7 @@ class Written:
     def build(self, values: Mapping[str, Any], xp: Any = np) -> Any:
         arguments = {name: evaluate(argument, values, xp) for name, argument in self.arguments}
         for name in arguments:
-            if name in _INTEGER_ARGUMENTS or self.family == "DiscreteUniform":
+            if is_count_argument(self.family, name):
                 arguments[name] = xp.round(arguments[name]).astype(xp.int32)
         return getattr(numpyro_distributions, self.family)(**arguments, validate_args=False)
 
@@ -98,9 +105,9 @@ def check_arguments(written: Written, values: Mapping[str, Any], where: str) -> 
         raise InputError(f"{where}: {written.family} needs either probs or logits.")
     for name, value in numbers.items():
         require(np.isfinite(value), f"{name} must be finite")
-        if name in _INTEGER_ARGUMENTS or written.family == "DiscreteUniform":
+        if is_count_argument(written.family, name):
             require(np.abs(value - np.round(value)) <= 1e-6, f"{name} must be one of the whole numbers")
-        low, high, closed = _RANGES.get((written.family, name)) or _RANGES.get(name, _POSITIVE)
+        low, high, closed = argument_range(written.family, name)
         inside = (value >= low) & (value <= high) if closed else (value > low) & (value < high)
         require(inside, f"{name} is out of range. See numpyro.distributions.{written.family}")
     require(written.family != "Geometric" or numbers.get("probs", 1) > 0, "probs is out of range")

@@ -58,12 +58,23 @@ def _apply(call: Call, arguments: list[Any], xp: Any, in_double: bool, rounded: 
         return functools.reduce(getattr(xp, function + "imum"), arguments)
     if function in (*COMPARISONS, "and", "or", "where", "floor", "ceil", "round", "mod"):
         return rounded(_apply_step(function, arguments, xp))
+    if function in ("sin", "cos") and xp is jnp and jnp.result_type(arguments[0]) == jnp.float32:
+        return _wave(arguments[0], 0.25 * (function == "cos"))
     return -arguments[0] if function == "neg" else rounded(getattr(xp, function)(arguments[0]))
 
 
 def _quotient(top: Any, bottom: Any) -> Any:
     """XLA would multiply by a shared divisor's reciprocal, and make 41/41 less than 1."""
     return top / jnp.where(top == top, bottom, 1)
+
+
+def _wave(angle: Any, lead: float) -> Any:
+    """sin(angle + 2π lead) in operations that vectorise; XLA's own calls the C library once per element."""
+    turns = angle * (0.5 / np.pi)
+    turns = turns - jnp.round(turns + lead) + lead
+    x: Any = 2 * np.pi * jnp.where(jnp.abs(turns) > 0.25, jnp.sign(turns) / 2 - turns, turns)
+    series = functools.reduce(lambda inner, n: 1 - x * x * (1 / (n * (n + 1))) * inner, (12, 10, 8, 6, 4, 2), 1.0)
+    return jnp.clip(x * series, -1, 1)
 
 
 def _slack(size: Any, xp: Any) -> Any:

@@ -18,6 +18,8 @@ FUNCTIONS = {
     "where": (3, 3),
 }
 COMPARISONS = ("<", "<=", ">", ">=", "==")
+# Names for built-in values. The brackets keep them apart from any that a model can have.
+TIME = "time()"
 DEFAULTS = {"pi": math.pi}  # for names that neither the model nor the data define
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<sign>\*\*|[<>=]=|\S))"
@@ -134,7 +136,7 @@ class _Parser:
         self.close()
         return inner
 
-    def call(self, name: str) -> Call:
+    def call(self, name: str) -> Expression:
         arguments: list[Expression] = []
         keywords: list[str] = []
         self.take()
@@ -151,6 +153,8 @@ class _Parser:
                 break
             self.take()
         self.close()
+        if name == "linear" and len(arguments) == 1 and isinstance(arguments[0], Name) and not keywords:
+            return Name(f"linear({arguments[0].name})")
         # The brackets keep a call such as neg(x) apart from the operators.
         return Call(name if name in FUNCTIONS else f"{name}()", tuple(arguments), tuple(keywords))
 
@@ -225,6 +229,15 @@ def total(signed: list[tuple[Expression, int]]) -> Expression:
     return Call("-", (gain, *taken)) if taken else gain
 
 
+def interpolated_column(name: str) -> str | None:
+    """The column, if the name is that of linear(column)."""
+    return name[len("linear(") : -1] if name.startswith("linear(") else None
+
+
+def changes_with_time(*trees: Expression) -> bool:
+    return any(name == TIME or interpolated_column(name) for name in names_in(*trees))
+
+
 def called_name(expression: Expression) -> str | None:
     """The name in a call that is not built in, such as a distribution's."""
     function = expression.function if isinstance(expression, Call) else None
@@ -248,7 +261,7 @@ def check_functions(expression: Expression, where: str) -> Expression:
         if unknown := called_name(node):
             raise InputError(
                 f"{where}: unknown function {quote(unknown)}.{suggest(unknown, FUNCTIONS)} "
-                f"The functions are {', '.join(FUNCTIONS)}; write products with '*'."
+                f"The functions are {', '.join(FUNCTIONS)} and linear(column); write products with '*'."
             )
         if isinstance(node, Call) and isinstance(node.function, str) and node.function in FUNCTIONS:
             fewest, most = FUNCTIONS[node.function]

@@ -11,7 +11,7 @@ from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.model import SECTIONS, Model
 from jaxsmc.text_files import decode, read_bytes
 
-_KEYS = ("start", "reactions", "sbml", "report", *SECTIONS)
+_KEYS = ("start", "reactions", "sbml", "report", "events", "step", *SECTIONS)
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -68,6 +68,11 @@ def _overlay(base: dict[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]
     tables = {key: value for key, value in entries.items() if key in SECTIONS and isinstance(value, dict)}
     replaced = {name for key in ("priors", "constants", "derived") for name in tables.get(key, {})}
     merged = {**base, **entries}
+    if isinstance(entries.get("events"), str | list):
+        merged["events"] = [
+            *base["events"],
+            *([entries["events"]] if isinstance(entries["events"], str) else entries["events"]),
+        ]
     for key in SECTIONS:
         if key in tables or key not in entries:
             kept = {

@@ -16,22 +16,29 @@ from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models import distributions
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written
 from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.events import parse_events
 from jaxsmc.models.expressions import (
     DEFAULTS,
     NAME,
+    TIME,
+    Call,
     Expression,
     Name,
     Number,
     called_name,
+    changes_with_time,
     check_functions,
+    interpolated_column,
     names_in,
     parse,
     substitute,
+    walk,
 )
 from jaxsmc.models.observations import Observation, read_observation
+from jaxsmc.models.random_rates import read_random
 from jaxsmc.models.reactions import parse_reactions
 
-SECTIONS = ("constants", "priors", "initial", "observe", "derived")
+SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random")
 
 
 class Model:
@@ -54,11 +61,15 @@ class Model:
         start: Any = None,
         rates: Mapping[str, Callable[..., Any]] | None = None,
         report: Sequence[str] = (),
+        events: str | Sequence[str] = (),
+        step: float | str | None = None,
+        random: Mapping[str, str] | None = None,
     ) -> None:
-        given = dict(zip(SECTIONS, map(_table, SECTIONS, (constants, priors, initial, observe, derived))))
+        given = dict(zip(SECTIONS, map(_table, SECTIONS, (constants, priors, initial, observe, derived, random))))
         for section in ("priors", "initial"):
             given[section] = {name: _text_if_possible(value) for name, value in given[section].items()}
-        self._given = {"start": start, "reactions": _reaction_text(reactions), "report": _names(report), **given}
+        self._given = {"start": start, "reactions": _lines("reactions", reactions), "report": _names(report), **given}
+        self._given |= {"events": _lines("events", events), "step": step}
         self._rate_functions = _table("rates", rates)
         self.start = start
 
@@ -66,18 +77,23 @@ class Model:
         self.priors = {
             name: distributions.read_prior(name, one, self.constants) for name, one in given["priors"].items()
         }
-        self.derived = _resolve(
-            {name: _expression(one, f"[derived] {name}") for name, one in given["derived"].items()}, "derived"
-        )
-        self.reactions = tuple(
-            replace(reaction, rate=substitute(reaction.rate, self.derived, reaction.title))
-            for reaction in parse_reactions(self._given["reactions"], self._rate_functions)
-        )
+        written = parse_reactions(self._given["reactions"], self._rate_functions)
+        own = {name for one in written for name, _ in one.reactants + one.products}
+        own |= {name for section in SECTIONS if section != "observe" for name in given[section]}
+        built_in: dict[str, Expression] = {} if "time" in own else {"time": Name(TIME)}
+        formulas = {name: _expression(one, f"[derived] {name}") for name, one in given["derived"].items()}
+        self.derived = _resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
+        defined = self._definitions = built_in | self.derived
+        self.reactions = tuple(replace(one, rate=substitute(one.rate, defined, one.title)) for one in written)
         labels = [reaction.label for reaction in self.reactions if reaction.label]
-        self.observations = tuple(read_observation(*entry, labels, self.derived) for entry in given["observe"].items())
+        self.observations = tuple(read_observation(*entry, labels, defined) for entry in given["observe"].items())
+        self.events = parse_events(_lines("events", events), defined)
+        self.random = tuple(read_random(*entry, defined) for entry in given["random"].items())
+        self.step = None if step is None else substitute(_expression(step, "step"), self.derived, "step")
         self.species = self._find_species(given["initial"])
         self.initial = self._read_initial(given["initial"])
         self._check_names()
+        check_dynamics(self)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -86,13 +102,23 @@ class Model:
 
     @property
     def reported(self) -> tuple[str, ...]:
-        """What `simulate` writes beside the species: derived quantities of the state, and `report`."""
-        of_state = [name for name, tree in self.derived.items() if set(names_in(tree)) & set(self.species)]
-        return tuple(dict.fromkeys([*of_state, *self._given["report"]]))
+        """What `simulate` writes beside the species: random values, what is derived from those or from time, and
+        `report`.
+        """
+        random = [one.name for one in self.random]
+        moving = [
+            name
+            for name, tree in self.derived.items()
+            if set(names_in(tree)) & {*self.species, *random} or changes_with_time(tree)
+        ]
+        return tuple(dict.fromkeys([*random, *moving, *self._given["report"]]))
 
     def uses(self) -> dict[str, str]:
         """Each name that the model reads, with the first place where it does."""
         places: list[tuple[str, Iterable[Expression]]] = [(one.title, [one.rate]) for one in self.reactions]
+        places += [(one.title, one.trees + one.schedule_trees) for one in self.events]
+        places += [(f"[random] {one.name}", [one.scale]) for one in self.random]
+        places += [("step", [self.step] if self.step else [])]
         places += [(f"[observe] {one.column}", one.arguments) for one in self.observations]
         places += [(f"[initial] {name}", initial_trees(one)) for name, one in self.initial.items()]
         places += [(f"[derived] {name}", [tree]) for name, tree in self.derived.items()]
@@ -104,13 +130,15 @@ class Model:
 
     def free_names(self) -> dict[str, str]:
         """Names that the model leaves open, for data columns or `simulate`'s parameters to supply."""
-        known = {*self.species, *self.priors, *self.constants}
-        return {name: place for name, place in self.uses().items() if name not in known and re.fullmatch(NAME, name)}
+        known = {*self.species, *self.priors, *self.constants, *(one.name for one in self.random)}
+        used = {interpolated_column(name) or name: place for name, place in self.uses().items()}
+        return {name: place for name, place in used.items() if name not in known and re.fullmatch(NAME, name)}
 
     def process_names(self) -> set[str]:
         """The names that the paths themselves depend on."""
-        initial = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
-        return set(names_in(*(one.rate for one in self.reactions), *initial))
+        trees = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
+        trees += [tree for one in self.events for tree in one.trees + one.schedule_trees]
+        return set(names_in(*trees, *(one.rate for one in self.reactions), *(one.scale for one in self.random)))
 
     def initial_constant(self, species: str) -> str | None:
         """The constant X_initial, if it is X's initial count. The two are set together, as formulas may use it."""
@@ -126,6 +154,11 @@ class Model:
         priors = entries.pop("priors")
         used = Model(**entries).uses()
         return Model(**entries, priors={name: one for name, one in priors.items() if name in used})
+
+    def with_step(self, step: float | str | None) -> "Model":
+        """The model with another fixed step, or with none."""
+        entries: dict[str, Any] = {**self._given, "step": step, "rates": self._rate_functions}
+        return Model(**entries)
 
     def definition(self) -> dict[str, Any] | None:
         """The model as the plain values of a model file, or None if it holds Python objects."""
@@ -146,11 +179,14 @@ class Model:
                 return type(value).__name__
             return value if isinstance(value, str | list) else str(value)
 
-        return {key: plain(value) for key, value in self._given.items() if value not in (None, {}, [])}
+        return {key: plain(value) for key, value in self._given.items() if value not in (None, {}, [], "")}
 
     def _find_species(self, initial: Mapping[str, Any]) -> tuple[str, ...]:
         reacting = [name for one in self.reactions for name, _ in one.reactants + one.products]
-        read = names_in(
+        reacting += [name for one in self.events for name, _ in one.action.reactants + one.action.products]
+        assigned = [name for one in self.events for name in one.action.species]
+        read = assigned + names_in(
+            *(tree for one in self.events for tree in one.trees),
             *(one.rate for one in self.reactions),
             *(tree for one in self.observations for tree in one.arguments),
             *self.derived.values(),
@@ -174,7 +210,7 @@ class Model:
                 entries[name] = value
                 continue
             tree = substitute(
-                parse(value, where) if isinstance(value, str) else _expression(value, where), self.derived, where
+                parse(value, where) if isinstance(value, str) else _expression(value, where), self._definitions, where
             )
             if called_name(tree):
                 entries[name] = distributions.read_call(tree, COUNT_FAMILIES, where)
@@ -194,6 +230,7 @@ class Model:
             "a constant": self.constants,
             "given a prior": self.priors,
             "derived": self.derived,
+            "random": self._given["random"],
         }
         seen: dict[str, str] = {}
         for kind, names in kinds.items():
@@ -203,11 +240,6 @@ class Model:
                 if seen.setdefault(name, kind) != kind:
                     raise InputError(f"{quote(name)} is both {seen[name]} and {kind}. Keep one.")
         free = self.free_names()
-        if "time" in free:
-            raise InputError(
-                f"{free['time']}: 'time' cannot be used, because rates must be constant between rows. Put the "
-                "changing quantity in a data column and use the column's name: it is read as a step function."
-            )
         for one in self.observations:
             self._check_holders(one)
         used = self.uses()
@@ -237,10 +269,14 @@ class Model:
 
     def _rows(self) -> list[tuple[str, str]]:
         described = self.description()
-        rows = [("start", str(described["start"]))] if "start" in described else []
-        rows += [
-            ("reaction", line.strip()) for line in described["reactions"].splitlines() if line.partition("#")[0].strip()
+        rows = [
+            (key, str(value))
+            for key, value in described.items()
+            if key not in (*SECTIONS, "reactions", "events", "report")
         ]
+        for key in ("reactions", "events"):
+            lines = described.get(key, "").splitlines()
+            rows += [(key[:-1], line.strip()) for line in lines if line.partition("#")[0].strip()]
         return rows + [
             (section, f"{name} = {value}") for section in SECTIONS for name, value in described.get(section, {}).items()
         ]
@@ -255,6 +291,45 @@ class Model:
             for kind, text in self._rows()
         )
         return f"<table>{''.join(rows)}</table>"
+
+
+def check_dynamics(model: Model) -> None:
+    """What events, fixed steps and time may depend on."""
+    moving = {*model.species, *(one.name for one in model.random), *model.priors, TIME}
+    if model.random and model.step is None:
+        raise InputError(f"[random] {model.random[0].name}: random rates need fixed steps. Give the model a `step`.")
+    schedules = [(one.title, one.schedule_trees) for one in model.events] + [
+        ("step", [model.step] if model.step else [])
+    ]
+    for where, trees in schedules:
+        for name in names_in(*trees):
+            if name in moving or interpolated_column(name):
+                raise InputError(
+                    f"{where}: only constants may set a time or a step, not {quote(name.removesuffix('()'))}. For an "
+                    "unknown change point, write where(time < tau, a, b) in a rate."
+                )
+    if (
+        model.step
+        and set(names_in(model.step)) <= set(model.constants)
+        and not 0 < evaluate(model.step, model.constants) < math.inf
+    ):
+        raise InputError("step must be a length of time above zero.")
+    for one in model.events:
+        for name in one.action.species:
+            if name not in model.species:
+                raise InputError(
+                    f"{one.title}: {quote(name)} is not a species.{suggest(name, model.species)} To change a rate at a "
+                    "known time, write where(time < 25, before, after) in it."
+                )
+        if one.condition and model.step is None and changes_with_time(one.condition):
+            raise InputError(f"{one.title}: without `step`, a condition cannot depend on time. Use 'at' for a time.")
+    for reaction in model.reactions:
+        opaque = [node for node in walk(reaction.rate) if isinstance(node, Call) and not isinstance(node.function, str)]
+        if model.step is None and changes_with_time(*opaque):
+            raise InputError(f"{reaction.title}: a function of time has no bound to simulate under. Write it as text.")
+    for name in model.uses():
+        if (column := interpolated_column(name)) and column not in model.free_names():
+            raise InputError(f"{model.uses()[name]}: linear() takes a data column, which {quote(column)} is not.")
 
 
 def initial_trees(entry: Any) -> list[Expression]:
@@ -290,12 +365,12 @@ def _names(report: Any) -> list[str]:
     return list(report)
 
 
-def _reaction_text(reactions: Any) -> str:
-    if isinstance(reactions, list | tuple) and all(isinstance(line, str) for line in reactions):
-        return "\n".join(reactions)
-    if not isinstance(reactions, str):
-        raise InputError("reactions must be text with one reaction a line, or a list of such lines.")
-    return reactions
+def _lines(key: str, given: Any) -> str:
+    if isinstance(given, list | tuple) and all(isinstance(line, str) for line in given):
+        return "\n".join(given)
+    if not isinstance(given, str):
+        raise InputError(f"{key} must be text with one {key[:-1]} a line, or a list of such lines.")
+    return given
 
 
 def _text_if_possible(value: Any) -> Any:

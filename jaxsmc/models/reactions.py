@@ -11,7 +11,7 @@ from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.expressions import NAME, Call, Expression, Name, check_functions, parse
 
 _TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*\*?\s*)?({NAME})")
-_ARROW = re.compile(r"->|=>|→")
+ARROW = re.compile(r"->|=>|→")
 _EXAMPLE = "as in 'infection: S + I -> 2 I; beta*S*I'"
 
 
@@ -56,10 +56,10 @@ def _parse_line(line: str, where: str, rates: Mapping[str, Callable[..., Any]]) 
         raise InputError(f"{where}: the label {quote(label)} must be one word of letters, digits and underscores.")
     if "<-" in equation or "<=" in equation:
         raise InputError(f"{where}: write a reversible reaction as two reactions, each with '->' and its own rate.")
-    sides = _ARROW.split(equation)
+    sides = ARROW.split(equation)
     if len(sides) != 2:
         raise InputError(f"{where}: {quote(line)} needs exactly one '->', {_EXAMPLE}.")
-    reactants, products = (_parse_side(side, where) for side in sides)
+    reactants, products = (parse_side(side, where) for side in sides)
     if not reactants and not products:
         raise InputError(f"{where}: both sides of the reaction are empty.")
     rate_text = rate_text.strip().removesuffix(";")
@@ -74,7 +74,7 @@ def _parse_line(line: str, where: str, rates: Mapping[str, Callable[..., Any]]) 
     return Reaction(label, " ".join(equation.split()), reactants, products, rate)
 
 
-def _parse_side(side: str, where: str) -> tuple[tuple[str, int], ...]:
+def parse_side(side: str, where: str) -> tuple[tuple[str, int], ...]:
     if side.strip() in ("", "0", "∅"):
         return ()
     counts: dict[str, int] = {}

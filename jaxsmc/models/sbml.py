@@ -1,5 +1,6 @@
 """SBML, translated into the entries of a model file. What has no exact translation is refused by name."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -8,6 +9,8 @@ import libsbml
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote, warn_caller
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import Call, Name, as_text, names_in, parse, substitute
 from jaxsmc.models.kinetic_laws import is_in_moles, refuse_if_it_turns, refuse_net_rates, split_net_rate
 from jaxsmc.models.model import Model
 
@@ -18,6 +21,13 @@ _OPERATORS = {
     libsbml.AST_DIVIDE: ("/", ""),
     libsbml.AST_POWER: ("^", ""),
     libsbml.AST_FUNCTION_POWER: ("^", ""),
+    libsbml.AST_RELATIONAL_LT: ("<", ""),
+    libsbml.AST_RELATIONAL_LEQ: ("<=", ""),
+    libsbml.AST_RELATIONAL_GT: (">", ""),
+    libsbml.AST_RELATIONAL_GEQ: (">=", ""),
+    libsbml.AST_RELATIONAL_EQ: ("==", ""),
+    libsbml.AST_LOGICAL_AND: ("and", "1"),
+    libsbml.AST_LOGICAL_OR: ("or", "0"),
 }
 _FUNCTIONS = {
     libsbml.AST_FUNCTION_EXP: "exp",
@@ -25,11 +35,15 @@ _FUNCTIONS = {
     libsbml.AST_FUNCTION_ABS: "abs",
     libsbml.AST_FUNCTION_FLOOR: "floor",
     libsbml.AST_FUNCTION_CEILING: "ceil",
+    libsbml.AST_FUNCTION_SIN: "sin",
+    libsbml.AST_FUNCTION_COS: "cos",
     libsbml.AST_FUNCTION_MIN: "min",
     libsbml.AST_FUNCTION_MAX: "max",
 }
 _AVOGADRO = 6.02214076e23
 _CONSTANTS = {
+    libsbml.AST_CONSTANT_TRUE: 1.0,
+    libsbml.AST_CONSTANT_FALSE: 0.0,
     libsbml.AST_CONSTANT_E: math.e,
     libsbml.AST_CONSTANT_PI: math.pi,
     libsbml.AST_NAME_AVOGADRO: 6.02214179e23,
@@ -109,12 +123,16 @@ def _refuse(what: str, remedy: str) -> NoReturn:
     raise InputError(f"SBML {what} cannot be simulated exactly here. {remedy}")
 
 
+def _title(event: Any) -> str:
+    return f"event {quote(event.getId() or 'without an id')}"
+
+
 def _refuse_unsupported(document: Any, model: Any) -> None:
     for event in model.getListOfEvents():
-        _refuse(
-            f"event {quote(event.getId() or 'without an id')}",
-            "Remove the event; a rate that changes at known times can use a data column.",
-        )
+        if event.isSetDelay() or event.isSetPriority():
+            _refuse(f"{'delay' if event.isSetDelay() else 'priority'} of {_title(event)}", "Remove it.")
+        if not (event.isSetTrigger() and event.getTrigger().isSetMath()):
+            _refuse(f"{_title(event)}, which has no trigger,", "Give it one, or remove it.")
     for rule in model.getListOfRules():
         if not rule.isAssignment():
             kind = f"rate rule for {quote(rule.getVariable())}" if rule.isRate() else "algebraic rule"
@@ -146,6 +164,9 @@ class _Translator:
             if not (one.getBoundaryCondition() or one.getConstant() or name in self.rules)
         }
         self.reacting = {name for one in model.getListOfReactions() for side in self.sides(one) for name in side}
+        targets = [one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()]
+        self.reacting |= set(targets) & set(self.species)
+        self.switched: dict[str, str] = {}  # parameters that timed events change, as formulas of time
         self.in_initial = False  # while writing a species' initial count, which may name the other species
         self.constants: dict[str, Any] = {}
         self.derived: dict[str, str] = {}
@@ -154,6 +175,7 @@ class _Translator:
 
     def entries(self) -> dict[str, Any]:
         model = self.model
+        events = self.events()
         for one in model.getListOfCompartments():
             self.define(one.getId(), one.getSize() if one.isSetSize() else 1.0)
         for one in model.getListOfParameters():
@@ -179,7 +201,60 @@ class _Translator:
             "derived": self.derived,
             "initial": initial,
             "report": report,
+            "events": events,
         }
+
+    def events(self) -> list[str]:
+        lines, events = [], [(self.event_time(one), one) for one in self.model.getListOfEvents()]
+        for time, event in sorted(events, key=lambda pair: pair[0][0] if pair[0] else math.inf):
+            where, changes, switches = _title(event), {}, {}
+            at_once = self.model.getLevel() > 2 and not event.getTrigger().getInitialValue()
+            if time and time[0] <= 0 and not at_once:
+                continue  # true from the start, so it never turns true
+            for one in event.getListOfEventAssignments():
+                name, value = one.getVariable(), self.text(one.getMath(), {}, where, False, 0)
+                if name in self.species:
+                    value += "" if self.is_amount(name) else f" * {self.species[name].getCompartment()}"
+                    changes[name] = value if self.scale is None else f"round({value} * {self.scale!r})"
+                elif time and self.model.getParameter(name) and not self.moving(value, where):
+                    earlier = self.switched.get(name, name)
+                    value = as_text(substitute(parse(value, where), {"time": parse(time[1], where)}, where))
+                    switches[name] = f"where(time >= {time[1]}, {value}, {earlier})"
+                else:
+                    _refuse(
+                        f"assignment to {quote(name)} in {where}",
+                        "Only a set time may change a parameter, and to a value free of species.",
+                    )
+            self.switched |= switches
+            body = ", ".join(f"{name} = {value}" for name, value in changes.items())
+            if changes and time:
+                lines.append(f"at max(0, {time[1]}): {body}")
+            elif changes:
+                condition = self.text(event.getTrigger().getMath(), {}, where, False, 0)
+                if "time" in names_in(parse(condition, where)):
+                    _refuse(f"trigger of {where}", "Make it `time >= a constant`, or a condition on the species alone.")
+                first = ", ".join(f"{name} = where({condition}, {value}, {name})" for name, value in changes.items())
+                lines += [f"when {condition}: {body}", *[f"at 0: {first}"] * at_once]
+        return lines
+
+    def moving(self, text: str, where: str) -> bool:
+        return bool(set(names_in(parse(text, where))) & {*self.species, *self.rules})
+
+    def event_time(self, event: Any) -> tuple[float, str] | None:
+        """The value and the text of a trigger's time, if it is `time >= a constant`."""
+        where = _title(event)
+        test = parse(self.text(event.getTrigger().getMath(), {}, where, False, 0), where)
+        if not isinstance(test, Call) or test.function not in (">", ">=", "<", "<=", "=="):
+            return None
+        later, earlier = test.arguments[:: -1 if str(test.function)[0] == "<" else 1]
+        known = {
+            one.getId(): one.getValue()
+            for one in self.model.getListOfParameters()
+            if one.getId() not in {**self.rules, **self.assigned}
+        }
+        if later != Name("time") or not set(names_in(earlier)) <= set(known):
+            return None
+        return float(evaluate(earlier, known)), as_text(earlier)
 
     def define(self, name: str, value: float | None) -> None:
         if name in self.rules or name in self.assigned:
@@ -239,7 +314,7 @@ class _Translator:
             return self.formula(name, True, depth + 1)
         if self.model.getReaction(name) is not None:
             _refuse(f"use of reaction {quote(name)} as a value in {where}", "Write out its rate law.")
-        return name
+        return name if at_start else self.switched.get(name, name)
 
     def sides(self, reaction: Any) -> list[dict[str, int]]:
         sides = []
@@ -312,7 +387,9 @@ class _Translator:
         if kind == libsbml.AST_NAME:
             return bound.get(node.getName()) or self.symbol(node.getName(), where, at_start, depth)
         if kind == libsbml.AST_NAME_TIME:
-            _refuse(f"time in {where}", "Put the changing quantity in a data column: it is read as a step function.")
+            if self.model.getElementBySId("time"):
+                _refuse(f"time in {where}, beside something else called 'time',", "Rename the other.")
+            return "(0.0)" if at_start else "time"
         if kind == libsbml.AST_FUNCTION_DELAY:
             _refuse(f"delay in {where}", "Model the delay with a chain of intermediate species.")
         parts = [
@@ -325,12 +402,23 @@ class _Translator:
             return f"(-{parts[0]})" if sign == "-" and len(parts) == 1 else f"({f' {sign} '.join(parts) or empty})"
         if kind in _FUNCTIONS:
             return f"{_FUNCTIONS[kind]}({', '.join(parts)})"
+        if kind == libsbml.AST_FUNCTION_PIECEWISE and parts:
+            pieces = list(zip(parts[:-1:2], parts[1::2]))
+            otherwise = parts[-1] if len(parts) % 2 else "(0/0)"
+            return functools.reduce(
+                lambda rest, piece: f"where({piece[1]}, {piece[0]}, {rest})", pieces[::-1], otherwise
+            )
+        if kind in (libsbml.AST_LOGICAL_NOT, libsbml.AST_RELATIONAL_NEQ):
+            return f"(({' == '.join(parts)}) == 0)"
         if kind == libsbml.AST_FUNCTION_LOG and parts:
             return f"(log({parts[-1]}) / log({parts[0] if len(parts) > 1 else 10}))"
         if kind == libsbml.AST_FUNCTION_ROOT and parts:
             return f"({parts[-1]} ^ (1 / {parts[0] if len(parts) > 1 else 2}))"
         definition = self.model.getFunctionDefinition(node.getName()) if kind == libsbml.AST_FUNCTION else None
         if definition is None or definition.getNumArguments() != len(parts):
-            _refuse(f"function {quote(node.getName())} in {where}", "Write it with + - * / ^, exp, log, min and max.")
+            _refuse(
+                f"function {quote(node.getName())} in {where}",
+                "Write it with + - * / ^, exp, log, sin, cos, min, max and piecewise.",
+            )
         arguments = {definition.getArgument(index).getName(): part for index, part in enumerate(parts)}
         return self.text(definition.getBody(), arguments, where, at_start, depth + 1)

@@ -43,7 +43,7 @@ def _with_rising_cap(row: Row, attempt: Callable[[Row], Pool]) -> Pool:
     """Under a vague prior a few hopeless paths would take nearly all the time. So unless the user fixed the
     event cap, it starts low, and the row starts again with a higher one whenever it could matter.
     """
-    if not row.interval.duration:  # a repeated measurement has nothing to guide, and no speed
+    if not row.interval.duration or row.interval.ends_in_event:  # there is nothing to guide towards, and no speed
         row = replace(row, options=replace(row.options, proposal="blind"), speed=None)
     likely = max(LOWEST_CAP, 3 * CAP_MARGIN * row.longest_path, 20 * np.nansum(np.abs(row.interval.observed)))
     row = replace(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsmc.particles.candidates import Candidates
 from jaxsmc.particles.path_sharing import can_share, share_paths
 from jaxsmc.particles.row import Row
-from jaxsmc.problem.intervals import unseen
+from jaxsmc.problem.intervals import Interval, unseen
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Arrays
 from jaxsmc.simulation.costs import Plan
@@ -49,10 +49,12 @@ class Recipe:
     """How every batch of one pool is made."""
 
     def __init__(self, row: Row, plan: Plan) -> None:
-        interval = row.interval
+        *self.leads, interval = row.interval.legs  # all but the last leg are simulated blind
         if plan.blind_lead:
-            self.lead = replace(interval, duration=plan.blind_lead * interval.duration, target=unseen(interval.target))
-            interval = replace(interval, duration=interval.duration - self.lead.duration, known_start=None)
+            self.leads = [
+                replace(interval, duration=plan.blind_lead * interval.duration, target=unseen(interval.target))
+            ]
+            interval = replace(interval, duration=interval.duration - self.leads[0].duration, known_start=None)
         self.interval, self.source, self.plan = interval, row.source, plan
         self.speed, self.max_events, self.tuner = row.speed if plan.coupled else None, row.cap, row.tuner
         self.shared = plan.guided and can_share(row.simulator.system, interval)
@@ -85,8 +87,8 @@ class Batch:
 
     def _simulate(self, drawn: Candidates) -> _Paths | None:
         recipe, plan = self.recipe, self.plan
-        if plan.blind_lead:
-            drawn = self._run_lead(drawn)
+        for lead in recipe.leads:
+            drawn = self._run_lead(lead, drawn, continued=lead is not recipe.leads[0]) if len(drawn.values) else drawn
         if not (size := len(drawn.values)):
             return None
         if plan.screened or plan.repeats > 1:
@@ -102,7 +104,7 @@ class Batch:
             work = Work(drawn.values, drawn.starts, chosen, drawn.starts, drawn.half_widths)
         if not len(chosen):
             return None
-        key, continued = self.streams.key(), len(chosen) * (plan.blind_lead > 0)
+        key, continued = self.streams.key(), len(chosen) * bool(recipe.leads)
         accepted = self.simulator.advance(
             recipe.interval, plan, work, key, recipe.max_events, recipe.shared, continued, recipe.tuner
         )
@@ -126,11 +128,11 @@ class Batch:
         if len(index):
             self.harvest.particles = particles | ({} if drawn.parents is None else {"parents": drawn.parents[index]})
 
-    def _run_lead(self, drawn: Candidates) -> Candidates:
+    def _run_lead(self, lead: Interval, drawn: Candidates, continued: bool) -> Candidates:
         """The candidates after the blind part. Each then gets a guide built where its own path has got to."""
         work = Work(drawn.values, drawn.starts, np.arange(len(drawn.values)), drawn.starts)
-        recipe = self.recipe
-        accepted = self.simulator.advance(recipe.lead, Plan("blind"), work, self.streams.key(), recipe.max_events)
+        key, cap = self.streams.key(), self.recipe.max_events
+        accepted = self.simulator.advance(lead, Plan("blind"), work, key, cap, continued=continued * len(work.owner))
         self.harvest.counts.add(accepted.counts)
         parents = None if drawn.parents is None else drawn.parents[accepted.job]
         return Candidates(drawn.values[accepted.job], accepted.states, drawn.log_weights[accepted.job], parents)

@@ -65,6 +65,7 @@ class CloudSource(Source):
 
     def __init__(self, problem: Problem, interval: Interval, cloud: Cloud, smoothing: float) -> None:
         self.prior, self.kept, self.opening = problem.prior, interval.kept, interval.opening
+        self.system = problem.system
         self.cloud, self.weights, self.smoothing = cloud, normalise(cloud.log_weights), smoothing
         self.varies, self._edges = smoothing > 0, np.cumsum(self.weights)
         self._edges /= self._edges[-1]
@@ -73,7 +74,7 @@ class CloudSource(Source):
     def _kernel(self, speed: np.ndarray | None) -> tuple[Scale, np.ndarray, np.ndarray]:
         scale = self.prior.scale if speed is None else self.prior.scale.with_logs(speed != 0)
         if scale not in self._kernels:
-            states = self.cloud.states * (self.kept if self.opening is None else 0)
+            states = self.system.reals(self.cloud.states * (self.kept if self.opening is None else 0))
             points = scale.to_free(self.cloud.values)
             self._kernels[scale] = liu_west_kernel(points, states, self.weights, self.smoothing)
         return scale, *self._kernels[scale]

@@ -84,10 +84,14 @@ def plan_from(row: Row, pilot: Pool | None) -> Plan:
 
 def race(row: Row, size: float, besides: Plan | None = None) -> Pool:
     """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
-    usual = Plan("guided", repeats=4, screened=row.source.varies)
+    usual, plain = Plan("guided", repeats=4, screened=row.source.varies), row.simulator.system.is_plain
     leads = [Plan("guided", repeats=6, blind_lead=lead, screened=True) for lead in _BLIND_LEADS]
-    plans = [usual, replace(usual, caution=_BOLD), *(leads if row.source.varies else [replace(usual, caution=_TIMID)])]
-    unguided = [Plan("blind"), Plan("steered", coupled=row.speed is not None)]
+    plans = [
+        usual,
+        replace(usual, caution=_BOLD),
+        *(leads if row.source.varies and plain else [replace(usual, caution=_TIMID)]),
+    ]
+    unguided = [Plan("blind"), *([Plan("steered", coupled=row.speed is not None)] if plain else [])]
     pools = [Pool(row, plan) for plan in plans if not _same_paths(plan, besides)]
     reserves = [plan for plan in unguided if row.options.proposal == "auto" and not _same_paths(plan, besides)]
     while True:

@@ -44,7 +44,7 @@ def _parameter_factors(system: System) -> list[Expression] | None:
 
 def can_share(system: System, interval: Interval) -> bool:
     known = interval.known_start is not None and interval.known_end is not None
-    return known and interval.duration > 0 and _parameter_factors(system) is not None
+    return known and system.is_plain and interval.duration > 0 and _parameter_factors(system) is not None
 
 
 def share_paths(

@@ -16,11 +16,12 @@ from jaxsmc.models.expressions import names_in
 from jaxsmc.models.model import Model, check_count
 from jaxsmc.models.speed import speed_exponents
 from jaxsmc.problem.columns import Columns
+from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.precision import check_precision
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.problem.series import Series
-from jaxsmc.problem.system import System, system_for
+from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
 
 
@@ -34,6 +35,15 @@ class Problem:
     notices: list[str] = field(default_factory=list)
 
     @functools.cached_property
+    def legs(self) -> list[Interval]:
+        return [leg for one in self.intervals for leg in one.legs]
+
+    @functools.cached_property
+    def row_legs(self) -> np.ndarray:
+        """The leg that ends each interval."""
+        return np.cumsum([1 + len(one.earlier) for one in self.intervals]) - 1
+
+    @functools.cached_property
     def has_exact_values(self) -> bool:
         exact = np.array([one.family is None for one in self.system.observations])
         return any(np.any(one.target.seen & exact) for one in self.intervals)
@@ -44,13 +54,14 @@ class Problem:
         assert first.opening is not None
         starts = first.opening.draw(Streams(0), values[None])[0]
         states = np.concatenate([starts, *(one.known_end[None] for one in self.intervals if one.known_end is not None)])
-        check_precision(self.system, values, first.fixed, states, sum(one.duration for one in self.intervals))
+        check_precision(self.system, values, first.fixed, states, sum(one.duration for one in self.legs))
 
     @functools.cached_property
     def speed(self) -> np.ndarray | None:
         """The power of the speed that scales each parameter, or None if the model has no speed parameter."""
-        if any(one.censored for one in self.system.observations):
-            return None  # coupling needs the density at every event, and a censored one is too dear
+        # Coupling needs the density at every event, and a censored one is too dear.
+        if not self.system.is_plain or any(one.censored for one in self.system.observations):
+            return None
         elsewhere = names_in(*(tree for one in self.system.observations for tree in one.arguments))
         elsewhere += [name for one in self.intervals if one.opening for name in one.opening.names]
         scalable = [name for name, prior in self.model.priors.items() if prior.low >= 0 and name not in elsewhere]

@@ -7,9 +7,10 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
-from jaxsmc.models.expressions import DEFAULTS, names_in
+from jaxsmc.models.expressions import DEFAULTS, interpolated_column, names_in
 from jaxsmc.models.model import Model, check_count
 from jaxsmc.models.observations import COUNT_NOISE, Observation
+from jaxsmc.problem.legs import Curve, is_about_time
 from jaxsmc.problem.system import FLOAT32_EXACT, System
 
 
@@ -74,6 +75,8 @@ class Columns:
         model, table = self.model, self.table
         fixed = np.zeros((len(table), len(self.system.fixed)))
         for position, name in enumerate(self.system.fixed):
+            if is_about_time(name):
+                continue
             if name in overrides or name in model.constants:
                 fixed[:, position] = overrides.get(name, model.constants.get(name))
             elif name in self.headers:
@@ -87,6 +90,20 @@ class Columns:
                     "[priors], a value in [constants], or a data column."
                 )
         return fixed
+
+    def curves(self, overrides: dict[str, float]) -> dict[str, Curve]:
+        """The columns that are interpolated."""
+        found = {}
+        for column in filter(None, map(interpolated_column, self.system.fixed)):
+            cells = self.table[self.headers[column]] if column in self.headers else np.full(len(self.table), np.nan)
+            cells = np.full(len(cells), overrides[column]) if column in overrides else cells
+            if np.isnan(cells).all():
+                raise InputError(
+                    f"{self.model.free_names()[column]}: linear({column}) needs a data column {quote(column)} with "
+                    f"values.{suggest(column, self.table.headers)}"
+                )
+            found[column] = self.table.times[~np.isnan(cells)], cells[~np.isnan(cells)]
+        return found
 
     def _covariate(self, name: str, observed: np.ndarray) -> np.ndarray:
         table, cells = self.table, self.table[self.headers[name]]

@@ -11,15 +11,17 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError
+from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.models.counts import count_moments, draw_counts
 from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import names_in, unrounded
 from jaxsmc.models.model import check_count, initial_trees, is_whole
+from jaxsmc.problem.kernel_events import draw_count
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.seeds import jax_key
+from jaxsmc.seeds import jax_key, key_words
 
 _BLOCK = 4096
 _MOST_REDRAWS = 50_000_000
@@ -82,8 +84,16 @@ class InitialState:
             if invalid.any():
                 check_count(float(counts[invalid][0]), f"[initial] {name}")
             names[name] = np.round(counts).astype(float)
-        zeros = np.zeros(len(values))
-        return np.stack([names.get(name, zeros) for name in self.system.state_names], axis=1).astype(np.int32)
+        starts = [
+            names.get(name, np.full(len(values), rest)) for name, rest in zip(self.system.state_names, self._rest)
+        ]
+        return np.stack(starts, axis=1).astype(np.int32)
+
+    @property
+    def _rest(self) -> np.ndarray:
+        """The state apart from the species: counters and walks at 0, and gamma noise at its mean."""
+        noises = [one.name for one in self.system.random if not one.is_walk]
+        return np.isin(self.system.state_names, noises).astype(np.float32).view(np.int32)
 
     def _redraw_until_met(
         self, streams: Streams, values: np.ndarray, states: np.ndarray, conditions: Target
@@ -118,10 +128,15 @@ class InitialState:
         """`draw` in pure JAX, without the weights: [path, species]. `given` has the counts that are plain numbers."""
         count = len(values)
         names = dict(zip(self.system.varying + self.system.fixed, (*values.T, *fixed)))
-        counts = {}
+        counts: dict[str, jax.Array] = {}
         for (name, entry), subkey in zip(self.entries.items(), jax.random.split(key, len(self.entries))):
-            if isinstance(entry, Written) or is_distribution(entry):
-                counts[name] = _draw_counts(entry, subkey, names, count).astype(jnp.int32)
+            if isinstance(entry, Written):
+                source = Source(tuple(key_words(subkey)), jnp.arange(count, dtype=jnp.uint32))
+                drawn, valid = draw_count(entry, names, counts, source)
+                # With no way to raise here, an invalid count is made one that the simulator counts as stopped.
+                counts[name] = jnp.where(valid, drawn, -1)
+            elif is_distribution(entry):
+                counts[name] = entry.sample(subkey, (count,)).astype(jnp.int32)
             else:
                 exact = (
                     jnp.round(evaluate(entry, names, jnp))
@@ -130,7 +145,9 @@ class InitialState:
                 )
                 counts[name] = jnp.full(count, exact, jnp.int32)
             names[name] = counts[name].astype(jnp.float32)
-        return jnp.stack([counts.get(name, jnp.zeros(count, jnp.int32)) for name in self.system.state_names], axis=1)
+        return jnp.stack(
+            [counts.get(name, jnp.full(count, rest)) for name, rest in zip(self.system.state_names, self._rest)], axis=1
+        )
 
 
 def _in_blocks(function: Any, arrays: Any, count: int) -> np.ndarray:
@@ -140,14 +157,9 @@ def _in_blocks(function: Any, arrays: Any, count: int) -> np.ndarray:
     return np.concatenate(blocks)[:count].astype(float)
 
 
-def _draw_counts(entry: Any, key: jax.Array, names: Mapping[str, Any], count: int) -> jax.Array:
-    distribution = entry.build(names, jnp) if isinstance(entry, Written) else entry
-    return distribution.expand((count,)).sample(key)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _sample(entry: Any, words: jax.Array) -> jax.Array:
-    return _draw_counts(entry, jax_key(words), {}, _BLOCK)
+    return entry.sample(jax_key(words), (_BLOCK,))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,7 +1,7 @@
 """The stretch of time that ends at one row."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -28,6 +28,19 @@ class Interval:
     opening: InitialState | None  # for the first interval of a series
     known_start: np.ndarray | None  # the whole state, where the data fix it
     known_end: np.ndarray | None
+    # Where events fall within it: the unobserved legs that come first. `duration` and `fixed` are then the last leg's.
+    earlier: tuple["Interval", ...] = ()
+    ends_in_event: bool = False
+
+    @property
+    def legs(self) -> list["Interval"]:
+        """As separate intervals, each for one kernel call."""
+        if not self.earlier:
+            return [self]
+        first, *rest = (*self.earlier, replace(self, earlier=()))
+        start = {"kept": self.kept, "opening": self.opening, "known_start": self.known_start}
+        carry_on = {"kept": np.ones_like(self.kept), "opening": None, "known_start": None}
+        return [replace(first, **start), *(replace(one, **carry_on) for one in rest)]  # type: ignore[arg-type]
 
     @property
     def restart(self) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +52,7 @@ class Interval:
     @property
     def aim(self) -> Target:
         """What a guide can aim for."""
-        return self.target if self.duration else unseen(self.target)
+        return self.target if self.duration and not self.ends_in_event else unseen(self.target)
 
     @property
     def draws_its_start(self) -> bool:

@@ -6,12 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsmc.kernels.densities import FAMILIES
 from jaxsmc.kernels.network import Lanes, Target, combine, total
+from jaxsmc.models.bounds import bounds
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import Expression
+from jaxsmc.models.lowering import ELAPSED
 from jaxsmc.models.observations import Observation
 
 _FLOAT32_MATCH = 4e-7  # relative; how near an exact column that is not a sum of counts must come
@@ -24,13 +26,26 @@ class Scope:
     states: tuple[str, ...]
     varying: tuple[str, ...]
     fixed: tuple[str, ...]
+    reals: tuple[str, ...]  # the states that are not counts
 
-    def evaluate(self, trees: Sequence[Expression], state: Lanes, values: Lanes) -> list[Array]:
+    def names(self, state: Lanes, values: Lanes, elapsed: Any = 0.0) -> dict[str, Array]:
         """In float32, unless the state is given in double precision."""
         real = jnp.float64 if state[0].dtype == jnp.float64 else jnp.float32
-        given = zip((*self.states, *self.varying, *self.fixed), (*state, *values))
-        names = {name: jnp.asarray(value, real) for name, value in given}
-        return [jnp.asarray(evaluate(tree, names, jnp), real) for tree in trees]
+        given = dict(zip((*self.states, *self.varying, *self.fixed, ELAPSED), (*state, *values, elapsed)))
+        for name in self.reals:
+            if given[name].dtype == jnp.int32:
+                given[name] = lax.bitcast_convert_type(given[name], jnp.float32)
+        return {name: jnp.asarray(value, real) for name, value in given.items()}
+
+    def evaluate(self, trees: Sequence[Expression], state: Lanes, values: Lanes, elapsed: Any = 0.0) -> list[Array]:
+        names = self.names(state, values, elapsed)
+        return [jnp.asarray(evaluate(tree, names, jnp), names[ELAPSED].dtype) for tree in trees]
+
+    def evaluate_one(self, tree: Expression, state: Lanes, values: Lanes, elapsed: Any) -> Array:
+        return self.evaluate([tree], state, values, elapsed)[0]
+
+    def bound(self, trees: Sequence[Expression], state: Lanes, values: Lanes, begin: Array, end: Array) -> list[Any]:
+        return [bounds(tree, self.names(state, values), ELAPSED, (begin, end)) for tree in trees]
 
 
 @dataclass(frozen=True)

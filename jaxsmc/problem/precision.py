@@ -1,9 +1,12 @@
 """Checking that the kernels' float32 gives a model's true rates."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsmc.errors import InputError
 from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.lowering import ELAPSED
 from jaxsmc.problem.system import System
 
 _RELATIVE_ERROR = 1e-3
@@ -12,21 +15,25 @@ _NO_MATTER = 1e-6  # firings over the whole series
 _MOST_STATES = 64
 
 
-def _as_a_kernel_would(value: np.ndarray) -> np.ndarray:
+def _as_a_kernel_would(value: Any) -> np.ndarray:
     single = np.asarray(value, np.float32)
     return np.where(np.abs(single) < np.finfo(np.float32).tiny, np.float32(0), single)
 
 
 def check_precision(system: System, values: np.ndarray, fixed: np.ndarray, states: np.ndarray, span: float) -> None:
     """Refuse a rate that float32 gets wrong near these states, at one vector of `values`."""
+    states = system.reals(states)
     states = states[~np.isnan(states).any(axis=1)]
+    counted = np.arange(states.shape[1]) < states.shape[1] - len(system.random)
     states = states[:: 1 + len(states) // _MOST_STATES]
-    states = np.concatenate([states, np.maximum(states, 1), states // 2 + 10])
+    states = np.concatenate(
+        [states, *(np.where(counted, one, states) for one in (np.maximum(states, 1), states // 2 + 10))]
+    )
     states = states[(states <= system.network.ceilings).all(axis=1)]
     true = system.propensities(values[None], fixed, states)
     with np.errstate(all="ignore"):
         given = dict(zip(system.kernel_names, (*values, *system.packed(fixed)))) | dict(
-            zip(system.state_names, states.T)
+            zip((*system.state_names, ELAPSED), (*states.T, 0.0))
         )
         names = {name: _as_a_kernel_would(value) for name, value in given.items()}
         for reaction, tree, rates in zip(system.reactions, system.lowered_rates, true.T):

@@ -1,6 +1,7 @@
 """Cutting one series into intervals."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from jaxsmc.kernels.network import Target
 from jaxsmc.models.expressions import Name, Number, names_in
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.initial_state import InitialState
-from jaxsmc.problem.intervals import Interval, make_target
-from jaxsmc.problem.system import System
+from jaxsmc.problem.intervals import Interval, make_target, unseen
+from jaxsmc.problem.legs import Calendar
+from jaxsmc.problem.system import EVENT, System
 from jaxsmc.runtime.random_streams import Streams
 
 
@@ -30,34 +32,50 @@ class Series:
             raise InputError(table.not_a_series)
         cells, sides = self.columns.observations()
         fixed, filled = self.columns.fixed_values(values, cells), ~np.isnan(cells)
-        packed, start = system.packed(fixed), self._start()
-        first = int(start == table.times[0])
+        start, curves = self._start(), self.columns.curves(values)
+        calendar = Calendar(self.model, system, table.clock, fixed[0], curves, start, table.times[-1])
+        self._notice_long_step(calendar.step, start)
+        # A row at the start time gives the initial state, unless an event comes between the two.
+        interrupted = calendar.has_event_at(start) and {*self.model.initial, *counts} >= set(system.species)
+        first = int(start == table.times[0] and not interrupted)
         self._merge_exact_repeats(cells, sides)
         self._ignore_firings_at_start(cells, start)
         self._notice_gaps(filled, start)
         if np.isnan(cells[table.times > start]).all():
             raise InputError(f"{table.source}: nothing is observed after the start time. Add later values.")
         start_row = cells[0].copy() if first else np.full(cells.shape[1], np.nan)
-        opening: InitialState | None = self._opening(start_row, sides[0], fixed[0], counts)
+        opening: InitialState | None = self._opening(start_row, sides[0], calendar.at(fixed[0], start), counts)
         known = None
         if opening and not opening.is_random and not set(opening.names) & set(system.varying) and opening.noisy is None:
             known = opening.draw(Streams(0), np.ones((1, len(system.varying))))[0][0]
 
         intervals, kept, during = [], system.kept, 0
         for row, kept_after in list(enumerate(self._kept_after(filled)))[first:]:
-            # A row with nothing in it is no row, unless it restarts a counter or changes a covariate.
-            if np.isnan(cells[row]).all() and kept_after.all() and np.array_equal(fixed[during], fixed[row]):
+            # A row with nothing in it is no row, unless it restarts a counter, changes a covariate or ends a step.
+            idle = np.isnan(cells[row]).all() and kept_after.all() and np.array_equal(fixed[during], fixed[row])
+            if idle and not curves and calendar.step is None:
                 continue
-            time, target = float(table.times[row]), make_target(cells[row], sides[row], self.tolerances, packed[row])
-            end = known if time == start and known is not None else _determined_state(system, known, target, kept_after)
+            time = float(table.times[row])
+            at_row, legs = (
+                calendar.at(fixed[row], time),
+                calendar.legs(fixed[during], start, time, bool(opening) and not first),
+            )
+            target = make_target(cells[row], sides[row], self.tolerances, system.packed(at_row))
+            has_event = [EVENT in system.fixed and bool(leg.fixed[system.fixed.index(EVENT)]) for leg in legs]
+            by_jumps = None if any(has_event) or any(one.condition for one in system.events) else known
+            end = (
+                by_jumps
+                if time == start and by_jumps is not None
+                else _determined_state(system, by_jumps, target, kept_after)
+            )
             interval = Interval(
                 time=time,
-                duration=time - start,
+                duration=legs[-1].duration,
                 observed=np.where(sides[row] == 0, cells[row], np.nan),
                 target=target,
-                fixed=fixed[during],
-                packed=packed[during],
-                fixed_after=fixed[row],
+                fixed=legs[-1].fixed,
+                packed=system.packed(legs[-1].fixed),
+                fixed_after=at_row,
                 kept=kept,
                 kept_after=kept_after,
                 place=f"{table.place(row)} (time {table.time_text(time)})",
@@ -66,8 +84,18 @@ class Series:
                 opening=opening,
                 known_start=known,
                 known_end=end,
+                ends_in_event=has_event[-1],
             )
-            intervals.append(interval)
+            blind = (
+                replace(interval, observed=interval.observed * np.nan, target=unseen(target), known_end=None)
+                if legs[1:]
+                else interval
+            )
+            earlier = (
+                replace(blind, duration=one.duration, fixed=one.fixed, packed=system.packed(one.fixed))
+                for one in legs[:-1]
+            )
+            intervals.append(replace(interval, earlier=tuple(earlier)) if legs[1:] else interval)
             start, opening, known, kept, during = time, None, None if end is None else end * kept_after, kept_after, row
         return intervals
 
@@ -85,6 +113,14 @@ class Series:
                 "`start`."
             )
         return float(start)
+
+    def _notice_long_step(self, step: float | None, start: float) -> None:
+        longest = np.diff(self.table.times, prepend=start).max()
+        if step is not None and step > 2 * longest and self.index == 0:
+            self.columns.notices.append(
+                f"step = {step:g} is longer than any interval between rows ({longest:g} at most), so each is one step. "
+                "Check that it is in the unit of the times."
+            )
 
     def _merge_exact_repeats(self, cells: np.ndarray, sides: np.ndarray) -> None:
         """Exact values at one time must agree. They move to that time's first row, where a guide can aim for them."""
@@ -144,6 +180,7 @@ class Series:
         columns = [one.column for one in system.observations]
         for position, counter in enumerate(system.counters, len(system.species)):
             kept[:, position] = 0 if counter.column is None else ~filled[:, columns.index(counter.column)]
+        kept[:, [one.position for one in system.network.random if not one.is_walk]] = 0  # gamma noise has no memory
         kept[:-1][np.diff(self.table.times) == 0] = 1
         return kept
 
@@ -200,6 +237,10 @@ def _solver(system: System, exact: tuple[bool, ...], from_start: bool, kept: tup
     moves = system.jumps.T if from_start else np.eye(len(kept))
     seen = system.readouts[np.array(exact)] @ moves
     everything = np.concatenate([seen, moves[np.flatnonzero(kept)]])
-    if not any(exact) or np.linalg.matrix_rank(seen) < np.linalg.matrix_rank(everything):
+    if (
+        not any(exact)
+        or any(kept[one.position] for one in system.network.random)
+        or np.linalg.matrix_rank(seen) < np.linalg.matrix_rank(everything)
+    ):
         return None
     return moves @ np.linalg.pinv(seen)

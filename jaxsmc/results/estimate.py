@@ -12,6 +12,7 @@ import numpy as np
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError
 from jaxsmc.models.model import Model
+from jaxsmc.models.random_rates import state_values
 from jaxsmc.results import tables
 from jaxsmc.results.quantities import with_derived
 from jaxsmc.seeds import key_words
@@ -141,14 +142,15 @@ class Estimate:
         return Summary(rows, notes)
 
     def hidden_states(self, level: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
-        """Each species at each row, given the rows up to it: arrays `time`, `series`, `mean`, `low`, `median`, `high`.
+        """Each species and random rate at each row, given the rows up to it.
 
-        They come from the Liu-West pass, whatever the final method.
+        Each has the arrays `time`, `series`, `mean`, `low`, `median` and `high`.
         """
         if not 0 < level < 1:
             raise InputError("level must be between 0 and 1.")
-        states = np.stack([then["states"] for then in self.trail])
+        states = state_values(np.stack([then["states"] for then in self.trail]), len(self.model.random))
         bands = np.quantile(states, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
+        random = [one.name for one in self.model.random]
         where = {name: np.array([step[name] for step in self.steps]) for name in ("time", "series")}
         return {
             name: {
@@ -156,7 +158,7 @@ class Estimate:
                 "mean": states[:, :, index].mean(axis=1),
                 **dict(zip(("low", "median", "high"), bands[:, :, index])),
             }
-            for index, name in enumerate(self.model.species)
+            for index, name in (*enumerate(self.model.species), *enumerate(random, -len(random)))
         }
 
     def to_dict(self) -> dict[str, Any]:

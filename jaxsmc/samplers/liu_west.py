@@ -120,7 +120,7 @@ def _row(
     source: Source
     if sweep.cloud is None:
         source = PriorSource(problem, interval)
-        if options.may_guide and interval.duration:
+        if options.may_guide and interval.duration and not (interval.earlier or interval.ends_in_event):
             source.scout(simulator, streams)
         elif len(problem.intervals) > 1:
             # As the paper found, steering draws from the prior only spreads their weights.

@@ -30,8 +30,10 @@ def reweight(
     if len(alive) * particles @ (costs / simulations) <= budget:
         used = {step["proposal"] for step in steps}
         plan = Plan(next(one for one in ("guided", "steered", "blind") if one in used))
-        schedule = Schedule(plan, particles, max(step["event_cap"] for step in steps), events / simulations)
-        runs = FilterRuns(problem.intervals[-len(steps) :], simulator, schedule)
+        legs = [one.legs for one in problem.intervals[-len(steps) :]]
+        particles, lengths = (np.repeat(one, list(map(len, legs))) for one in (particles, events / simulations))
+        schedule = Schedule(plan, particles, max(step["event_cap"] for step in steps), lengths)
+        runs = FilterRuns([leg for part in legs for leg in part], simulator, schedule)
         found = runs.run(streams, cloud.values[alive], cloud.states[alive])
         log_weights[alive], states[alive] = cloud.log_weights[alive] + found.log_likelihoods.sum(axis=1), found.states
     return Cloud(cloud.values, states, log_weights)

@@ -33,8 +33,12 @@ def simulation_cost(system: System, plan: Plan, steps: Any) -> Any:
     reactions, species = system.jumps.shape
     columns = len(system.observations)
     step = 3.5 + 0.6 * reactions
+    if system.network.steps_at is not None:
+        step, steps = 12.0 * (reactions + len(system.random)), steps - 3
+    elif system.network.rate_bounds is not None:
+        step *= 3
     if plan.guided:
-        step = 2 * step + columns * (species + 1) + 0.3 * reactions * (columns + 2)
+        step = step + min(step, 3.5 + 2 * reactions) + columns * (species + 1) + 0.3 * reactions * (columns + 2)
     elif plan.coupled or plan.proposal == "steered":
         step *= 1.9
     return _SECONDS * (200 + step * (steps + 3))

@@ -4,10 +4,13 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
-from jaxsmc.kernels.gillespie import BAD_RATE
+from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE
 from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import TIME, interpolated_column
+from jaxsmc.models.lowering import slope_name
 from jaxsmc.problem.intervals import Interval
-from jaxsmc.problem.system import FLOAT32_EXACT, System
+from jaxsmc.problem.legs import is_about_time
+from jaxsmc.problem.system import FLOAT32_EXACT, STEPS, System
 
 _MOST_STARTS_EXAMINED = 40
 OVERFLOW_REMEDY = (
@@ -23,24 +26,65 @@ def _listing(names: tuple[str, ...], values: np.ndarray) -> str:
 
 
 def _situation(system: System, values: np.ndarray, fixed: np.ndarray, state: np.ndarray) -> str:
-    parameters = _listing(system.varying + system.fixed, np.concatenate([values, fixed]))
-    return f"at {_listing(system.species, state)}" + (f", with {parameters}" if parameters else "")
+    named = {name: value for name, value in system.named(values, fixed).items() if not is_about_time(name)}
+    shown = [*system.species, *(one.name for one in system.random)]
+    state = system.reals(state)[[system.state_names.index(name) for name in shown]]
+    parameters = _listing(tuple(named), np.array(list(named.values())))
+    return f"at {_listing(tuple(shown), state)}" + (f", with {parameters}" if parameters else "")
 
 
-def bad_rate(system: System, values: np.ndarray, fixed: np.ndarray, state: np.ndarray) -> InputError:
-    rates = system.propensities(values[None], fixed, state[None])[0]
-    index = int(np.argmin(np.where(np.abs(rates) < 1e38, rates, -np.inf)))
-    kind = (
-        f"negative ({rates[index]:.6g})"
-        if rates[index] < 0
-        else "NaN"
-        if np.isnan(rates[index])
-        else "negative or NaN in float32"
-    )
+def _later(system: System, fixed: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """The fixed values [moment, name] so long into their leg."""
+    names = dict(zip(system.fixed, fixed))
+    slopes = [names[slope_name(column)] if (column := interpolated_column(name)) else name == TIME for name in names]
+    return fixed + np.outer(elapsed, slopes)
+
+
+def invalid_path(
+    status: int, system: System, values: np.ndarray, fixed: np.ndarray, duration: float, state: np.ndarray
+) -> InputError:
+    situation = _situation(system, values, fixed, state)
+    if status > BAD_BOUND:
+        event = system.events[status - BAD_BOUND - 1]
+        circle = " Events must not set each other off without end." * bool(event.condition and len(system.events) > 1)
+        return InputError(
+            f"The {event.title} would make a count negative or not whole, or has an argument out of range, "
+            f"{situation}. Correct it; round(...), min(...) or Binomial(...) may help.{circle}"
+        )
+    if status == BAD_BOUND:
+        return InputError(
+            f"A rate rose above the bound worked out for it {situation}, so it cannot be simulated exactly. Simplify "
+            "how it depends on time, or give the model a `step`."
+        )
+    for one in system.random:
+        if not (scale := evaluate(one.scale, system.named(values, fixed, state))) >= 0:
+            return InputError(f"[random] {one.name}: its scale is {scale:g} {situation}. Keep it at zero or more.")
+    moments = _later(system, fixed, np.linspace(0, duration, 2001))
+    rates = system.propensities(values[None], moments, np.tile(state, (len(moments), 1)))
+    badness = np.where(np.abs(rates) < 1e38, rates, -np.inf)
+    moment, index = np.unravel_index(np.argmin(badness), rates.shape)
+    rate = rates[moment, index]
+    kind = f"negative ({rate:.6g})" if rate < 0 else "NaN" if np.isnan(rate) else "negative or NaN in float32"
+    when = f" near time {moments[moment, system.fixed.index(TIME)]:.6g}" if TIME in system.fixed else ""
     return InputError(
-        f"The propensity of {system.reactions[index].title} is {kind} {_situation(system, values, fixed, state)}. "
+        f"The propensity of {system.reactions[index].title} is {kind}{when} {situation}. "
         "A propensity must be zero or more in every state: correct it (max(0, ...) may help), or narrow the priors."
     )
+
+
+def step_advice(system: System, values: np.ndarray, fixed: np.ndarray, state: np.ndarray, duration: float) -> list[str]:
+    """A step in which few of any species leave, for a model whose events are too many to simulate one by one."""
+    if STEPS in system.fixed:
+        return []
+    state = np.maximum(state, 1)
+    hazards = (
+        np.nan_to_num(system.propensities(values[None], fixed, state[None])[0], posinf=0) @ (system.jumps < 0) / state
+    )
+    step = min(duration, 0.1 / max(np.nan_to_num(hazards).max(), 1e-300))
+    return [
+        f"With so many events, consider fixed steps, such as step = {step:.1g} in the model: their cost does not grow "
+        "with the population. That is a slightly different model, so check it with half the step."
+    ]
 
 
 def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
@@ -58,12 +102,10 @@ def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.
 
 
 def stopped_by(status: int, system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
-    """The error for a path with an invalid rate, or else an invalid density."""
-    return (
-        bad_rate(system, values, interval.fixed, state)
-        if status == BAD_RATE
-        else bad_noise(system, interval, values, state)
-    )
+    """The error for a path with an invalid rate or event, or else an invalid density."""
+    if status < BAD_RATE:
+        return bad_noise(system, interval, values, state)
+    return invalid_path(status, system, values, interval.fixed, interval.duration, state)
 
 
 def observed_values(system: System, interval: Interval) -> str:
@@ -76,10 +118,12 @@ def why_unreachable(system: System, interval: Interval, values: np.ndarray, star
     """The reason, if no sequence of reactions can lead from any of the states to the row's exact values."""
     from scipy.optimize import LinearConstraint, milp
 
+    if system.events:
+        return None
     exact = np.asarray(interval.target.seen) & system.readouts.any(axis=1)
     readouts, slack = system.readouts[exact], np.asarray(interval.target.tolerance)[exact]
     gaps = interval.observed[exact] - starts @ readouts.T
-    alive = (system.propensities(values, interval.fixed, starts) > 0).any(axis=1)
+    alive = (system.propensities(values, interval.fixed, starts) > 0).any(axis=1) | (not system.is_plain)
     if not exact.any() or (np.abs(gaps) <= slack).all(axis=1).any():
         return None
     if not alive.any():

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.errors import InputError
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import Layout
-from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, OVERFLOWED, Jobs
-from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, even_grid, make_grid
+from jaxsmc.kernels.jobs import BAD_RATE, CAPPED, OVERFLOWED, Jobs
+from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, even_grid, make_grid, step_grid
 from jaxsmc.kernels.steering import Settings
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.problem.intervals import Interval
-from jaxsmc.problem.system import System
+from jaxsmc.problem.system import STEPS, System
 from jaxsmc.runtime.processes import exchange
 from jaxsmc.runtime.workers import Arrays, Task, Workers, own_share
 from jaxsmc.simulation import faults
@@ -93,9 +94,14 @@ def split(owner: np.ndarray, most_jobs: int, most_owners: int, workers: int) -> 
 
 def grid_for(interval: Interval, system: System, events: float, graded: bool = True) -> Grid:
     """Finer for more events. Towards an exact value a graded grid shrinks until the last cell rarely holds one."""
+    if STEPS in system.fixed and graded:
+        return _cached_step_grid(max(1, int(interval.fixed[system.fixed.index(STEPS)])))
     exact = any(seen and one.family is None for one, seen in zip(system.observations, interval.target.seen))
     # Rounding lets grids be reused.
     return _cached_grid(2 ** (round(4 * math.log2(min(max(1, events), 1e7))) / 4), exact, graded)
+
+
+_cached_step_grid = functools.cache(step_grid)
 
 
 @functools.cache
@@ -124,6 +130,10 @@ class Simulator:
 
     def variant(self, plan: Plan, tallied: bool = False, tuned: bool = False) -> programs.Variant:
         steered = plan.proposal == "steered"
+        if steered and not self.system.is_plain:
+            raise InputError(
+                "Steering needs constant rates, with no events or fixed steps. Use proposal guided or auto."
+            )
         rule = kernel_rule(self.system, self.steering.rule) if steered else None
         scored = steered and tuned
         return programs.Variant(
@@ -262,8 +272,8 @@ def _digest(run: slice, ends: programs.Ends) -> Arrays:
     sums = [ends.events[:size].sum(dtype=np.int64), statuses[CAPPED], statuses[OVERFLOWED], ends.lane_steps]
     digest = {"job": kept + run.start, "sums": np.array([sums], np.int64)}
     digest["faults"] = np.empty((0, 2 + len(ends.states)), np.int64)
-    if statuses[BAD_RATE] or np.isnan(log_weight).any():
-        job = int(np.argmax((status == BAD_RATE) | np.isnan(log_weight)))
+    if statuses[BAD_RATE:].any() or np.isnan(log_weight).any():
+        job = int(np.argmax((status >= BAD_RATE) | np.isnan(log_weight)))
         digest["faults"] = np.array([[job + run.start, status[job], *ends.states[:, job]]], np.int64)
     for name in ("log_weight", "states", "events", "log_density", "log_speed", "firings", "exposures", "scores"):
         if (array := getattr(ends, name)) is not None:

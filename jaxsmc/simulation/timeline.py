@@ -1,4 +1,4 @@
-"""The stretches of a plain simulation: from the start to each time asked for, cut wherever a covariate changes."""
+"""The stretches of a plain simulation: from the start to each time asked for, cut at covariates and events."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +10,9 @@ from jaxsmc.data.clock import Clock
 from jaxsmc.data.frames import cells_of
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
+from jaxsmc.models.expressions import interpolated_column
+from jaxsmc.models.model import Model
+from jaxsmc.problem.legs import Calendar, Curve, is_about_time
 from jaxsmc.problem.system import System
 
 
@@ -38,7 +41,19 @@ def read_times(times: Any, clock: Clock, start: float | None = None) -> np.ndarr
     return array
 
 
+def _columns(system: System, covariates: Data | None, clock: Clock) -> dict[str, Curve]:
+    if covariates is None:
+        return {}
+    if covariates.not_a_series:
+        raise InputError(covariates.not_a_series)
+    names = [interpolated_column(name) or name for name in system.fixed]
+    times = covariates.times + clock.shift_from(covariates.clock, "The covariates")
+    filled = {name: ~np.isnan(covariates[name]) for name in names if covariates.find(name, names)}
+    return {name: (times[given], covariates[name][given]) for name, given in filled.items() if given.any()}
+
+
 def make_timeline(
+    model: Model,
     system: System,
     start: float,
     times: np.ndarray,
@@ -47,28 +62,37 @@ def make_timeline(
     clock: Clock,
     kept: np.ndarray | None = None,
 ) -> Timeline:
-    """The columns of `covariates` override `constants` from each row's time on. `kept` applies just after `start`."""
-    changes: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-    if covariates is not None:
-        if covariates.not_a_series:
-            raise InputError(covariates.not_a_series)
-        shift = clock.shift_from(covariates.clock, "The covariates")
-        for name in system.fixed:
-            if covariates.find(name, system.fixed):
-                given = ~np.isnan(covariates[name])
-                changes[name] = covariates.times[given] + shift, covariates[name][given]
+    """The columns of `covariates` override `constants` from each row's time on.
+
+    `kept` is given for paths that carry on from a row, where any event at `start` has happened already.
+    """
+    changes = _columns(system, covariates, clock)
     cuts = np.concatenate([times, *(when[(when > start) & (when < times[-1])] for when, _ in changes.values())])
-    ends = np.unique(cuts)
-    edges, asked = np.concatenate([[start], ends]), np.searchsorted(ends, times)
-    fixed = np.full((len(edges), len(system.fixed)), np.nan)
+    edges = np.concatenate([[start], np.unique(cuts)])
+    fixed, curves = np.zeros((len(edges), len(system.fixed))), {}
     for position, name in enumerate(system.fixed):
-        when, values = changes.get(name, ([], []))
+        column = interpolated_column(name)
+        when, values = changes.get(column or name, (np.empty(0), np.empty(0)))
         # A covariate's first value also holds back to the start, as it does in a fit.
-        held = np.concatenate([[constants[name] if name in constants else next(iter(values), np.nan)], values])
-        fixed[:, position] = held[np.searchsorted(when, edges, side="right")]
-        if np.isnan(fixed[:, position]).any():
-            raise InputError(f"The covariate {quote(name)} has no value at time {start:g}. Give it one from the start.")
-    restarts = np.where(np.isin(np.arange(len(ends)) - 1, asked)[:, None], system.kept, 1)
+        before: Any = constants.get(name, constants.get(column or name, next(iter(values), None)))
+        if before is None and (column or not is_about_time(name)):
+            raise InputError(f"The covariate {quote(column or name)} has no value at time {start:g}. Give it one.")
+        if column:
+            joins_on = not len(when) or (name in constants and when[0] > start)
+            curves[column] = (np.append(start, when), np.append(before, values)) if joins_on else (when, values)
+        elif not is_about_time(name):
+            fixed[:, position] = np.append(before, values)[np.searchsorted(when, edges, side="right")]
+
+    calendar = Calendar(model, system, clock, fixed[0], curves, start, times[-1])
+    parts = [
+        calendar.legs(fixed[n], edges[n], edges[n + 1], from_start=n == 0 and kept is None)
+        for n in range(len(edges) - 1)
+    ]
+    durations, legs = map(np.array, zip(*(leg for part in parts for leg in part)))
+    ends = np.searchsorted(edges[1:], times)
+    asked = np.cumsum([len(part) for part in parts])[ends] - 1
+    restarts = np.where(np.isin(np.arange(len(legs)) - 1, asked)[:, None], system.kept, 1)
     # At the start's own time, a counter still shows the period that ends there.
-    restarts[np.flatnonzero(ends > start)[:1]] = system.kept if kept is None else kept
-    return Timeline(np.diff(edges), fixed[:-1], restarts, asked, fixed[asked + 1])
+    restarts[np.flatnonzero(durations)[:1]] = system.kept if kept is None else kept
+    at_times = np.array([calendar.at(fixed[end + 1], time) for end, time in zip(ends, times)])
+    return Timeline(durations, legs, restarts, asked, at_times)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError
 from jaxsmc.kernels import programs
-from jaxsmc.kernels.gillespie import BAD_RATE, CAPPED, FINISHED, OVERFLOWED, Jobs
-from jaxsmc.problem.system import System
+from jaxsmc.kernels.jobs import BAD_RATE, CAPPED, FINISHED, OVERFLOWED, Jobs
+from jaxsmc.problem.system import STEPS, System
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Arrays, Task, Workers
@@ -29,6 +29,13 @@ def run_paths(
         raise InputError(
             f"paths × times × species is over the limit of {limits.MAX_SIMULATED_VALUES:,}. Ask for fewer paths or "
             "times."
+        )
+    if (
+        STEPS in system.fixed
+        and (steps := count * timeline.fixed[:, system.fixed.index(STEPS)].sum()) > limits.MAX_SIMULATED_STEPS
+    ):
+        raise InputError(
+            f"That is {steps:.3g} steps in all, which could take days. Lengthen `step`, or ask for fewer paths."
         )
     # Every path would have to cross to every process, and often only one process asks.
     workers, key = Workers(alone=True), streams.key()
@@ -72,14 +79,28 @@ def run_paths(
             for run in runs
         ]
         found = workers.run(programs.trajectories, variant, tasks)
-        for path, leg in np.argwhere(found["status"] == BAD_RATE)[:1]:
-            raise faults.bad_rate(system, values[path], timeline.fixed[first + leg], found["states"][path, :, leg])
-        recorded[:, some] = found["states"].transpose(1, 2, 0)
+        for path, leg in np.argwhere(found["status"] >= BAD_RATE)[:1]:
+            raise faults.invalid_path(
+                found["status"][path, leg],
+                system,
+                values[path],
+                timeline.fixed[first + leg],
+                timeline.durations[first + leg],
+                found["states"][path, :, leg],
+            )
+        recorded[:, some] = (
+            system.reals(found["states"].transpose(0, 2, 1)).transpose(2, 1, 0)
+            if system.random
+            else found["states"].transpose(1, 2, 0)
+        )
         recorded[:, some][:, found["status"].T != FINISHED] = np.nan
         starts, events = found["states"][:, :, -1], events + found["events"]
         status = np.where(status == FINISHED, found["status"][:, -1], status)
 
     capped, overflowed = int(np.sum(status == CAPPED)), int(np.sum(status == OVERFLOWED))
     notes = faults.limit_warnings(capped, overflowed, count, "are NaN from there on")
+    notes += faults.step_advice(system, values[0], timeline.fixed[0], starts[0], timeline.durations.max()) * bool(
+        capped
+    )
     states = recorded if len(timeline.asked) == legs else recorded[:, timeline.asked]
     return states.T, Paths(np.empty(0), {}, int(events.sum()), capped + overflowed, notes)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxsmc.kernels.backend import CPU_LAYOUT, GPU_LAYOUT
-from jaxsmc.kernels.gillespie import take
+from jaxsmc.kernels.jobs import take
 from jaxsmc.kernels.lane_queue import run_queue
 
 CAPACITY = 300

@@ -3,7 +3,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxsmc.kernels.gillespie import _choose
+from jaxsmc.kernels.jobs import _choose
 from jaxsmc.kernels.random_bits import spare_uniform, threefry, threefry_of_ints, uniform
 from jaxsmc.runtime.random_streams import Streams
 

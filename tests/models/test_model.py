@@ -55,7 +55,7 @@ def test_a_model_file_however_saved(tmp_path, encoding, newline):
         ("Beta(8, 2)", "Beta(8)", r"Write Beta\(concentration1, concentration0\)"),
         ('"Beta(8, 2)"', "0.5", r"belongs in \[constants\]"),
         ("; gamma*I", "", "line 2.*no propensity"),
-        ("; gamma*I", "; gamma*I*time", "'time' cannot be used.*data column"),
+        ("; gamma*I", "; gamma*I*linear(N)", "takes a data column"),
         ("I -> ;", "I <-> ;", "two reactions"),
         ("2 I;", "1.5 I;", "whole number"),
         ("removal:", "infection:", "Two reactions are labelled"),

@@ -39,6 +39,23 @@ def document(law="cell * hill(k, A) * Source", extra="", rule=""):
 </listOfReactions>{extra}</model></sbml>"""
 
 
+def event(trigger, variable="B", value="0", extra="", initially="true"):
+    assignment = f'<eventAssignment variable="{variable}">{math(value)}</eventAssignment>'
+    return f"""<listOfEvents><event id="dose"><trigger initialValue="{initially}">{math(trigger)}</trigger>{extra}
+<listOfEventAssignments>{assignment}</listOfEventAssignments></event></listOfEvents>"""
+
+
+def test_events_time_and_piecewise(tmp_path):
+    def mean(law, times, *trigger, **options):
+        model = small(tmp_path, law, amounts(B=0), ">B", rest=event(*trigger, **options) if trigger else "")
+        return simulate(0, model, {}, times, 4000)["B"].mean(axis=0)
+
+    assert mean("piecewise(N, time < 1, 0, time < 2, 2*time)", [0, 1.5, 3]) == pytest.approx([0, 100, 105], abs=0.7)
+    assert mean("N", [0, 1, 2], "time >= 1", "N", "N/4") == pytest.approx([0, 100, 125], abs=0.7)
+    assert mean("N", [0, 1, 1.5], "1 <= time", "B", "7") == pytest.approx([0, 7, 57], abs=0.5)
+    assert mean("0*N", [0, 1], "B < 1", "B", "4", initially="false").tolist() == [4, 4]
+
+
 def test_the_features_translate(tmp_path):
     (tmp_path / "m.xml").write_text(document())
     model = load_model(tmp_path / "m.xml")
@@ -60,18 +77,14 @@ def test_a_toml_file_gives_priors_to_some_parameters(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (
-            document(
-                extra=f'<listOfEvents><event id="dose"><trigger>{math("time > 1")}</trigger></event></listOfEvents>'
-            ),
-            "event 'dose'",
-        ),
+        (document(extra=event("time > 1", extra=f"<delay>{math('2')}</delay>")), "delay of event 'dose'"),
+        (document(extra=event("time > B")), "trigger of event 'dose'"),
+        (document(extra=event("B > 3", "decay")), "assignment to 'decay' in event 'dose'"),
         (document(rule=f'<rateRule variable="decay">{math("1")}</rateRule>'), "rate rule for 'decay'"),
         (document(rule=f"<algebraicRule>{math('decay - 1')}</algebraicRule>"), "algebraic rule"),
         (document("delay(A, 2)"), "delay in reaction 'convert'"),
-        (document("A * time"), "time in reaction 'convert'"),
         (document("k * A - B"), "reaction 'convert' goes negative"),
-        (document("sin(A)"), "function 'sin'"),
+        (document("tan(A)"), "function 'tan'"),
         (document()[:900], "not valid XML"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
         ("<a>" * 300 + "</a>" * 300, "nested"),
@@ -86,7 +99,7 @@ def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, text, message):
 
 
 @needs_shared
-@pytest.mark.parametrize("case", ["00002", "00011", "00019", "00024", "00034", "00028"])
+@pytest.mark.parametrize("case", ["00002", "00011", "00019", "00024", "00034", "00028", "00033"])
 def test_a_subset_of_the_stochastic_test_suite(case):
     assert dsmts.judge(SHARED / "data" / "dsmts" / case).passed
 

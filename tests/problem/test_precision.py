@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsmc import InputError, Model, simulate
+from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.precision import check_precision
-from jaxsmc.problem.system import system_for
 
 
 def kernel_rates(rate, counts, constants, audited=True):

@@ -1,0 +1,197 @@
+"""The one fixed-step loop: the Euler-multinomial model, whose cost does not grow with the population.
+
+All rates come from the state and time at a step's start. The reactions that lower a species compete for its heads,
+and one that lowers nothing fires a Poisson number of times. A reaction that takes more than one head competes for
+those of the first species that it lowers. It fires after the simple ones, in the model's order, and at most as often
+as what they have left allows.
+
+Every path takes the same steps, so the lanes need no queue: they go through the jobs a block at a time.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsmc.kernels import draws, events
+from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
+from jaxsmc.kernels.draws import Source
+from jaxsmc.kernels.jobs import (
+    BAD_BOUND,
+    BAD_RATE,
+    FINISHED,
+    OVERFLOWED,
+    Jobs,
+    Proposal,
+    Results,
+    View,
+    has_overflowed,
+    propensities,
+    take,
+)
+from jaxsmc.kernels.network import Lanes, Network, combine, total
+
+
+def exits(network: Network) -> dict[int | None, list[int]]:
+    """For each species, the reactions that compete for its heads; under None, those that lower nothing."""
+    found: dict[int | None, list[int]] = {}
+    for reaction, jump in enumerate(network.jumps):
+        found.setdefault(next((index for index, change in enumerate(jump) if change < 0), None), []).append(reaction)
+    return found
+
+
+def _is_simple(jump: tuple[int, ...]) -> bool:
+    return sum(change for change in jump if change < 0) >= -1
+
+
+def _log_ratio(count: Array, true: Array, proposed: Array) -> Array:
+    return jnp.where(count > 0, count * jnp.log(true / proposed), 0)
+
+
+class _Path(NamedTuple):
+    state: Lanes
+    status: Array
+    log_weight: Array
+
+
+class _Stepper:
+    def __init__(self, network: Network, proposal: Proposal, jobs: Jobs) -> None:
+        assert network.steps_at is not None
+        self.network, self.proposal, self.jobs, self.once = network, proposal, jobs, Once(jobs.size)
+        self.span, self.steps = jobs.durations.max(), jobs.fixed[network.steps_at].astype(jnp.int32)
+        self.length, self.fixed = self.span / jnp.maximum(self.steps, 1), tuple(jobs.fixed)
+
+    def firings(self, state: Lanes, means: Lanes, source: Source) -> list[Array]:
+        """`means` is each rate times the step."""
+        found: dict[int, Array] = {}
+        for species, reactions in exits(self.network).items():
+            if species is None:
+                found |= {one: draws.poisson(source.child(one), means[one]) for one in reactions}
+                continue
+            hazard = total([means[one] for one in reactions]) / jnp.maximum(state[species], 1)
+            left = draws.binomial(source.child(reactions[-1]), state[species], -jnp.expm1(-hazard), jnp.exp(-hazard))
+            for position, one in enumerate(reactions[:-1], 1):
+                later = total([means[other] for other in reactions[position:]])
+                both = means[one] + later
+                share, rest = jnp.where(both > 0, means[one] / both, 0), jnp.where(both > 0, later / both, 1)
+                found[one] = draws.binomial(source.child(one), left, share, rest)
+                left = left - found[one]
+            found[reactions[-1]] = left
+        return [found[reaction] for reaction in range(len(means))]
+
+    def log_weight(self, state: Lanes, fired: list[Array], true: Lanes, proposed: Lanes) -> Array:
+        terms = [_log_ratio(*one) for one in zip(fired, true, proposed)]
+        for species, reactions in exits(self.network).items():
+            mean, tilted = (total([means[one] for one in reactions]) for means in (true, proposed))
+            if species is None:
+                terms.append(tilted - mean)
+                continue
+            heads, gone = jnp.maximum(state[species], 1), total([fired[one] for one in reactions])
+            leaving = [jnp.where(one > 0, -jnp.expm1(-one / heads) / one, 1 / heads) for one in (mean, tilted)]
+            terms.append(_log_ratio(gone, *leaving) + (state[species] - gone) * ((tilted - mean) / heads))
+        return total(terms)
+
+    def moved(self, state: Lanes, fired: list[Array]) -> Lanes:
+        jumps, stock = self.network.jumps, list(state)
+        for reaction in sorted(range(len(jumps)), key=lambda one: not _is_simple(jumps[one])):
+            taken = {index: -change for index, change in enumerate(jumps[reaction]) if change < 0}
+            if not _is_simple(jumps[reaction]):
+                most = [lax.div(stock[index], np.int32(each)) for index, each in taken.items()]
+                fired[reaction] = functools.reduce(jnp.minimum, most, fired[reaction])
+            for index, each in taken.items():
+                stock[index] = stock[index] - each * fired[reaction]
+        return tuple(count + combine(changes, fired) for count, changes in zip(state, zip(*jumps)))
+
+    def step(self, index: Array, path: _Path, values: Lanes, memory: Any, streams: Array) -> _Path:
+        network, once, length, running = self.network, self.once, self.length, path.status == FINISHED
+        source, elapsed = Source((self.jobs.key[0], self.jobs.key[1]), streams).child(index), index * length
+        scales = [jnp.broadcast_to(one.scale(path.state, values, elapsed), running.shape) for one in network.random]
+        randoms = [
+            (one, scale, source.child(len(network.jumps) + one.position)) for one, scale in zip(network.random, scales)
+        ]
+        noises = {
+            one.position: draws.unit_gamma(bits, length / scale**2) for one, scale, bits in randoms if not one.is_walk
+        }
+        state = _with_reals(path.state, noises)
+
+        rates = tuple(map(once, propensities(network, state, values, elapsed)))
+        valid = functools.reduce(jnp.logical_and, [one >= 0 for one in (*rates, *scales)])
+        # A count may wrap round to a plausible one, so what a step adds is judged beforehand.
+        gains = [rate * length * max(jump) for rate, jump in zip(rates, network.jumps) if min(jump) >= 0]
+        in_range = (total([0 * length, *gains]) <= max(network.ceilings)) & (total(rates) < np.inf)
+        active = running & valid & in_range
+        means = proposed = tuple(once(jnp.where(active, rate * length, 0)) for rate in rates)
+        view = View(state, values, rates, self.span - elapsed, once)
+        if guided := self.proposal.rates(self.proposal.seek(memory, view.remaining), view):
+            # What a crowded reaction draws is not what it fires, so no guide can know what it should draw.
+            tilted = [jnp.where(active, jnp.minimum(rate * length, draws.LARGEST_MEAN), 0) for rate in guided[0]]
+            proposed = tuple(
+                once(new) if _is_simple(jump) else old for new, old, jump in zip(tilted, means, network.jumps)
+            )
+        fired = self.firings(state, proposed, source)
+        log_weight = path.log_weight + self.log_weight(state, fired, means, proposed) if guided else path.log_weight
+
+        floats = network.as_floats(state)
+        walks = {
+            one.position: floats[one.position] + scale * jnp.sqrt(length) * draws.normal(bits)
+            for one, scale, bits in randoms
+            if one.is_walk
+        }
+        after = _with_reals(self.moved(state, fired), walks)
+        after, failure = events.triggered(
+            network, state, elapsed, after, elapsed + length, values, source.child(1 << 20)
+        )
+        status = jnp.where(failure > 0, BAD_BOUND + failure, FINISHED)
+        status = jnp.where(~in_range | has_overflowed(network, after), OVERFLOWED, status)
+        status = jnp.where(running, jnp.where(valid, status, BAD_RATE), path.status)
+        state = tuple(
+            jnp.where(active, new, jnp.where(running, now, old)) for new, now, old in zip(after, state, path.state)
+        )
+        return _Path(state, status.astype(jnp.int32), log_weight)
+
+    def block(self, width: int, number: Array, written: _Path) -> _Path:
+        jobs, job = self.jobs, number * width + jnp.arange(width, dtype=jnp.int32)
+        # Lanes past the end repeat the last job, so that they need no more attempts than it does.
+        job = jnp.minimum(job, jobs.size - 1)
+        owner, zeros = take(jobs.owner, job), jnp.zeros(width, jnp.int32)
+        values = (*(take(row, owner) for row in jobs.varying), *self.fixed)
+        idle = take(jobs.durations, job) < self.span
+        start = _Path(
+            tuple(take(row, job) for row in jobs.states), jnp.where(idle, -1, zeros), zeros.astype(jnp.float32)
+        )
+        memory, streams = self.proposal.begin(job, owner), jobs.first_stream + job.astype(jnp.uint32)
+        step = functools.partial(self.step, values=values, memory=memory, streams=streams)
+        path = lax.fori_loop(np.int32(0), self.steps, step, start)
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, number * width, 0), written, path
+        )
+
+
+def _with_reals(state: Lanes, reals: dict[int, Array]) -> Lanes:
+    return tuple(
+        lax.bitcast_convert_type(reals[index], jnp.int32) if index in reals else one for index, one in enumerate(state)
+    )
+
+
+def run(network: Network, layout: Layout, proposal: Proposal, jobs: Jobs) -> Results:
+    """Each path's record is its log weight, and its events are its steps."""
+    stepper, capacity = _Stepper(network, proposal, jobs), len(jobs.durations)
+    width = min(layout.lanes, capacity)
+    blocks, zeros = (jobs.size + width - 1) // width, jnp.zeros(-(-capacity // width) * width, jnp.int32)
+    loop = functools.partial(lax.fori_loop, np.int32(0), blocks, functools.partial(stepper.block, width))
+    blank = _Path((zeros,) * len(jobs.states), zeros, zeros.astype(jnp.float32))
+    whole = layout.on_cpu and network.elementwise and proposal.elementwise
+    state, status, log_weight = jax.tree.map(
+        lambda leaf: leaf[:capacity], run_as_one_cpu_function(loop, blank) if whole else loop(blank)
+    )
+    steps = jnp.where((jnp.arange(capacity) < jobs.size) & (status >= 0), stepper.steps, 0)
+    return Results(
+        jnp.stack(state),
+        steps,
+        jnp.maximum(status, FINISHED),
+        log_weight,
+        (blocks * width).astype(jnp.float32) * stepper.steps,
+    )

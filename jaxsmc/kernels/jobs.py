@@ -1,0 +1,126 @@
+"""What the two simulators, of events and of fixed steps, take and give.
+
+What a run means is set by two parts, resolved at trace time. A `Proposal` may change the rates or the choice of
+reaction; a `Recorder` turns the steps into a weight or a summary. The base classes do nothing, which is plain
+simulation.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmc.kernels.backend import Once
+from jaxsmc.kernels.network import Lanes, Network
+
+# A path's status. Event n, counting from 1, fails with BAD_BOUND + n.
+FINISHED, CAPPED, OVERFLOWED, BAD_RATE, BAD_BOUND = range(5)
+
+
+class Jobs(NamedTuple):
+    """A queue of simulations. Only the first `size` are run."""
+
+    key: Array  # uint32[2]
+    first_stream: Array  # job i uses random stream first_stream + i
+    size: Array
+    max_events: Array
+    states: Array  # int32[species, job]
+    durations: Array  # [job]
+    owner: Array  # [job]: which column of `varying` the job uses
+    varying: Array  # [parameter, owner]
+    fixed: Array  # the remaining parameter values, shared by every job
+
+
+class Results(NamedTuple):
+    states: Array
+    events: Array
+    status: Array
+    record: Any
+    lane_steps: Array  # steps taken by all lanes, busy or idle
+
+
+class View(NamedTuple):
+    """A lane as it begins a step."""
+
+    state: Lanes
+    values: Lanes
+    propensities: Lanes
+    remaining: Array
+    once: Once
+
+
+class Step(NamedTuple):
+    """What a lane did in a step. Idle lanes wait no time and fire nothing."""
+
+    view: View
+    wait: Array
+    reaction: Array  # an index past the last reaction when none fired
+    ratio: Array | None  # true over proposed rate of the reaction fired, else 1
+    excess_rate: Array | None  # proposed minus true total rate
+    uniform: Array  # independent of the step
+
+
+class Proposal:
+    """The process as it is. Subclasses keep a pytree of per-lane arrays, their `memory`."""
+
+    elementwise = True  # whether it uses only elementwise arithmetic and gathers
+
+    def begin(self, job: Array, owner: Array) -> Any:
+        return ()
+
+    def rates(self, memory: Any, view: View) -> tuple[Lanes, Array] | None:
+        """Rates to simulate with, and the remaining time at which they must be renewed."""
+        return None
+
+    def choice(self, memory: Any, view: View, total: Array, wait: Array) -> Lanes | None:
+        """Rates with the same total, used only to choose the reaction that fires after `wait`."""
+        return None
+
+    def renew(self, memory: Any, due: Array) -> Any:
+        return memory
+
+    def seek(self, memory: Any, remaining: Array) -> Any:
+        """From a lane's first memory, that for a fixed step which starts with so much time left."""
+        return memory
+
+
+class Recorder:
+    """Keeps nothing. Subclasses keep a pytree of per-lane float32 or int32 arrays, their `record`."""
+
+    def begin(self, job: Array) -> Any:
+        return ()
+
+    def add(self, record: Any, step: Step) -> Any:
+        return record
+
+    def tidy(self, record: Any) -> Any:
+        """Called between strides, for upkeep too dear to do at each step."""
+        return record
+
+
+def propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any = 0.0) -> Lanes:
+    """The rates, each zero where its reactants are not all present."""
+    return where_stocked(network, state, network.rates(state, values, elapsed))
+
+
+def where_stocked(network: Network, state: Lanes, rates: Sequence[Array]) -> Lanes:
+    result = []
+    for rate, needs in zip(rates, network.needs):
+        present = [count >= need for count, need in zip(state, needs) if need]
+        gated = jnp.where(functools.reduce(jnp.logical_and, present), rate, 0) if present else rate
+        result.append(jnp.broadcast_to(gated, state[0].shape).astype(jnp.float32))
+    return tuple(result)
+
+
+def take(array: Array, index: Array) -> Array:
+    """A gather whose indices are known to be in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def has_overflowed(network: Network, state: Lanes) -> Array:
+    # A count that wrapped round is negative, and so huge when read as unsigned.
+    limits = zip(state[: len(state) - len(network.random)], network.ceilings)
+    return functools.reduce(jnp.logical_or, [count.astype(jnp.uint32) > np.uint32(most) for count, most in limits])

@@ -1,0 +1,136 @@
+"""Cutting a stretch of time where events fall, and saying for each piece what time it is.
+
+A leg is what one kernel call simulates. Its fixed values hold its start, each interpolated column's level and slope,
+its number of steps, and the event that ends it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.data.clock import Clock
+from jaxsmc.errors import InputError
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import TIME, interpolated_column
+from jaxsmc.models.lowering import slope_name
+from jaxsmc.models.model import Model
+from jaxsmc.problem.system import EVENT, STEPS, System
+
+Curve = tuple[np.ndarray, np.ndarray]  # a column's times and values
+
+_STEP_ALLOWANCE = 1e-3  # for rounding in the times
+_SENSELESS = 100  # a step this many times the whole series
+
+
+class Leg(NamedTuple):
+    duration: float
+    fixed: np.ndarray
+
+
+def is_about_time(name: str) -> bool:
+    """Whether a fixed value is set here, and not by a constant or a step function."""
+    return name.endswith(")")
+
+
+class Calendar:
+    """A series' steps and events from `first` to `last`."""
+
+    def __init__(
+        self,
+        model: Model,
+        system: System,
+        clock: Clock,
+        constants: np.ndarray,
+        curves: Mapping[str, Curve],
+        first: float,
+        last: float,
+    ) -> None:
+        self.system, self.curves, names = system, curves, dict(zip(system.fixed, constants))
+        self.position = {name: index for index, name in enumerate(system.fixed) if is_about_time(name)}
+        self.tolerance = 1e-12 * max(abs(first), abs(last))
+        self.step = None if model.step is None else float(evaluate(model.step, names))
+        if self.step is not None:
+            _check_step(self.step, last - first)
+        firings = []
+        for number, event in enumerate(model.events, 1):
+            if event.time is not None:
+                time = (
+                    clock.read(event.time, event.title)
+                    if isinstance(event.time, str)
+                    else float(evaluate(event.time, names))
+                )
+                period = None if event.period is None else float(evaluate(event.period, names))
+                firings += [(one, number) for one in _repeats(event.title, time, period, first, last)]
+        self.times, self.numbers = np.array(sorted(firings)).reshape(-1, 2).T
+
+    def has_event_at(self, time: float) -> bool:
+        return bool(np.any(np.abs(self.times - time) <= self.tolerance))
+
+    def at(
+        self, fixed: np.ndarray, time: float, end: float | None = None, steps: int = 0, event: float = 0
+    ) -> np.ndarray:
+        """The fixed values for a leg from `time` to `end`, or at that moment."""
+        if not self.position:
+            return fixed
+        given: dict[str, float] = {TIME: time, STEPS: steps, EVENT: event}
+        for name in self.position:
+            if column := interpolated_column(name):
+                level, later = np.interp([time, time if end is None else end], *self.curves[column])
+                given |= {
+                    name: level,
+                    slope_name(column): (later - level) / (end - time) if end is not None and end > time else 0,
+                }
+        fixed = fixed.copy()
+        fixed[list(self.position.values())] = [given[name] for name in self.position]
+        return fixed
+
+    def legs(self, fixed: np.ndarray, start: float, end: float, from_start: bool = False) -> list[Leg]:
+        """An event at `end` is included, and one at `start` only if `from_start`."""
+        within = slice(
+            *np.searchsorted(
+                self.times,
+                [start + self.tolerance * (-1 if from_start else 1) - 1e-300 * from_start, end + self.tolerance],
+                "right",
+            )
+        )
+        cuts = np.append(np.clip(self.times[within], start, end), end)
+        cuts[end - cuts <= self.tolerance] = end
+        cuts[cuts - start <= self.tolerance] = start if from_start else cuts[cuts - start <= self.tolerance]
+        counts = np.zeros(len(cuts))
+        if self.step is not None and end > start:
+            steps = max(1, math.ceil((end - start) / self.step / (1 + _STEP_ALLOWANCE)))
+            counts = np.ceil((cuts - start) / (end - start) * steps - 1e-6).clip(0)
+            cuts = np.where(counts == steps, end, start + counts * (end - start) / steps)
+        parts = zip([start, *cuts[:-1]], cuts, np.diff(counts, prepend=0), [*self.numbers[within], 0])
+        legs = [
+            Leg(float(until - since), self.at(fixed, since, until, int(steps), event))
+            for since, until, steps, event in parts
+        ]
+        return legs[:-1] if len(legs) > 1 and not legs[-1].duration else legs
+
+
+def _check_step(step: float, span: float) -> None:
+    if not 0 < step < math.inf or 0 < _SENSELESS * span < step:
+        raise InputError(
+            f"step = {step:g} makes no sense for times that span {span:g}. Give a length above zero, in the unit of "
+            "the times."
+        )
+    if span / step > limits.MAX_STEPS:
+        raise InputError(
+            f"step = {step:g} would cut each path into {span / step:.3g} steps, and a run would take days; the limit "
+            f"is {limits.MAX_STEPS:,}. Lengthen it, or remove it to simulate every event."
+        )
+
+
+def _repeats(title: str, time: float, period: float | None, first: float, last: float) -> list[float]:
+    if not math.isfinite(time) or not (period is None or 0 < period < math.inf):
+        raise InputError(f"{title}: its time must be finite, and any period above zero.")
+    if period is None:
+        return [time]
+    if (last - max(time, first)) / period > limits.MAX_TIMED_FIRINGS:
+        raise InputError(f"{title} would fire over {limits.MAX_TIMED_FIRINGS:,} times. Write it as a reaction.")
+    turns = range(max(0, math.floor((first - time) / period)), math.floor((last - time) / period) + 2)
+    return [time + period * turn for turn in turns]

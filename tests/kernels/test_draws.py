@@ -1,0 +1,84 @@
+"""The samplers in lanes, against SciPy's laws."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxsmc.kernels import draws
+
+SIZE = 1 << 20
+LEVELS = np.array([1e-5, 1e-4, 1e-3, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 1 - 1e-3, 1 - 1e-4, 1 - 1e-5])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def sample(sampler, *arguments):
+    return sampler(draws.Source((jnp.uint32(1), jnp.uint32(2)), jnp.arange(SIZE, dtype=jnp.uint32)), *arguments)
+
+
+def assert_follows(drawn, law):
+    """In bins that reach far into both tails, each alone and all together."""
+    edges = np.unique(law.ppf(LEVELS))
+    edges = edges[law.sf(edges) > 0]
+    expected = SIZE * np.diff([0, *law.cdf(edges), 1])
+    found = np.bincount(np.searchsorted(edges, np.asarray(drawn, float)), minlength=len(expected))
+    assert np.minimum(stats.poisson.cdf(found, expected), stats.poisson.sf(found - 1, expected)).min() > 1e-5
+    assert stats.chi2.sf(np.sum(((found - expected) ** 2 / expected)[expected > 5]), len(expected)) > 1e-4
+
+
+@pytest.mark.parametrize("mean", [2e-5, 0.3, 9.99, 10, 37.5, 5000.25, 3e7, 1e9])
+def test_poisson(mean):
+    assert_follows(sample(draws.poisson, np.float32(mean)), stats.poisson(mean))
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [
+        (1, 0.3),
+        (19, 0.5),
+        (20, 0.5),
+        (40, 0.8),
+        (3000, 0.004),
+        (10**5, 1e-9),
+        (10**9, 1e-9),
+        (10**9, 3e-8),
+        (10**9, 0.25),
+        (10**9, 1 - 1e-9),
+        (123_456_789, 0.5),
+    ],
+)
+def test_binomial(n, p):
+    drawn = sample(draws.binomial, np.int32(n), np.float32(p), np.float32(1 - p))
+    assert_follows(drawn, stats.binom(n, p))
+    if n * p * (1 - p) > 1e4:  # float32 could not tell these apart
+        assert stats.chisquare(np.bincount(drawn % 16)).pvalue > 1e-4
+
+
+def test_certain_outcomes():
+    for n, p in ((0, 0.5), (7, 0.0), (10**9 - 1, 1.0)):
+        assert (sample(draws.binomial, np.int32(n), np.float32(p), np.float32(1 - p)) == n * p).all()
+    assert not sample(draws.poisson, np.float32(0)).any()
+    assert (sample(draws.unit_gamma, np.float32(np.inf)) == 1).all()
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.99, 1, 3.3, 500, 1e7])
+def test_gamma(shape):
+    assert_follows(sample(draws.unit_gamma, np.float32(shape)), stats.gamma(shape, scale=1 / shape))
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments", "law"),
+    [
+        ("BetaBinomial", (0.7, 3.0, 50), stats.betabinom(50, 0.7, 3)),
+        ("DiscreteUniform", (3, 40), stats.randint(3, 41)),
+        ("GammaPoisson", (3.0, 0.25), stats.nbinom(3, 0.2)),
+        ("Geometric", (0.1,), stats.geom(0.1, loc=-1)),
+        ("NegativeBinomial2", (12.0, 3.0), stats.nbinom(3, 0.2)),
+    ],
+)
+def test_the_families_built_on_them(family, arguments, law):
+    typed = [np.int32(one) if isinstance(one, int) else np.float32(one) for one in arguments]
+    assert_follows(sample(draws.COUNT_SAMPLERS[family], *typed), law)
