@@ -16,3 +16,5 @@ MAX_EVENT_LINES = 200
 MAX_TIMED_FIRINGS = 100_000  # of events, in one series
 MAX_STEPS = 10_000_000  # of one path
 MAX_SIMULATED_STEPS = 200_000_000_000  # of all paths together, which is some hours
+MAX_SNAPSHOTS_IN_TURN = 5_000
+MAX_STATES = 40_000  # of the master equation

@@ -21,6 +21,8 @@ _SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
 def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, Any]:
     """What makes two fits the same. The budgets may differ, so that a fit which ran out can be resumed with more."""
     settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
+    if options.likelihood == "auto":  # as in format 1, which had no choice
+        del settings["likelihood"]
     tables = [
         {name: value for name, value in table.to_plain().items() if name not in ("source", "rows", "name")}
         for table in problem.tables

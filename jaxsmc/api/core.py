@@ -24,7 +24,7 @@ from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import Number
 from jaxsmc.models.model import Model
 from jaxsmc.particles.jitter import default_smoothing, liu_west_kernel
-from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.problem.binding import bind, check_model, tables_from
 from jaxsmc.problem.initial_state import score
 from jaxsmc.problem.intervals import unseen
 from jaxsmc.seeds import jax_key, key_words
@@ -83,6 +83,10 @@ class Core:
     ) -> None:
         if proposal not in ("guided", "blind"):
             raise InputError("The core's proposal is 'guided' or 'blind'.")
+        if check_model(model).each or model.snapshots or model.is_stationary:
+            raise InputError(
+                "The core follows one series from a given start. For [each], snapshots or a stationary start, use fit."
+            )
         problem = bind(model, tables_from(model, example)[:1])
         assert problem.intervals[0].opening is not None
         self.model, self._system, self._prior, self._opening = (

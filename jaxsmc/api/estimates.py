@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.likelihoods.choice import MASTER_EQUATION, SIMULATED
 from jaxsmc.particles.candidates import Cloud
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
-from jaxsmc.results.quantities import with_derived
+from jaxsmc.results.quantities import by_series, with_derived
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.samplers import diagnostics, verdict
 from jaxsmc.samplers.liu_west import Sweep, monte_carlo_errors
@@ -30,6 +31,8 @@ class Findings:
     started: float
     exact_cost: float | None
     notes: list[str]
+    likelihood: str = SIMULATED
+    approximation: str | None = None
 
     def liu_west(self, second_opinion: Sweep | None = None) -> Estimate:
         problem, sweep, cloud = self.problem, self.sweep, self.sweep.cloud
@@ -43,7 +46,7 @@ class Findings:
         numbers = {"log_evidence": sweep.log_evidence, "log_evidence_se": evidence_error, "mcse": errors}
         return self._estimate("liu-west", cloud, reasons, warnings, blocks=np.arange(len(cloud.values)), **numbers)
 
-    def exact(self, cloud: Cloud, blocks: np.ndarray, doubts: np.ndarray) -> Estimate:
+    def exact(self, cloud: Cloud, blocks: np.ndarray, doubts: np.ndarray, **units: np.ndarray) -> Estimate:
         """Standard errors by the delta method, over independent blocks of draws."""
         problem, weights, count = self.problem, normalise(cloud.log_weights), len(np.unique(blocks))
 
@@ -52,16 +55,20 @@ class Findings:
 
         centred = {
             name: (known := np.where(weights > 0, values, 0)) - weights @ known
-            for name, values in with_derived(problem.model, cloud.values).items()
+            for name, values in (
+                with_derived(problem.model, cloud.values)
+                | by_series(problem.model, problem.tables, units.get("unit_values"))
+            ).items()
         }
         errors = {name: error(weights * values) for name, values in centred.items()}
         sds = {name: float(np.sqrt(weights @ centred[name] ** 2)) for name in problem.model.parameters}
         reasons = verdict.against_exact(problem.prior.scale.to_free(cloud.values), cloud.log_weights, blocks, doubts)
         reasons += verdict.large_errors(errors, sds)
         warnings = diagnostics.heavy_tail(pareto_k(cloud.log_weights), effective_size(cloud.log_weights), len(weights))
+        lost = float(weights @ doubts) if self.likelihood == MASTER_EQUATION else None
         log_evidence = float(log_sum(cloud.log_weights) - np.log(len(weights)))
         numbers = {"log_evidence": log_evidence, "log_evidence_se": error(weights - 1 / len(weights)), "mcse": errors}
-        return self._estimate("exact", cloud, reasons, warnings, blocks=blocks, **numbers)
+        return self._estimate("exact", cloud, reasons, warnings, blocks=blocks, lost_mass=lost, **numbers, **units)
 
     def _estimate(self, method: str, cloud: Cloud, reasons: list[str], warnings: list[str], **more: Any) -> Estimate:
         problem = self.problem
@@ -72,14 +79,17 @@ class Findings:
                 "Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the "
                 "evidence is that of a near match."
             )
+        if self.approximation:
+            found.append(f"The likelihood is approximate, because {self.approximation}.")
         return Estimate(
             model=problem.model,
             data=problem.tables,
             settings=self.options.to_plain(),
             seed=self.streams.words.tolist(),
             method=method,
-            approximate=method != "exact" or tolerant,
-            complete=len(self.sweep.steps) == len(problem.intervals),
+            approximate=method != "exact" or tolerant or bool(self.approximation),
+            likelihood=self.likelihood,
+            complete=method == "exact" or len(self.sweep.steps) == len(problem.intervals),
             pareto_k=pareto_k(cloud.log_weights),
             exact_cost=self.exact_cost,
             counts=asdict(self.counts),

@@ -13,7 +13,7 @@ from jaxsmc.problem.binding import bind, split_overrides, tables_from
 from jaxsmc.runtime.processes import require_same
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
-from jaxsmc.simulation.options import Options, Proposal, check_whole
+from jaxsmc.simulation.options import LikelihoodName, Options, Proposal, check_whole
 from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.simulation.steering_rules import Steering, SteeringRule
 
@@ -25,6 +25,8 @@ class LogLikelihood(float):
     simulations: int
     events: int
     warnings: list[str]
+    likelihood: str
+    lost_mass: float | None
 
     @property
     def log_likelihood(self) -> float:
@@ -59,8 +61,12 @@ def log_likelihood(
     steering: Steering | SteeringRule | str = "local-linear",
     tolerance: float | Mapping[str, float] = 0.0,
     max_events: int | None = None,
+    likelihood: LikelihoodName = "auto",
 ) -> LogLikelihood:
     """The log of an unbiased estimate of the likelihood, from a particle filter with `simulations` particles.
+
+    Where the master equation serves instead, the value is exact. A list of tables gives the sum over them, and the
+    values in [each] are integrated out.
 
     `params` gives every unknown, and may also replace constants and initial counts. The result is a float with
     a `standard_error`; it is -inf, with a warning, when no simulation matches some row.
@@ -69,7 +75,9 @@ def log_likelihood(
     options = Options(
         proposal=proposal,
         steering=steering if isinstance(steering, Steering) else Steering(steering),
+        tolerance=tolerance,
         max_events=max_events,
+        likelihood=likelihood,
     )
     tables = tables_from(model, data)
     model = model.with_open(params if isinstance(params, Mapping) else ())
@@ -83,9 +91,13 @@ def log_likelihood(
     )
     problem.check_precision(values)
     simulator = Simulator(problem.system, Workers(), options.steering)
-    value, error, warnings = at_one_point(problem, simulator, streams, options, values, count)
-    result, counts = LogLikelihood(value), simulator.counts
-    result.standard_error, result.simulations, result.events = error, counts.simulations, counts.events
-    result.warnings = problem.notices + warnings
+    found = at_one_point(problem, simulator, streams, options, values, count)
+    result, counts = LogLikelihood(found.value), simulator.counts
+    result.standard_error, result.simulations, result.events = found.error, counts.simulations, counts.events
+    result.warnings, result.likelihood, result.lost_mass = (
+        problem.notices + found.warnings,
+        found.likelihood,
+        found.lost_mass,
+    )
     warn_caller(result.warnings)
     return result

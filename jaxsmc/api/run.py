@@ -12,10 +12,14 @@ import numpy as np
 from jaxsmc.api.checkpoint import Checkpoint, identity
 from jaxsmc.api.estimates import Findings
 from jaxsmc.errors import FitError, InputError
-from jaxsmc.likelihoods.interface import Likelihood
+from jaxsmc.likelihoods import choice
+from jaxsmc.likelihoods.choice import Choice
+from jaxsmc.likelihoods.interface import Smooth
+from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
-from jaxsmc.likelihoods.shared_paths import SharedPaths, shares_paths
+from jaxsmc.likelihoods.shared_paths import shares_paths
+from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.particles.candidates import Cloud
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
@@ -26,6 +30,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.samplers import diagnostics
 from jaxsmc.samplers.exact import ExactMethod, ExactState
+from jaxsmc.samplers.history import learn_row_by_row
 from jaxsmc.samplers.liu_west import Sweep, rough_exact_cost, take_next_row
 from jaxsmc.samplers.sources import first_state
 from jaxsmc.samplers.updating import reweight
@@ -52,14 +57,20 @@ class Run:
         if workers.processes > 1:
             require_same(lambda: identity(problem, options, streams))
         self.problem, self.streams, self.options, self.progress = problem, streams, options, progress
-        self.central = np.median(problem.prior.sample(Streams(0), 99), axis=0)
-        problem.check_precision(self.central)
+        if problem.model.each and options.method == "liu-west":
+            raise InputError("Liu-West cannot integrate out the values in [each]. Use method auto or exact.")
+        drawn = problem.prior.sample(Streams(0), 99)
+        self.probes = np.vstack([np.median(drawn, axis=0), drawn[:3]])  # parameter vectors, the most typical first
+        problem.check_precision(self.probes[0])
         self.simulator = Simulator(problem.system, workers, options.steering)
         self.started = time.perf_counter()
         self.checkpoint: Checkpoint | None = None
         self.sweep, self.first_sweep = Sweep(), Sweep()
         self.exact: ExactState | None = None
         self.pieces: int | None = None  # of the moment filter, if one is used
+        self.simulates = options.implies_simulation  # whether the master equation has been ruled out
+        self.choice: Choice | None = None
+        self.in_turn = not (problem.model.snapshots or problem.model.each)  # whether rows are taken in one by one
         self.exact_cost: float | None = None
         self.gave_up: str | None = None  # why the exact method was left
         self.notes: list[str] = []
@@ -76,6 +87,7 @@ class Run:
                 state.get("pieces"),
                 state.get("gave_up"),
             )
+            self.simulates = self.simulates or state.get("simulates", bool(self.sweep.steps))
             self.exact = ExactState.from_plain(state["exact"]) if state.get("exact") else None
             self.simulator.counts, self.exact_cost = Counts(**state["counts"]), state["exact_cost"]
             self.started -= state["seconds"]
@@ -87,6 +99,7 @@ class Run:
                 "sweep": self.sweep.to_plain(),
                 "exact": self.exact and self.exact.to_plain(),
                 "pieces": self.pieces,
+                "simulates": self.simulates,
                 "gave_up": self.gave_up,
                 "counts": asdict(self.simulator.counts),
                 "exact_cost": self.exact_cost,
@@ -97,21 +110,26 @@ class Run:
     @property
     def findings(self) -> Findings:
         notes = [f"This is the approximate Liu-West posterior{self.gave_up}"] * bool(self.gave_up) + self.notes
-        counts = self.simulator.counts
-        return Findings(
-            self.problem, self.options, self.streams, self.sweep, counts, self.started, self.exact_cost, notes
-        )
+        labels = (self.choice.name, self.choice.approximation) if self.choice and not self.gave_up else ()
+        if not labels and self.problem.model.is_stationary:
+            labels = choice.SIMULATED, "the stationary law is reached by simulating for a long time"
+        settings = self.problem, self.options, self.streams
+        return Findings(*settings, self.sweep, self.simulator.counts, self.started, self.exact_cost, notes, *labels)
 
     def note(self) -> None:
         self.progress.note(self.simulator.counts.simulations)
 
     def fit(self) -> Estimate:
         with self.keeping_good_rows():
+            if not self.simulates and (estimate := self.solved_estimate()):
+                return estimate
+            self.simulates, self.problem = True, choice.with_burn_in(self.problem, self.probes[:1])
             if self.options.method != "liu-west" and not self.gave_up:
-                if estimate := self.exact_estimate():
+                if estimate := self.simulated_estimate():
                     return estimate
                 if any(step["ess"] < self.options.ess for step in self.sweep.steps[len(self.first_sweep.steps) :]):
                     self.sweep, self.exact = self.first_sweep.copy(), None
+            self.problem = self.problem.one_by_one() if self.problem.model.snapshots else self.problem
             self.take_rows(self.sweep, self.streams, self.options)
             return self.findings.liu_west(self.second_opinion())
 
@@ -122,7 +140,7 @@ class Run:
             yield
         except FitError as error:
             self.notes.append(f"The fit stopped early. {error}")
-            if self.sweep.cloud is None:
+            if self.sweep.cloud is None or (self.choice and self.choice.name == choice.MASTER_EQUATION):
                 raise
             # The row that fails may only be the victim of an earlier one.
             message = " Earlier: ".join([str(error), *diagnostics.outliers(self.problem, self.sweep)])
@@ -142,7 +160,7 @@ class Run:
                 self.exact_cost = rough_exact_cost(self.problem, sweep, options.ess)
                 if not ahead and (ahead := self.wants_moments()):
                     moments = MomentFilter(self.problem, self.simulator.workers)
-                    self.simulator.workers.compile_ahead(functools.partial(moments.by_row, self.central[None]))
+                    self.simulator.workers.compile_ahead(functools.partial(moments.by_row, self.probes[:1]))
                 if self.exact_cost > _OUT_OF_REACH * self.budget:
                     return False
         return True
@@ -158,15 +176,64 @@ class Run:
             )
         return other if len(other.steps) == len(self.sweep.steps) else None
 
-    def exact_estimate(self) -> Estimate | None:
-        """None, with the reason in `gave_up`, if the method is auto and the exact posterior cannot be had."""
-        if not self.shared:
-            ParticleFilters(self.problem, self.simulator, self.options).compile_ahead(self.central)
-        if self.exact is None and not self.take_rows(self.sweep, self.streams, self.options, light=True):
-            self.over_budget()
+    def solved_estimate(self) -> Estimate | None:
+        """None if the master equation was not asked for by name, and is not the cheaper or turns out not to serve."""
+        masters = choice.solve_instead(self.problem, self.simulator, self.options, self.probes)
+        try:
+            if masters is None:
+                return None
+            self.choice = choice.solved(self.problem, self.simulator, masters, self.probes)
+            if self.exact is None:
+                self.find_the_posterior(self.choice.smooth, None)
+                self.learn_history(masters[0])
+            return self.exact_estimate(self.choice, may_give_up=False)
+        except (Unserved, FitError):
+            if self.options.likelihood == choice.MASTER_EQUATION:
+                raise
+            self.choice, self.exact, self.sweep = None, None, self.first_sweep.copy()
             return None
+
+    def learn_history(self, master: MasterEquation) -> None:
+        if self.in_turn:
+            self.progress.begin("History", len(self.problem.intervals), "row")
+            self.sweep = learn_row_by_row(self.problem, master, self.streams.child("history"), self.progress.reach)
+            self.save()
+
+    def find_the_posterior(self, smooth: Smooth | None, cloud: Cloud | None) -> None:
+        self.progress.begin("Finding the posterior", 1, "search")
+        self.exact = first_state(self.problem.prior, self.streams.child("sources"), cloud, smooth)
+
+    def simulated_estimate(self) -> Estimate | None:
+        """None, with the reason in `gave_up`, if the method is auto and the exact posterior cannot be had."""
+        problem, options = self.problem, self.options
+        if self.exact is None and self.in_turn and not self.is_small and not self.sweep.steps:
+            # Where it is cheap, the master equation is a better guide than the moment filter and Liu-West.
+            with contextlib.suppress(Unserved, FitError):
+                if masters := choice.solve_instead(
+                    problem, self.simulator, replace(options, likelihood="auto"), self.probes
+                ):
+                    self.find_the_posterior(masters[0], None)
+                    self.learn_history(masters[0])
+            self.exact = self.exact if self.sweep.steps else None
+        if self.exact is None and self.in_turn:
+            if not self.shared:
+                ParticleFilters(problem, self.simulator, options).compile_ahead(self.probes[0])
+            if not self.take_rows(self.sweep, self.streams, options, light=True):
+                self.over_budget()
+                return None
+        if self.exact is None:
+            self.pieces = 2 if not self.in_turn or self.wants_moments() else None
+        self.choice = choice.simulated(problem, self.simulator, options, bool(self.pieces), self.pieces or 2)
+        if self.exact is None:
+            self.find_the_posterior(self.choice.smooth, self.sweep.cloud)
+            self.pieces = getattr(self.choice.smooth, "pieces", self.pieces)
+            self.save()
+        return self.exact_estimate(self.choice, may_give_up=self.in_turn and options.method == "auto")
+
+    def exact_estimate(self, chosen: Choice, may_give_up: bool) -> Estimate | None:
+        """Where there is nothing to fall back on, it goes as far as the budget allows."""
         method = ExactMethod(
-            self.problem.prior, self.likelihood(), self.streams.child("exact"), self.options.ess, self.budget
+            self.problem.prior, chosen.likelihood, self.streams.child("exact"), self.options.ess, self.budget
         )
         state = self.exact
         assert state is not None
@@ -178,7 +245,9 @@ class Run:
                 self.note()
                 self.save()
                 if not method.is_finished(state) and not method.is_affordable(state):
-                    if state.draws.ess < _WORTH_KEEPING:
+                    if not may_give_up and (state.spent < self.budget or not state.draws.ess):
+                        continue
+                    if may_give_up and state.draws.ess < _WORTH_KEEPING:
                         self.over_budget()
                         return None
                     self.notes.append(
@@ -186,33 +255,19 @@ class Run:
                     )
                     break
         except FitError as error:
-            if self.options.method == "exact":
+            if not may_give_up:
                 raise
             self.gave_up = f", because the exact method failed. {error}"
             return None
         columns = state.draws.columns
+        units = {name: one for name, one in columns.items() if name.startswith("unit_")}
         cloud = Cloud(self.problem.prior.scale.from_free(columns["points"]), columns["states"], state.draws.log_weights)
-        return self.findings.exact(cloud, columns["blocks"], columns["doubts"])
+        return self.findings.exact(cloud, columns["blocks"], columns["doubts"], **units)
 
     def wants_moments(self) -> bool:
         problem = self.problem
         dear = not self.shared and rough_exact_cost(problem, self.sweep, self.options.ess) > _WORTH_LOOKING_AHEAD
         return has_moment_filter(problem) and (dear or not self.is_small)
-
-    def likelihood(self) -> Likelihood:
-        """It also finds where the exact method should first look, unless a checkpoint has said."""
-        problem = self.problem
-        if self.exact is None:
-            self.pieces = 2 if self.wants_moments() else None
-        moments = MomentFilter(problem, self.simulator.workers, self.pieces) if self.pieces else None
-        if self.exact is None:
-            self.progress.begin("Finding the posterior", 1, "search")
-            self.exact = first_state(problem.prior, self.streams.child("sources"), self.sweep.cloud, moments)
-            self.pieces = moments.pieces if moments else None
-            self.save()
-        if self.shared:
-            return SharedPaths(problem, self.simulator, self.options)
-        return ParticleFilters(problem, self.simulator, self.options, moments)
 
     def over_budget(self) -> None:
         self.gave_up = (
@@ -228,6 +283,9 @@ class Run:
 
     def update(self, earlier: Estimate) -> Estimate:
         """Carry on from an earlier estimate, whose rows are the first of this problem's."""
+        if earlier.likelihood == choice.MASTER_EQUATION or not self.in_turn or self.problem.model.is_stationary:
+            return self.fit()  # these have no hidden state to carry on, or are as quick to fit again
+        self.simulates = True
         start = Cloud(earlier.values, earlier.states, earlier.log_weights)
         self.first_sweep = Sweep(start, earlier.log_evidence, earlier.steps, earlier.trail)
         self.sweep, self.simulator.counts = self.first_sweep.copy(), Counts(**earlier.counts)

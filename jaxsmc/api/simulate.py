@@ -19,12 +19,14 @@ from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import check_model, split_overrides
 from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.initial_state import InitialState
+from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.legs import is_about_time
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.problem.precision import check_precision
 from jaxsmc.problem.system import System
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.burn_in import burnt_in
 from jaxsmc.simulation.options import check_whole
 from jaxsmc.simulation.timeline import make_timeline, read_times
 from jaxsmc.simulation.whole_paths import run_paths
@@ -33,7 +35,7 @@ from jaxsmc.simulation.whole_paths import run_paths
 def named_paths(
     model: Model, system: System, names: Mapping[str, Any], shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
-    trees = {name: model.derived.get(name, Name(name)) for name in (*system.species, *model.reported)}
+    trees = {name: model.derived.get(name, Name(name)) for name in (*system.species, *model.reported, *model.each)}
     return {
         name: names[name] if name in system.state_names else np.full(shape, evaluate(tree, names), float)
         for name, tree in trees.items()
@@ -73,8 +75,13 @@ def simulate(
     given, counts = split_overrides(model, params)
     table = None if covariates is None else as_data(covariates, model.free_names())
     clock = _clock(table, times)
-    start = read_times(times, clock)[0] if model.start is None else clock.read(model.start, "start")
-    times, system, constants = read_times(times, clock, start), system_for(model, ()), {**model.constants, **given}
+    first = min(0, read_times(times, clock)[0]) if model.snapshots else read_times(times, clock)[0]
+    start = first if model.start is None or model.is_stationary else clock.read(model.start, "start")
+    times, system, constants = (
+        read_times(times, clock, start),
+        system_for(model, tuple(model.each)),
+        {**model.constants, **given},
+    )
 
     needed = {
         name for name, place in model.uses().items() if observe or not place.startswith(("[observe]", "[derived]"))
@@ -98,8 +105,11 @@ def simulate(
                 f"{name}=COUNT)."
             )
 
-    timeline, values = make_timeline(model, system, start, times, constants, table, clock), np.empty((count, 0))
-    starts, _ = InitialState(system, entries, timeline.fixed[0]).draw(streams, values)
+    timeline = make_timeline(model, system, start, times, constants, table, clock)
+    values = np.empty((count, 0))
+    values = Laws(model, system).draw(streams, values, timeline.fixed[0]) if model.each else values
+    opening = InitialState(system, entries, timeline.fixed[0])
+    starts = burnt_in(opening, streams, values) if model.is_stationary else opening.draw(streams, values)[0]
     check_precision(system, values[0], timeline.fixed[0], starts[:8], times[-1] - start)
     states, result = run_paths(
         system, streams, values, starts, timeline, check_whole("max_events", max_events, 1, limits.MAX_EVENTS)

@@ -19,7 +19,7 @@ from jaxsmc.data.dates import DAY
 from jaxsmc.errors import quote
 from jaxsmc.problem.binding import wanted_columns
 from jaxsmc.results.archive import write_atomically
-from jaxsmc.simulation.options import PROPOSALS
+from jaxsmc.simulation.options import LIKELIHOODS, PROPOSALS
 
 Command = Callable[..., None]
 _READER_OPTIONS = ("time", "delimiter", "decimal", "dayfirst", "encoding", "sheet")
@@ -47,6 +47,7 @@ max_events_flag = click.option(
     "--max-events", type=float, metavar="N", help="The event cap for one path over one interval."
 )
 matching_flags = _options(
+    click.option("--likelihood", type=click.Choice(LIKELIHOODS), default="auto", show_default=True),
     click.option("--proposal", type=click.Choice(PROPOSALS), default="auto", show_default=True),
     click.option(
         "--steering", default="local-linear", metavar="RULE", show_default=True, help="The rule for steered proposals."

@@ -28,17 +28,25 @@ from jaxsmc.results.estimate import finite_or_none
 @click.argument("data_file", metavar="DATA", type=path_type)
 @set_flag
 @click.option("--simulations", type=int, default=1000, metavar="N", show_default=True, help="For each interval.")
+@click.option("--series", metavar="COLUMN", help="Sum over the series of a long table.")
 @matching_flags
 @seed_flag
 @json_flag
 @reader_flags
 def loglik(
-    model_file: Path, data_file: Path, settings: tuple[str, ...], seed: int, as_json: bool, **options: Any
+    model_file: Path,
+    data_file: Path,
+    settings: tuple[str, ...],
+    seed: int,
+    series: str | None,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """The log of an unbiased estimate of the likelihood, at the values given with --set."""
     model = jaxsmc.load_model(model_file)
+    data = read_table(model, data_file, options, series)
     result = jaxsmc.log_likelihood(
-        seed, model, read_table(model, data_file, options), parse_settings(settings), **options
+        seed, model, data if series is None else list(data.values()), parse_settings(settings), **options
     )
     show(
         json.dumps(finite_or_none({"log_likelihood": float(result), **vars(result)}))

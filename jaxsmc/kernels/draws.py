@@ -3,16 +3,18 @@
 Small means are inverted term by term. Large ones use Hörmann's transformed rejection (BTRS and PTRS), and the gamma
 uses Marsaglia and Tsang's. Each loop runs until every lane has its draw, and not at all if no lane needs it. Counts
 are found as whole offsets from the mode, and densities as deviances, so nothing large is rounded or subtracted.
+
+Each sampler takes the lanes' generators and gives them back. A lane's moves on only by what that lane uses.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.random_bits import fine_uniform, threefry, uniform
+from jaxsmc.kernels.random_bits import Generator, fine_uniform, two_words, uniform
 
 _SMALL_MEAN = 10.0  # the rejection methods hold from here on
 _TERMS_PER_TURN = 4
@@ -20,56 +22,70 @@ _MOST_ATTEMPTS = 200  # only an invalid argument could need so many
 LARGEST_MEAN = 2e9
 
 
-class Source(NamedTuple):
-    """Random bits for one draw in every lane."""
-
-    key: tuple[Array, Array]
-    streams: Array
-
-    def child(self, number: Any) -> "Source":
-        return Source(threefry(self.key, jnp.asarray(number).astype(jnp.uint32), np.uint32(0xFFFFFFFF)), self.streams)
-
-    def words(self, attempt: Any = 0) -> tuple[Array, Array]:
-        return threefry(self.key, self.streams, jnp.asarray(attempt).astype(jnp.uint32))
+Drawn = tuple[Array, Generator]
+Attempt = Callable[[Array, Array], tuple[Array, Array]]  # from two words to a value, and whether to accept it
 
 
 def _normal(bits: Array) -> Array:
     return np.float32(np.sqrt(2)) * lax.erf_inv(2 * uniform(bits) - 1)
 
 
-def normal(source: Source) -> Array:
-    return _normal(source.words()[0])
+def normal(generator: Generator) -> Drawn:
+    words, generator = two_words(generator)
+    return _normal(words[0]), generator
 
 
-def _until_accepted(source: Source, wanted: Array, attempt: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
-    """`attempt` turns two words into a value and whether to accept it. NaN marks a lane that is still waiting."""
-
-    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, found = carry
-        value, accepted = attempt(*source.words(turn))
-        return turn + 1, jnp.where(jnp.isnan(found) & accepted, value, found)
-
-    start = jnp.int32(1), jnp.where(wanted, np.float32(np.nan), np.float32(0))
-    return lax.while_loop(lambda carry: jnp.isnan(carry[1]).any() & (carry[0] < _MOST_ATTEMPTS), again, start)[1]
+def _any(flags: Array) -> Array:
+    """By a sum, which vectorises."""
+    return flags.astype(jnp.int32).sum() > 0
 
 
-def _invert(source: Source, wanted: Array, log_none: Array, rise: Callable[[Array], Array]) -> Array:
+def _until_accepted(generator: Generator, wanted: Array, prepare: Callable[[], Attempt]) -> Drawn:
+    """NaN marks a lane that is still waiting."""
+
+    def reject() -> Drawn:
+        attempt = prepare()
+
+        def again(carry: tuple[Array, Array, Generator]) -> tuple[Array, Array, Generator]:
+            turn, found, before = carry
+            (words, after), waiting = two_words(before), jnp.isnan(found)
+            value, accepted = attempt(*words)
+            return (
+                turn + 1,
+                jnp.where(waiting & accepted, value, found),
+                tuple(jnp.where(waiting, *pair) for pair in zip(after, before)),
+            )
+
+        start = jnp.int32(0), jnp.where(wanted, np.float32(np.nan), np.float32(0)), generator
+        return lax.while_loop(lambda carry: _any(jnp.isnan(carry[1])) & (carry[0] < _MOST_ATTEMPTS), again, start)[1:]
+
+    return lax.cond(_any(wanted), reject, lambda: (jnp.zeros(wanted.shape, jnp.float32), generator))
+
+
+def _invert(
+    generator: Generator, wanted: Array, log_none: Callable[[], Array], rise: Callable[[Array], Array]
+) -> Drawn:
     """Counting down the upper tail, so that a chance of 1e-9 is not lost beside 1. `rise(k)` is p(k)/p(k - 1)."""
+    words, generator = two_words(generator)
 
-    def further(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, mass, beyond, found = carry
-        for _ in range(_TERMS_PER_TURN):
-            k = k + 1
-            found = jnp.where(beyond > 0, k, found)
-            mass = mass * rise(k)
+    def count() -> Array:
+        def further(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            k, mass, beyond, found = carry
+            for _ in range(_TERMS_PER_TURN):
+                k = k + 1
+                found = jnp.where(beyond > 0, k, found)
+                mass = mass * rise(k)
+                beyond = beyond - mass
             # What rounding leaves of the tail must not outlast the terms.
-            beyond = jnp.where((rise(k + 1) < 0.5) & (mass * rise(k + 1) <= negligible), 0, beyond - mass)
-        return k, mass, beyond, found
+            return k, mass, jnp.where(mass <= negligible, 0, beyond), found
 
-    some = -jnp.expm1(log_none)
-    negligible, beyond = 1e-8 * some, jnp.where(wanted, some - fine_uniform(*source.words()), 0)
-    start: tuple[Array, ...] = jnp.float32(0), jnp.exp(log_none), beyond, jnp.zeros_like(beyond)
-    return lax.while_loop(lambda carry: (carry[2] > 0).any(), further, start)[3]
+        log_chance = log_none()
+        some = -jnp.expm1(log_chance)
+        negligible, beyond = 1e-9 * some, jnp.where(wanted, some - fine_uniform(*words), 0)
+        start: tuple[Array, ...] = jnp.float32(0), jnp.exp(log_chance), beyond, jnp.zeros_like(beyond)
+        return lax.while_loop(lambda carry: _any(carry[2] > 0), further, start)[3]
+
+    return lax.cond(_any(wanted), count, lambda: jnp.zeros(wanted.shape, jnp.float32)), generator
 
 
 def _stirling_error(z: Array) -> Array:
@@ -87,97 +103,110 @@ def _deviance(base: Array, gap: Array) -> Array:
     return jnp.where(jnp.abs(ratio) < 0.2, near, (base + gap) * jnp.log((1 + ratio) / (1 - ratio)) - gap)
 
 
-def poisson(source: Source, mean: Array) -> Array:
-    mean = jnp.minimum(jnp.broadcast_to(mean, source.streams.shape), LARGEST_MEAN)
+def poisson(generator: Generator, mean: Array) -> Drawn:
+    mean = jnp.minimum(jnp.broadcast_to(mean, generator[0].shape), LARGEST_MEAN)
     large, mode = mean >= _SMALL_MEAN, jnp.floor(mean)
-    b = 0.931 + 2.53 * jnp.sqrt(mean)
-    a, scale = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
 
-    def attempt(first: Array, second: Array) -> tuple[Array, Array]:
-        u = uniform(first) - 0.5
-        inverse = 1 / (0.5 - jnp.abs(u))
-        offset = jnp.floor((2 * a * inverse + b) * u + (mean - mode + 0.43))
-        k, height = mode + offset, uniform(second) * scale / (a * inverse * inverse + b)
-        log_height = jnp.log(height * jnp.sqrt(jnp.where(k > 0, np.float32(2 * np.pi) * k, 1)))
-        log_mass = jnp.where(k > 0, -_deviance(mean, offset - (mean - mode)) - _stirling_error(k), -mean)
-        return offset, (k >= 0) & (log_height <= log_mass)
+    def prepare() -> Attempt:
+        b = 0.931 + 2.53 * jnp.sqrt(mean)
+        a, scale = -0.059 + 0.02483 * b, 1.1239 + 1.1328 / (b - 3.4)
 
-    few = _invert(source, ~large, -mean, lambda k: mean * (1 / k))
-    return jnp.where(large, mode, few).astype(jnp.int32) + _until_accepted(source, large, attempt).astype(jnp.int32)
+        def attempt(first: Array, second: Array) -> tuple[Array, Array]:
+            u = uniform(first) - 0.5
+            inverse = 1 / (0.5 - jnp.abs(u))
+            offset = jnp.floor((2 * a * inverse + b) * u + (mean - mode + 0.43))
+            k, height = mode + offset, uniform(second) * scale / (a * inverse * inverse + b)
+            log_height = jnp.log(height * jnp.sqrt(jnp.where(k > 0, np.float32(2 * np.pi) * k, 1)))
+            log_mass = jnp.where(k > 0, -_deviance(mean, offset - (mean - mode)) - _stirling_error(k), -mean)
+            return offset, (k >= 0) & (log_height <= log_mass)
+
+        return attempt
+
+    few, generator = _invert(generator, ~large, lambda: -mean, lambda k: mean * (1 / k))
+    offset, generator = _until_accepted(generator, large, prepare)
+    return jnp.where(large, mode, few).astype(jnp.int32) + offset.astype(jnp.int32), generator
 
 
-def binomial(source: Source, trials: Array, hit: Array, miss: Array) -> Array:
+def binomial(generator: Generator, trials: Array, hit: Array, miss: Array) -> Drawn:
     """`hit` and `miss` sum to one. Both are asked for, since either may be too small to get from the other."""
-    n = jnp.broadcast_to(trials, source.streams.shape).astype(jnp.float32)
+    n = jnp.broadcast_to(trials, generator[0].shape).astype(jnp.float32)
     p, q = jnp.minimum(hit, miss), jnp.maximum(hit, miss)
     mean, odds = n * p, p / q
-    large, mode, spread = mean >= _SMALL_MEAN, jnp.floor(mean + p), jnp.sqrt(mean * q)
-    b = 1.15 + 2.53 * spread
-    a, scale = -0.0873 + 0.0248 * b + 0.01 * p, (2.83 + 5.1 / b) * spread
-    below, above = mode + 1, n - mode + 1
-    slope = jnp.log1p((mean - mode + 2 * p - 1) / (q * below))
-    at_mode = _stirling_error(below) + _stirling_error(above)
+    large, mode = mean >= _SMALL_MEAN, jnp.floor(mean + p)
 
-    def attempt(first: Array, second: Array) -> tuple[Array, Array]:
-        u = uniform(first) - 0.5
-        inverse = 1 / (0.5 - jnp.abs(u))
-        offset = jnp.floor((2 * a * inverse + b) * u + (mean - mode + 0.5))
-        hits, misses = below + offset, above - offset  # each one more than the count
-        height = uniform(second) * scale / (a * inverse * inverse + b) * jnp.sqrt(below * above / (hits * misses))
-        log_ratio = offset * slope - _deviance(below, offset) - _deviance(above, -offset)
-        log_ratio += at_mode - _stirling_error(hits) - _stirling_error(misses)
-        return offset, (hits >= 1) & (misses >= 1) & (jnp.log(height) <= log_ratio)
+    def prepare() -> Attempt:
+        spread, below, above = jnp.sqrt(mean * q), mode + 1, n - mode + 1
+        b = 1.15 + 2.53 * spread
+        a, scale = -0.0873 + 0.0248 * b + 0.01 * p, (2.83 + 5.1 / b) * spread * jnp.sqrt(below * above)
+        slope = jnp.log1p((mean - mode + 2 * p - 1) / (q * below))
+        at_mode = _stirling_error(below) + _stirling_error(above)
 
-    few = _invert(source, ~large, n * jnp.log1p(-p), lambda k: (n - (k - 1)) * odds * (1 / k))
-    rarer = jnp.where(large, mode, few).astype(jnp.int32) + _until_accepted(source, large, attempt).astype(jnp.int32)
-    return jnp.where(hit <= miss, rarer, trials - rarer)
+        def attempt(first: Array, second: Array) -> tuple[Array, Array]:
+            u = uniform(first) - 0.5
+            inverse = 1 / (0.5 - jnp.abs(u))
+            offset = jnp.floor((2 * a * inverse + b) * u + (mean - mode + 0.5))
+            hits, misses = below + offset, above - offset  # each one more than the count
+            height = uniform(second) * scale / ((a * inverse * inverse + b) * jnp.sqrt(hits * misses))
+            log_ratio = offset * slope - _deviance(below, offset) - _deviance(above, -offset)
+            log_ratio += at_mode - _stirling_error(hits) - _stirling_error(misses)
+            return offset, (hits >= 1) & (misses >= 1) & (jnp.log(height) <= log_ratio)
+
+        return attempt
+
+    few, generator = _invert(
+        generator, ~large & (mean > 0), lambda: n * jnp.log1p(-p), lambda k: (n - (k - 1)) * odds * (1 / k)
+    )
+    offset, generator = _until_accepted(generator, large, prepare)
+    rarer = jnp.where(large, mode, few).astype(jnp.int32) + offset.astype(jnp.int32)
+    return jnp.where(hit <= miss, rarer, trials - rarer), generator
 
 
-def unit_gamma(source: Source, shape: Array) -> Array:
+def unit_gamma(generator: Generator, shape: Array) -> Drawn:
     """A gamma with mean one."""
-    shape = jnp.clip(jnp.broadcast_to(shape, source.streams.shape), 1e-30, 1e30)
+    shape = jnp.clip(jnp.broadcast_to(shape, generator[0].shape), 1e-30, 1e30)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    c = lax.rsqrt(9 * d)
+    c = 1 / jnp.sqrt(9 * d)
 
     def attempt(first: Array, second: Array) -> tuple[Array, Array]:
-        x = _normal(first)
-        t = c * x
+        t = c * _normal(first)
         cube = (1 + t) ** 3
-        near = d * (t * t) ** 2 * (-3 / 4 + t * (3 / 5 + t * (-1 / 2 + t * (3 / 7 - t * 3 / 8))))
-        log_chance = jnp.where(jnp.abs(t) < 0.1, near, x * x / 2 + d * (1 - cube + jnp.log(cube)))
+        near = (t * t) ** 2 * (-3 / 4 + t * (3 / 5 + t * (-1 / 2 + t * (3 / 7 - t * 3 / 8))))
+        log_chance = d * jnp.where(jnp.abs(t) < 0.1, near, 4.5 * t * t + 1 - cube + jnp.log(cube))
         return cube, (t > -1) & (jnp.log(uniform(second)) < log_chance)
 
-    boost = jnp.where(shape < 1, jnp.exp(jnp.log(fine_uniform(*source.words())) / shape), 1)
-    return _until_accepted(source, shape == shape, attempt) * (d / shape) * boost
+    words, generator = two_words(generator)
+    boost = jnp.where(shape < 1, jnp.exp(jnp.log(fine_uniform(*words)) / shape), 1)
+    cube, generator = _until_accepted(generator, shape == shape, lambda: attempt)
+    return cube * (d / shape) * boost, generator
 
 
-def _beta_binomial(source: Source, concentration1: Array, concentration0: Array, total_count: Array) -> Array:
-    hit, miss = (
-        one * unit_gamma(source.child(n), one) + 1e-37 for n, one in enumerate((concentration1, concentration0))
-    )
-    return binomial(source, total_count, hit / (hit + miss), miss / (hit + miss))
+def _beta_binomial(generator: Generator, concentration1: Array, concentration0: Array, total_count: Array) -> Drawn:
+    hit, generator = unit_gamma(generator, concentration1)
+    miss, generator = unit_gamma(generator, concentration0)
+    hit, miss = hit * concentration1 + 1e-37, miss * concentration0 + 1e-37
+    return binomial(generator, total_count, hit / (hit + miss), miss / (hit + miss))
 
 
-def _gamma_poisson(source: Source, concentration: Any, mean: Array) -> Array:
-    return poisson(source, mean * unit_gamma(source.child(0), concentration))
+def _gamma_poisson(generator: Generator, concentration: Any, mean: Array) -> Drawn:
+    factor, generator = unit_gamma(generator, concentration)
+    return poisson(generator, mean * factor)
 
 
-def _discrete_uniform(source: Source, low: Array, high: Array) -> Array:
+def _discrete_uniform(generator: Generator, low: Array, high: Array) -> Drawn:
     """A word from the incomplete last cycle gives way to the second, which leaves a bias of (range/2**32)²."""
-    span = jnp.maximum(high - low + 1, 1).astype(jnp.uint32)
-    first, second = source.words()
+    span, ((first, second), generator) = jnp.maximum(high - low + 1, 1).astype(jnp.uint32), two_words(generator)
     fair = first - first % span <= np.uint32(0) - span
-    return low + (jnp.where(fair, first, second) % span).astype(jnp.int32)
+    return low + (jnp.where(fair, first, second) % span).astype(jnp.int32), generator
 
 
 # By NumPyro's names for the families and their arguments. Counts come in as int32.
-COUNT_SAMPLERS: dict[str, Callable[..., Array]] = {
-    "Bernoulli": lambda source, probs: binomial(source, jnp.int32(1), probs, 1 - probs),
+COUNT_SAMPLERS: dict[str, Callable[..., Drawn]] = {
+    "Bernoulli": lambda bits, probs: binomial(bits, jnp.int32(1), probs, 1 - probs),
     "BetaBinomial": _beta_binomial,
-    "Binomial": lambda source, total_count, probs: binomial(source, total_count, probs, 1 - probs),
+    "Binomial": lambda bits, total_count, probs: binomial(bits, total_count, probs, 1 - probs),
     "DiscreteUniform": _discrete_uniform,
-    "GammaPoisson": lambda source, concentration, rate: _gamma_poisson(source, concentration, concentration / rate),
-    "Geometric": lambda source, probs: _gamma_poisson(source, np.float32(1), (1 - probs) / probs),
-    "NegativeBinomial2": lambda source, mean, concentration: _gamma_poisson(source, concentration, mean),
-    "Poisson": lambda source, rate: poisson(source, rate),
+    "GammaPoisson": lambda bits, concentration, rate: _gamma_poisson(bits, concentration, concentration / rate),
+    "Geometric": lambda bits, probs: _gamma_poisson(bits, np.float32(1), (1 - probs) / probs),
+    "NegativeBinomial2": lambda bits, mean, concentration: _gamma_poisson(bits, concentration, mean),
+    "Poisson": lambda bits, rate: poisson(bits, rate),
 }

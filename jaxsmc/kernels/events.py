@@ -5,20 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.network import Event, Lanes, Network
+from jaxsmc.kernels.random_bits import Seed
 
 _Outcome = tuple[Lanes, Array]
 
 
 def _apply(
-    number: int, event: Event, due: Array, before: _Outcome, values: Lanes, elapsed: Any, source: Source
+    number: int, event: Event, due: Array, before: _Outcome, values: Lanes, elapsed: Any, seed: Seed
 ) -> _Outcome:
     """A lane that fails keeps its state, for the message."""
     state, failure = before
 
     def happen() -> _Outcome:
-        after, valid = event.apply(state, values, elapsed, source.child(number))
+        after, valid = event.apply(state, values, elapsed, seed.child(number))
         changed = tuple(jnp.where(due & valid & (failure == 0), new, old) for new, old in zip(after, state))
         return changed, jnp.where(due & ~valid & (failure == 0), number, failure)
 
@@ -26,7 +26,7 @@ def _apply(
 
 
 def triggered(
-    network: Network, before: Lanes, then: Any, state: Lanes, now: Any, values: Lanes, source: Source
+    network: Network, before: Lanes, then: Any, state: Lanes, now: Any, values: Lanes, seed: Seed
 ) -> _Outcome:
     """After the state has moved on from `before`: the events whose conditions turned true, and any they set off."""
     triggers = [(number, one, one.condition) for number, one in enumerate(network.events, 1) if one.condition]
@@ -36,7 +36,7 @@ def triggered(
         holds = [condition(outcome[0], values, now) != 0 for *_, condition in triggers]
         for (number, event, _), was, is_now in zip(triggers, held, holds):
             if turn < len(triggers):
-                outcome = _apply(number, event, is_now & ~was, outcome, values, now, source.child(turn))
+                outcome = _apply(number, event, is_now & ~was, outcome, values, now, seed.child(turn))
             else:  # they set each other off in a circle
                 outcome = outcome[0], jnp.where(is_now & ~was & (outcome[1] == 0), number, outcome[1])
         held = holds
@@ -44,12 +44,12 @@ def triggered(
 
 
 def timed(
-    network: Network, which: Array, due: Array, state: Lanes, values: Lanes, elapsed: Array, source: Source
+    network: Network, which: Array, due: Array, state: Lanes, values: Lanes, elapsed: Array, seed: Seed
 ) -> _Outcome:
     """The timed event numbered `which`, or none for 0."""
     outcome = state, jnp.zeros(state[0].shape, jnp.int32)
     for number, event in enumerate(network.events, 1):
         if event.condition is None:
-            outcome = _apply(number, event, due & (which == number), outcome, values, elapsed, source)
-    after, failure = triggered(network, state, elapsed, outcome[0], elapsed, values, source.child(0))
+            outcome = _apply(number, event, due & (which == number), outcome, values, elapsed, seed)
+    after, failure = triggered(network, state, elapsed, outcome[0], elapsed, values, seed.child(0))
     return after, jnp.where(outcome[1] > 0, outcome[1], failure)

@@ -9,6 +9,7 @@ Every path takes the same steps, so the lanes need no queue: they go through the
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,6 @@ from jax import Array, lax
 
 from jaxsmc.kernels import draws, events
 from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
-from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.jobs import (
     BAD_BOUND,
     BAD_RATE,
@@ -33,6 +33,7 @@ from jaxsmc.kernels.jobs import (
     take,
 )
 from jaxsmc.kernels.network import Lanes, Network, combine, total
+from jaxsmc.kernels.random_bits import Generator, Seed
 
 
 def exits(network: Network) -> dict[int | None, list[int]]:
@@ -51,6 +52,22 @@ def _log_ratio(count: Array, true: Array, proposed: Array) -> Array:
     return jnp.where(count > 0, count * jnp.log(true / proposed), 0)
 
 
+def _in_turn(
+    draw: Callable[..., Any], generator: Generator, arguments: Sequence[tuple[Array, ...]]
+) -> tuple[list[Array], Generator]:
+    """A loop over the draws, so that a sampler is compiled once however many reactions use it."""
+    if not arguments:
+        return [], generator
+
+    def one(carry: tuple[Generator, Array], given: tuple[Array, ...]) -> tuple[tuple[Generator, Array], Array]:
+        drawn, generator, left = draw(*carry, *given)
+        return (generator, left), drawn
+
+    start = generator, jnp.zeros(generator[0].shape, jnp.int32)
+    (generator, _), drawn = lax.scan(one, start, tuple(jnp.stack(column) for column in zip(*arguments)))
+    return list(drawn), generator
+
+
 class _Path(NamedTuple):
     state: Lanes
     status: Array
@@ -64,23 +81,34 @@ class _Stepper:
         self.span, self.steps = jobs.durations.max(), jobs.fixed[network.steps_at].astype(jnp.int32)
         self.length, self.fixed = self.span / jnp.maximum(self.steps, 1), tuple(jobs.fixed)
 
-    def firings(self, state: Lanes, means: Lanes, source: Source) -> list[Array]:
-        """`means` is each rate times the step."""
-        found: dict[int, Array] = {}
-        for species, reactions in exits(self.network).items():
-            if species is None:
-                found |= {one: draws.poisson(source.child(one), means[one]) for one in reactions}
-                continue
-            hazard = total([means[one] for one in reactions]) / jnp.maximum(state[species], 1)
-            left = draws.binomial(source.child(reactions[-1]), state[species], -jnp.expm1(-hazard), jnp.exp(-hazard))
+    def firings(self, state: Lanes, means: Lanes, generator: Generator) -> tuple[list[Array], Generator]:
+        """`means` is each rate times the step. A species' leavers are drawn first, and then shared out in turn."""
+        groups, chances = exits(self.network), []
+        sources = groups.pop(None, [])
+        for species, reactions in groups.items():
+            heads = state[species or 0]
+            hazard = total([means[one] for one in reactions]) / jnp.maximum(heads, 1)
+            chances.append((heads, -jnp.expm1(-hazard), jnp.exp(-hazard)))
             for position, one in enumerate(reactions[:-1], 1):
                 later = total([means[other] for other in reactions[position:]])
-                both = means[one] + later
-                share, rest = jnp.where(both > 0, means[one] / both, 0), jnp.where(both > 0, later / both, 1)
-                found[one] = draws.binomial(source.child(one), left, share, rest)
-                left = left - found[one]
-            found[reactions[-1]] = left
-        return [found[reaction] for reaction in range(len(means))]
+                both = jnp.maximum(means[one] + later, 1e-37)
+                chances.append((jnp.full_like(heads, -1), means[one] / both, later / both))
+
+        def share_out(
+            generator: Generator, left: Array, heads: Array, *chance: Array
+        ) -> tuple[Array, Generator, Array]:
+            drawn, generator = draws.binomial(generator, jnp.where(heads < 0, left, heads), *chance)
+            return drawn, generator, jnp.where(heads < 0, left - drawn, drawn)
+
+        arrivals, generator = _in_turn(
+            lambda bits, left, mean: (*draws.poisson(bits, mean), left), generator, [(means[one],) for one in sources]
+        )
+        shares, generator = _in_turn(share_out, generator, chances)
+        found = dict(zip(sources, arrivals))
+        for reactions in groups.values():
+            (leavers, *first), shares = shares[: len(reactions)], shares[len(reactions) :]
+            found |= dict(zip(reactions, [*first, total([leavers, *(-one for one in first)])]))
+        return [found[reaction] for reaction in range(len(means))], generator
 
     def log_weight(self, state: Lanes, fired: list[Array], true: Lanes, proposed: Lanes) -> Array:
         terms = [_log_ratio(*one) for one in zip(fired, true, proposed)]
@@ -105,16 +133,19 @@ class _Stepper:
                 stock[index] = stock[index] - each * fired[reaction]
         return tuple(count + combine(changes, fired) for count, changes in zip(state, zip(*jumps)))
 
-    def step(self, index: Array, path: _Path, values: Lanes, memory: Any, streams: Array) -> _Path:
-        network, once, length, running = self.network, self.once, self.length, path.status == FINISHED
-        source, elapsed = Source((self.jobs.key[0], self.jobs.key[1]), streams).child(index), index * length
+    def step(
+        self, index: Array, carry: tuple[_Path, Generator], values: Lanes, memory: Any, seed: Seed
+    ) -> tuple[_Path, Generator]:
+        (path, generator), network, once, length = carry, self.network, self.once, self.length
+        running, elapsed, noises, walks = path.status == FINISHED, index * length, {}, {}
         scales = [jnp.broadcast_to(one.scale(path.state, values, elapsed), running.shape) for one in network.random]
-        randoms = [
-            (one, scale, source.child(len(network.jumps) + one.position)) for one, scale in zip(network.random, scales)
-        ]
-        noises = {
-            one.position: draws.unit_gamma(bits, length / scale**2) for one, scale, bits in randoms if not one.is_walk
-        }
+        for one, scale in zip(network.random, scales):
+            if one.is_walk:
+                change, generator = draws.normal(generator)
+                walks[one.position] = network.as_floats(path.state)[one.position] + scale * jnp.sqrt(length) * change
+            else:
+                noise, generator = draws.unit_gamma(generator, length / scale**2)
+                noises[one.position] = once(noise)
         state = _with_reals(path.state, noises)
 
         rates = tuple(map(once, propensities(network, state, values, elapsed)))
@@ -131,26 +162,18 @@ class _Stepper:
             proposed = tuple(
                 once(new) if _is_simple(jump) else old for new, old, jump in zip(tilted, means, network.jumps)
             )
-        fired = self.firings(state, proposed, source)
+        fired, generator = self.firings(state, proposed, generator)
         log_weight = path.log_weight + self.log_weight(state, fired, means, proposed) if guided else path.log_weight
 
-        floats = network.as_floats(state)
-        walks = {
-            one.position: floats[one.position] + scale * jnp.sqrt(length) * draws.normal(bits)
-            for one, scale, bits in randoms
-            if one.is_walk
-        }
         after = _with_reals(self.moved(state, fired), walks)
-        after, failure = events.triggered(
-            network, state, elapsed, after, elapsed + length, values, source.child(1 << 20)
-        )
+        after, failure = events.triggered(network, state, elapsed, after, elapsed + length, values, seed.child(index))
         status = jnp.where(failure > 0, BAD_BOUND + failure, FINISHED)
         status = jnp.where(~in_range | has_overflowed(network, after), OVERFLOWED, status)
         status = jnp.where(running, jnp.where(valid, status, BAD_RATE), path.status)
         state = tuple(
             jnp.where(active, new, jnp.where(running, now, old)) for new, now, old in zip(after, state, path.state)
         )
-        return _Path(state, status.astype(jnp.int32), log_weight)
+        return _Path(state, status.astype(jnp.int32), log_weight), generator
 
     def block(self, width: int, number: Array, written: _Path) -> _Path:
         jobs, job = self.jobs, number * width + jnp.arange(width, dtype=jnp.int32)
@@ -162,9 +185,9 @@ class _Stepper:
         start = _Path(
             tuple(take(row, job) for row in jobs.states), jnp.where(idle, -1, zeros), zeros.astype(jnp.float32)
         )
-        memory, streams = self.proposal.begin(job, owner), jobs.first_stream + job.astype(jnp.uint32)
-        step = functools.partial(self.step, values=values, memory=memory, streams=streams)
-        path = lax.fori_loop(np.int32(0), self.steps, step, start)
+        seed = Seed((jobs.key[0], jobs.key[1]), jobs.first_stream + job.astype(jnp.uint32))
+        step = functools.partial(self.step, values=values, memory=self.proposal.begin(job, owner), seed=seed)
+        path, _ = lax.fori_loop(np.int32(0), self.steps, step, (start, seed.generator()))
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, number * width, 0), written, path
         )

@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from jaxsmc.kernels import events, thinning
 from jaxsmc.kernels.backend import Layout, Once
-from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.jobs import (
     BAD_BOUND,
     BAD_RATE,
@@ -34,7 +33,7 @@ from jaxsmc.kernels.jobs import (
 )
 from jaxsmc.kernels.lane_queue import run_queue
 from jaxsmc.kernels.network import Lanes, Network, total
-from jaxsmc.kernels.random_bits import spare_uniform, threefry, uniform
+from jaxsmc.kernels.random_bits import Generator, Seed, spare_uniform, two_words, uniform
 
 _SPARE_STEPS = 1 << 16
 
@@ -47,6 +46,7 @@ class _Path(NamedTuple):
     remaining: Array
     lost_time: Array  # Kahan's compensation, which keeps the clock true over millions of events
     events: Array
+    generator: Generator
     window: Array | None  # for rates that change with time
     memory: Any
     record: Any
@@ -84,6 +84,8 @@ class _Loop:
         self.proposal, self.recorder = proposal, recorder
         self.fixed, self.once = tuple(jobs.fixed), Once(jobs.size)
         self.no_event = np.int32(len(network.jumps))
+        self.key = jobs.key[0], jobs.key[1]
+        self.generators = Seed(self.key, jobs.first_stream + jnp.arange(len(jobs.owner), dtype=jnp.uint32)).generator()
         self.span = jobs.durations.max()
         self.elementwise = network.elementwise and proposal.elementwise
 
@@ -102,6 +104,7 @@ class _Loop:
             remaining=take(jobs.durations, index),
             lost_time=zeros.astype(jnp.float32),
             events=zeros,
+            generator=tuple(take(words, index) for words in self.generators),
             window=None if self.network.rate_bounds is None else take(jobs.durations, index),
             memory=self.proposal.begin(index, owner),
             record=self.recorder.begin(index),
@@ -129,12 +132,12 @@ class _Loop:
         excess = None if proposed is None else total_rate - total(true_rates)
         return thinning.Wait(total_rate, wait, room, renewal, true_rates, choice, excess)
 
-    def step(self, path: _Path, values: Lanes, bits: tuple[Array, Array], source: Source) -> _Path:
+    def step(self, path: _Path, values: Lanes, seed: Seed) -> _Path:
         network, pending = self.network, path.pending
-        state = self.apply(path.state, pending)
+        state, (bits, generator) = self.apply(path.state, pending), two_words(path.generator)
         if any(one.condition for one in network.events):
             now = self.span - path.remaining
-            state, failure = events.triggered(network, path.state, now, state, now, values, source)
+            state, failure = events.triggered(network, path.state, now, state, now, values, seed)
             pending = jnp.where(failure > 0, self.stopped(BAD_BOUND) + failure, pending)
         running, exponential = pending <= self.no_event, -jnp.log(uniform(bits[0]))
         if path.window is None:
@@ -174,6 +177,7 @@ class _Loop:
             remaining=jnp.where(moves_on, remaining, found.renewal),
             lost_time=jnp.where(moves_on, elapsed - (path.remaining - remaining), 0),
             events=path.events + fired.astype(jnp.int32),
+            generator=generator,
             window=found.window,
             memory=self.proposal.renew(path.memory, (outcome == self.no_event) & ~moves_on),
             record=self.recorder.add(path.record, step),
@@ -181,12 +185,9 @@ class _Loop:
 
     def advance(self, lanes: _Lane, stride: Array) -> _Lane:
         streams = self.jobs.first_stream + lanes.job.astype(jnp.uint32)
-        key = (self.jobs.key[0], self.jobs.key[1])
 
         def one_step(offset: Any, path: _Path) -> _Path:
-            number = (lanes.steps + offset).astype(jnp.uint32)
-            for_events = Source(key, streams).child(number)
-            return self.step(path, lanes.varying + self.fixed, threefry(key, streams, number), for_events)
+            return self.step(path, lanes.varying + self.fixed, Seed(self.key, streams).child(lanes.steps + offset))
 
         if self.layout.stride is None:
             path = lax.fori_loop(np.int32(0), stride, one_step, lanes.path)

@@ -101,17 +101,17 @@ class Recorder:
         return record
 
 
-def propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any = 0.0) -> Lanes:
+def propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any = 0.0, dtype: Any = jnp.float32) -> Lanes:
     """The rates, each zero where its reactants are not all present."""
-    return where_stocked(network, state, network.rates(state, values, elapsed))
+    return where_stocked(network, state, network.rates(state, values, elapsed), dtype)
 
 
-def where_stocked(network: Network, state: Lanes, rates: Sequence[Array]) -> Lanes:
+def where_stocked(network: Network, state: Lanes, rates: Sequence[Array], dtype: Any = jnp.float32) -> Lanes:
     result = []
     for rate, needs in zip(rates, network.needs):
         present = [count >= need for count, need in zip(state, needs) if need]
         gated = jnp.where(functools.reduce(jnp.logical_and, present), rate, 0) if present else rate
-        result.append(jnp.broadcast_to(gated, state[0].shape).astype(jnp.float32))
+        result.append(jnp.broadcast_to(gated, state[0].shape).astype(dtype))
     return tuple(result)
 
 

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaxsmc.kernels import events, fixed_steps, gillespie, linear_noise, steering
 from jaxsmc.kernels.backend import Layout, stage
 from jaxsmc.kernels.coupling import Coupling
-from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.guide import Guide
 from jaxsmc.kernels.jobs import (
     BAD_BOUND,
@@ -31,7 +30,7 @@ from jaxsmc.kernels.jobs import (
 from jaxsmc.kernels.linear_noise import Grid, Tables
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally
-from jaxsmc.kernels.random_bits import threefry
+from jaxsmc.kernels.random_bits import Seed, threefry
 
 
 class Variant(NamedTuple):
@@ -96,12 +95,10 @@ def _simulate(network: Network, layout: Layout, proposal: Proposal, recorder: Re
 
     def after_event(which: Array) -> Results:
         job = jnp.arange(len(jobs.owner), dtype=jnp.int32)
-        source = Source((jobs.key[0], jobs.key[1]), jobs.first_stream + job.astype(jnp.uint32)).child(
-            np.uint32(1 << 31)
-        )
+        seed = Seed((jobs.key[0], jobs.key[1]), jobs.first_stream + job.astype(jnp.uint32)).child(np.uint32(1 << 31))
         values, span = (*(take(row, jobs.owner) for row in jobs.varying), *jobs.fixed), jobs.durations.max()
         due = (job < jobs.size) & (results.status == FINISHED) & (jobs.durations == span)
-        state, failure = events.timed(network, which, due, tuple(results.states), values, span, source)
+        state, failure = events.timed(network, which, due, tuple(results.states), values, span, seed)
         status = jnp.where(due & has_overflowed(network, state), OVERFLOWED, results.status)
         return results._replace(states=jnp.stack(state), status=jnp.where(failure > 0, BAD_BOUND + failure, status))
 

@@ -1,10 +1,11 @@
-"""Counter-based random numbers.
+"""Random numbers in lanes.
 
-Step n of simulation i always sees the bits Threefry(key, (i, n)), whichever lane, thread or device runs it.
-Written out in uint32 operations the cipher fuses into the event loop; `jax.random` would not.
+Simulation i has its own xoshiro128+ generator (Blackman and Vigna), seeded with Threefry(key, (i, 0 and 1)). So it
+sees the same bits whichever lane, thread or device runs it. Both are written out in uint32 operations, which fuse
+into the loops; `jax.random` would not. Threefry at every step would take a third of the time under AVX2.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +39,34 @@ def threefry_of_ints(key: tuple[int, int], first: int, second: int) -> tuple[int
             second = ((second << rotation | second >> (32 - rotation)) ^ first) & _WORD
         first, second = (first + schedule[block % 3]) & _WORD, (second + schedule[(block + 1) % 3] + block) & _WORD
     return first, second
+
+
+Generator = tuple[Array, ...]  # four words for each lane
+
+
+class Seed(NamedTuple):
+    """A key, and each lane's stream under it."""
+
+    key: tuple[Array, Array]
+    streams: Array
+
+    def child(self, number: Any) -> "Seed":
+        return Seed(threefry(self.key, jnp.asarray(number).astype(jnp.uint32), np.uint32(_WORD)), self.streams)
+
+    def generator(self) -> Generator:
+        return *threefry(self.key, self.streams, np.uint32(0)), *threefry(self.key, self.streams, np.uint32(1))
+
+
+def xoshiro(generator: Generator) -> tuple[Array, Generator]:
+    a, b, c, d = generator
+    c_a, d_b = c ^ a, d ^ b
+    return a + d, (a ^ d_b, b ^ c_a, c_a ^ (b << np.uint32(9)), (d_b << np.uint32(11)) | (d_b >> np.uint32(21)))
+
+
+def two_words(generator: Generator) -> tuple[tuple[Array, Array], Generator]:
+    first, generator = xoshiro(generator)
+    second, generator = xoshiro(generator)
+    return (first, second), generator
 
 
 def uniform(bits: Array) -> Array:

@@ -35,6 +35,11 @@ class Schedule:
     look_ahead: Callable[[np.ndarray], np.ndarray] | None = None
 
 
+# A filter's parents, states and chances at each interval that it lived through.
+Ancestry = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+Reader = Callable[[Ancestry], Any]
+
+
 class Filtered(NamedTuple):
     """Each field has an entry for each filter."""
 
@@ -43,7 +48,7 @@ class Filtered(NamedTuple):
     longest: np.ndarray  # the most events in one interval of a path with any weight
     events: np.ndarray  # [filter, interval]: of a path, averaged over the filter's group
     states: np.ndarray  # one drawn from the last row's
-    ancestry: list[list[tuple[np.ndarray, np.ndarray, np.ndarray]]]  # [filter][interval]: parents, states, chances
+    readings: list[Any]  # of each filter's ancestry, if asked for
 
 
 class FilterRuns:
@@ -73,9 +78,12 @@ class FilterRuns:
         return filtering.Rows(*fields)
 
     def run(
-        self, streams: Streams, values: np.ndarray, starts: np.ndarray | None = None, ancestry: bool = False
+        self, streams: Streams, values: np.ndarray, starts: np.ndarray | None = None, read: Reader | None = None
     ) -> Filtered:
-        """`starts` gives each filter's state when the first interval does not open a series."""
+        """`starts` gives each filter's state when the first interval does not open a series.
+
+        `read` turns a filter's ancestry, which is too large to keep for them all, into something small.
+        """
         opening = self.intervals[0].opening
         typical = opening.draw(Streams(0), values[:1])[0][0] if opening else starts[0]  # type: ignore[index]
         calls = [
@@ -86,7 +94,7 @@ class FilterRuns:
         count = max(-(-len(values) // self.per_call), min(2, len(values)))
         groups = np.array_split(np.arange(len(values)), min(len(values), count + count % 2))
         size = len(self.system.state_names)
-        each = 4 * len(self.intervals) * (len(groups[0]) * size * (size + 2) + ancestry * self.capacity * (size + 2))
+        each = 4 * len(self.intervals) * (len(groups[0]) * size * (size + 2) + bool(read) * self.capacity * (size + 2))
         at_once, root = 2 * int(np.clip(_WAVE_BYTES // each // 2, 1, _MOST_GROUPS // 2)), Streams(streams.key())
         found: list[Filtered] = []
         for first in range(0, len(groups), at_once):
@@ -96,7 +104,7 @@ class FilterRuns:
                     root.child("group", index),
                     values[members],
                     None if starts is None else starts[members],
-                    ancestry,
+                    read,
                 )
                 for index, members in enumerate(groups[first : first + at_once], first)
             ]
@@ -118,20 +126,21 @@ class FilterRuns:
                     group.absorb(some, digest)
             found += [group.result() for group in wave]
         arrays: list[Any] = [np.concatenate(parts) for parts in zip(*(one[:-1] for one in found))]
-        return Filtered(*arrays, [line for one in found for line in one.ancestry])  # type: ignore[call-arg]
+        return Filtered(*arrays, [line for one in found for line in one.readings])  # type: ignore[call-arg]
 
 
 class _Group:
     """The filters that share calls."""
 
     def __init__(
-        self, runs: FilterRuns, streams: Streams, values: np.ndarray, starts: np.ndarray | None, ancestry: bool
+        self, runs: FilterRuns, streams: Streams, values: np.ndarray, starts: np.ndarray | None, read: Reader | None
     ) -> None:
         self.runs, self.streams, self.values, self.key = runs, streams, values, streams.key()
         self.ahead: np.ndarray | None = None
         count, shape = len(values), (len(values), len(runs.intervals))
         self.log_likelihoods, self.roughness, self.events, self.longest = *np.zeros((3, *shape)), np.zeros(count)
-        self.ancestry: list[list[Any]] = [[] for _ in values] if ancestry else []
+        self.ancestry: list[list[Any]] = [[] for _ in values] if read else []
+        self.read = read or list
         starts = np.zeros((count, len(runs.system.state_names)), np.int32) if starts is None else starts
         self.particles = self._particles(starts, np.zeros((count, 1)), np.ones(count, bool))
 
@@ -221,4 +230,6 @@ class _Group:
         members = np.maximum(last.slot[:count], 0)[:, None] * each + np.arange(each)
         chosen = np.argmax(last.log_weights[members] - np.log(-np.log(self.streams.uniform(count, each))), axis=1)
         states = np.asarray(last.states).T[members[np.arange(count), chosen]]
-        return Filtered(self.log_likelihoods, self.roughness, self.longest, self.events, states, self.ancestry)
+        return Filtered(
+            self.log_likelihoods, self.roughness, self.longest, self.events, states, list(map(self.read, self.ancestry))
+        )

@@ -19,6 +19,7 @@ class Effort:
     noise: float = 0.0  # the variance of its log
     settled: bool = True  # False while more tuning is wanted
     block: int = 1  # estimates in a block share their noise; blocks are independent
+    most_doubt: float = 0.02  # averaged over the posterior; with more, the likelihood must be tuned again
     details: dict[str, Any] = field(default_factory=dict)  # the likelihood's own
 
 
@@ -50,6 +51,8 @@ class Estimates(NamedTuple):
     states: np.ndarray  # at the last row
     doubts: np.ndarray  # from 0 to 1: how much a limit on the computation may have taken from the estimate
     paths: np.ndarray | None = None  # [vector, interval, state], if asked for
+    # Under [each]: every series' own values [vector, series, name], and its last state [vector, series, state].
+    units: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Likelihood(Protocol):

@@ -74,8 +74,11 @@ class MomentFilter:
 
     def by_row(self, values: np.ndarray, pieces: int | None = None) -> np.ndarray:
         def run(some: np.ndarray) -> np.ndarray:
-            terms = [found.log_likelihoods[: rows.stop] for rows, found in self._run(some, pieces or self.pieces)]
-            return np.concatenate(terms).T[: len(some)]
+            terms = []
+            for rows, found in self._run(some, pieces or self.pieces):
+                terms.append(np.array(found.log_likelihoods[rows]))
+                terms[-1][0] += found.log_likelihoods[: rows.start].sum(axis=0)
+            return np.concatenate(terms).T[: len(some)] * [one.copies for one in self.problem.legs]
 
         terms = np.concatenate(self._batches(run, values))
         return np.where(terms < np.inf, terms, -np.inf)

@@ -1,100 +1,76 @@
-"""The simulated likelihood at one parameter vector, with a standard error from the filter's own genealogy."""
+"""The likelihood at one parameter vector, of whichever kind, with its standard error."""
 
-from collections.abc import Sequence
+import contextlib
+import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmc import limits
-from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
-from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods import choice
+from jaxsmc.likelihoods.interface import Typical
+from jaxsmc.likelihoods.one_filter import filter_at_point
+from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem
-from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.simulation import faults
-from jaxsmc.simulation.costs import Plan
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
-from jaxsmc.weights import log_sum, normalise
+from jaxsmc.weights import log_sum
 
-_FEWEST_FAMILIES = 30
-_LOW_ESS = 10
-_LONG_SERIES = 20  # rows with a hidden state; a shorter series gains too little from a look-ahead
-_PILOT_PARTICLES = 64
-_PER_ROW = 40  # a filter with this many particles for each row is precise enough to be averaged with others
+_PILOT_COPIES, _FEWEST_BLOCKS = 8, 16
+_SIMULATIONS_PER_REPEAT = 8
+_SNAPSHOT_BLOCK = 256
+_LONGEST_PILOT = 1.0  # modelled seconds for one estimate
+
+
+class AtPoint(NamedTuple):
+    value: float
+    error: float
+    warnings: list[str]
+    likelihood: str = choice.SIMULATED
+    lost_mass: float | None = None
 
 
 def at_one_point(
     problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
-) -> tuple[float, float, list[str]]:
-    """The log of an unbiased estimate from `count` particles, its standard error, and any warnings."""
-    intervals = problem.legs
-    long = sum(one.known_end is None for one in intervals) >= _LONG_SERIES and has_moment_filter(problem)
-    moments = MomentFilter(problem, simulator.workers, 4) if long and options.may_guide else None
-    filters = ParticleFilters(problem, simulator, options, moments)
-    schedule = replace(filters.first_schedule(values), max_events=options.max_events or limits.DEFAULT_MAX_EVENTS)
-    if options.may_guide:
-        small = replace(schedule, particles=np.full(len(intervals), min(count, _PILOT_PARTICLES)))
-        pilot = filters.run(small, streams.child("pilot"), values[None])
-        reached = np.isfinite(pilot.log_likelihoods[0])
-        schedule = replace(schedule, events=np.where(reached, pilot.events[0], schedule.events))
-        if filters.may_gain_from_a_guide(schedule, np.where(reached, pilot.roughness[0], _PILOT_PARTICLES)):
-            schedule = replace(schedule, plan=Plan("guided"))
-
-    largest = max(simulator.workers.filter_capacity, _PER_ROW * len(intervals))
-    copies = max(-(-count // largest), 2 if count >= 2 * _PER_ROW * len(intervals) else 1)
-    schedule, before = (
-        replace(schedule, particles=np.full(len(intervals), -(-count // copies))),
-        replace(simulator.counts),
-    )
-    totals, variances, sizes = [], [], np.zeros(len(intervals))
-    for first in range(0, copies, 16):  # to bound the memory for the genealogies
-        found = filters.run(schedule, streams, values[None].repeat(min(16, copies - first), axis=0), ancestry=True)
-        totals += found.log_likelihoods.sum(axis=1).tolist()
-        variances += [_variance(intervals, line) if len(line) == len(intervals) else 1.0 for line in found.ancestry]
-        sizes += (np.isfinite(found.log_likelihoods) * schedule.particles / (1 + found.roughness)).sum(axis=0)
-
-    counts, total = simulator.counts.since(before), float(log_sum(np.array(totals)) - np.log(copies))
-    warnings = _few_survivors(intervals, sizes)
-    warnings += faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")
-    if total == -np.inf:
-        return total, np.inf, warnings
-    shares = normalise(np.array(totals))
-    return total, float(np.sqrt(max(shares**2 @ variances, (shares @ shares - 1 / copies) * (copies > 8)))), warnings
+) -> AtPoint:
+    with contextlib.suppress(*([Unserved] if options.likelihood == "auto" else [])):
+        if not options.implies_simulation and (
+            masters := choice.solve_instead(problem, simulator, options, values[None])
+        ):
+            return _repeated(choice.solved(problem, simulator, masters, values[None]), streams, values, count)
+    problem = choice.with_burn_in(problem, values[None])
+    chosen = choice.simulated(problem, simulator, options, use_moments=True)
+    if problem.model.each or problem.model.snapshots:
+        found = _repeated(chosen, streams, values, count)
+    else:
+        found = AtPoint(*filter_at_point(problem, simulator, streams, options, values, count))
+    notes = [f"The likelihood is approximate, because {chosen.approximation}."] * bool(chosen.approximation)
+    return found._replace(warnings=found.warnings + notes)
 
 
-def _variance(intervals: Sequence[Interval], line: list[Any]) -> float:
-    """The variance of the log likelihood, from how unevenly the weight is shared among ancestors.
-
-    For the particles of one generation, Σ (share of a later generation's weight - 1/n)² estimates the variance
-    gathered between the two (Chan and Lai). Over a long series the families dwindle to one, so the sum is taken
-    in overlapping stretches, each as long as enough families survive.
-    """
-    total, end, counted = 0.0, len(line) - 1, len(line)
-    while counted > 0:
-        shares, spreads, start = line[end][2].astype(float), {end + 1: 0.0}, end
-        while True:
-            afresh = intervals[start].known_start is not None or intervals[start].opening is not None
-            if intervals[start].draws_its_start:  # the first ancestors are the initial draws
-                shares = np.bincount(line[start][0], shares, len(shares))
-            spreads[start] = float(np.sum(shares**2) - 1 / len(shares))
-            if afresh or (start < counted and spreads[start] > 1 / _FEWEST_FAMILIES):
-                break
-            shares, start = np.bincount(line[start][0], shares, len(shares)), start - 1
-        total += max(0.0, spreads[start] - spreads[min(counted, end + 1)])
-        counted, end = start, start - 1 + (0 if afresh else (end - start) // 2)
-    return total
+def _repeated(chosen: choice.Choice, streams: Streams, values: np.ndarray, count: int) -> AtPoint:
+    """The mean of independent estimates, or of one if it has no noise."""
+    likelihood, effort, model = chosen.likelihood, None, chosen.problem.model
+    typical = Typical(values[None].repeat(_PILOT_COPIES, axis=0), np.zeros(_PILOT_COPIES))
+    while effort is None or not effort.settled:
+        effort = likelihood.tune(effort, streams, typical, _LONGEST_PILOT)
+    blocks = max(_FEWEST_BLOCKS, count // _SIMULATIONS_PER_REPEAT // effort.block) if model.each else 1
+    if chosen.name == choice.SIMULATED and not model.each:
+        # The bias falls only with the paths in one set, so each has at least as many as were asked for.
+        sets = max(4 * effort.details["blocks"], math.ceil(count / _SNAPSHOT_BLOCK))
+        effort, blocks = replace(effort, details={"blocks": sets}), _FEWEST_BLOCKS
+    found = likelihood.estimate(effort, streams, values[None].repeat(blocks * effort.block, axis=0))
+    totals = log_sum(found.log_likelihoods.reshape(blocks, -1), axis=1) - np.log(effort.block)
+    value = float(log_sum(totals) - np.log(blocks))
+    lost = float(found.doubts.mean()) if chosen.name == choice.MASTER_EQUATION else None
+    if value == -np.inf:
+        return AtPoint(value, np.inf, [_impossible(chosen, values)], chosen.name, lost)
+    return AtPoint(value, float(np.exp(totals - value).std() / np.sqrt(max(blocks - 1, 1))), [], chosen.name, lost)
 
 
-def _few_survivors(intervals: Sequence[Interval], sizes: np.ndarray) -> list[str]:
-    place = intervals[int(np.argmin(sizes))].place
-    if sizes.min() == 0:
-        return [
-            f"{place}: no simulation matched this row, so the estimate is zero. Check the row and the parameters, or "
-            "raise `simulations`."
-        ]
-    warning = (
-        f"{place}: the ESS is only {sizes.min():.1f}, so the standard error may be too small. Raise `simulations`."
-    )
-    return [warning] * bool(sizes.min() < _LOW_ESS)
+def _impossible(chosen: choice.Choice, values: np.ndarray) -> str:
+    if chosen.name == choice.MASTER_EQUATION and chosen.smooth and not chosen.problem.model.each:
+        row = int(np.argmin(np.isfinite(chosen.smooth.by_row(values[None])[0])))
+        return f"{chosen.problem.intervals[row].place}: this row is impossible at these parameters. Check both."
+    return "Some row was never matched, so the estimate is zero. Check the rows and parameters, or raise `simulations`."

@@ -4,12 +4,13 @@ A row adds about roughness/particles to the variance of the log likelihood. The 
 particles in proportion to √(roughness/cost): many while an outbreak is small and luck decides, few once it is large.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxsmc import limits
-from jaxsmc.likelihoods.filter_runs import Filtered, FilterRuns, Schedule
+from jaxsmc.likelihoods.filter_runs import Ancestry, Filtered, FilterRuns, Reader, Schedule
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.particles.row import CAP_MARGIN, LOWEST_CAP
@@ -34,6 +35,7 @@ class ParticleFilters:
     simulator: Simulator
     options: Options
     moments: MomentFilter | None = None  # to look ahead with
+    noise: float = NOISE  # to aim for
 
     def first_schedule(self, values: np.ndarray) -> Schedule:
         """Before any pilot. `values` is one typical vector."""
@@ -65,30 +67,33 @@ class ParticleFilters:
         details, ahead = effort.details, self.moments.look_ahead if self.moments else None
         return Schedule(Plan(details["proposal"]), details["particles"], details["cap"], details["events"], ahead)
 
-    def run(self, schedule: Schedule, streams: Streams, values: np.ndarray, ancestry: bool = False) -> Filtered:
-        return FilterRuns(self.problem.legs, self.simulator, schedule).run(streams, values, ancestry=ancestry)
+    def run(self, schedule: Schedule, streams: Streams, values: np.ndarray, read: Reader | None = None) -> Filtered:
+        return FilterRuns(self.problem.legs, self.simulator, schedule).run(streams, values, read=read)
 
     def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
         schedule = self.schedule(effort)
-        found = self.run(schedule, streams, values, paths)
-        traced = self._trace(found, streams) if paths else None
+        found = self.run(schedule, streams, values, functools.partial(self._trace, streams) if paths else None)
+        traced = np.array(found.readings) if paths else None
         near_cap = 2 * found.longest > schedule.max_events
-        return Estimates(found.log_likelihoods.sum(axis=1), found.states, near_cap.astype(float), traced)
+        return Estimates(
+            found.log_likelihoods.sum(axis=1),
+            found.states if traced is None else traced[:, -1],
+            near_cap.astype(float),
+            traced,
+        )
 
-    def _trace(self, found: Filtered, streams: Streams) -> np.ndarray:
-        """One particle's ancestors from each filter. Where a row forgets the past, the line starts afresh."""
-        intervals = self.problem.legs
-        paths = np.zeros((len(found.states), len(intervals), found.states.shape[1]), np.int32)
-        for path, line in zip(paths, found.ancestry):
-            chosen, draws = None, streams.uniform(len(intervals))
-            for row in reversed(range(len(intervals)) if len(line) == len(intervals) else ()):
-                parents, states, chances = line[row]
-                if chosen is None:
-                    edges = np.cumsum(chances, dtype=float)
-                    chosen = np.searchsorted(edges, draws[row] * edges[-1])
-                path[row] = states[chosen]
-                chosen = parents[chosen] if intervals[row].opening is None else None
-        return paths[:, self.problem.row_legs]
+    def _trace(self, streams: Streams, line: Ancestry) -> np.ndarray:
+        """One particle's ancestors."""
+        legs = self.problem.legs
+        path, chosen, draws = np.zeros((len(legs), len(legs[0].kept)), np.int32), None, streams.uniform(len(legs))
+        for row in reversed(range(len(legs)) if len(line) == len(legs) else ()):
+            parents, states, chances = line[row]
+            if chosen is None:
+                edges = np.cumsum(chances, dtype=float)
+                chosen = np.searchsorted(edges, draws[row] * edges[-1])
+            path[row] = states[chosen]
+            chosen = parents[chosen] if legs[row].opening is None else None
+        return path[self.problem.row_legs]
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         schedule = self.schedule(earlier) if earlier else self.first_schedule(np.median(typical.values, axis=0))
@@ -111,11 +116,13 @@ class ParticleFilters:
         particles = np.minimum(wanted, _LARGEST_GROWTH * schedule.particles.max())
         expected = excess * float(np.sum(roughness / particles))
         agrees = (
-            max(noise, explained * excess) < 2.5 * NOISE and pilots > 1 and not (stifled and cap > schedule.max_events)
+            max(noise, explained * excess) < 2.5 * self.noise
+            and pilots > 1
+            and not (stifled and cap > schedule.max_events)
         )
         details = {"proposal": schedule.plan.proposal, "particles": particles, "cap": cap, "events": events}
         effort = Effort(
-            cost, expected, agrees or pilots >= _MOST_PILOTS, 1, details | {"pilots": pilots, "rival": rival}
+            cost, expected, agrees or pilots >= _MOST_PILOTS, details=details | {"pilots": pilots, "rival": rival}
         )
 
         if rival is None and self.may_gain_from_a_guide(schedule, roughness):
@@ -157,7 +164,7 @@ class ParticleFilters:
         for ratio in (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64):
             relative = np.minimum(shape, ratio * shape.max())
             counts = np.clip(
-                np.ceil(relative * np.sum(roughness / relative) / NOISE), _FEWEST_PARTICLES, _MOST_PARTICLES
+                np.ceil(relative * np.sum(roughness / relative) / self.noise), _FEWEST_PARTICLES, _MOST_PARTICLES
             )
             per_row = filter_row_cost(system, capacity) * max(counts.max(), 32) / capacity + plan.guided * table_cost(
                 system, cells

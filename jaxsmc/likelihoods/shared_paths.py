@@ -42,11 +42,13 @@ class SharedPaths:
     problem: Problem
     simulator: Simulator
     options: Options
+    # For one series of a hierarchy: the vectors in a block, and their noise.
+    unit: tuple[int, float] | None = None
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         if earlier is None or earlier.settled:
             effort = self._plan(streams, typical.values)
-            return replace(effort, settled=effort.cost > affordable)
+            return replace(effort, settled=effort.cost > affordable or bool(self.unit))
         # The pilots may have missed rare heavy weights, so the noise is measured too.
         copies = -(-earlier.block // len(typical.values))
         values = np.tile(typical.values, (copies, 1))[: earlier.block]
@@ -71,14 +73,15 @@ class SharedPaths:
         pilots = [by_kind[_kind(one)] for one in intervals]
         variances, costs, tables = (np.array([one[name] for one in pilots]) for name in ("variance", "cost", "table"))
         # A block's draws share their noise, so there must be enough blocks for the log evidence to be precise.
-        block = int(np.clip(self.options.ess // 30, 8, 128))
+        block = self.unit[0] if self.unit else int(np.clip(self.options.ess // 30, 8, 128))
         costs = costs + sharing_cost(self.problem.system, block)
         paths = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / block
         noise = float(np.clip(paths @ costs * self.options.ess / _DEAR, _LOW_NOISE, _HIGH_NOISE))
+        noise = self.unit[1] if self.unit else noise
         paths = np.clip(paths / noise, 4 / block, _MOST_PATHS)
         details = {"plans": [one["plan"] for one in pilots], "caps": [one["cap"] for one in pilots], "paths": paths}
         return Effort(
-            float(paths @ costs + np.minimum(paths, 1) @ tables), noise, False, block, details | {"pilots": 1}
+            float(paths @ costs + np.minimum(paths, 1) @ tables), noise, False, block, details=details | {"pilots": 1}
         )
 
     def _pilot(self, simulator: Simulator, streams: Streams, interval: Interval, values: np.ndarray) -> dict[str, Any]:

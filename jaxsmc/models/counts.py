@@ -1,4 +1,4 @@
-"""Drawing counts from a written distribution, with NumPy: in double precision, and with nothing to compile."""
+"""A written distribution of counts on the host: in double precision, and with nothing to compile."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -52,24 +52,48 @@ MOMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
 }
 
 
-def count_arguments(written: Written, names: Mapping[str, Any], where: str) -> dict[str, np.ndarray]:
-    arguments = check_arguments(written, names, where)
+def _with_probs(arguments: dict[str, Any]) -> dict[str, Any]:
     if "logits" in arguments:
         arguments["probs"] = np.exp(-np.logaddexp(0, -arguments.pop("logits")))
     return arguments
 
 
 def draw_counts(written: Written, random: Any, names: Mapping[str, Any], size: int, where: str) -> np.ndarray:
-    arguments = {name: np.broadcast_to(one, size) for name, one in count_arguments(written, names, where).items()}
+    arguments = {
+        name: np.broadcast_to(one, size) for name, one in _with_probs(check_arguments(written, names, where)).items()
+    }
     if not arguments:
         arguments = {"low": np.zeros(size)}
     return _SAMPLERS[written.family](random, **arguments)
 
 
+def _unchecked(written: Written, names: Mapping[str, Any]) -> dict[str, Any]:
+    return _with_probs({name: evaluate(tree, names) for name, tree in written.arguments})
+
+
 def count_moments(written: Written, names: Mapping[str, Any]) -> tuple[Any, Any]:
     """The mean and variance, smoothly in the arguments."""
-    arguments = {name: evaluate(tree, names) for name, tree in written.arguments}
-    if "logits" in arguments:
-        arguments["probs"] = np.exp(-np.logaddexp(0, -arguments.pop("logits")))
     with np.errstate(all="ignore"):
-        return MOMENTS[written.family](**arguments)
+        return MOMENTS[written.family](**_unchecked(written, names))
+
+
+def count_probabilities(written: Written, counts: np.ndarray, names: Mapping[str, Any]) -> np.ndarray:
+    """NaN where an argument is out of range."""
+    from scipy import stats
+
+    laws: dict[str, Callable[..., Any]] = {
+        "Bernoulli": lambda probs: stats.binom.pmf(counts, 1, probs),
+        "BetaBinomial": lambda concentration1, concentration0, total_count=1: stats.betabinom.pmf(
+            counts, np.round(total_count), concentration1, concentration0
+        ),
+        "Binomial": lambda probs, total_count=1: stats.binom.pmf(counts, np.round(total_count), probs),
+        "DiscreteUniform": lambda low=0, high=1: stats.randint.pmf(counts, np.round(low), np.round(high) + 1),
+        "GammaPoisson": lambda concentration, rate=1.0: stats.nbinom.pmf(counts, concentration, rate / (1 + rate)),
+        "Geometric": lambda probs: stats.geom.pmf(counts + 1, probs),
+        "NegativeBinomial2": lambda mean, concentration: stats.nbinom.pmf(
+            counts, concentration, concentration / (concentration + mean)
+        ),
+        "Poisson": lambda rate: stats.poisson.pmf(counts, rate),
+    }
+    with np.errstate(all="ignore"):
+        return np.asarray(laws[written.family](**_unchecked(written, names)))

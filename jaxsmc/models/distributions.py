@@ -22,6 +22,7 @@ from jaxsmc.models.expressions import (
     check_functions,
     names_in,
     parse,
+    substitute,
 )
 
 PRIOR_FAMILIES = (
@@ -185,3 +186,29 @@ def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
         raise InputError(f"{where}: a prior must be a continuous distribution of one number.")
     with jax.ensure_compile_time_eval():
         return Prior(name, type(given).__name__, given, *_bounds(given))
+
+
+@dataclass(frozen=True)
+class Law:
+    """The distribution of a value that each series has its own of. The bounds hold whatever the unknowns are."""
+
+    law: Written
+    low: float
+    high: float
+
+
+def read_law(name: str, given: Any, definitions: Mapping[str, Expression]) -> Law:
+    where = f"[each] {name}"
+    if not isinstance(given, str):
+        raise InputError(f'{where}: write a distribution in quotes, such as "LogNormal(log(typical), spread)".')
+    law = read_call(substitute(parse(given, where), definitions, where), PRIOR_FAMILIES, where)
+    numbers = {key: float(evaluate(tree, {})) for key, tree in law.arguments if not names_in(tree)}
+    if len(numbers) == len(law.arguments):
+        check_arguments(law, {}, where)
+    bounding = {"scale"} if law.family == "Pareto" else {"low", "high"}
+    if bounding & set(dict(law.arguments)) - set(numbers):
+        raise InputError(
+            f"{where}: the bounds of its law must be numbers. Draw a value between 0 and 1 instead, and scale it in "
+            "[derived]."
+        )
+    return Law(law, *support_of(law.family, numbers))

@@ -11,7 +11,7 @@ from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.model import SECTIONS, Model
 from jaxsmc.text_files import decode, read_bytes
 
-_KEYS = ("start", "reactions", "sbml", "report", "events", "step", *SECTIONS)
+_KEYS = ("start", "reactions", "sbml", "report", "events", "step", "snapshots", *SECTIONS)
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -66,7 +66,7 @@ def _quote_unicode_keys(text: str) -> str:
 def _overlay(base: dict[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]:
     """A TOML file's entries replace the SBML file's values of the same name."""
     tables = {key: value for key, value in entries.items() if key in SECTIONS and isinstance(value, dict)}
-    replaced = {name for key in ("priors", "constants", "derived") for name in tables.get(key, {})}
+    replaced = {name for key in ("priors", "constants", "derived", "each", "random") for name in tables.get(key, {})}
     merged = {**base, **entries}
     if isinstance(entries.get("events"), str | list):
         merged["events"] = [

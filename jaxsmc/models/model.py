@@ -21,7 +21,6 @@ from jaxsmc.models.expressions import (
     DEFAULTS,
     NAME,
     TIME,
-    Call,
     Expression,
     Name,
     Number,
@@ -32,13 +31,13 @@ from jaxsmc.models.expressions import (
     names_in,
     parse,
     substitute,
-    walk,
 )
 from jaxsmc.models.observations import Observation, read_observation
 from jaxsmc.models.random_rates import read_random
 from jaxsmc.models.reactions import parse_reactions
+from jaxsmc.models.structure import check_structure
 
-SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random")
+SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "each")
 
 
 class Model:
@@ -64,12 +63,17 @@ class Model:
         events: str | Sequence[str] = (),
         step: float | str | None = None,
         random: Mapping[str, str] | None = None,
+        snapshots: bool = False,
+        each: Mapping[str, str] | None = None,
     ) -> None:
-        given = dict(zip(SECTIONS, map(_table, SECTIONS, (constants, priors, initial, observe, derived, random))))
+        given = dict(zip(SECTIONS, map(_table, SECTIONS, (constants, priors, initial, observe, derived, random, each))))
         for section in ("priors", "initial"):
             given[section] = {name: _text_if_possible(value) for name, value in given[section].items()}
         self._given = {"start": start, "reactions": _lines("reactions", reactions), "report": _names(report), **given}
-        self._given |= {"events": _lines("events", events), "step": step}
+        self._given |= {"events": _lines("events", events), "step": step, "snapshots": snapshots}
+        if not isinstance(snapshots, bool):
+            raise InputError("snapshots must be true or false.")
+        self.snapshots, self.is_stationary = snapshots, isinstance(start, str) and start == "stationary"
         self._rate_functions = _table("rates", rates)
         self.start = start
 
@@ -89,11 +93,12 @@ class Model:
         self.observations = tuple(read_observation(*entry, labels, defined) for entry in given["observe"].items())
         self.events = parse_events(_lines("events", events), defined)
         self.random = tuple(read_random(*entry, defined) for entry in given["random"].items())
+        self.each = {name: distributions.read_law(name, one, defined) for name, one in given["each"].items()}
         self.step = None if step is None else substitute(_expression(step, "step"), self.derived, "step")
         self.species = self._find_species(given["initial"])
         self.initial = self._read_initial(given["initial"])
         self._check_names()
-        check_dynamics(self)
+        check_structure(self)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -118,6 +123,7 @@ class Model:
         places: list[tuple[str, Iterable[Expression]]] = [(one.title, [one.rate]) for one in self.reactions]
         places += [(one.title, one.trees + one.schedule_trees) for one in self.events]
         places += [(f"[random] {one.name}", [one.scale]) for one in self.random]
+        places += [(f"[each] {name}", [tree for _, tree in one.law.arguments]) for name, one in self.each.items()]
         places += [("step", [self.step] if self.step else [])]
         places += [(f"[observe] {one.column}", one.arguments) for one in self.observations]
         places += [(f"[initial] {name}", initial_trees(one)) for name, one in self.initial.items()]
@@ -130,13 +136,14 @@ class Model:
 
     def free_names(self) -> dict[str, str]:
         """Names that the model leaves open, for data columns or `simulate`'s parameters to supply."""
-        known = {*self.species, *self.priors, *self.constants, *(one.name for one in self.random)}
+        known = {*self.species, *self.priors, *self.each, *self.constants, *(one.name for one in self.random)}
         used = {interpolated_column(name) or name: place for name, place in self.uses().items()}
         return {name: place for name, place in used.items() if name not in known and re.fullmatch(NAME, name)}
 
     def process_names(self) -> set[str]:
         """The names that the paths themselves depend on."""
         trees = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
+        trees += [tree for one in self.each.values() for _, tree in one.law.arguments]
         trees += [tree for one in self.events for tree in one.trees + one.schedule_trees]
         return set(names_in(*trees, *(one.rate for one in self.reactions), *(one.scale for one in self.random)))
 
@@ -146,11 +153,14 @@ class Model:
         return name if name in self.constants and self.initial.get(species) == Name(name) else None
 
     def with_open(self, names: Iterable[str]) -> "Model":
-        """The model with these derived names left open for a caller to give, less any prior then unused."""
-        derived = {name: text for name, text in self._given["derived"].items() if name not in names}
-        if len(derived) == len(self.derived):
+        """The model with these derived or [each] names left open for a caller to give, less any prior then unused."""
+        left = {
+            key: {name: text for name, text in self._given[key].items() if name not in names}
+            for key in ("derived", "each")
+        }
+        if all(len(entries) == len(self._given[key]) for key, entries in left.items()):
             return self
-        entries: dict[str, Any] = {**self._given, "derived": derived, "rates": self._rate_functions, "report": []}
+        entries: dict[str, Any] = {**self._given, **left, "rates": self._rate_functions, "report": []}
         priors = entries.pop("priors")
         used = Model(**entries).uses()
         return Model(**entries, priors={name: one for name, one in priors.items() if name in used})
@@ -179,7 +189,11 @@ class Model:
                 return type(value).__name__
             return value if isinstance(value, str | list) else str(value)
 
-        return {key: plain(value) for key, value in self._given.items() if value not in (None, {}, [], "")}
+        return {
+            key: plain(value)
+            for key, value in self._given.items()
+            if value not in (None, {}, [], "") and value is not False
+        }
 
     def _find_species(self, initial: Mapping[str, Any]) -> tuple[str, ...]:
         reacting = [name for one in self.reactions for name, _ in one.reactants + one.products]
@@ -231,6 +245,7 @@ class Model:
             "given a prior": self.priors,
             "derived": self.derived,
             "random": self._given["random"],
+            "in [each]": self.each,
         }
         seen: dict[str, str] = {}
         for kind, names in kinds.items():
@@ -243,14 +258,17 @@ class Model:
         for one in self.observations:
             self._check_holders(one)
         used = self.uses()
-        for name in self.priors:
+        for name in (*self.priors, *self.each):
             if name not in used:
-                raise InputError(f"[priors] {name}: nothing in the model uses it.{suggest(name, free)}")
+                raise InputError(
+                    f"[{'each' if name in self.each else 'priors'}] {name}: nothing in the model uses "
+                    f"it.{suggest(name, free)}"
+                )
         for name in self._given["report"]:
             if name not in seen:
                 raise InputError(f"report: {quote(name)} is not in the model.{suggest(name, seen)}")
         for one in self.observations:
-            unknowns = [name for name in names_in(*one.arguments) if name in self.priors]
+            unknowns = [name for name in names_in(*one.arguments) if name in self.priors or name in self.each]
             if one.family is None and unknowns:
                 raise InputError(
                     f"[observe] {one.column}: an exact observation cannot depend on the unknown {quote(unknowns[0])}. "
@@ -291,45 +309,6 @@ class Model:
             for kind, text in self._rows()
         )
         return f"<table>{''.join(rows)}</table>"
-
-
-def check_dynamics(model: Model) -> None:
-    """What events, fixed steps and time may depend on."""
-    moving = {*model.species, *(one.name for one in model.random), *model.priors, TIME}
-    if model.random and model.step is None:
-        raise InputError(f"[random] {model.random[0].name}: random rates need fixed steps. Give the model a `step`.")
-    schedules = [(one.title, one.schedule_trees) for one in model.events] + [
-        ("step", [model.step] if model.step else [])
-    ]
-    for where, trees in schedules:
-        for name in names_in(*trees):
-            if name in moving or interpolated_column(name):
-                raise InputError(
-                    f"{where}: only constants may set a time or a step, not {quote(name.removesuffix('()'))}. For an "
-                    "unknown change point, write where(time < tau, a, b) in a rate."
-                )
-    if (
-        model.step
-        and set(names_in(model.step)) <= set(model.constants)
-        and not 0 < evaluate(model.step, model.constants) < math.inf
-    ):
-        raise InputError("step must be a length of time above zero.")
-    for one in model.events:
-        for name in one.action.species:
-            if name not in model.species:
-                raise InputError(
-                    f"{one.title}: {quote(name)} is not a species.{suggest(name, model.species)} To change a rate at a "
-                    "known time, write where(time < 25, before, after) in it."
-                )
-        if one.condition and model.step is None and changes_with_time(one.condition):
-            raise InputError(f"{one.title}: without `step`, a condition cannot depend on time. Use 'at' for a time.")
-    for reaction in model.reactions:
-        opaque = [node for node in walk(reaction.rate) if isinstance(node, Call) and not isinstance(node.function, str)]
-        if model.step is None and changes_with_time(*opaque):
-            raise InputError(f"{reaction.title}: a function of time has no bound to simulate under. Write it as text.")
-    for name in model.uses():
-        if (column := interpolated_column(name)) and column not in model.free_names():
-            raise InputError(f"{model.uses()[name]}: linear() takes a data column, which {quote(column)} is not.")
 
 
 def initial_trees(entry: Any) -> list[Expression]:

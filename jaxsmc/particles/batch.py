@@ -135,7 +135,8 @@ class Batch:
         accepted = self.simulator.advance(lead, Plan("blind"), work, key, cap, continued=continued * len(work.owner))
         self.harvest.counts.add(accepted.counts)
         parents = None if drawn.parents is None else drawn.parents[accepted.job]
-        return Candidates(drawn.values[accepted.job], accepted.states, drawn.log_weights[accepted.job], parents)
+        kept = lead.kept if self.recipe.interval.burns_in else 1
+        return Candidates(drawn.values[accepted.job], accepted.states * kept, drawn.log_weights[accepted.job], parents)
 
     def _screen(self, drawn: Candidates) -> np.ndarray:
         """How many simulations each candidate should get, on average."""

@@ -1,14 +1,16 @@
 """A model bound to data: one `Interval` for each stretch between rows."""
 
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from jaxsmc import limits
 from jaxsmc.data.reading import as_data
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
@@ -18,9 +20,11 @@ from jaxsmc.models.speed import speed_exponents
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.precision import check_precision
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.problem.series import Series
+from jaxsmc.problem.snapshots import COPIES, snapshot_intervals
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
 
@@ -48,9 +52,38 @@ class Problem:
         exact = np.array([one.family is None for one in self.system.observations])
         return any(np.any(one.target.seen & exact) for one in self.intervals)
 
+    @functools.cached_property
+    def laws(self) -> Laws:
+        return Laws(self.model, self.system)
+
+    @functools.cached_property
+    def units(self) -> list["Problem"]:
+        """Each series as a problem of its own."""
+        groups = itertools.groupby(self.intervals, lambda one: one.series)
+        return [replace(self, intervals=list(intervals)) for _, intervals in groups]
+
+    def completed(self, values: np.ndarray) -> np.ndarray:
+        """Parameter vectors with a typical value for each name in [each], as the first series might have."""
+        return (
+            np.column_stack([values, self.laws.middle(values, self.intervals[0].fixed)]) if self.model.each else values
+        )
+
+    def after_burn_in(self, duration: float) -> "Problem":
+        return replace(self, intervals=[one.after_burn_in(duration) if one.opening else one for one in self.intervals])
+
+    def one_by_one(self) -> "Problem":
+        """With an interval for every copy of a snapshot."""
+        if sum(one.copies for one in self.intervals) > limits.MAX_SNAPSHOTS_IN_TURN:
+            raise InputError(
+                f"Liu-West takes snapshots one by one, and at most {limits.MAX_SNAPSHOTS_IN_TURN:,}. Use method exact."
+            )
+        single = [replace(one, copies=1) for one in self.intervals for _ in range(one.copies)]
+        # In the table's sorted order the early ones would all be alike, and lead the particles astray.
+        return replace(self, intervals=[single[index] for index in np.random.default_rng(0).permutation(len(single))])
+
     def check_precision(self, values: np.ndarray) -> None:
         """At one vector of parameter values, near the first series' initial state and the counts observed."""
-        first = self.intervals[0]
+        first, values = self.intervals[0], self.completed(values[None])[0]
         assert first.opening is not None
         starts = first.opening.draw(Streams(0), values[None])[0]
         states = np.concatenate([starts, *(one.known_end[None] for one in self.intervals if one.known_end is not None)])
@@ -71,7 +104,16 @@ class Problem:
 
 def wanted_columns(model: Model) -> list[str]:
     """The data columns that the model would read."""
-    return list(dict.fromkeys([*(one.column for one in model.observations), *model.species, *model.free_names()]))
+    return list(
+        dict.fromkeys(
+            [
+                *(one.column for one in model.observations),
+                *model.species,
+                *model.free_names(),
+                *[COPIES] * model.snapshots,
+            ]
+        )
+    )
 
 
 def check_model(model: Any) -> Model:
@@ -83,6 +125,8 @@ def check_model(model: Any) -> Model:
 def tables_from(model: Model, data: Any) -> list[Data]:
     """One table, or several replicates, from whatever form the user has them in."""
     check_model(model)
+    if isinstance(data, Mapping) and data and all(isinstance(one, Data) for one in data.values()):
+        data = [replace(table, name=str(name)) for name, table in data.items()]
     if isinstance(data, list | tuple) and not data:
         raise InputError("The list of replicates is empty.")
     return [as_data(one, wanted_columns(model)) for one in (data if isinstance(data, list | tuple) else [data])]
@@ -119,6 +163,7 @@ def bind(
     tables: Sequence[Data],
     tolerance: float | Mapping[str, float] = 0.0,
     overrides: Mapping[str, Any] | None = None,
+    every_row: bool = False,
 ) -> Problem:
     values, counts = split_overrides(model, overrides or {})
     wanted = wanted_columns(model)
@@ -129,12 +174,15 @@ def bind(
         name for name in model.species if name not in declared and (name in held or any(name in one for one in headers))
     ]
     censored = {name for table, found in zip(tables, headers) for name in found if found[name] in table.ranges}
-    system = system_for(model, model.parameters, exact, censored)
+    system = system_for(model, (*model.parameters, *model.each), exact, censored)
     problem = Problem(model, tuple(tables), system, JointPrior(list(model.priors.values())))
     tolerances = _tolerances(system, tolerance)
     for series, (table, found) in enumerate(zip(tables, headers)):
         columns = Columns(model, system, table, found, problem.notices)
-        problem.intervals += Series(columns, series, tolerances).intervals(values, counts)
+        one = Series(columns, series, tolerances)
+        problem.intervals += (
+            snapshot_intervals(one, values, counts) if model.snapshots else one.intervals(values, counts, every_row)
+        )
         unused = [header for header in table.headers if header not in found.values()]
         problem.notices += table.notices
         if unused:

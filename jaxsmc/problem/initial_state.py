@@ -1,7 +1,7 @@
 """Drawing the state at the start of a series."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError
-from jaxsmc.kernels.draws import Source
 from jaxsmc.kernels.network import Network, Target
-from jaxsmc.models.counts import count_moments, draw_counts
+from jaxsmc.kernels.random_bits import Seed
+from jaxsmc.models.counts import count_moments, count_probabilities, draw_counts
 from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import names_in, unrounded
@@ -50,6 +50,29 @@ class InitialState:
         if self.conditions is not None:
             states = self._redraw_until_met(streams, values, states, self.conditions)
         return states, np.zeros(len(values)) if self.noisy is None else self._score(values, states, self.noisy)
+
+    def known_state(self) -> np.ndarray | None:
+        """The state, if it is the same for every path and every value of the unknowns."""
+        if self.is_random or set(self.names) & set(self.system.varying) or self.noisy is not None:
+            return None
+        return self.draw(Streams(0), np.ones((1, len(self.system.varying))))[0][0]
+
+    def probabilities(self, states: np.ndarray, values: np.ndarray, only: Sequence[str] | None = None) -> np.ndarray:
+        """[state, vector], before any start row. `only` gives that of some species alone."""
+        names = self.system.named(values[None], self.fixed, states[:, None])
+        found = np.ones((len(states), len(values))) * ~states[:, len(self.system.species) :].any(axis=1, keepdims=True)
+        for name in self.entries if only is None else only:
+            entry = self.entries[name]
+            if isinstance(entry, Written):
+                chance = count_probabilities(entry, names[name], names)
+            elif is_distribution(entry):
+                chance = np.exp(np.asarray(entry.log_prob(names[name].astype(int)), float)) * np.asarray(
+                    entry.support(names[name])
+                )
+            else:
+                chance = np.abs(evaluate(entry, names) - names[name]) <= 1e-6
+            found = found * np.nan_to_num(chance)
+        return found
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean [state, vector] and covariance, before any start row. They are smooth in the values."""
@@ -131,8 +154,8 @@ class InitialState:
         counts: dict[str, jax.Array] = {}
         for (name, entry), subkey in zip(self.entries.items(), jax.random.split(key, len(self.entries))):
             if isinstance(entry, Written):
-                source = Source(tuple(key_words(subkey)), jnp.arange(count, dtype=jnp.uint32))
-                drawn, valid = draw_count(entry, names, counts, source)
+                seed = Seed(tuple(key_words(subkey)), jnp.arange(count, dtype=jnp.uint32))
+                drawn, valid = draw_count(entry, names, counts, seed)
                 # With no way to raise here, an invalid count is made one that the simulator counts as stopped.
                 counts[name] = jnp.where(valid, drawn, -1)
             elif is_distribution(entry):

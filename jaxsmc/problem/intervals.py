@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsmc.kernels.network import Target
 from jaxsmc.problem.initial_state import InitialState
+from jaxsmc.problem.legs import Leg
+from jaxsmc.problem.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Interval:
     # Where events fall within it: the unobserved legs that come first. `duration` and `fixed` are then the last leg's.
     earlier: tuple["Interval", ...] = ()
     ends_in_event: bool = False
+    copies: int = 1  # of a snapshot
+    burns_in: bool = False  # whether the first leg only leads to the stationary law, so that counters restart after it
 
     @property
     def legs(self) -> list["Interval"]:
@@ -40,7 +44,13 @@ class Interval:
         first, *rest = (*self.earlier, replace(self, earlier=()))
         start = {"kept": self.kept, "opening": self.opening, "known_start": self.known_start}
         carry_on = {"kept": np.ones_like(self.kept), "opening": None, "known_start": None}
-        return [replace(first, **start), *(replace(one, **carry_on) for one in rest)]  # type: ignore[arg-type]
+        legs = [replace(first, **start), *(replace(one, **carry_on) for one in rest)]  # type: ignore[arg-type]
+        return [legs[0], replace(legs[1], kept=self.kept), *legs[2:]] if self.burns_in else legs
+
+    def after_burn_in(self, duration: float) -> "Interval":
+        """For the first interval of a series that begins in its stationary law."""
+        blind = replace(self, observed=self.observed * np.nan, target=unseen(self.target), known_end=None, earlier=())
+        return replace(self, earlier=(replace(blind, duration=duration),), burns_in=True)
 
     @property
     def restart(self) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +67,39 @@ class Interval:
     @property
     def draws_its_start(self) -> bool:
         return self.opening is not None and self.known_start is None
+
+
+class Where(NamedTuple):
+    time: float
+    place: str
+    series: int
+    row: int
+
+
+def make_interval(
+    system: System, where: Where, legs: Sequence[Leg], target: Target, observed: np.ndarray, at_row: np.ndarray
+) -> Interval:
+    """With nothing yet known of its start or its end."""
+
+    def leg_of(leg: Leg, target: Target, observed: np.ndarray) -> Interval:
+        return Interval(
+            **where._asdict(),
+            duration=leg.duration,
+            observed=observed,
+            target=target,
+            fixed=leg.fixed,
+            packed=system.packed(leg.fixed),
+            fixed_after=at_row,
+            kept=system.kept,
+            kept_after=system.kept,
+            opening=None,
+            known_start=None,
+            known_end=None,
+            ends_in_event=leg.event,
+        )
+
+    earlier = tuple(leg_of(leg, unseen(target), observed * np.nan) for leg in legs[:-1])
+    return replace(leg_of(legs[-1], target, observed), earlier=earlier)
 
 
 def stretches(intervals: Sequence[Interval], longest: int) -> Iterator[slice]:

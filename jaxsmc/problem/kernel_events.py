@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxsmc import limits
 from jaxsmc.kernels import network
-from jaxsmc.kernels.draws import COUNT_SAMPLERS, Source
+from jaxsmc.kernels.draws import COUNT_SAMPLERS
 from jaxsmc.kernels.network import Lanes
+from jaxsmc.kernels.random_bits import Seed
 from jaxsmc.models.counts import MOMENTS
 from jaxsmc.models.distributions import Written, argument_range, is_count_argument
 from jaxsmc.models.evaluation import evaluate
@@ -47,7 +48,7 @@ def _arguments(written: Written, names: dict[str, Any]) -> dict[str, Any]:
 
 
 def draw_count(
-    entry: Expression | Written, names: dict[str, Any], exact: dict[str, Array], source: Source
+    entry: Expression | Written, names: dict[str, Any], exact: dict[str, Array], seed: Seed
 ) -> tuple[Array, Array]:
     """A count for each lane, and whether its arguments were valid."""
     if not isinstance(entry, Written):
@@ -64,7 +65,7 @@ def draw_count(
             fits = jnp.isfinite(value) & (((value >= low) & (value <= high)) if closed else (value > low))
             given[name] = jnp.where(fits, value, 0.5)
         valid &= fits
-    return COUNT_SAMPLERS[entry.family](source, **given), valid
+    return COUNT_SAMPLERS[entry.family](seed.generator(), **given)[0], valid
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class _Functions:
         made, taken = dict(self.action.products), dict(self.action.reactants)
         return [made.get(name, 0) - taken.get(name, 0) for name in self.scope.states]
 
-    def apply(self, state: Lanes, values: Lanes, elapsed: Any, source: Source) -> tuple[Lanes, Array]:
+    def apply(self, state: Lanes, values: Lanes, elapsed: Any, seed: Seed) -> tuple[Lanes, Array]:
         names, counts = self.scope.names(state, values, elapsed), dict(zip(self.scope.states, state))
         exact = {name: count for name, count in counts.items() if name not in self.scope.reals}
         valid = jnp.ones(state[0].shape, bool)
@@ -85,7 +86,7 @@ class _Functions:
             counts[name], fits = _as_count(tree, names, exact)
             valid &= fits
         if self.action.amount is not None:
-            times, fits = draw_count(self.action.amount, names, exact, source)
+            times, fits = draw_count(self.action.amount, names, exact, seed)
             for name, change in zip(self.scope.states, self.jump):
                 if change:
                     # So as not to wrap round, a count too large is held just above the limit.

@@ -29,8 +29,12 @@ class Scope:
     reals: tuple[str, ...]  # the states that are not counts
 
     def names(self, state: Lanes, values: Lanes, elapsed: Any = 0.0) -> dict[str, Array]:
-        """In float32, unless the state is given in double precision."""
-        real = jnp.float64 if state[0].dtype == jnp.float64 else jnp.float32
+        """In float32, unless the state or the values are given in double precision."""
+        real = (
+            jnp.float64
+            if any(getattr(one, "dtype", None) == jnp.float64 for one in (state[0], *values))
+            else jnp.float32
+        )
         given = dict(zip((*self.states, *self.varying, *self.fixed, ELAPSED), (*state, *values, elapsed)))
         for name in self.reals:
             if given[name].dtype == jnp.int32:

@@ -28,6 +28,7 @@ _SENSELESS = 100  # a step this many times the whole series
 class Leg(NamedTuple):
     duration: float
     fixed: np.ndarray
+    event: bool  # whether one ends it
 
 
 def is_about_time(name: str) -> bool:
@@ -106,7 +107,7 @@ class Calendar:
             cuts = np.where(counts == steps, end, start + counts * (end - start) / steps)
         parts = zip([start, *cuts[:-1]], cuts, np.diff(counts, prepend=0), [*self.numbers[within], 0])
         legs = [
-            Leg(float(until - since), self.at(fixed, since, until, int(steps), event))
+            Leg(float(until - since), self.at(fixed, since, until, int(steps), event), bool(event))
             for since, until, steps, event in parts
         ]
         return legs[:-1] if len(legs) > 1 and not legs[-1].duration else legs

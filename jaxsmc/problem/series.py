@@ -10,10 +10,9 @@ from jaxsmc.kernels.network import Target
 from jaxsmc.models.expressions import Name, Number, names_in
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.initial_state import InitialState
-from jaxsmc.problem.intervals import Interval, make_target, unseen
+from jaxsmc.problem.intervals import Interval, Where, make_interval, make_target
 from jaxsmc.problem.legs import Calendar
-from jaxsmc.problem.system import EVENT, System
-from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.problem.system import System
 
 
 class Series:
@@ -26,7 +25,8 @@ class Series:
             [bool(counters & set(names_in(*one.arguments))) for one in self.system.observations]
         )
 
-    def intervals(self, values: dict[str, float], counts: dict[str, int]) -> list[Interval]:
+    def intervals(self, values: dict[str, float], counts: dict[str, int], every_row: bool = False) -> list[Interval]:
+        """With `every_row`, each row ends an interval: the one at the start time, and empty ones, too."""
         table, system = self.table, self.system
         if table.not_a_series:
             raise InputError(table.not_a_series)
@@ -37,23 +37,24 @@ class Series:
         self._notice_long_step(calendar.step, start)
         # A row at the start time gives the initial state, unless an event comes between the two.
         interrupted = calendar.has_event_at(start) and {*self.model.initial, *counts} >= set(system.species)
-        first = int(start == table.times[0] and not interrupted)
+        first = int(start == table.times[0] and not interrupted and not self.model.is_stationary)
         self._merge_exact_repeats(cells, sides)
         self._ignore_firings_at_start(cells, start)
         self._notice_gaps(filled, start)
-        if np.isnan(cells[table.times > start]).all():
+        if np.isnan(cells[(table.times > start) | self.model.is_stationary]).all():
             raise InputError(f"{table.source}: nothing is observed after the start time. Add later values.")
         start_row = cells[0].copy() if first else np.full(cells.shape[1], np.nan)
-        opening: InitialState | None = self._opening(start_row, sides[0], calendar.at(fixed[0], start), counts)
-        known = None
-        if opening and not opening.is_random and not set(opening.names) & set(system.varying) and opening.noisy is None:
-            known = opening.draw(Streams(0), np.ones((1, len(system.varying))))[0][0]
+        opening: InitialState | None = self.opening(start_row, sides[0], calendar.at(fixed[0], start), counts)
+        assert opening is not None
+        known = None if self.model.is_stationary else opening.known_state()
+        if every_row and first:
+            cells[0] = np.nan
 
         intervals, kept, during = [], system.kept, 0
-        for row, kept_after in list(enumerate(self._kept_after(filled)))[first:]:
+        for row, kept_after in list(enumerate(self._kept_after(filled)))[0 if every_row else first :]:
             # A row with nothing in it is no row, unless it restarts a counter, changes a covariate or ends a step.
             idle = np.isnan(cells[row]).all() and kept_after.all() and np.array_equal(fixed[during], fixed[row])
-            if idle and not curves and calendar.step is None:
+            if idle and not (curves or calendar.step or every_row):
                 continue
             time = float(table.times[row])
             at_row, legs = (
@@ -61,46 +62,24 @@ class Series:
                 calendar.legs(fixed[during], start, time, bool(opening) and not first),
             )
             target = make_target(cells[row], sides[row], self.tolerances, system.packed(at_row))
-            has_event = [EVENT in system.fixed and bool(leg.fixed[system.fixed.index(EVENT)]) for leg in legs]
-            by_jumps = None if any(has_event) or any(one.condition for one in system.events) else known
+            by_jumps = None if any(leg.event for leg in legs) or any(one.condition for one in system.events) else known
             end = (
                 by_jumps
                 if time == start and by_jumps is not None
                 else _determined_state(system, by_jumps, target, kept_after)
             )
-            interval = Interval(
-                time=time,
-                duration=legs[-1].duration,
-                observed=np.where(sides[row] == 0, cells[row], np.nan),
-                target=target,
-                fixed=legs[-1].fixed,
-                packed=system.packed(legs[-1].fixed),
-                fixed_after=at_row,
-                kept=kept,
-                kept_after=kept_after,
-                place=f"{table.place(row)} (time {table.time_text(time)})",
-                series=self.index,
-                row=row,
-                opening=opening,
-                known_start=known,
-                known_end=end,
-                ends_in_event=has_event[-1],
+            where = Where(time, f"{table.place(row)} (time {table.time_text(time)})", self.index, row)
+            interval = make_interval(system, where, legs, target, np.where(sides[row] == 0, cells[row], np.nan), at_row)
+            intervals.append(
+                replace(interval, kept=kept, kept_after=kept_after, opening=opening, known_start=known, known_end=end)
             )
-            blind = (
-                replace(interval, observed=interval.observed * np.nan, target=unseen(target), known_end=None)
-                if legs[1:]
-                else interval
-            )
-            earlier = (
-                replace(blind, duration=one.duration, fixed=one.fixed, packed=system.packed(one.fixed))
-                for one in legs[:-1]
-            )
-            intervals.append(replace(interval, earlier=tuple(earlier)) if legs[1:] else interval)
             start, opening, known, kept, during = time, None, None if end is None else end * kept_after, kept_after, row
         return intervals
 
     def _start(self) -> float:
         table = self.table
+        if self.model.is_stationary:
+            return float(table.times[0])
         start = table.times[0] if self.model.start is None else table.clock.read(self.model.start, "start")
         if start > table.times[0]:
             raise InputError(
@@ -184,7 +163,7 @@ class Series:
         kept[:-1][np.diff(self.table.times) == 0] = 1
         return kept
 
-    def _opening(self, row: np.ndarray, sides: np.ndarray, fixed: np.ndarray, counts: dict[str, int]) -> InitialState:
+    def opening(self, row: np.ndarray, sides: np.ndarray, fixed: np.ndarray, counts: dict[str, int]) -> InitialState:
         """`row` is the observation at the start time."""
         system, place = self.system, self.table.place(0)
         entries = {name: Number(count) for name, count in counts.items()}

@@ -39,12 +39,12 @@ class System:
     def kernel_names(self) -> tuple[str, ...]:
         return *self.varying, *self.fixed, *self.hoisted
 
-    def packed(self, fixed: np.ndarray) -> np.ndarray:
-        """The fixed values as the kernels take them, along the last axis: with the hoisted parts, in float32."""
+    def packed(self, fixed: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        """The fixed values as the kernels take them, along the last axis: with the hoisted parts."""
         names = dict(zip(self.fixed, _columns(fixed)))
         parts = [np.broadcast_to(evaluate(tree, names), fixed.shape[:-1])[..., None] for tree in self.hoisted.values()]
         with np.errstate(over="ignore"):
-            return np.concatenate([fixed, *parts], axis=-1).astype(np.float32)
+            return np.concatenate([fixed, *parts], axis=-1).astype(dtype)
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:
@@ -77,6 +77,12 @@ class System:
         """Arrays by name, from arrays whose last axis is the parameter or the species."""
         names = dict(zip(self.varying, _columns(values))) | dict(zip(self.fixed, _columns(fixed)))
         return names if states is None else names | dict(zip(self.state_names, _columns(self.reals(states))))
+
+    def can_fire(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """[state, reaction]: whether the rate is positive at any of the values, which are [setting, 1, name]."""
+        names, shape = self.named(values, fixed, states[None]), (len(values), len(states))
+        positive = [np.broadcast_to(evaluate(one.rate, names) > 0, shape).any(axis=0) for one in self.reactions]
+        return np.stack(positive, axis=1) & (states[:, None] >= self.needs).all(axis=2)
 
     def propensities(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[path, reaction], on the host."""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import html
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,12 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.model import Model
 from jaxsmc.models.random_rates import state_values
 from jaxsmc.results import tables
-from jaxsmc.results.quantities import with_derived
+from jaxsmc.results.quantities import by_series, with_derived
 from jaxsmc.seeds import key_words
 from jaxsmc.weights import effective_size, normalise, quantiles
 
 _COLUMNS = ("mean", "sd", "q025", "q500", "q975", "mcse")
+_MOST_SERIES_SHOWN = 12
 
 
 class Summary(dict[str, dict[str, float]]):
@@ -31,14 +33,31 @@ class Summary(dict[str, dict[str, float]]):
     def table(self) -> tuple[list[str], list[list[Any]]]:
         return ["parameter", *_COLUMNS], [[name, *row.values()] for name, row in self.items()]
 
+    def _shown(self) -> tuple[list[str], list[list[Any]]]:
+        """Of many series' own values, only the lowest, the middle and the highest."""
+        header, rows = self.table()
+        shown: list[list[Any]] = []
+        for name, group in itertools.groupby(rows, lambda row: row[0].partition("[")[0]):
+            own = list(group)
+            if len(own) > _MOST_SERIES_SHOWN:
+                own.sort(key=lambda row: row[1])
+                own = [
+                    *own[:2],
+                    own[len(own) // 2],
+                    *own[-2:],
+                    [f"({len(own) - 5} more {name})", *[None] * len(_COLUMNS)],
+                ]
+            shown += own
+        return header, shown
+
     def __repr__(self) -> str:
-        return "\n".join([tables.as_text(*self.table()), "", *self.notes])
+        return "\n".join([tables.as_text(*self._shown()), "", *self.notes])
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:
-        return tables.as_html(*self.table()) + "<p>" + "<br>".join(map(html.escape, self.notes)) + "</p>"
+        return tables.as_html(*self._shown()) + "<p>" + "<br>".join(map(html.escape, self.notes)) + "</p>"
 
 
 @dataclass(eq=False, repr=False)
@@ -66,6 +85,10 @@ class Estimate:
     trail: list[dict[str, np.ndarray]]  # its particles after each row
     likelihood: str = "simulated"  # the one really used: "simulated" or "master-equation"
     reliable: bool = True  # False when the diagnostics say that the numbers should not be used
+    lost_mass: float | None = None  # under the master equation: a bound on the share of the likelihood cut off
+    # Under [each]: every series' own values [draw, series, name], and its state at its last row.
+    unit_values: np.ndarray | None = None
+    unit_states: np.ndarray | None = None
 
     def fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -86,7 +109,20 @@ class Estimate:
     def weighted(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The draws with positive weight, by name, and their weights."""
         weights = normalise(self.log_weights)
-        return with_derived(self.model, self.values[weights > 0]), weights[weights > 0]
+        quantities = with_derived(self.model, self.values) | by_series(self.model, self.data, self.unit_values)
+        return {name: values[weights > 0] for name, values in quantities.items()}, weights[weights > 0]
+
+    def require_rows(self, what: str) -> None:
+        if self.model.snapshots or not self.steps:
+            kind = (
+                "snapshots, each of which is seen only once"
+                if self.model.snapshots
+                else "a model with [each], whose series are all taken in together"
+            )
+            raise InputError(
+                f"{what} follows a fit row by row, so it does not apply to {kind}. Use "
+                f"plot('fit'){', or trajectories' * (not self.model.snapshots)}."
+            )
 
     @property
     def mean(self) -> dict[str, float]:
@@ -119,7 +155,7 @@ class Estimate:
         }
         if self.method == "exact":
             method = (
-                "exact for the tolerance given, so approximate"
+                "exact for an approximate likelihood, so approximate; see the warnings"
                 if self.approximate
                 else "exact (Monte Carlo error only)"
             )
@@ -133,7 +169,10 @@ class Estimate:
                 f"log evidence: {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}, ESS: {self.ess:,.0f}, Pareto "
                 f"k: {self.pareto_k:.2f}"
             ),
-            f"{self.simulations:,} simulations, {self.events:,} events, {self.seconds:.1f} s",
+            f"{self.simulations:,} simulations, {self.events:,} events, {self.seconds:.1f} s"
+            if self.lost_mass is None
+            else f"likelihood: the master equation, with at most {self.lost_mass:.1g} of it cut off; "
+            f"{self.seconds:.1f} s",
         ]
         if not self.reliable:
             notes.insert(0, "UNRELIABLE: do not use these numbers; the first warning says why")
@@ -146,6 +185,7 @@ class Estimate:
 
         Each has the arrays `time`, `series`, `mean`, `low`, `median` and `high`.
         """
+        self.require_rows("hidden_states")
         if not 0 < level < 1:
             raise InputError("level must be between 0 and 1.")
         states = state_values(np.stack([then["states"] for then in self.trail]), len(self.model.random))
@@ -169,6 +209,7 @@ class Estimate:
             "method",
             "likelihood",
             "reliable",
+            "lost_mass",
             "approximate",
             "exact_cost",
             "complete",

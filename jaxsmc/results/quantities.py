@@ -1,7 +1,10 @@
 """The numbers reported for each draw: the parameters, and what is derived from them alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from jaxsmc.data.table import Data
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import DEFAULTS, names_in
 from jaxsmc.models.model import Model
@@ -16,3 +19,20 @@ def with_derived(model: Model, values: np.ndarray) -> dict[str, np.ndarray]:
         if used <= set(known) and used & set(model.parameters):
             quantities[name] = np.asarray(evaluate(tree, known), float)
     return quantities
+
+
+def series_names(tables: Sequence[Data]) -> list[str]:
+    """Their own names if they all have one, and otherwise their positions."""
+    names = [table.name for table in tables if table.name is not None]
+    return names if len(set(names)) == len(tables) else [str(index) for index in range(len(tables))]
+
+
+def by_series(model: Model, tables: Sequence[Data], unit_values: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Each series' own values, as `name[series]`. `unit_values` is [draw, series, name]."""
+    if unit_values is None:
+        return {}
+    return {
+        f"{name}[{series}]": unit_values[:, position, index]
+        for index, name in enumerate(model.each)
+        for position, series in enumerate(series_names(tables))
+    }

@@ -26,7 +26,7 @@ _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 _TYPICAL = 10  # vectors to tune the likelihood at
 _LONGEST_ROUND = 12.0  # modelled seconds, so that checkpoints come often enough
 _LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
-_MOST_RETUNINGS = 3
+_MOST_RETUNINGS, _MOST_RESTARTS = 3, 6
 _SETTLED_GROWTH = 1.25  # the draws must grow by this factor before the proposal is chosen again
 
 
@@ -41,6 +41,7 @@ class ExactState:
     draws: Draws = field(default_factory=Draws)
     pilots: int = 0
     retunings: int = 0
+    restarts: int = 0
     tuned_at: int = 0  # the number of draws then
     adapted_at: int = 0
     spent: float = 0.0  # modelled seconds
@@ -67,6 +68,7 @@ class ExactMethod:
     streams: Streams
     ess: int
     budget: float  # in modelled seconds
+    paths: bool = False  # whether each draw keeps a whole hidden path
 
     def steps(self, state: ExactState) -> Iterator[None]:
         """Pilots and rounds, with a pause after each, until the ESS is reached."""
@@ -124,20 +126,52 @@ class ExactMethod:
     def add_round(self, state: ExactState) -> None:
         effort, draws, proposal = state.effort, state.draws, self._proposal(state)
         assert effort is not None
-        streams, least = self.streams.child("round", len(draws.sizes)), 100 + 20 * proposal.means.shape[1]
+        streams, least = (
+            self.streams.child("round", 10_000 * state.restarts + len(draws.sizes)),
+            100 + 20 * proposal.means.shape[1],
+        )
         wanted = min(max(len(draws), least, self.ess / 4), max(1.03 * self.draws_left(state), self.ess / 20))
         size = effort.block * math.ceil(min(wanted, max(8, _LONGEST_ROUND / effort.cost)) / effort.block)
         points = proposal.sample(streams, size)
-        found = self.likelihood.estimate(effort, streams, self.prior.scale.from_free(points))
+        found = self.likelihood.estimate(effort, streams, self.prior.scale.from_free(points), self.paths)
         blocks = len(draws) + np.arange(size) // effort.block
         log_targets = self.prior.log_density_free(points) + found.log_likelihoods
-        draws.add(proposal, points, log_targets, states=found.states, doubts=found.doubts, blocks=blocks)
+        more = dict(zip(("unit_values", "unit_states"), found.units or ())) | (
+            {} if found.paths is None else {"paths": found.paths}
+        )
+        draws.add(proposal, points, log_targets, states=found.states, doubts=found.doubts, blocks=blocks, **more)
         state.spent += size * effort.cost
+        if not draws.ess:
+            return self.review_nothing(state)
+        if (
+            normalise(draws.log_weights) @ draws.columns["doubts"] > effort.most_doubt
+            and state.restarts < _MOST_RESTARTS
+        ):
+            return self.start_again(state)
         if not self.is_finished(state) and len(draws) >= max(least, _SETTLED_GROWTH * state.adapted_at):
             self.adapt(state)
         if len(draws) >= 3 * least:
             state.efficiency = max(draws.ess, 1) / len(draws)
             self.review(state)
+
+    def start_again(self, state: ExactState) -> None:
+        """A limit on the likelihood has cut into draws that matter. It is tuned for the worst, and all are dropped."""
+        draws = state.draws
+        weights = normalise(draws.log_weights) * draws.columns["doubts"]
+        worst = self.prior.scale.from_free(draws.points[np.argsort(-weights)[:_TYPICAL]])
+        typical = Typical(worst, -draws.columns["log_proposals"][np.argsort(-weights)[:_TYPICAL]])
+        state.effort = self.likelihood.tune(
+            state.effort, self.streams.child("restart", state.restarts), typical, math.inf
+        )
+        state.proposal, state.draws, state.efficiency = draws.refit() or state.proposal, Draws(), None
+        state.restarts, state.tuned_at, state.adapted_at = state.restarts + 1, 0, 0
+
+    def review_nothing(self, state: ExactState) -> None:
+        if len(state.draws) > 3 * self.ess:
+            raise FitError(
+                f"None of {len(state.draws):,} parameter vectors gave the data any likelihood. Check the rows against "
+                "the reactions, or allow for noise in [observe]."
+            )
 
     def adapt(self, state: ExactState) -> None:
         """Share the next draws among the sources and a refit, as the draws so far reward.

@@ -45,10 +45,12 @@ class Scout:
         """A proposal, or None if the likelihood is nowhere usable. `hints` are further points to start from."""
         candidates = np.concatenate([np.median(self.from_prior, axis=0)[None], hints, self.from_prior])
         heights = self.terms(candidates).sum(axis=-1)
+        if heights.max() < -1e11 and self.smooth.refine(self.prior.scale.from_free(candidates[:1])):
+            heights = self.terms(candidates).sum(axis=-1)
         best = 1 + len(hints) + np.argsort(-heights[1 + len(hints) :])[: _CLIMBERS - 1]
         chosen = np.concatenate([np.arange(1 + len(hints)), best])
         peaks = self.peaks(candidates[chosen[heights[chosen] > -1e11]]) if heights.max() > -1e11 else None
-        if peaks is not None and self.smooth.refine(self.prior.scale.from_free(peaks.sample(self.streams, 32))):
+        while peaks is not None and self.smooth.refine(self.prior.scale.from_free(peaks.sample(self.streams, 32))):
             peaks = self.peaks(peaks.means)
         return peaks and self.follow_ridges(peaks)
 

@@ -73,5 +73,5 @@ def against_exact(points: np.ndarray, log_weights: np.ndarray, blocks: np.ndarra
     if gap > 2 * _LARGEST_GAP:  # each half has twice the error of the whole, between them
         found.append(f"two independent halves of the draws differ by {gap:.1f} sd")
     if weights @ doubts > _LARGEST_DOUBT:
-        found.append("paths that fit the data came near the event cap (raise max_events)")
+        found.append("paths that fit the data came near the event cap (raise max_events) or the edge of the states")
     return found

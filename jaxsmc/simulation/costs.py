@@ -61,6 +61,11 @@ def sharing_cost(system: System, block: int) -> float:
     return _SECONDS * block * (4 + 0.3 * len(system.jumps))
 
 
+def master_cost(system: System, states: int, terms: float) -> float:
+    """The master equation at one parameter vector, with so many terms in all its series."""
+    return _SECONDS * 0.2 * states * terms * (3 + len(system.jumps))
+
+
 def best_repeats(efficiency: float, table: float, simulation: float) -> int:
     """Simulations for each table: more when most of them fail anyway and tables are dear."""
     return int(np.clip(np.sqrt(table / simulation / (3 * max(efficiency, 1e-6))), 1, 64))

@@ -13,13 +13,15 @@ from jaxsmc.simulation.steering_rules import Steering, SteeringRule
 
 Method = Literal["auto", "liu-west", "exact"]
 Proposal = Literal["auto", "blind", "steered", "guided"]
-METHODS, PROPOSALS = get_args(Method), get_args(Proposal)
+LikelihoodName = Literal["auto", "simulated", "master-equation"]
+METHODS, PROPOSALS, LIKELIHOODS = map(get_args, (Method, Proposal, LikelihoodName))
 
 
 class FitOptions(TypedDict, total=False):
     """The keywords that `fit`, `fit_many` and `update` share. `fit` describes them."""
 
     method: Method
+    likelihood: LikelihoodName
     proposal: Proposal
     coupling: bool
     smoothing: float | None
@@ -55,9 +57,10 @@ class Options:
     exact_budget: float = 300.0
     max_simulations: int | None = None
     max_events: int | None = None
+    likelihood: str = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in (("method", METHODS), ("proposal", PROPOSALS)):
+        for name, choices in (("method", METHODS), ("proposal", PROPOSALS), ("likelihood", LIKELIHOODS)):
             if (value := getattr(self, name)) not in choices:
                 raise InputError(
                     f"Unknown {name} {quote(value)}.{suggest(str(value), choices)} Choose from {', '.join(choices)}."
@@ -71,6 +74,11 @@ class Options:
             raise InputError(f"exact_budget must be a number of seconds, zero or more, not {quote(self.exact_budget)}.")
         if not isinstance(self.steering, Steering):
             object.__setattr__(self, "steering", Steering(self.steering))
+        if self.likelihood == "master-equation" and self.implies_simulation:
+            raise InputError(
+                "Liu-West, a proposal and a tolerance are for the simulated likelihood. Drop them, or the master "
+                "equation."
+            )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -105,6 +113,11 @@ class Options:
             "tolerance": tolerance,
             "smoothing": self.smoothing and float(self.smoothing),
         }
+
+    @property
+    def implies_simulation(self) -> bool:
+        widths = self.tolerance.values() if isinstance(self.tolerance, Mapping) else [self.tolerance]
+        return self.likelihood == "simulated" or self.method == "liu-west" or self.proposal != "auto" or any(widths)
 
     @property
     def may_guide(self) -> bool:

@@ -88,7 +88,7 @@ def make_timeline(
         calendar.legs(fixed[n], edges[n], edges[n + 1], from_start=n == 0 and kept is None)
         for n in range(len(edges) - 1)
     ]
-    durations, legs = map(np.array, zip(*(leg for part in parts for leg in part)))
+    durations, legs, _ = map(np.array, zip(*(leg for part in parts for leg in part)))
     ends = np.searchsorted(edges[1:], times)
     asked = np.cumsum([len(part) for part in parts])[ends] - 1
     restarts = np.where(np.isin(np.arange(len(legs)) - 1, asked)[:, None], system.kept, 1)

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from jaxsmc.kernels import draws
+from jaxsmc.kernels.random_bits import Seed
 
 SIZE = 1 << 20
 LEVELS = np.array([1e-5, 1e-4, 1e-3, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 1 - 1e-3, 1 - 1e-4, 1 - 1e-5])
@@ -16,7 +17,7 @@ LEVELS = np.array([1e-5, 1e-4, 1e-3, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 1
 
 @functools.partial(jax.jit, static_argnums=0)
 def sample(sampler, *arguments):
-    return sampler(draws.Source((jnp.uint32(1), jnp.uint32(2)), jnp.arange(SIZE, dtype=jnp.uint32)), *arguments)
+    return sampler(Seed((jnp.uint32(1), jnp.uint32(2)), jnp.arange(SIZE, dtype=jnp.uint32)).generator(), *arguments)[0]
 
 
 def assert_follows(drawn, law):

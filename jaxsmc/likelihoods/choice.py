@@ -1,0 +1,117 @@
+"""Which likelihood a problem gets."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsmc.likelihoods.hierarchy import Hierarchy, first_nodes
+from jaxsmc.likelihoods.interface import NOISE, Likelihood, Smooth
+from jaxsmc.likelihoods.master_equation import MasterEquation
+from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
+from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.shared_paths import SharedPaths, shares_paths
+from jaxsmc.likelihoods.snapshot_paths import SnapshotPaths
+from jaxsmc.likelihoods.state_space import Unserved
+from jaxsmc.problem.binding import Problem
+from jaxsmc.simulation.burn_in import burn_in_time
+from jaxsmc.simulation.costs import Plan, simulation_cost
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator
+
+MASTER_EQUATION, SIMULATED = "master-equation", "simulated"
+# For a whole fit: the estimates made by simulation, and those from the master equation with its search for the peak.
+_SIMULATED_DRAWS, _SOLVED_DRAWS = 2500, 8000
+_CHEAP_ANYWAY = 5.0  # modelled seconds
+_ROW_COST = 0.02  # of the Liu-West pass, in modelled seconds
+_CLEARLY = 3  # times cheaper
+_SHARED_VECTORS = 8  # of a hierarchy, in a block that shares paths
+
+
+@dataclass(frozen=True)
+class Choice:
+    name: str
+    problem: Problem  # with any burn-in that the likelihood needs
+    likelihood: Likelihood
+    smooth: Smooth | None  # a cheap likelihood that finds the posterior
+    approximation: str | None = None  # why results are not exact, if they are not
+
+
+def solve_instead(
+    problem: Problem, simulator: Simulator, options: Options, probes: np.ndarray
+) -> list[MasterEquation] | None:
+    """The master equation, for each series of a hierarchy, if it was asked for or is clearly the cheaper."""
+    parts = problem.units if problem.model.each else [problem]
+    if options.likelihood == MASTER_EQUATION:
+        return [MasterEquation(one, simulator.workers, problem.completed(probes)) for one in parts]
+    probes, special = problem.completed(probes), problem.model.snapshots or problem.model.is_stationary
+    rival = options.exact_budget * _CLEARLY if special else _simulated_cost(problem, probes[0])
+    with contextlib.suppress(Unserved):
+        if rival > _CHEAP_ANYWAY:
+            found = [MasterEquation(one, simulator.workers, probes) for one in parts]
+            draws = _SIMULATED_DRAWS * first_nodes(problem) if problem.model.each else _SOLVED_DRAWS
+            cost = draws * sum(one.cost(probes[:1]) for one in found)
+            return found if cost < min(rival / _CLEARLY, max(options.exact_budget, _CHEAP_ANYWAY)) else None
+    return None
+
+
+def _simulated_cost(problem: Problem, values: np.ndarray) -> float:
+    """Roughly, from the sizes alone: each of n rows needs about n particles, or far fewer if it can share paths."""
+    system, first, rows = problem.system, problem.intervals[0], len(problem.intervals)
+    assert first.opening is not None
+    state = np.round(first.opening.moments(values[None])[0].T)
+    events = np.nansum(np.abs(system.propensities(values[None], first.fixed, state))) * np.mean(
+        [one.duration for one in problem.intervals]
+    )
+    particles = rows / (5 if shares_paths(problem) else 0.5) * (first_nodes(problem) if problem.model.each else 1)
+    return float(
+        rows * (_ROW_COST + _SIMULATED_DRAWS * particles * simulation_cost(system, Plan("guided"), events + 10))
+    )
+
+
+def with_burn_in(problem: Problem, values: np.ndarray) -> Problem:
+    opening = problem.intervals[0].opening
+    assert opening is not None
+    return (
+        problem.after_burn_in(burn_in_time(opening, problem.completed(values)))
+        if problem.model.is_stationary
+        else problem
+    )
+
+
+def solved(problem: Problem, simulator: Simulator, masters: list[MasterEquation], probes: np.ndarray) -> Choice:
+    if not problem.model.each:
+        return Choice(MASTER_EQUATION, problem, masters[0], masters[0])
+    # Locating a series' values takes more nodes than integrating over them, so the moment filter does it if it can.
+    plain = has_moment_filter(problem) and not (problem.model.snapshots or problem.model.is_stationary)
+    smooth: list[Smooth | None] = [MomentFilter(one.problem, simulator.workers) if plain else one for one in masters]
+    hierarchy = Hierarchy(problem, smooth, lambda index, _: masters[index])
+    return Choice(MASTER_EQUATION, problem, hierarchy, hierarchy)
+
+
+def simulated(problem: Problem, simulator: Simulator, options: Options, use_moments: bool, pieces: int = 2) -> Choice:
+    """A stationary problem must have its burn-in already."""
+    model, parts = problem.model, problem.units if problem.model.each else [problem]
+    moments = [
+        MomentFilter(one, simulator.workers, pieces) if use_moments and has_moment_filter(one) else None
+        for one in parts
+    ]
+
+    def likelihood(index: int, nodes: int = 1) -> Likelihood:
+        # A series' nodes average their noise, and the series add theirs up.
+        part, noise = parts[index], NOISE * max(1, nodes / 2) / len(parts)
+        if model.snapshots:
+            return SnapshotPaths(part, simulator, options, noise)
+        if shares_paths(part):
+            return SharedPaths(
+                part, simulator, options, (_SHARED_VECTORS * nodes, NOISE / len(parts)) if model.each else None
+            )
+        return ParticleFilters(part, simulator, options, moments[index], noise)
+
+    reasons = ["the snapshots share one set of simulated paths"] * model.snapshots
+    reasons += ["the stationary law is reached by simulating for a long time"] * model.is_stationary
+    approximation = " and ".join(reasons) or None
+    if not model.each:
+        return Choice(SIMULATED, problem, likelihood(0), moments[0], approximation)
+    hierarchy = Hierarchy(problem, moments, likelihood)
+    return Choice(SIMULATED, problem, hierarchy, hierarchy if all(moments) else None, approximation)

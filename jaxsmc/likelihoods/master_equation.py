@@ -1,0 +1,272 @@
+"""The likelihood from the master equation, for models whose likely states are few. It has no noise.
+
+The states are cut off at a box. Each row's doubt is the mass that has left the box over the row's probability, which
+bounds the share of the likelihood that the cut can have taken. The box is widened until that is negligible.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmc.kernels import master
+from jaxsmc.kernels.jobs import BAD_RATE, FINISHED
+from jaxsmc.likelihoods.interface import Effort, Estimates, Typical
+from jaxsmc.likelihoods.master_plan import ROWS_PER_CALL, Call, make_plan
+from jaxsmc.likelihoods.state_space import Unserved, find_states, likely_box
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval, stacked, unseen
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation import faults
+from jaxsmc.simulation.costs import master_cost
+from jaxsmc.weights import normalise
+
+NEGLIGIBLE_DOUBT = 1e-4  # averaged over the posterior
+_AIM = 1e-6  # for the vectors that the box is fitted to
+_WIDENING = 1.7
+_FIRST_TERMS, _MOST_TERMS = 1500, 400_000  # of one row's series
+_CELLS = 1 << 13  # states × vectors in a call, to stay in cache
+_MOST_BAND_CELLS = 3e7  # for the stationary law
+_STUCK = 5  # widenings that leave most of the stationary law on the edge
+
+
+class Solution(NamedTuple):
+    """A row for each vector."""
+
+    log_likelihoods: np.ndarray  # [vector, interval]
+    doubts: np.ndarray
+    states: np.ndarray  # [vector, interval, state]: drawn given the rows so far
+    terms: np.ndarray
+
+
+class MasterEquation:
+    def __init__(self, problem: Problem, workers: Workers, probes: np.ndarray) -> None:
+        """`probes` are a few parameter vectors, with the most typical first."""
+        network = problem.system.network
+        if network.steps_at is not None or network.rate_bounds is not None or network.events:
+            raise Unserved("it needs rates that are constant between rows, with no events or fixed steps")
+        self.problem, self.system, self.workers, self.probes = problem, problem.system, workers, probes
+        self.box, self.copies = likely_box(problem, probes), np.array([one.copies for one in problem.intervals])
+        self.most_terms, self.margin = _FIRST_TERMS, 0.0
+        self._use(1.0)
+
+    def _use(self, margin: float) -> None:
+        if margin != self.margin:
+            room = np.ceil(margin * (6 + 3 * np.sqrt(self.box[1]))).astype(int)
+            self.space = find_states(self.problem, self.probes, np.maximum(self.box[0] - room, 0), self.box[1] + room)
+            self.margin, self.plan, size = margin, make_plan(self.problem, self.space), len(self.space.arrays.real)
+            self.batch = int(np.clip(1 << (_CELLS // size).bit_length(), 4, 512))
+            if self.problem.model.is_stationary and size * self.space.band * 3 * self.batch > _MOST_BAND_CELLS:
+                raise Unserved(f"the stationary law over {len(self.space.states):,} states would need too much memory")
+
+    def cost(self, values: np.ndarray) -> float:
+        """Of one vector like these, in modelled seconds."""
+        events = np.median(self._clocks(values)) * self.plan.durations
+        terms = np.sum(np.where(events > 0, events + 8 * np.sqrt(events) + 6, 0) + 5)
+        terms += (
+            self.problem.model.is_stationary
+            * sum(call.opening is not None for call in self.plan.calls)
+            * (10 + 2 * self.space.band**2)
+        )
+        return master_cost(self.system, len(self.space.arrays.real), terms)
+
+    def _clocks(self, values: np.ndarray) -> np.ndarray:
+        """Roughly each vector's fastest total rate."""
+        states = self.space.states[np.unique(np.linspace(0, len(self.space.states) - 1, 8).astype(int))]
+        rates = self.system.propensities(
+            values.repeat(len(states), axis=0), self.plan.calls[0].fixed, np.tile(states, (len(values), 1))
+        )
+        return np.nan_to_num(np.abs(rates)).sum(axis=1).reshape(len(values), -1).max(axis=1)
+
+    def _call(
+        self,
+        values: np.ndarray,
+        fixed: np.ndarray,
+        rows: master.Rows,
+        size: int,
+        given: np.ndarray,
+        law: np.ndarray,
+        uniforms: np.ndarray,
+        backwards: bool = False,
+    ) -> Any:
+        fields: tuple[Any, ...] = (
+            np.int32(size),
+            values.T,
+            self.system.packed(fixed, float),
+            float(self.most_terms),
+            given,
+            law,
+            uniforms,
+        )
+        with jax.enable_x64(True):
+            solved = master.solve((self.system.network, backwards), self.space.arrays, master.Stretch(*fields, rows))  # type: ignore[call-arg]
+        return jax.tree.map(np.asarray, solved)
+
+    def _opening_law(self, call: Call | Interval, values: np.ndarray) -> np.ndarray:
+        """Mass on the edge of a stationary law counts as lost."""
+        assert call.opening is not None
+        arrays, law = self.space.arrays, np.zeros((len(self.space.arrays.real), len(values)))
+        varies = set(call.opening.names) & set(self.system.varying)
+        law[: len(self.space.states)] = call.opening.probabilities(self.space.states, values if varies else values[:1])
+        if not self.problem.model.is_stationary:
+            return law
+        with jax.enable_x64(True):
+            static = self.system.network, self.space.band
+            settled, on_edge = map(
+                np.asarray, master.stationary(static, arrays, values.T, self.system.packed(call.fixed, float), law)
+            )
+        return np.nan_to_num(settled * (law.sum(axis=0) - on_edge).clip(1e-9) / np.maximum(settled.sum(axis=0), 1e-300))
+
+    def _solve_batch(self, values: np.ndarray, streams: Streams | None) -> tuple[np.ndarray, ...]:
+        given = law = np.zeros((len(self.space.arrays.real), len(values)))
+        parts, terms, uniforms = [], np.zeros(len(values)), np.zeros((ROWS_PER_CALL, len(values)))
+        for call, rows in zip(self.plan.calls, self.plan.arrays):
+            given = self._opening_law(call, values) if call.opening else given
+            if streams is None:
+                rows = rows._replace(samples=np.zeros(ROWS_PER_CALL, bool))  # type: ignore[arg-type]
+            elif rows.samples.any():
+                uniforms = streams.uniform(ROWS_PER_CALL, len(values))
+            solved = self._call(values, call.fixed, rows, len(call.rows), given, law, uniforms)
+            for vector in np.flatnonzero(solved.faults >= 0)[:1]:
+                state = self.space.states[solved.faults[vector]]
+                valid = (self.system.propensities(values[[vector]], call.fixed, state[None]) >= 0).all()
+                raise faults.stopped_by(
+                    FINISHED if valid else BAD_RATE, self.system, call.intervals[0], values[vector], state
+                )
+            law, terms = solved.law, np.maximum(terms, solved.terms)
+            parts.append([one[: len(call.rows)] for one in (solved.probabilities, solved.lost, solved.samples)])
+        return *(np.concatenate(one).T for one in zip(*parts)), terms
+
+    def solve(self, values: np.ndarray, streams: Streams | None = None) -> Solution:
+        """States are drawn only if `streams` is given."""
+        # Vectors of like speed go together, since a batch takes as many terms as its fastest needs.
+        order = np.argsort(self._clocks(values))
+        batches = order[np.minimum(np.arange(-(-len(values) // self.batch) * self.batch), len(values) - 1)].reshape(
+            -1, self.batch
+        )
+        root = streams and Streams(streams.key())
+        found = self.workers.on_threads(
+            lambda index: self._solve_batch(values[batches[index]], root and root.child("batch", index)),
+            range(len(batches)),
+        )
+        chances, lost, samples, terms = (np.concatenate(one)[np.argsort(order)] for one in zip(*found))
+        own, noisy = self.plan.own_row, self.plan.noisy_start
+        with np.errstate(all="ignore"):
+            log_likelihoods = (
+                np.log(chances[:, own]) + np.where(noisy >= 0, np.log(chances[:, noisy]), 0)
+            ) * self.copies
+            times = np.bincount(own, self.copies, chances.shape[1]).clip(1)
+            doubts = np.where(lost > 0, lost / chances, 0) @ times
+        states = np.empty((0, 0, 0), np.int32)
+        if streams:
+            states = self.space.states[np.minimum(samples[:, own], len(self.space.states) - 1)]
+            for index, one in enumerate(self.problem.intervals):
+                if one.known_end is not None:
+                    states[:, index] = one.known_end
+        # Near the limit on terms, faster vectors may have been left out.
+        return Solution(log_likelihoods, np.where(2 * terms > self.most_terms, 1, np.fmin(doubts, 1)), states, terms)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return self.solve(values).log_likelihoods
+
+    def refine(self, values: np.ndarray, log_ratios: np.ndarray | None = None) -> bool:
+        """Widen for the vectors that matter: those whose likelihood times exp(log_ratios) is not far below the best."""
+        began, stuck = (self.margin, self.most_terms), 0
+        self.probes = np.concatenate([self.probes[:4], values[:4]])
+        while True:
+            found = self.solve(values)
+            importance = found.log_likelihoods.sum(axis=1) + (0 if log_ratios is None else log_ratios)
+            weights = (
+                normalise(importance / 3) if np.isfinite(importance).any() else np.full(len(values), 1 / len(values))
+            )
+            matters = weights > 0.02 * weights.max()
+            if 2 * found.terms[matters].max() > self.most_terms:
+                if (needed := 4 * found.terms[matters].max()) > _MOST_TERMS:
+                    raise Unserved("its fastest reactions fire too many times between rows")
+                self.most_terms = int(needed)
+            elif weights @ found.doubts <= _AIM or (self.space.is_closed and not self.problem.model.is_stationary):
+                return (self.margin, self.most_terms) != began
+            else:
+                stuck = stuck + 1 if self._mass_on_edge(values[np.argmax(weights)]) > 0.1 else 0
+                if stuck == _STUCK or self.margin > 1e4:
+                    raise Unserved(self._endless())
+                self._use(self.margin * _WIDENING * (1 + (stuck > 0)))
+
+    def _mass_on_edge(self, vector: np.ndarray) -> float:
+        if not self.problem.model.is_stationary:
+            return 0.0
+        return 1 - float(self._opening_law(self.plan.calls[0], np.tile(vector, (self.batch, 1)))[:, 0].sum())
+
+    def _endless(self) -> str:
+        name = self.system.state_names[int(np.argmax(np.ptp(self.space.states, axis=0)))]
+        return (
+            f"{name} keeps growing past any bound"
+            + ", so there may be no stationary law" * self.problem.model.is_stationary
+        )
+
+    def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+        if earlier:
+            self.restore(earlier)
+        self.refine(typical.values, typical.log_ratios)
+        details = {"margin": self.margin, "most_terms": self.most_terms, "probes": self.probes}
+        return Effort(self.cost(typical.values), most_doubt=NEGLIGIBLE_DOUBT, details=details)
+
+    def restore(self, effort: Effort) -> None:
+        self.probes, self.most_terms = effort.details["probes"], effort.details["most_terms"]
+        self._use(effort.details["margin"])
+
+    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+        self.restore(effort)
+        found, traced = self.solve(values, streams), None
+        if paths:
+            batches = [values[first : first + self.batch] for first in range(0, len(values), self.batch)]
+            root = Streams(streams.key())
+            traced = np.concatenate(
+                self.workers.on_threads(
+                    lambda index: self._trace(batches[index], root.child("batch", index)), range(len(batches))
+                )
+            )
+        states = found.states[:, -1] if traced is None else traced[:, -1]
+        return Estimates(found.log_likelihoods.sum(axis=1), states, found.doubts, traced)
+
+    def _trace(self, values: np.ndarray, streams: Streams) -> np.ndarray:
+        """Filter forwards, and draw backwards."""
+        count, space, intervals = len(values), self.space, self.problem.intervals
+        values = values[np.minimum(np.arange(self.batch), count - 1)]
+        numbers, uniforms = np.arange(len(space.arrays.real))[:, None], np.zeros((ROWS_PER_CALL, self.batch))
+
+        def through(
+            one: Interval, law: np.ndarray, duration: float, target: Any, reset: int = -1, backwards: bool = False
+        ) -> np.ndarray:
+            row = master.FROM_GIVEN, reset, duration, 20.0, target, not backwards, False
+            return np.asarray(
+                self._call(
+                    values, one.fixed, master.Rows(*stacked([row], ROWS_PER_CALL)), 1, law, law, uniforms, backwards
+                ).law
+            )
+
+        laws, resets = (
+            list[np.ndarray](),
+            [-1 if one.kept.all() else space.patterns.index(one.kept.tobytes()) for one in intervals],
+        )
+        for one, reset in zip(intervals, resets):
+            if one.known_start is not None:
+                law = (numbers == space.number(one.known_start)) * np.ones(self.batch)
+            elif one.opening is not None:
+                law = self._opening_law(one, values)
+                for target in filter(None, (one.opening.conditions, one.opening.noisy)):
+                    law = through(one, law, 0.0, target)
+            laws.append(law := through(one, law, one.duration, one.target, reset))
+
+        chosen, later = np.zeros((len(intervals), self.batch), int), None
+        for index in reversed(range(len(intervals))):
+            chances = laws[index]
+            if later is not None and later.opening is None and later.known_start is None:
+                reach = through(
+                    later, (numbers == chosen[index + 1]) * 1.0, later.duration, unseen(later.target), backwards=True
+                )
+                chances = chances * (reach if resets[index + 1] < 0 else reach[space.arrays.resets[resets[index + 1]]])
+            edges = np.cumsum(chances, axis=0)
+            chosen[index], later = (edges < streams.uniform(self.batch) * edges[-1]).sum(axis=0), intervals[index]
+        return space.states[np.minimum(chosen.T[:count], len(space.states) - 1)]

@@ -1,0 +1,83 @@
+"""The order in which the master equation takes a problem's rows, so that they share their work.
+
+A row whose law nobody needs afterwards is only looked at. All such rows with one start and one set of rates lie on a
+single solution, so they are taken in order of duration, and equal ones once. Snapshots, and panels whose states are
+seen exactly, therefore cost by their distinct times and values.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.kernels import master
+from jaxsmc.likelihoods.state_space import StateSpace
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.initial_state import InitialState
+from jaxsmc.problem.intervals import Interval, stacked
+
+ROWS_PER_CALL = 128
+
+
+@dataclass
+class Call:
+    fixed: np.ndarray
+    opening: InitialState | None  # whose law the rows may start from
+    rows: list[tuple[Any, ...]] = field(default_factory=list)
+    intervals: list[Interval] = field(default_factory=list)  # one for each row, for messages
+
+
+@dataclass(frozen=True)
+class Plan:
+    calls: list[Call]
+    arrays: list[master.Rows]
+    own_row: np.ndarray  # for each interval, among all the calls' rows
+    noisy_start: np.ndarray  # likewise for a noisy start row before it, or -1
+    durations: np.ndarray
+
+
+def make_plan(problem: Problem, space: StateSpace) -> Plan:
+    intervals, calls = problem.intervals, list[Call]()
+    own_row, noisy_start, count = np.zeros(len(intervals), int), np.full(len(intervals), -1), 0
+
+    def add(one: Interval, start: int, reset: int, duration: float, target: Any, conditions: bool) -> int:
+        nonlocal count
+        opening, call = one.opening if start == master.FROM_GIVEN else None, calls[-1] if calls else None
+        if not call or opening or len(call.rows) == ROWS_PER_CALL or not np.array_equal(call.fixed, one.fixed):
+            calls.append(call := Call(one.fixed, opening))
+        ends = one.known_start is not None and one.known_end is not None and duration > 0
+        jumps = float(np.abs(one.known_end - one.known_start).sum()) if ends else 0.0  # type: ignore[operator]
+        call.rows.append((start, reset, duration, jumps, target, conditions, one.known_end is None))
+        call.intervals.append(one)
+        count += 1
+        return count - 1
+
+    def start_of(one: Interval) -> int:
+        if one.known_start is not None:
+            return space.number(one.known_start)
+        return master.FROM_GIVEN if one.opening else master.CARRY_ON
+
+    looked_at: dict[Any, list[int]] = {}
+    for index, one in enumerate(intervals):
+        start, later = start_of(one), intervals[index + 1 : index + 2]
+        given = [one.opening.conditions, one.opening.noisy] if one.opening and start == master.FROM_GIVEN else []
+        if start != master.CARRY_ON and not any(given) and all(start_of(next_) != master.CARRY_ON for next_ in later):
+            looked_at.setdefault((one.fixed.tobytes(), start, id(one.opening) * (start < 0)), []).append(index)
+            continue
+        for position, target in enumerate(given):
+            if target is not None:
+                row, start = add(one, start, -1, 0.0, target, True), master.CARRY_ON
+                noisy_start[index] = row if position else -1
+        reset = space.patterns.index(one.kept.tobytes()) if start == master.CARRY_ON and not one.kept.all() else -1
+        own_row[index] = add(one, start, reset, one.duration, one.target, True)
+
+    for (_, start, _), members in sorted(looked_at.items(), key=lambda item: item[0][0]):
+        reached, rows = 0.0, dict[Any, int]()
+        for index in sorted(members, key=lambda index: intervals[index].duration):
+            one = intervals[index]
+            if (key := (one.duration, *(np.asarray(part).tobytes() for part in one.target))) not in rows:
+                rows[key] = add(one, start, -1, one.duration - reached, one.target, False)
+                start, reached = master.CARRY_ON, one.duration
+            own_row[index] = rows[key]
+    arrays = [master.Rows(*stacked(call.rows, ROWS_PER_CALL)) for call in calls]
+    return Plan(calls, arrays, own_row, noisy_start, np.array([row[2] for call in calls for row in call.rows]))

@@ -1,0 +1,100 @@
+"""A particle filter at one parameter vector, with a standard error from the filter's own genealogy."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
+from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation import faults
+from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator
+from jaxsmc.weights import log_sum, normalise
+
+_FEWEST_FAMILIES = 30
+_LOW_ESS = 10
+_LONG_SERIES = 20  # rows with a hidden state; a shorter series gains too little from a look-ahead
+_PILOT_PARTICLES = 64
+_PER_ROW = 40  # a filter with this many particles for each row is precise enough to be averaged with others
+
+
+def filter_at_point(
+    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
+) -> tuple[float, float, list[str]]:
+    """The log of an unbiased estimate from `count` particles, its standard error, and any warnings."""
+    intervals = problem.legs
+    long = sum(one.known_end is None for one in intervals) >= _LONG_SERIES and has_moment_filter(problem)
+    moments = MomentFilter(problem, simulator.workers, 4) if long and options.may_guide else None
+    filters = ParticleFilters(problem, simulator, options, moments)
+    schedule = replace(filters.first_schedule(values), max_events=options.max_events or limits.DEFAULT_MAX_EVENTS)
+    if options.may_guide:
+        small = replace(schedule, particles=np.full(len(intervals), min(count, _PILOT_PARTICLES)))
+        pilot = filters.run(small, streams.child("pilot"), values[None])
+        reached = np.isfinite(pilot.log_likelihoods[0])
+        schedule = replace(schedule, events=np.where(reached, pilot.events[0], schedule.events))
+        if filters.may_gain_from_a_guide(schedule, np.where(reached, pilot.roughness[0], _PILOT_PARTICLES)):
+            schedule = replace(schedule, plan=Plan("guided"))
+
+    largest = max(simulator.workers.filter_capacity, _PER_ROW * len(intervals))
+    copies = max(-(-count // largest), 2 if count >= 2 * _PER_ROW * len(intervals) else 1)
+    schedule, before = (
+        replace(schedule, particles=np.full(len(intervals), -(-count // copies))),
+        replace(simulator.counts),
+    )
+    found = filters.run(schedule, streams, values[None].repeat(copies, axis=0), functools.partial(_variance, intervals))
+    totals, variances = found.log_likelihoods.sum(axis=1), np.array(found.readings)
+    sizes = (np.isfinite(found.log_likelihoods) * schedule.particles / (1 + found.roughness)).sum(axis=0)
+
+    counts, total = simulator.counts.since(before), float(log_sum(totals) - np.log(copies))
+    warnings = _few_survivors(intervals, sizes)
+    warnings += faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")
+    if total == -np.inf:
+        return total, np.inf, warnings
+    shares = normalise(totals)
+    return total, float(np.sqrt(max(shares**2 @ variances, (shares @ shares - 1 / copies) * (copies > 8)))), warnings
+
+
+def _variance(intervals: Sequence[Interval], line: list[Any]) -> float:
+    """The variance of the log likelihood, from how unevenly the weight is shared among ancestors.
+
+    For the particles of one generation, Σ (share of a later generation's weight - 1/n)² estimates the variance
+    gathered between the two (Chan and Lai). Over a long series the families dwindle to one, so the sum is taken
+    in overlapping stretches, each as long as enough families survive.
+    """
+    if len(line) < len(intervals):
+        return 1.0
+    total, end, counted = 0.0, len(line) - 1, len(line)
+    while counted > 0:
+        shares, spreads, start = line[end][2].astype(float), {end + 1: 0.0}, end
+        while True:
+            afresh = intervals[start].known_start is not None or intervals[start].opening is not None
+            if intervals[start].draws_its_start:  # the first ancestors are the initial draws
+                shares = np.bincount(line[start][0], shares, len(shares))
+            spreads[start] = float(np.sum(shares**2) - 1 / len(shares))
+            if afresh or (start < counted and spreads[start] > 1 / _FEWEST_FAMILIES):
+                break
+            shares, start = np.bincount(line[start][0], shares, len(shares)), start - 1
+        total += max(0.0, spreads[start] - spreads[min(counted, end + 1)])
+        counted, end = start, start - 1 + (0 if afresh else (end - start) // 2)
+    return total
+
+
+def _few_survivors(intervals: Sequence[Interval], sizes: np.ndarray) -> list[str]:
+    place = intervals[int(np.argmin(sizes))].place
+    if sizes.min() == 0:
+        return [
+            f"{place}: no simulation matched this row, so the estimate is zero. Check the row and the parameters, or "
+            "raise `simulations`."
+        ]
+    warning = (
+        f"{place}: the ESS is only {sizes.min():.1f}, so the standard error may be too small. Raise `simulations`."
+    )
+    return [warning] * bool(sizes.min() < _LOW_ESS)

@@ -1,0 +1,138 @@
+"""The likelihood of snapshots by simulation: one set of paths serves every copy.
+
+Each row's probability is the mean of its density over the paths. Their product is consistent but not unbiased,
+since the rows share the paths, so a result that rests on it is labelled approximate.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsmc import limits
+from jaxsmc.errors import InputError
+from jaxsmc.kernels.network import Network, Target
+from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval, stacked, unseen
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator, Work
+from jaxsmc.weights import log_sum
+
+_BLOCK, _BLOCKS_PER_CALL, _ROWS_PER_CALL = 256, 128, 32  # a vector's paths are a whole number of blocks
+_FIRST_BLOCKS, _MOST_BLOCKS = 2, 1024
+_REPEATS = 3
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _block_sums(
+    network: Network, states: jax.Array, values: jax.Array, finished: jax.Array, targets: Target, size: jax.Array
+) -> jax.Array:
+    """[row, block]: the log of the summed density. `states` is [state, block, path]."""
+
+    def add_row(index: jax.Array, sums: jax.Array) -> jax.Array:
+        target = jax.tree.map(lambda leaf: leaf[index], targets)
+        density = network.log_density(tuple(states), tuple(values[:, :, None]), target)
+        return sums.at[index].set(jax.nn.logsumexp(jnp.where(finished, density, -jnp.inf), axis=1))
+
+    return lax.fori_loop(0, size, add_row, jnp.zeros((_ROWS_PER_CALL, len(finished)), jnp.float32))
+
+
+@dataclass(frozen=True)
+class SnapshotPaths:
+    problem: Problem
+    simulator: Simulator
+    options: Options
+    noise: float = NOISE
+
+    def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+        blocks, before = earlier.details["blocks"] if earlier else _FIRST_BLOCKS, self.simulator.counts.cost
+        estimates = self.log_likelihoods(streams, np.tile(typical.values, (_REPEATS, 1)), blocks).reshape(_REPEATS, -1)
+        noise, cost = typical.noise(estimates), (self.simulator.counts.cost - before) / estimates.size / blocks
+        # The bias is about as large as the noise, so less is allowed than an unbiased estimate could have.
+        change = min(noise / (self.noise / 2), 8)
+        wanted = int(np.clip(np.ceil(blocks * change), 1, _MOST_BLOCKS))
+        settled = change < 2 or wanted == _MOST_BLOCKS or cost * wanted > 3 * affordable
+        return Effort(cost * wanted, noise * blocks / wanted, settled, details={"blocks": wanted})
+
+    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+        totals = self.log_likelihoods(streams, values, effort.details["blocks"])
+        return Estimates(
+            totals, np.zeros((len(values), len(self.problem.system.kept)), np.int32), np.zeros(len(values))
+        )
+
+    def log_likelihoods(self, streams: Streams, values: np.ndarray, blocks: int) -> np.ndarray:
+        at_once, root = max(1, _BLOCKS_PER_CALL // blocks), Streams(streams.key())
+
+        def run(simulator: Simulator, first: int) -> np.ndarray:
+            groups = itertools.groupby(self.problem.intervals, lambda one: id(one.opening))
+            some, own = values[first : first + at_once], root.child("vectors", first)
+            return np.sum(
+                [self._from_one_start(simulator, own, some, blocks, list(rows)) for _, rows in groups], axis=0
+            )
+
+        return np.concatenate(self.simulator.spread(run, range(0, len(values), at_once)))
+
+    def _from_one_start(
+        self, simulator: Simulator, streams: Streams, values: np.ndarray, blocks: int, rows: list[Interval]
+    ) -> np.ndarray:
+        assert rows[0].opening is not None
+        owner = np.repeat(np.arange(len(values)), blocks * _BLOCK)
+        states, total, reached = rows[0].opening.draw(streams, values[owner])[0], np.zeros(len(values)), None
+        finished, cap = np.ones(len(owner), bool), self.options.max_events or limits.DEFAULT_MAX_EVENTS // 100
+        for _, group in itertools.groupby(rows, lambda one: one.time):
+            alike = list(group)
+            legs = _legs_between(reached, alike[0])
+            if legs is None:
+                states, legs = rows[0].opening.draw(streams, values[owner])[0], alike[0].legs
+            for leg in legs:
+                job = np.flatnonzero(finished)
+                if len(job) and leg.duration + leg.ends_in_event:
+                    work = Work(values, values[:0], owner[job], states[job] * leg.kept)
+                    accepted = simulator.advance(
+                        replace(leg, target=unseen(leg.target)), Plan("blind"), work, streams.key(), cap
+                    )
+                    finished[job], finished[job[accepted.job]], states[job[accepted.job]] = False, True, accepted.states
+            chances = self._densities(values, blocks, states, finished, alike) - np.log(blocks * _BLOCK)
+            total, reached = total + np.array([one.copies for one in alike]) @ chances, alike[0]
+        return total
+
+    def _densities(
+        self, values: np.ndarray, blocks: int, states: np.ndarray, finished: np.ndarray, rows: list[Interval]
+    ) -> np.ndarray:
+        """[row, vector]: the log of the summed density."""
+        count, network = len(values) * blocks, self.problem.system.network
+        by_block = states.T.reshape(-1, count, _BLOCK), values.T.repeat(blocks, axis=1).astype(np.float32)
+        sums = np.empty((len(rows), count))
+        for first, row in itertools.product(range(0, count, _BLOCKS_PER_CALL), range(0, len(rows), _ROWS_PER_CALL)):
+            index, some = np.minimum(first + np.arange(_BLOCKS_PER_CALL), count - 1), rows[row : row + _ROWS_PER_CALL]
+            targets = stacked([one.target for one in some], _ROWS_PER_CALL)
+            found = _block_sums(
+                network,
+                *(one[:, index] for one in by_block),
+                finished.reshape(count, _BLOCK)[index],
+                targets,
+                len(some),
+            )
+            sums[row : row + len(some), index] = np.asarray(found)[: len(some)]
+        if np.isnan(sums).any():
+            raise InputError(
+                f"{rows[0].place}: a noise distribution has an argument out of range. Correct [observe], or narrow the "
+                "priors."
+            )
+        return log_sum(sums.reshape(len(rows), len(values), blocks), axis=2)
+
+
+def _legs_between(earlier: Interval | None, later: Interval) -> list[Interval] | None:
+    """What carries paths from one time on to the next; None if events, steps or time itself make them start again."""
+    if earlier is None:
+        return later.legs
+    if not later.opening or not later.opening.system.is_plain:
+        return None
+    return [replace(later.legs[-1], duration=later.time - earlier.time, kept=np.ones_like(later.kept))]

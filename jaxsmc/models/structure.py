@@ -1,0 +1,89 @@
+"""Checks that a model's parts make sense together."""
+
+import math
+from typing import Any
+
+from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import TIME, Call, changes_with_time, interpolated_column, names_in, walk
+
+Parts = Any  # a `Model`, which imports this
+
+
+def check_structure(model: Parts) -> None:
+    _check_dynamics(model)
+    _check_hierarchy(model)
+    if model.is_stationary:
+        _check_stationary(model)
+
+
+def _check_dynamics(model: Parts) -> None:
+    """What events, fixed steps and time may depend on."""
+    moving = {*model.species, *(one.name for one in model.random), *model.priors, *model.each, TIME}
+    if model.random and model.step is None:
+        raise InputError(f"[random] {model.random[0].name}: random rates need fixed steps. Give the model a `step`.")
+    schedules = [(one.title, one.schedule_trees) for one in model.events] + [
+        ("step", [model.step] if model.step else [])
+    ]
+    for where, trees in schedules:
+        for name in names_in(*trees):
+            if name in moving or interpolated_column(name):
+                raise InputError(
+                    f"{where}: only constants may set a time or a step, not {quote(name.removesuffix('()'))}. For an "
+                    "unknown change point, write where(time < tau, a, b) in a rate."
+                )
+    if (
+        model.step
+        and set(names_in(model.step)) <= set(model.constants)
+        and not 0 < evaluate(model.step, model.constants) < math.inf
+    ):
+        raise InputError("step must be a length of time above zero.")
+    for one in model.events:
+        for name in one.action.species:
+            if name not in model.species:
+                raise InputError(
+                    f"{one.title}: {quote(name)} is not a species.{suggest(name, model.species)} To change a rate at a "
+                    "known time, write where(time < 25, before, after) in it."
+                )
+        if one.condition and model.step is None and changes_with_time(one.condition):
+            raise InputError(f"{one.title}: without `step`, a condition cannot depend on time. Use 'at' for a time.")
+    for reaction in model.reactions:
+        opaque = [node for node in walk(reaction.rate) if isinstance(node, Call) and not isinstance(node.function, str)]
+        if model.step is None and changes_with_time(*opaque):
+            raise InputError(f"{reaction.title}: a function of time has no bound to simulate under. Write it as text.")
+    for name in model.uses():
+        if (column := interpolated_column(name)) and column not in model.free_names():
+            raise InputError(f"{model.uses()[name]}: linear() takes a data column, which {quote(column)} is not.")
+
+
+def _check_hierarchy(model: Parts) -> None:
+    moving = {*model.species, *(one.name for one in model.random), *model.each, TIME}
+    for name, one in model.each.items():
+        for used in names_in(*(tree for _, tree in one.law.arguments)):
+            if used in moving:
+                raise InputError(
+                    f"[each] {name}: its law cannot depend on {quote(used.removesuffix('()'))}. Use unknowns with "
+                    "priors, constants, and columns that hold each series' own constants."
+                )
+
+
+def _check_stationary(model: Parts) -> None:
+    where = 'start = "stationary"'
+    if model.events or model.random or model.step or changes_with_time(*(one.rate for one in model.reactions)):
+        raise InputError(f"{where} needs constant rates, with no events or fixed steps. Give a time to start from.")
+    changes = [
+        {name: dict(one.products).get(name, 0) - dict(one.reactants).get(name, 0) for name in model.species}
+        for one in model.reactions
+    ]
+    for reaction, change in zip(model.reactions, changes):
+        steady = not reaction.reactants and not set(names_in(reaction.rate)) & set(model.species)
+        for name in model.species:
+            if steady and change[name] > 0 and all(other[name] >= 0 for other in changes):
+                raise InputError(no_stationary_law(name))
+
+
+def no_stationary_law(species: str) -> str:
+    return (
+        f'start = "stationary": the process has no stationary law, as {species} keeps growing. Give it a way to be '
+        "lost, or give a time to start from."
+    )

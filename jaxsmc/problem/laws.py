@@ -1,0 +1,107 @@
+"""The laws in [each], from which every series draws values of its own."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmc.models.distributions import Written, check_arguments
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import Name
+from jaxsmc.models.model import Model
+from jaxsmc.problem.priors import Scale
+from jaxsmc.problem.system import System
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.seeds import jax_key
+
+_BLOCK = 4096
+_GRID = np.sinh(np.linspace(-4.5, 4.5, 41))  # on the unconstrained scale, to start a search for the mode
+_NEWTON_STEPS = 6
+
+
+class Laws:
+    """`values` is [vector, parameter], and `fixed` one series' constants. Points are on the unconstrained scale."""
+
+    def __init__(self, model: Model, system: System) -> None:
+        self.each, self.system = model.each, system
+        self.scales = [Scale(((one.low, one.high),)) for one in model.each.values()]
+        self.scale = Scale(tuple((one.low, one.high) for one in model.each.values()))
+
+    def _named(self, values: np.ndarray, fixed: np.ndarray) -> dict[str, Any]:
+        return self.system.named(values[:, : len(self.system.varying) - len(self.each)], fixed)
+
+    def _arguments(self, law: Written, values: np.ndarray, fixed: np.ndarray) -> dict[str, np.ndarray]:
+        names = self._named(values, fixed)
+        return {name: np.broadcast_to(evaluate(tree, names), len(values)) for name, tree in law.arguments}
+
+    def check(self, values: np.ndarray, fixed: np.ndarray) -> None:
+        for name, one in self.each.items():
+            check_arguments(one.law, self._named(values, fixed), f"[each] {name}")
+
+    def log_density(self, index: int, values: np.ndarray, fixed: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Of one name, at points [vector, node]."""
+        law, scale, flat = [*self.each.values()][index].law, self.scales[index], points.reshape(-1, 1)
+        arguments = {name: np.repeat(one, points.shape[1]) for name, one in self._arguments(law, values, fixed).items()}
+        density = _in_blocks(functools.partial(_log_density, law.family), arguments, scale.from_free(flat)[:, 0])
+        return (np.where(density < np.inf, density, -np.inf) + scale.log_jacobian(flat)).reshape(points.shape)
+
+    def peaks(self, values: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each law's mode and width [vector, name], by Newton's method."""
+        found = []
+        for index in range(len(self.each)):
+            heights = self.log_density(index, values, fixed, np.tile(_GRID, (len(values), 1)))
+            mode, width = _GRID[heights.argmax(axis=1)], np.full(len(values), 0.3)
+            for _ in range(_NEWTON_STEPS):
+                low, middle, high = self.log_density(
+                    index, values, fixed, mode[:, None] + np.outer(width, [-1, 0, 1])
+                ).T
+                with np.errstate(all="ignore"):
+                    bend = np.clip(np.nan_to_num(2 * middle - low - high, nan=1.0), 0.01, 1e12)
+                    move = np.clip(np.nan_to_num((high - low) / 2 / bend), -30, 30)
+                mode, width = mode + move * width, np.minimum(width / np.sqrt(bend), 1e9)
+                if np.abs(move).max() < 0.05 and np.abs(np.log(bend)).max() < 0.3:
+                    break
+            found.append((mode, width))
+        return np.stack([mode for mode, _ in found], axis=1), np.stack([width for _, width in found], axis=1)
+
+    def middle(self, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        self.check(values, fixed)
+        return self.scale.from_free(self.peaks(values, fixed)[0])
+
+    def draw(self, streams: Streams, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """[vector, name], for a new series."""
+        self.check(values, fixed)
+        drawn = []
+        for one in self.each.values():
+
+            def block(arguments: Any, _: Any, family: str = one.law.family) -> jax.Array:
+                return _sample(family, arguments, streams.key())
+
+            drawn.append(_in_blocks(block, self._arguments(one.law, values, fixed), np.zeros(len(values))))
+        return np.stack(drawn, axis=1)
+
+
+def _in_blocks(function: Any, arguments: dict[str, np.ndarray], points: np.ndarray) -> np.ndarray:
+    indices = np.minimum(np.arange(-(-len(points) // _BLOCK) * _BLOCK), len(points) - 1).reshape(-1, _BLOCK)
+    with jax.enable_x64(True):
+        blocks = [
+            np.asarray(function({name: one[index] for name, one in arguments.items()}, points[index]))
+            for index in indices
+        ]
+    return np.concatenate(blocks)[: len(points)]
+
+
+def _built(family: str, arguments: dict[str, jax.Array]) -> Any:
+    return Written(family, tuple((name, Name(name)) for name in arguments)).build(arguments, jnp)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_density(family: str, arguments: dict[str, jax.Array], points: jax.Array) -> jax.Array:
+    return _built(family, arguments).log_prob(points)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sample(family: str, arguments: dict[str, jax.Array], words: jax.Array) -> jax.Array:
+    return _built(family, arguments).expand((_BLOCK,)).sample(jax_key(words))

@@ -1,0 +1,70 @@
+"""The posterior after each row, from the master equation: what the Liu-West pass gives a simulated fit.
+
+One set of draws serves row after row, until its ESS is spent. A mixture is then fitted to it, and a fresh set drawn.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsmc import limits
+from jaxsmc.errors import FitError
+from jaxsmc.likelihoods.master_equation import MasterEquation
+from jaxsmc.particles.candidates import Cloud
+from jaxsmc.particles.mixture import fit_mixture
+from jaxsmc.problem.binding import Problem
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.samplers.liu_west import Sweep
+from jaxsmc.simulation import faults
+from jaxsmc.weights import effective_size, flatten_weights, log_sum
+
+_DRAWS = 1024
+_LEAST_ESS = 100
+_MOST_TRIES = 5  # at one row, before making do
+_NOTHING_SIMULATED = {"simulations": 0, "events": 0, "blind_lead": 0.0, "coupled": False, "steering": None, "capped": 0}
+_NOTHING_SIMULATED |= {
+    "event_cap": limits.DEFAULT_MAX_EVENTS // 100,
+    "longest_path": 0,
+    "parents": None,
+    "trimmed": 0.0,
+    "tempered": False,
+    "cost": 0.0,
+}
+
+
+def learn_row_by_row(
+    problem: Problem, master: MasterEquation, streams: Streams, on_stage: Callable[[int], None]
+) -> Sweep:
+    prior, sweep, tries, evidence = problem.prior, Sweep(), 0, 0.0
+    points = prior.scale.to_free(prior.sample(streams, _DRAWS))
+    log_ratios = np.zeros(_DRAWS)
+    while True:
+        values = prior.scale.from_free(points)
+        found = master.solve(values, streams)
+        totals = log_ratios[:, None] + np.cumsum(found.log_likelihoods, axis=1)
+        for row in range(len(sweep.steps), len(problem.intervals)):
+            log_weights = totals[:, row]
+            if (ess := effective_size(log_weights)) == 0:
+                observed = faults.observed_values(problem.system, problem.intervals[row])
+                raise FitError(
+                    f"{problem.intervals[row].place}: cannot reach {observed}: the master equation gives it no "
+                    "probability. Check that row and the reactions."
+                )
+            if ess < _LEAST_ESS and tries < _MOST_TRIES:
+                break
+            earlier, evidence, tries = evidence, float(log_sum(log_weights) - np.log(_DRAWS)), 0
+            details = {
+                "ess": ess,
+                "proposal": "master-equation",
+                "log_likelihood": evidence - earlier,
+                "candidates": _DRAWS,
+            }
+            sweep.record(
+                problem, streams, Cloud(values, found.states[:, row], log_weights), _NOTHING_SIMULATED | details
+            )
+        else:
+            return sweep
+        on_stage(len(sweep.steps))
+        proposal, tries = fit_mixture(points, flatten_weights(log_weights, _LEAST_ESS / 2), 30, widen=1.15), tries + 1
+        points = proposal.sample(streams, _DRAWS)
+        log_ratios = prior.log_density_free(points) - proposal.log_density(points)
