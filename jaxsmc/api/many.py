@@ -35,7 +35,7 @@ def fit_each(model: Model, datasets: Sequence[Any], streams: Streams, options: O
     def fit_one(index: int) -> None:
         try:
             problem = bind(model, tables_from(model, datasets[index]), options.tolerance)
-            run = Run(problem, streams.child("data set", index), options, workers, Progress(False))
+            run = Run(problem, streams.child("data set", index), options, workers, Progress(False), spare=0)
             outcomes[index] = finish(run.fit)
         except FitError as error:
             outcomes[index] = error.with_traceback(None)

@@ -50,8 +50,15 @@ _WORTH_KEEPING = 100  # an exact ESS that is better than Liu-West's answer
 
 class Run:
     def __init__(
-        self, problem: Problem, streams: Streams, options: Options, workers: Workers, progress: Progress
+        self,
+        problem: Problem,
+        streams: Streams,
+        options: Options,
+        workers: Workers,
+        progress: Progress,
+        spare: float = 1.5,
     ) -> None:
+        """`spare` is the modelled seconds that may go on more draws than were asked for."""
         if not problem.model.parameters:
             raise InputError("The model has no unknown parameter. Give at least one a prior under [priors].")
         if workers.processes > 1:
@@ -63,7 +70,7 @@ class Run:
         self.probes = np.vstack([np.median(drawn, axis=0), drawn[:3]])  # parameter vectors, the most typical first
         problem.check_precision(self.probes[0])
         self.simulator = Simulator(problem.system, workers, options.steering)
-        self.started = time.perf_counter()
+        self.started, self.spare = time.perf_counter(), spare
         self.checkpoint: Checkpoint | None = None
         self.sweep, self.first_sweep = Sweep(), Sweep()
         self.exact: ExactState | None = None
@@ -233,7 +240,12 @@ class Run:
     def exact_estimate(self, chosen: Choice, may_give_up: bool) -> Estimate | None:
         """Where there is nothing to fall back on, it goes as far as the budget allows."""
         method = ExactMethod(
-            self.problem.prior, chosen.likelihood, self.streams.child("exact"), self.options.ess, self.budget
+            self.problem.prior,
+            chosen.likelihood,
+            self.streams.child("exact"),
+            self.options.ess,
+            self.budget,
+            min(self.spare, self.budget / 2),
         )
         state = self.exact
         assert state is not None

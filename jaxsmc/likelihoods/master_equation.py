@@ -4,6 +4,8 @@ The states are cut off at a box. Each row's doubt is the mass that has left the 
 bounds the share of the likelihood that the cut can have taken. The box is widened until that is negligible.
 """
 
+import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +38,7 @@ class Solution(NamedTuple):
 
     log_likelihoods: np.ndarray  # [vector, interval]
     doubts: np.ndarray
-    states: np.ndarray  # [vector, interval, state]: drawn given the rows so far
+    numbers: np.ndarray  # [vector, interval]: of a state drawn given the rows so far
     terms: np.ndarray
 
 
@@ -56,9 +58,16 @@ class MasterEquation:
             room = np.ceil(margin * (6 + 3 * np.sqrt(self.box[1]))).astype(int)
             self.space = find_states(self.problem, self.probes, np.maximum(self.box[0] - room, 0), self.box[1] + room)
             self.margin, self.plan, size = margin, make_plan(self.problem, self.space), len(self.space.arrays.real)
-            self.batch = int(np.clip(1 << (_CELLS // size).bit_length(), 4, 512))
+            self.batch = int(np.clip(1 << (_CELLS // size).bit_length(), 4, 128))
             if self.problem.model.is_stationary and size * self.space.band * 3 * self.batch > _MOST_BAND_CELLS:
                 raise Unserved(f"the stationary law over {len(self.space.states):,} states would need too much memory")
+
+    def up_to(self, rows: int) -> "MasterEquation":
+        """For the first rows alone, on the same states."""
+        part = copy.copy(self)
+        part.problem = replace(self.problem, intervals=self.problem.intervals[:rows])
+        part.plan, part.copies = make_plan(part.problem, self.space), self.copies[:rows]
+        return part
 
     def cost(self, values: np.ndarray) -> float:
         """Of one vector like these, in modelled seconds."""
@@ -118,7 +127,7 @@ class MasterEquation:
             )
         return np.nan_to_num(settled * (law.sum(axis=0) - on_edge).clip(1e-9) / np.maximum(settled.sum(axis=0), 1e-300))
 
-    def _solve_batch(self, values: np.ndarray, streams: Streams | None) -> tuple[np.ndarray, ...]:
+    def _solve_batch(self, values: np.ndarray, streams: Streams | None) -> Solution:
         given = law = np.zeros((len(self.space.arrays.real), len(values)))
         parts, terms, uniforms = [], np.zeros(len(values)), np.zeros((ROWS_PER_CALL, len(values)))
         for call, rows in zip(self.plan.calls, self.plan.arrays):
@@ -136,7 +145,17 @@ class MasterEquation:
                 )
             law, terms = solved.law, np.maximum(terms, solved.terms)
             parts.append([one[: len(call.rows)] for one in (solved.probabilities, solved.lost, solved.samples)])
-        return *(np.concatenate(one).T for one in zip(*parts)), terms
+        chances, lost, samples = map(np.concatenate, zip(*parts))
+        own, noisy = self.plan.own_row, np.flatnonzero(self.plan.noisy_start >= 0)
+        with np.errstate(all="ignore"):
+            log_chances = np.log(chances)
+            log_likelihoods = log_chances[own] * self.copies[:, None]
+            log_likelihoods[noisy] += log_chances[self.plan.noisy_start[noisy]]
+            doubts = np.bincount(own, self.copies, len(chances)).clip(1) @ np.where(lost > 0, lost / chances, 0)
+        # Near the limit on terms, faster vectors may have been left out.
+        doubts = np.where(2 * terms > self.most_terms, 1, np.fmin(doubts, 1))
+        numbers = np.where(self.plan.known_end[:, None] < 0, samples[own], self.plan.known_end[:, None])
+        return Solution(log_likelihoods.T, doubts, np.minimum(numbers, len(self.space.states) - 1).T, terms)
 
     def solve(self, values: np.ndarray, streams: Streams | None = None) -> Solution:
         """States are drawn only if `streams` is given."""
@@ -150,22 +169,7 @@ class MasterEquation:
             lambda index: self._solve_batch(values[batches[index]], root and root.child("batch", index)),
             range(len(batches)),
         )
-        chances, lost, samples, terms = (np.concatenate(one)[np.argsort(order)] for one in zip(*found))
-        own, noisy = self.plan.own_row, self.plan.noisy_start
-        with np.errstate(all="ignore"):
-            log_likelihoods = (
-                np.log(chances[:, own]) + np.where(noisy >= 0, np.log(chances[:, noisy]), 0)
-            ) * self.copies
-            times = np.bincount(own, self.copies, chances.shape[1]).clip(1)
-            doubts = np.where(lost > 0, lost / chances, 0) @ times
-        states = np.empty((0, 0, 0), np.int32)
-        if streams:
-            states = self.space.states[np.minimum(samples[:, own], len(self.space.states) - 1)]
-            for index, one in enumerate(self.problem.intervals):
-                if one.known_end is not None:
-                    states[:, index] = one.known_end
-        # Near the limit on terms, faster vectors may have been left out.
-        return Solution(log_likelihoods, np.where(2 * terms > self.most_terms, 1, np.fmin(doubts, 1)), states, terms)
+        return Solution(*(np.concatenate(one)[np.argsort(order)] for one in zip(*found)))
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         return self.solve(values).log_likelihoods
@@ -227,7 +231,7 @@ class MasterEquation:
                     lambda index: self._trace(batches[index], root.child("batch", index)), range(len(batches))
                 )
             )
-        states = found.states[:, -1] if traced is None else traced[:, -1]
+        states = self.space.states[found.numbers[:, -1]] if traced is None else traced[:, -1]
         return Estimates(found.log_likelihoods.sum(axis=1), states, found.doubts, traced)
 
     def _trace(self, values: np.ndarray, streams: Streams) -> np.ndarray:

@@ -33,11 +33,13 @@ class Plan:
     arrays: list[master.Rows]
     own_row: np.ndarray  # for each interval, among all the calls' rows
     noisy_start: np.ndarray  # likewise for a noisy start row before it, or -1
-    durations: np.ndarray
+    known_end: np.ndarray  # for each interval, the number of the state that the data fix, or -1
+    durations: np.ndarray  # of the calls' rows
 
 
 def make_plan(problem: Problem, space: StateSpace) -> Plan:
     intervals, calls = problem.intervals, list[Call]()
+    has_counters = bool(problem.system.counters)  # which a known end need not fix
     own_row, noisy_start, count = np.zeros(len(intervals), int), np.full(len(intervals), -1), 0
 
     def add(one: Interval, start: int, reset: int, duration: float, target: Any, conditions: bool) -> int:
@@ -47,7 +49,7 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
             calls.append(call := Call(one.fixed, opening))
         ends = one.known_start is not None and one.known_end is not None and duration > 0
         jumps = float(np.abs(one.known_end - one.known_start).sum()) if ends else 0.0  # type: ignore[operator]
-        call.rows.append((start, reset, duration, jumps, target, conditions, one.known_end is None))
+        call.rows.append((start, reset, duration, jumps, target, conditions, one.known_end is None or has_counters))
         call.intervals.append(one)
         count += 1
         return count - 1
@@ -79,5 +81,11 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
                 rows[key] = add(one, start, -1, one.duration - reached, one.target, False)
                 start, reached = master.CARRY_ON, one.duration
             own_row[index] = rows[key]
+    known = [
+        -1 if one.known_end is None or has_counters else space.numbers.get(one.known_end.tobytes(), 0)
+        for one in intervals
+    ]
     arrays = [master.Rows(*stacked(call.rows, ROWS_PER_CALL)) for call in calls]
-    return Plan(calls, arrays, own_row, noisy_start, np.array([row[2] for call in calls for row in call.rows]))
+    return Plan(
+        calls, arrays, own_row, noisy_start, np.array(known), np.array([row[2] for call in calls for row in call.rows])
+    )

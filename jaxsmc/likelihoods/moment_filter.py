@@ -12,7 +12,8 @@ from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import stacked, stretches
 from jaxsmc.runtime.workers import Workers
 
-_ROWS_PER_CALL, _BATCH = 32, 64
+_ROWS_PER_CALL = 32
+_CELLS = 4096  # of a batch's covariances, to stay in cache
 _MOST_PIECES = 64
 _CLOSE = 0.25  # in log likelihood: how little halving the pieces may change the differences between vectors
 MOST_STATES = 16  # the cost and the time to compile grow as the cube
@@ -26,6 +27,7 @@ class MomentFilter:
     def __init__(self, problem: Problem, workers: Workers, pieces: int = 2) -> None:
         """`pieces` is how many times a row of typical length is linearised afresh."""
         self.problem, self.workers, self.pieces = problem, workers, pieces
+        self.batch = int(np.clip(1 << (_CELLS // len(problem.system.state_names) ** 2).bit_length() - 1, 64, 512))
         self._stretches = list(stretches(problem.legs, _ROWS_PER_CALL - 2))
         self._rows = functools.cache(self._stack_rows)
 
@@ -52,9 +54,9 @@ class MomentFilter:
 
     def _run(self, values: np.ndarray, pieces: int) -> Iterator[tuple[slice, Any]]:
         """One batch: for each call, its intervals' place among its rows, and its outputs."""
-        values = np.concatenate([values, values[-1:].repeat(_BATCH - len(values), axis=0)])
+        values = np.concatenate([values, values[-1:].repeat(self.batch - len(values), axis=0)])
         size = len(self.problem.system.state_names)
-        mean, covariance = np.zeros((size, _BATCH)), np.zeros((size, size, _BATCH))
+        mean, covariance = np.zeros((size, self.batch)), np.zeros((size, size, self.batch))
         for stretch, (extra, rows) in zip(self._stretches, self._rows(pieces)):
             first, used = self.problem.legs[stretch.start], extra + stretch.stop - stretch.start
             if first.opening and first.draws_its_start:
@@ -69,7 +71,7 @@ class MomentFilter:
 
     def _batches(self, function: Any, values: np.ndarray) -> list[Any]:
         return self.workers.on_threads(
-            function, [values[first : first + _BATCH] for first in range(0, len(values), _BATCH)]
+            function, [values[first : first + self.batch] for first in range(0, len(values), self.batch)]
         )
 
     def by_row(self, values: np.ndarray, pieces: int | None = None) -> np.ndarray:

@@ -23,6 +23,7 @@ from jaxsmc.weights import flatten_weights, log_sum, normalise, resample
 
 _PROPOSAL_EFFICIENCY = 0.65
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
+_MOST_BEYOND = 12
 _TYPICAL = 10  # vectors to tune the likelihood at
 _LONGEST_ROUND = 12.0  # modelled seconds, so that checkpoints come often enough
 _LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
@@ -68,6 +69,7 @@ class ExactMethod:
     streams: Streams
     ess: int
     budget: float  # in modelled seconds
+    spare: float = 0.0  # modelled seconds in which a likelihood with no noise may go beyond the ESS
     paths: bool = False  # whether each draw keeps a whole hidden path
 
     def steps(self, state: ExactState) -> Iterator[None]:
@@ -81,7 +83,13 @@ class ExactMethod:
 
     def is_finished(self, state: ExactState) -> bool:
         enough_blocks = state.effort is not None and len(state.draws) >= _FEWEST_BLOCKS * state.effort.block
-        return enough_blocks and state.draws.ess >= self.ess
+        return enough_blocks and state.draws.ess >= self.goal(state)
+
+    def goal(self, state: ExactState) -> float:
+        """Tails and sds need more draws than means, so they get them where that costs next to nothing."""
+        if state.effort is None or state.effort.noise:
+            return self.ess
+        return float(np.clip(self.spare / state.effort.cost * _PROPOSAL_EFFICIENCY, self.ess, _MOST_BEYOND * self.ess))
 
     def expected_efficiency(self, state: ExactState) -> float:
         assert state.effort is not None
@@ -89,7 +97,7 @@ class ExactMethod:
 
     def draws_left(self, state: ExactState) -> float:
         assert state.effort is not None
-        by_ess = (self.ess - state.draws.ess) / (state.efficiency or self.expected_efficiency(state))
+        by_ess = (self.goal(state) - state.draws.ess) / (state.efficiency or self.expected_efficiency(state))
         return max(by_ess, _FEWEST_BLOCKS * state.effort.block - len(state.draws), 0)
 
     def predicted_cost(self, state: ExactState) -> float:

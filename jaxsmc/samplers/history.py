@@ -18,8 +18,9 @@ from jaxsmc.samplers.liu_west import Sweep
 from jaxsmc.simulation import faults
 from jaxsmc.weights import effective_size, flatten_weights, log_sum
 
-_DRAWS = 1024
+_DRAWS = 768
 _LEAST_ESS = 100
+_REACH = 2  # times the rows so far, beyond which one set of draws seldom lasts
 _MOST_TRIES = 5  # at one row, before making do
 _NOTHING_SIMULATED = {"simulations": 0, "events": 0, "blind_lead": 0.0, "coupled": False, "steering": None, "capped": 0}
 _NOTHING_SIMULATED |= {
@@ -40,9 +41,9 @@ def learn_row_by_row(
     log_ratios = np.zeros(_DRAWS)
     while True:
         values = prior.scale.from_free(points)
-        found = master.solve(values, streams)
+        found = master.up_to(_REACH * (len(sweep.steps) + 4)).solve(values, streams)
         totals = log_ratios[:, None] + np.cumsum(found.log_likelihoods, axis=1)
-        for row in range(len(sweep.steps), len(problem.intervals)):
+        for row in range(len(sweep.steps), totals.shape[1]):
             log_weights = totals[:, row]
             if (ess := effective_size(log_weights)) == 0:
                 observed = faults.observed_values(problem.system, problem.intervals[row])
@@ -60,9 +61,12 @@ def learn_row_by_row(
                 "candidates": _DRAWS,
             }
             sweep.record(
-                problem, streams, Cloud(values, found.states[:, row], log_weights), _NOTHING_SIMULATED | details
+                problem,
+                streams,
+                Cloud(values, master.space.states[found.numbers[:, row]], log_weights),
+                _NOTHING_SIMULATED | details,
             )
-        else:
+        if len(sweep.steps) == len(problem.intervals):
             return sweep
         on_stage(len(sweep.steps))
         proposal, tries = fit_mixture(points, flatten_weights(log_weights, _LEAST_ESS / 2), 30, widen=1.15), tries + 1
