@@ -1,9 +1,11 @@
 """Bayesian inference for Markov jump processes, from counts taken at discrete times."""
 
+from jaxsmc.api.compare import compare
 from jaxsmc.api.core import Core
 from jaxsmc.api.fit import fit, fit_many
 from jaxsmc.api.log_likelihood import log_likelihood
 from jaxsmc.api.posterior import Posterior, load
+from jaxsmc.api.replicates import prior_predictive
 from jaxsmc.api.simulate import simulate
 from jaxsmc.data.reading import read_data, read_series
 from jaxsmc.data.table import Data
@@ -25,11 +27,13 @@ __all__ = [
     "Posterior",
     "Steering",
     "__version__",
+    "compare",
     "fit",
     "fit_many",
     "load",
     "load_model",
     "log_likelihood",
+    "prior_predictive",
     "read_data",
     "read_series",
     "simulate",

@@ -38,8 +38,8 @@ def fit(
 
     Args:
         key: a JAX random key or an integer seed. It fixes the result.
-        data: a table from `read_data`, a path, a DataFrame or a dict of arrays. A list of them is a set of
-            replicates that share one parameter vector.
+        data: a table from `read_data`, a path, a DataFrame or a dict of arrays. A list of them, or the dict from
+            `read_series`, is a set of series that share the unknowns in [priors].
         ess: the effective sample size to reach (the paper's M).
         progress: whether to show a progress bar; by default, in a terminal or a notebook.
         out: a folder for the saved run and its report, and for checkpoints meanwhile. `resume` continues from
@@ -47,6 +47,8 @@ def fit(
 
     Options:
         method: "auto" (exact if its predicted cost is within `exact_budget`), "exact" or "liu-west".
+        likelihood: "auto" (the master equation where it is clearly cheaper), "simulated" or "master-equation".
+            Asking for Liu-West, a proposal or a tolerance implies "simulated".
         proposal: "auto" (chosen for each row), "blind", "steered" or "guided".
         coupling: whether blind and steered simulations may be coupled over the speed parameter.
         smoothing: the Liu-West bandwidth (the paper's h); by default, Silverman's rule.

@@ -2,12 +2,17 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
+
 from jaxsmc.api import prediction
+from jaxsmc.api.replicates import posterior_predictive
 from jaxsmc.api.run import Run
-from jaxsmc.errors import FitError, InputError, warn_caller
+from jaxsmc.api.trajectories import Drawn
+from jaxsmc.errors import FitError, InputError, quote, suggest, warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind, tables_from
 from jaxsmc.results import storage
@@ -18,10 +23,12 @@ from jaxsmc.results.step_check import StepCheck
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
-from jaxsmc.simulation.options import FitOptions, Options
+from jaxsmc.simulation.options import FitOptions, Options, check_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PICTURED_PATHS, _PICTURED_RUNS, _CHECKED_PATHS = 200, 400, 400_000
 
 
 class Posterior(Estimate):
@@ -30,13 +37,36 @@ class Posterior(Estimate):
     def _problem(self) -> Problem:
         return bind(self.model, self.data, self.settings["tolerance"])
 
-    def forecast(self, key: Any, times: Any, paths: int = 2000, *, covariates: Any = None) -> Paths:
+    def forecast(
+        self,
+        key: Any,
+        times: Any,
+        paths: int = 2000,
+        *,
+        covariates: Any = None,
+        series: str | int | None = None,
+        new: bool = False,
+    ) -> Paths:
         """Paths from the joint posterior of the parameters and the hidden state, at times from the last row on.
 
         `result["I"]` is the process itself, and `result.observed["cases"]` a column with its noise. Covariates
-        keep their last values unless a table of them is given. Of replicates, the last series is forecast.
+        keep their last values unless a table of them is given. Of several series, `series` names one, or gives its
+        position; the default is the last. With `new`, the paths are of a series not yet seen, which starts as that
+        one did and draws its own values from [each]. For snapshots they are always new copies.
         """
-        result = prediction.forecast(self._problem(), self, Streams(key), times, paths, covariates)
+        result = prediction.forecast(self._problem(), self, Streams(key), times, paths, covariates, series, new)
+        warn_caller(result.warnings)
+        return result
+
+    def trajectories(self, key: Any, count: int = 1000, *, series: str | int | None = None) -> Paths:
+        """Whole hidden paths at the rows' times, drawn given all the data. They are exact when the posterior is.
+
+        Beside the species are the random rates, the derived quantities, and each counter, as `count(label)`. Of
+        several series, `series` names one, or gives its position; the default is the last.
+        """
+        position, streams = prediction.series_position(self, series), Streams(key)
+        drawn = prediction.hidden_paths(self, streams, check_whole("count", count, 1, 1e6))
+        result = prediction.trajectories_of(drawn, streams, position)
         warn_caller(result.warnings)
         return result
 
@@ -56,7 +86,8 @@ class Posterior(Estimate):
         """The posterior after later rows, without redoing the earlier ones. `options` override the fit's.
 
         Exact draws are reweighted, and stay exact, while they keep half the ESS. Otherwise Liu-West takes in the
-        new rows, and the exact method is run afresh if the fit's `method` calls for it.
+        new rows, and the exact method is run afresh if the fit's `method` calls for it. Fits by the master
+        equation, of snapshots, or with [each] are simply made again.
         """
         if not self.complete:
             raise InputError(
@@ -71,8 +102,9 @@ class Posterior(Estimate):
         )
         if others:
             raise InputError("update takes one table of new rows, which continue the last series.")
-        problem = bind(self.model, (*self.data[:-1], self.data[-1].followed_by(later)), settings.tolerance)
-        if len(problem.intervals) == len(self.steps):
+        joined = self.data[-1].pooled_with(later) if self.model.snapshots else self.data[-1].followed_by(later)
+        problem = bind(self.model, (*self.data[:-1], joined), settings.tolerance)
+        if sum(one.copies for one in problem.intervals) == sum(one.copies for one in self._problem().intervals):
             raise InputError("The new rows hold no observation. Check their column names and values.")
         run = Run(problem, Streams(key), settings, Workers(), Progress(progress))
         updated = finish(lambda: run.update(self))
@@ -88,11 +120,29 @@ class Posterior(Estimate):
         run = Run(bind(model, self.data, settings.tolerance), Streams(key), settings, Workers(), Progress(progress))
         return StepCheck(self, finish(run.fit))
 
-    def plot(self, kind: str = "pairs") -> "Figure":
-        """One of "data", "history", "marginals", "pairs", "states" and "effort"."""
-        from jaxsmc.results.plots import plot
+    def _some_paths(self, streams: Streams) -> Drawn | str:
+        """Enough for a picture, in a fraction of the fit's time; or why there are none."""
+        try:
+            own_cost = self.exact_cost if self.method == "exact" else 0
+            return prediction.hidden_paths(self, streams, _PICTURED_PATHS, max(3.0, (own_cost or 0) / 10))
+        except (InputError, FitError) as error:
+            return str(error)
 
-        return plot(self, kind)
+    def _plot_fit(self, streams: Streams, drawn: Drawn | str) -> "Figure":
+        fitted = None if isinstance(drawn, str) else drawn
+        return posterior_predictive(self._problem(), self, streams, _PICTURED_RUNS, fitted).plot()
+
+    def plot(self, kind: str = "pairs") -> "Figure":
+        """One of "fit", "data", "history", "marginals", "pairs", "states", "effort" and "series"."""
+        from jaxsmc.results.plots import PLOTS
+
+        if kind == "fit":
+            noisy = any(one.family for one in self.model.observations)
+            return self._plot_fit(Streams(0), self._some_paths(Streams(1)) if noisy else "")
+        if kind not in PLOTS:
+            kinds = ["fit", *PLOTS]
+            raise InputError(f"Unknown plot {quote(kind)}.{suggest(str(kind), kinds)} Choose from {', '.join(kinds)}.")
+        return PLOTS[kind](self)
 
     def to_arviz(self, key: Any = 0) -> Any:
         """An ArviZ object with as many draws as the posterior is really worth. It needs the `arviz` extra."""
@@ -101,17 +151,32 @@ class Posterior(Estimate):
         return to_arviz(self, key)
 
     def report(self, key: Any = 0) -> str:
-        """A self-contained HTML page: the summary, the diagnostics and the plots."""
+        """A self-contained HTML page: the verdict, the summary, the model against the data, and the diagnostics."""
         from jaxsmc.results.report import report
 
-        return report(self, self.check(key))
+        streams = Streams(key)
+        drawn = self._some_paths(streams.child("paths"))
+        try:
+            fit: Figure | str = self._plot_fit(streams.child("runs"), drawn)
+        except InputError as error:  # a report must not cost the fit that it describes
+            fit = str(error)
+        paths: Figure | str | None = None if self.model.snapshots else drawn if isinstance(drawn, str) else None
+        if not isinstance(drawn, str) and np.ptp(drawn.states, axis=0).any():
+            hidden = prediction.trajectories_of(drawn, streams, prediction.series_position(self, None))
+            paths = replace(hidden, observed={}).plot(self)
+        checks = (
+            self.check(key, max(200, min(2000, _CHECKED_PATHS // len(self.steps))))
+            if self.steps and not self.model.snapshots
+            else None
+        )
+        return report(self, fit, paths, checks)
 
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
         """Write the run to a folder that `jaxsmc.load` reads, with CSVs of the summary and of draws."""
         storage.check_free(Path(directory), overwrite)
-        storage.save(
-            self, Path(directory), self.draws(0, max(1000, round(self.ess))), self.report() if report else None
-        )
+        storage.save(self, Path(directory), self.draws(0, max(1000, round(self.ess))))
+        if report:
+            storage.save_report(Path(directory), self.report())
 
 
 def finish(work: Callable[[], Estimate]) -> Posterior:

@@ -1,4 +1,4 @@
-"""Simulating onwards from a posterior: forecasts, and one-step-ahead checks of the rows already seen."""
+"""Paths from a posterior: those behind the data, forecasts, and one-step-ahead checks of the rows already seen."""
 
 from typing import Any
 
@@ -6,67 +6,176 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.api.simulate import named_paths
+from jaxsmc.api.trajectories import Drawn, draw_paths, pick
 from jaxsmc.data.reading import as_data
+from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.results.checks import Checks
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
+from jaxsmc.results.quantities import series_names
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.burn_in import burnt_in
 from jaxsmc.simulation.options import check_whole
-from jaxsmc.simulation.timeline import Timeline, make_timeline, read_times
+from jaxsmc.simulation.timeline import make_timeline, read_times, timeline_of
 from jaxsmc.simulation.whole_paths import run_paths
 from jaxsmc.weights import normalise, resample
 
+_SHORT_WAIT = 30.0  # modelled seconds that hidden paths may always take
 
-def forecast(problem: Problem, estimate: Estimate, streams: Streams, times: Any, paths: int, covariates: Any) -> Paths:
-    system, last = problem.system, problem.intervals[len(estimate.steps) - 1]
-    clock = problem.tables[last.series].clock
-    times, table = (
-        read_times(times, clock, last.time),
-        None if covariates is None else as_data(covariates, problem.model.free_names()),
-    )
-    chosen = resample(normalise(estimate.log_weights), check_whole("paths", paths, 1, 1e7), streams.uniform())
-    chosen = chosen[np.argsort(streams.uniform(len(chosen)))]
-    values, starts = estimate.values[chosen], estimate.states[chosen]
-    timeline = make_timeline(
-        problem.model,
-        system,
-        last.time,
-        times,
-        dict(zip(system.fixed, last.fixed_after)),
-        table,
-        clock,
-        last.kept_after,
-    )
-    states, result = run_paths(
-        system, streams, values, starts, timeline, estimate.settings["max_events"] or limits.DEFAULT_MAX_EVENTS
-    )
-    names = system.named(values[:, None], timeline.fixed_at, states)
-    result.times, result.counts = times, named_paths(problem.model, system, names, states.shape[:2])
+
+def series_position(estimate: Estimate, series: str | int | None) -> int:
+    """By name, or else by position. The default is the last series taken in."""
+    names = series_names(estimate.data)
+    if series is None:
+        return int(estimate.steps[-1]["series"]) if estimate.steps and not estimate.model.snapshots else len(names) - 1
+    if isinstance(series, str) and series in names:
+        return names.index(series)
+    if not isinstance(series, int | np.integer) or not -len(names) <= series < len(names):
+        raise InputError(
+            f"There is no series {quote(series)}.{suggest(str(series), names)} Give a name, such as {names[0]!r}, or a "
+            "position."
+        )
+    return int(series) % len(names)
+
+
+def hidden_paths(estimate: Estimate, streams: Streams, count: int, seconds: float | None = None) -> Drawn:
+    if estimate.model.snapshots:
+        raise InputError(
+            "Each snapshot is a different copy, seen once, so there is no path behind the table. Use forecast for new "
+            "copies."
+        )
+    if not estimate.complete:
+        raise InputError("This fit stopped before the end of its data, so no path fits them all. Use hidden_states.")
+    own_cost = estimate.exact_cost if estimate.method == "exact" else 0
+    return draw_paths(estimate, streams, count, seconds or max(_SHORT_WAIT, 2 * (own_cost or 0)))
+
+
+def _labelled(
+    problem: Problem,
+    result: Paths,
+    streams: Streams,
+    values: np.ndarray,
+    fixed: np.ndarray,
+    states: np.ndarray,
+    position: int,
+) -> Paths:
+    system = problem.system
+    names = system.named(values[:, None], fixed, states)
+    result.counts = named_paths(problem.model, system, names, states.shape[:2])
     result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
+    result.parameters, result.clock, result.position = (
+        dict(zip(system.varying, values.T)),
+        problem.tables[position].clock,
+        position,
+    )
     return result
+
+
+def _with_own(values: np.ndarray, unit_values: np.ndarray | None, position: int) -> np.ndarray:
+    return values if unit_values is None else np.column_stack([values, unit_values[:, position]])
+
+
+def trajectories_of(drawn: Drawn, streams: Streams, position: int) -> Paths:
+    problem = drawn.problem
+    # Of repeated measurements, the last row at each time.
+    rows = {one.time: index for index, one in enumerate(problem.intervals) if one.series == position}
+    states = problem.system.reals(drawn.states[:, list(rows.values())])
+    fixed = np.array([problem.intervals[index].fixed_after for index in rows.values()])
+    result = Paths(np.array(list(rows)), {}, warnings=drawn.warnings)
+    _labelled(problem, result, streams, _with_own(drawn.values, drawn.unit_values, position), fixed, states, position)
+    result.counts |= {
+        one.name: states[:, :, problem.system.state_names.index(one.name)] for one in problem.system.counters
+    }
+    return result
+
+
+def fresh_starts(problem: Problem, first: Interval, streams: Streams, values: np.ndarray) -> np.ndarray:
+    """States to begin a new run of a series with."""
+    assert first.opening is not None
+    return (
+        burnt_in(first.opening, streams, values)
+        if problem.model.is_stationary
+        else first.opening.draw(streams, values)[0]
+    )
+
+
+def forecast(
+    problem: Problem,
+    estimate: Estimate,
+    streams: Streams,
+    times: Any,
+    paths: int,
+    covariates: Any,
+    series: str | int | None,
+    new: bool,
+) -> Paths:
+    model, system, count = problem.model, problem.system, check_whole("paths", paths, 1, 1e7)
+    position, chosen = series_position(estimate, series), pick(estimate.log_weights, count, streams)
+    taken = problem.intervals if estimate.complete else problem.intervals[: len(estimate.steps)]
+    own = [one for one in taken if one.series == position]
+    if not own:
+        raise InputError("The fit stopped before that series.")
+    values, units = estimate.values[chosen], None if estimate.unit_values is None else estimate.unit_values[chosen]
+    if new or model.snapshots:
+        first = own[0].legs[0]
+        if new and model.each:
+            own_values = problem.laws.draw(streams, values, first.fixed)[:, None]
+            units = np.broadcast_to(own_values, (count, len(problem.tables), own_values.shape[2]))
+        values = _with_own(values, units, position)
+        start, fixed, kept = own[0].time - sum(leg.duration for leg in own[0].legs), first.fixed, None
+        starts = fresh_starts(problem, own[0], streams, values)
+    else:
+        start, fixed, kept = own[-1].time, own[-1].fixed_after, own[-1].kept_after
+        if estimate.unit_states is not None:
+            starts = estimate.unit_states[chosen, position]
+        elif own[-1] is taken[-1]:
+            starts = estimate.states[chosen]
+        else:
+            drawn = hidden_paths(estimate, streams, count)
+            last = max(
+                index
+                for index, one in enumerate(drawn.problem.intervals)
+                if (one.series, one.row) == (position, own[-1].row)
+            )
+            values, starts = drawn.values, drawn.states[:, last]
+        values = _with_own(values, units, position)
+
+    clock, table = (
+        problem.tables[position].clock,
+        None if covariates is None else as_data(covariates, model.free_names()),
+    )
+    times = read_times(times, clock, start)
+    timeline = make_timeline(model, system, start, times, dict(zip(system.fixed, fixed)), table, clock, kept)
+    cap = estimate.settings["max_events"] or limits.DEFAULT_MAX_EVENTS
+    states, result = run_paths(system, streams, values, starts, timeline, cap)
+    result.times = times
+    return _labelled(problem, result, streams, values, timeline.fixed_at, states, position)
 
 
 def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) -> Checks:
     """The first row is left out: before it there is only the prior, which may be too vague to simulate."""
+    estimate.require_rows("check")
     system, rows = problem.system, []
     for interval, before, step in zip(problem.intervals[1:], estimate.trail, estimate.steps[1:]):
         chosen = np.arange(check_whole("paths", paths, 100, 1e6)) % len(before["values"])
         values, starts = before["values"][chosen], before["states"][chosen]
-        if interval.opening is not None:
+        if interval.opening is not None and problem.model.is_stationary:
+            starts = fresh_starts(problem, interval, streams, values)
+        elif interval.opening is not None:
             drawn, log_weights = interval.opening.draw(streams, values)
             chosen = resample(normalise(log_weights), len(values), streams.uniform())
             values, starts = values[chosen], drawn[chosen]
-        fields = (np.array([getattr(leg, name) for leg in interval.legs]) for name in ("duration", "fixed", "kept"))
-        timeline = Timeline(*fields, np.array([len(interval.earlier)]), interval.fixed_after[None])  # type: ignore[call-arg]
+        timeline = timeline_of([interval])
         states, stopped = run_paths(system, streams, values, starts, timeline, step["event_cap"])
         drawn_rows = draw_observations(
             system.observations, streams, system.named(values, interval.fixed_after, states[:, 0]), (len(values),)
         )
         for (column, predicted), observed in zip(drawn_rows.items(), interval.observed):
             predicted = predicted[~np.isnan(predicted)]
-            if not np.isnan(observed) and len(predicted):
+            if not np.isnan(observed) and len(predicted) and problem.tables[interval.series].find(column):
                 tail = (min(np.sum(predicted <= observed), np.sum(predicted >= observed)) + 1) / (len(predicted) + 1)
                 low, middle, high = np.quantile(predicted, [0.05, 0.5, 0.95]).tolist()
                 where = {

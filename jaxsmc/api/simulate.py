@@ -117,6 +117,7 @@ def simulate(
     check_precision(system, values[0], timeline.fixed[-1], states[:8, -1], times[-1] - start)
     names = system.named(values[:, None], timeline.fixed_at, states)
     result.times, result.counts = times, named_paths(model, system, names, states.shape[:2])
+    result.clock = clock
     if observe:
         result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
     warn_caller(result.warnings)

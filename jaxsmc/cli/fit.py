@@ -24,7 +24,9 @@ from jaxsmc.cli.common import (
 )
 from jaxsmc.errors import quote
 from jaxsmc.results import storage
+from jaxsmc.results.archive import write_atomically
 from jaxsmc.results.estimate import finite_or_none
+from jaxsmc.results.tables import as_csv
 from jaxsmc.runtime.processes import exchange
 from jaxsmc.simulation.options import METHODS
 
@@ -51,7 +53,9 @@ from jaxsmc.simulation.options import METHODS
 )
 @click.option("--smoothing", type=float, metavar="H", help="The Liu-West bandwidth.  [default: Silverman's rule]")
 @click.option("--max-simulations", type=float, metavar="N", help="The most simulations for one row.")
-@click.option("--series", metavar="COLUMN", help="Fit each series of a long table separately.")
+@click.option(
+    "--series", metavar="COLUMN", help="Fit each series of a long table; separately, unless the model has [each]."
+)
 @click.option("--joint", is_flag=True, help="With --series: the series share one parameter vector.")
 @click.option(
     "--out", type=path_type, metavar="DIR", help="Save the run and an HTML report here, with checkpoints meanwhile."
@@ -87,7 +91,7 @@ def fit(
     if series is not None and not joint:
         return _fit_each(seed, model, data, as_json, **options)
     try:
-        posterior = jaxsmc.fit(seed, model, list(data.values()) if joint else data, **options)
+        posterior = jaxsmc.fit(seed, model, data, **options)
     except FitError as error:
         if error.posterior is not None:
             show(json.dumps({**error.posterior.to_dict(), "error": str(error)}) if as_json else repr(error.posterior))
@@ -119,7 +123,7 @@ def _fit_each(
         if out
         else {}
     )
-    for folder in folders.values():
+    for folder in (*folders.values(), *([out] if out else [])):
         storage.check_free(folder, overwrite)
     with warnings.catch_warnings(action="ignore", category=JaxsmcWarning):
         results = dict(zip(tables, jaxsmc.fit_many(seed, model, list(tables.values()), **options)))
@@ -134,6 +138,8 @@ def _fit_each(
             click.echo(f"Warning: series {quote(name)}: {text}", err=True)
         if posterior and folders and jax.process_index() == 0:
             posterior.save(folders[name], overwrite=True)
+    if out and jax.process_index() == 0:
+        _save_overview(out, next(iter(tables.values())).source, results)
     show(json.dumps({"series": described}) if as_json else "\n\n".join(texts))
     if failed := [quote(name) for name, result in results.items() if isinstance(result, FitError)]:
         raise FitError(
@@ -154,3 +160,12 @@ def _join_processes() -> None:
     finally:
         os.dup2(results, 1)
         os.close(results)
+
+
+def _save_overview(out: Path, source: str, results: dict[str, Any]) -> None:
+    from jaxsmc.results.report import series_report, series_table
+
+    fits = {name: str(one) if isinstance(one, FitError) else one for name, one in results.items()}
+    write_atomically(out / "summary.csv", as_csv(*series_table(fits)).encode())
+    storage.save_report(out, series_report(source, fits))
+    click.echo(f"Saved. The report is {out / 'report.html'}", err=True)

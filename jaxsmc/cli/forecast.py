@@ -19,6 +19,8 @@ from jaxsmc.cli.common import (
 @click.argument("directory", metavar="DIR", type=path_type)
 @click.option("--paths", type=int, default=2000, metavar="N", show_default=True)
 @click.option("--each-path", is_flag=True, help="Print the paths themselves, not their summary.")
+@click.option("--series", metavar="NAME", help="Of a joint fit: the series to carry on.  [default: the last]")
+@click.option("--new", is_flag=True, help="A series not yet seen, which starts as that one did.")
 @paths_flags
 def forecast(
     directory: Path, times: str, seed: int, out: Path | None, overwrite: bool, each_path: bool, **options: Any

@@ -45,9 +45,7 @@ def loglik(
     """The log of an unbiased estimate of the likelihood, at the values given with --set."""
     model = jaxsmc.load_model(model_file)
     data = read_table(model, data_file, options, series)
-    result = jaxsmc.log_likelihood(
-        seed, model, data if series is None else list(data.values()), parse_settings(settings), **options
-    )
+    result = jaxsmc.log_likelihood(seed, model, data, parse_settings(settings), **options)
     show(
         json.dumps(finite_or_none({"log_likelihood": float(result), **vars(result)}))
         if as_json

@@ -7,6 +7,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxsmc.data.calendar_units import year_and_number
 from jaxsmc.data.cells import to_number
 from jaxsmc.data.dates import DAY, to_date
@@ -53,6 +55,13 @@ class Clock:
         if self.unit != other.unit:
             raise InputError(f"{where} count time in {other.unit}s, but the data in {self.unit}s. Write both alike.")
         return self.at(other.origin)
+
+    def dates(self, times: Any) -> Any:
+        """As NumPy dates, to draw against; or unchanged if the times are plain numbers."""
+        if self.origin is None:
+            return times
+        seconds = np.asarray(times) * (365.25 * 86400 / 12 if self.unit == "month" else SECONDS[self.unit])
+        return np.datetime64(self.origin, "s") + np.round(seconds).astype("m8[s]")
 
     def text(self, time: float) -> str:
         if self.origin is None or self.unit != "day":

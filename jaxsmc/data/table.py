@@ -3,7 +3,7 @@
 import datetime
 import html
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -80,36 +80,40 @@ class Data:
 
     def followed_by(self, later: "Data") -> "Data":
         """This table with `later`'s rows added."""
+        last, first = self.times[-1], later.times[0] + self._shift_of(later)
+        if later.not_a_series or first <= last:
+            problem = "is repeated" if first == last else f"comes after {self.time_text(last)}"
+            message = (
+                f"{later.place(0)}: the time {self.time_text(first)} {problem}. Give only rows after the last one."
+            )
+            raise InputError(later.not_a_series or message)
+        return self.pooled_with(later)
+
+    def _shift_of(self, later: "Data") -> float:
         if (self.origin is None) != (later.origin is None):
             raise InputError("The new rows and the earlier ones must both have dates, or both have numbers, for times.")
-        shift = self.clock.shift_from(later.clock, "The new rows")
-        last = self.time_text(self.times[-1])
-        if later.not_a_series or later.times[0] + shift <= self.times[-1]:
-            raise InputError(
-                later.not_a_series
-                or f"{later.place(0)}: the time {self.time_text(later.times[0] + shift)} "
-                f"{'is repeated' if later.times[0] + shift == self.times[-1] else f'comes after {last}'}. Give only "
-                "rows later than the last one fitted."
-            )
+        return self.clock.shift_from(later.clock, "The new rows")
+
+    def pooled_with(self, later: "Data") -> "Data":
+        """The rows of both tables, in order of time."""
+        times = np.concatenate([self.times, later.times + self._shift_of(later)])
+        order = np.argsort(times, kind="stable")
         names = [*self.columns, *(name for name in later.columns if self.find(name) is None)]
 
-        def column(table: Data, name: str) -> np.ndarray:
-            return table[name] if table.find(name) else np.full(len(table), np.nan)
+        def cells(name: str) -> np.ndarray:
+            absent = 1.0 if fold(name) == "copies" else np.nan
+            return np.concatenate([one[name] if one.find(name) else np.full(len(one), absent) for one in (self, later)])
 
-        def both_limits(name: str) -> np.ndarray:
-            return np.concatenate([table.limits(table.find(name) or name) for table in (self, later)])
-
-        return Data(
-            np.concatenate([self.times, later.times + shift]),
-            {name: np.concatenate([column(self, name), column(later, name)]) for name in names},
-            self.rows + tuple(range(self.rows[-1] + 1, self.rows[-1] + 1 + len(later))),
-            self.source,
-            self.origin,
-            {**self.unreadable, **later.unreadable},
-            later.notices,
-            self.unit,
-            {name: limits for name in names if not np.isnan(limits := both_limits(name)).all()},
-            name=self.name,
+        limits = {name: np.concatenate([one.limits(one.find(name) or name) for one in (self, later)]) for name in names}
+        rows = self.rows + tuple(range(max(self.rows) + 1, max(self.rows) + 1 + len(later)))
+        return replace(
+            self,
+            times=times[order],
+            columns={name: cells(name)[order] for name in names},
+            rows=tuple(rows[index] for index in order),
+            unreadable={**self.unreadable, **later.unreadable},
+            notices=later.notices,
+            ranges={name: both[order] for name, both in limits.items() if not np.isnan(both).all()},
         )
 
     def to_plain(self) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class MomentFilter:
         self.problem, self.workers, self.pieces = problem, workers, pieces
         self.batch = int(np.clip(1 << (_CELLS // len(problem.system.state_names) ** 2).bit_length() - 1, 64, 512))
         self._stretches = list(stretches(problem.legs, _ROWS_PER_CALL - 2))
-        self._rows = functools.cache(self._stack_rows)
+        self.rows = functools.cache(self._stack_rows)
 
     def _stack_rows(self, pieces: int) -> list[tuple[int, moments.Rows]]:
         """For each call: how many rows at the start time come first, and all its rows."""
@@ -57,7 +57,7 @@ class MomentFilter:
         values = np.concatenate([values, values[-1:].repeat(self.batch - len(values), axis=0)])
         size = len(self.problem.system.state_names)
         mean, covariance = np.zeros((size, self.batch)), np.zeros((size, size, self.batch))
-        for stretch, (extra, rows) in zip(self._stretches, self._rows(pieces)):
+        for stretch, (extra, rows) in zip(self._stretches, self.rows(pieces)):
             first, used = self.problem.legs[stretch.start], extra + stretch.stop - stretch.start
             if first.opening and first.draws_its_start:
                 mean, covariance = first.opening.moments(values)

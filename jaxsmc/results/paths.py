@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxsmc.data.clock import Clock
 from jaxsmc.errors import quote, suggest
 from jaxsmc.results import tables
 
@@ -25,6 +26,9 @@ class Paths(Mapping[str, np.ndarray]):
     capped: int = 0  # paths that met a limit, and are NaN from there on
     warnings: list[str] = field(default_factory=list)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)  # each path's own, when drawn from a posterior
+    clock: Clock = field(default_factory=Clock)
+    position: int = -1  # of the posterior's series that they belong to
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.counts and name not in self.observed:
@@ -54,23 +58,29 @@ class Paths(Mapping[str, np.ndarray]):
         }
         return found | {(name, "observed"): values for name, values in self.observed.items() if name not in repeats}
 
+    def _dates(self) -> tuple[list[str], list[list[str]]]:
+        """A last column, if the times stand for dates."""
+        dated = self.clock.origin is not None and self.clock.unit == "day"
+        return ["date"] * dated, [[self.clock.text(time)] * dated for time in self.times]
+
     def to_csv(self) -> str:
         """One row for each path and time."""
         columns = {
             name + "_observed" * (kind == "observed" and name in self.counts): values
             for (name, kind), values in self.series().items()
         }
+        heading, dates = self._dates()
         cells = np.stack(list(columns.values()), axis=-1)
         rows = (
-            [path, time, *row]
+            [path, time, *row, *date]
             for path, block in enumerate(cells)
-            for time, row in zip(self.times.tolist(), block.tolist())
+            for time, row, date in zip(self.times.tolist(), block.tolist(), dates)
         )
-        return tables.as_csv(["path", "time", *columns], rows)
+        return tables.as_csv(["path", "time", *columns, *heading], rows)
 
     def summary_csv(self) -> str:
         """One row for each time and quantity, with its mean, sd and quantiles over the paths that were not stopped."""
-        rows = []
+        rows, (heading, dates) = [], self._dates()
         for index, time in enumerate(self.times.tolist()):
             for (name, kind), values in self.series().items():
                 kept = values[~np.isnan(values[:, index]), index]
@@ -79,11 +89,13 @@ class Paths(Mapping[str, np.ndarray]):
                     if len(kept)
                     else [None] * 7
                 )
-                rows.append([time, name, kind, *numbers])
-        return tables.as_csv(["time", "name", "kind", "mean", "sd", "q025", "q050", "q500", "q950", "q975"], rows)
+                rows.append([time, name, kind, *numbers, *dates[index]])
+        return tables.as_csv(
+            ["time", "name", "kind", "mean", "sd", "q025", "q050", "q500", "q950", "q975", *heading], rows
+        )
 
     def plot(self, posterior: "Estimate | None" = None) -> "Figure":
         """A fan for each quantity; with a posterior, after its data."""
-        from jaxsmc.results.plots import plot_fans
+        from jaxsmc.results.path_plots import plot_fans
 
-        return plot_fans(self.times, self.series(), posterior)
+        return plot_fans(self.times, self.series(), self.clock, posterior, self.position)

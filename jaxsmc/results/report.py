@@ -1,14 +1,20 @@
-"""A self-contained HTML report: no script, and nothing fetched."""
+"""Self-contained HTML reports: no script, and nothing fetched."""
 
 import base64
 import html
 import io
+import re
 import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from jaxsmc.results import tables
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxsmc.results import plots, tables
 from jaxsmc.results.checks import Checks
 from jaxsmc.results.estimate import Estimate
-from jaxsmc.results.plots import plot
+from jaxsmc.results.figures import BLUE, ORANGE, add_legend, make_panels, plain
 from jaxsmc.version import __version__
 
 _STYLE = """
@@ -19,44 +25,146 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: 
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #eee; }
 th:first-child, td:first-child { text-align: left; }
 img { max-width: 100%; height: auto; }
-.warning { background: #fff4e0; border-left: 4px solid #e08a00; padding: .4rem .8rem; }
+.good, .warning, .bad { border-left: 4px solid; padding: .4rem .8rem; }
+.good { background: #e9f5ea; border-color: #2e7d32; }
+.warning { background: #fff4e0; border-color: #e08a00; }
+.bad { background: #fdeaea; border-color: #c62828; }
 """
-_FIGURES = {
-    "marginals": ("Posterior against prior", "A posterior that follows its prior has learnt little from the data."),
-    "pairs": ("Pairs", "A narrow ridge means that only a combination of two parameters is identified."),
-    "data": ("Data", "The columns that the model reads."),
-    "states": ("Hidden states", "Each species at each row, given the rows up to it."),
-    "history": ("Learning", "The mean ± 2 sd after each row. A jump marks a surprising row."),
-    "effort": ("Effort", "The simulations spent on each row of the Liu-West pass, and the sample size reached."),
-}
+_MOST_NAMED = 30  # series along an axis
 
 
-def _image(estimate: Estimate, kind: str, description: str) -> str:
-    image, figure = io.BytesIO(), plot(estimate, kind)
+def _image(figure: Figure, description: str) -> str:
+    image = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # a name may use a letter that the font lacks
         figure.savefig(image, format="png", dpi=130)
     source = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="{description}" width="{round(figure.get_figwidth() * 88)}" src="data:image/png;base64,{source}">'
 
 
-def report(estimate: Estimate, checks: Checks) -> str:
-    title = html.escape("Posterior for " + ", ".join(dict.fromkeys(table.source for table in estimate.data)))
-    settings = [[name, value] for name, value in estimate.settings.items() if value is not None and name != "steering"]
-    settings += [["seed", (estimate.seed[0] << 32) + estimate.seed[1]], ["jaxsmc", __version__]]
-    parts = [
-        f"<h1>{title}</h1>",
-        *(f'<p class="warning">{html.escape(text)}</p>' for text in estimate.warnings),
-        estimate.summary()._repr_html_(),
-        f"<h2>Model</h2>{estimate.model._repr_html_()}",
-        *(
-            f"<h2>{heading}</h2><p>{note}</p>{_image(estimate, kind, heading)}"
-            for kind, (heading, note) in _FIGURES.items()
-        ),
-        f"<h2>Predictive checks</h2>{checks._repr_html_()}",
-        f"<h2>Settings</h2>{tables.as_html(['setting', 'value'], settings)}",
-    ]
+def _section(heading: str, note: str, content: Figure | str) -> str:
+    """Text in place of a figure says why there is none."""
+    body = f"<p>{html.escape(content)}</p>" if isinstance(content, str) else f"<p>{note}</p>{_image(content, heading)}"
+    return f"<h2>{heading}</h2>{body}"
+
+
+def _page(title: str, parts: Sequence[str]) -> str:
+    title = html.escape(title)
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, '
         f'initial-scale=1"><title>{title}</title><style>{_STYLE}</style>'
     )
-    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(parts) + "\n</body></html>\n"
+    body = "\n".join([f"<h1>{title}</h1>", *parts])
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+
+
+def _file_names(sources: Sequence[str]) -> str:
+    return ", ".join(list(dict.fromkeys(re.split(r"[/\\]", source)[-1] for source in sources))[:4])
+
+
+def verdict(estimate: Estimate) -> tuple[str, str]:
+    """A style and a sentence."""
+    if not estimate.complete:
+        return "bad", "The fit stopped early. These numbers cover only the rows before the one named below."
+    if not estimate.reliable:
+        return "bad", "Do not use these numbers. The first warning says why, and what to do."
+    if estimate.approximate:
+        return "warning", "This posterior is approximate. No diagnostic speaks against it, but it may be biased."
+    return (
+        "good",
+        "This posterior is exact for the model, up to Monte Carlo error, and passes its checks.",
+    )
+
+
+def report(estimate: Estimate, fit: Figure | str, paths: Figure | str | None, checks: Checks | None) -> str:
+    settings = [[name, value] for name, value in estimate.settings.items() if value is not None and name != "steering"]
+    settings += [["seed", (estimate.seed[0] << 32) + estimate.seed[1]], ["jaxsmc", __version__]]
+    stopped = [
+        [f"paths that {what}", estimate.counts[name]]
+        for name, what in (("capped", "met the event cap"), ("overflowed", "overflowed"))
+    ]
+    style, sentence = verdict(estimate)
+    parts = [
+        f'<p class="{style}"><b>{sentence}</b></p>',
+        *(f'<p class="warning">{html.escape(text)}</p>' for text in estimate.warnings),
+        estimate.summary()._repr_html_(),
+        _section("The model against the data", "Data that keep outside the bands show where the model fails.", fit),
+    ]
+    if paths is not None:
+        parts.append(_section("Hidden paths", "What went on, given all the data.", paths))
+    if checks is not None:
+        parts.append(f"<h2>One-step checks</h2>{checks._repr_html_()}")
+    sections = [
+        (bool(estimate.model.each), "series", "Each series", "Its own values, drawn towards the population's."),
+        (True, "marginals", "Posterior against prior", "A posterior that follows its prior has learnt little."),
+        (len(estimate.model.parameters) > 1, "pairs", "Pairs", "A ridge means that only a combination is identified."),
+        (checks is not None, "history", "Learning", "The mean ± 2 sd after each row. A jump marks a surprising row."),
+    ]
+    parts += [_section(heading, note, plots.PLOTS[kind](estimate)) for shown, kind, heading, note in sections if shown]
+    parts += [
+        f"<h2>Model</h2>{estimate.model._repr_html_()}",
+        f"<h2>Settings and diagnostics</h2>{tables.as_html(['name', 'value'], settings + stopped)}",
+    ]
+    return _page(f"Posterior for {_file_names([table.source for table in estimate.data])}", parts)
+
+
+def series_table(fits: Mapping[str, Estimate | str]) -> tuple[list[str], list[list[Any]]]:
+    """A row for each series and parameter. Text in place of an estimate is the reason that it failed."""
+    rows: list[list[Any]] = []
+    for series, one in fits.items():
+        if isinstance(one, str):
+            rows.append([series, *[None] * 10, one])
+        else:
+            extra = one.method, str(one.reliable).lower(), one.log_evidence, None
+            rows += [[series, name, *row.values(), *extra] for name, row in one.summary().items()]
+    return [
+        "series",
+        "parameter",
+        "mean",
+        "sd",
+        "q025",
+        "q500",
+        "q975",
+        "mcse",
+        "method",
+        "reliable",
+        "log_evidence",
+        "error",
+    ], rows
+
+
+def series_report(source: str, fits: Mapping[str, Estimate | str]) -> str:
+    """Separate fits of many series, side by side."""
+    fitted = {name: one for name, one in fits.items() if not isinstance(one, str)}
+    summaries, doubtful = (
+        [one.summary() for one in fitted.values()],
+        np.array([not one.reliable for one in fitted.values()]),
+    )
+    troubles = [
+        (name, one if isinstance(one, str) else one.warnings[0])
+        for name, one in fits.items()
+        if isinstance(one, str) or not one.reliable
+    ]
+    sentence = f"Of {len(fits)} series, {len(fits) - len(fitted)} failed and {doubtful.sum()} should not be used."
+    parts = [f'<p class="{"bad" if troubles else "good"}"><b>{sentence}</b></p>']
+    parts += [f'<p class="warning">{html.escape(f"Series {name}: {text}")}</p>' for name, text in troubles]
+    if fitted:
+        figure, panels = make_panels(list(summaries[0]), "series")
+        for axes, name in zip(panels, summaries[0]):
+            low, middle, high = np.array([[one[name][key] for key in ("q025", "q500", "q975")] for one in summaries]).T
+            for chosen, colour, label in (
+                (~doubtful, BLUE, "median and 95% interval"),
+                (doubtful, ORANGE, "unreliable"),
+            ):
+                if chosen.any():
+                    axes.vlines(np.flatnonzero(chosen), low[chosen], high[chosen], color=colour, alpha=0.5)
+                    axes.plot(np.flatnonzero(chosen), middle[chosen], "o", color=colour, markersize=3, label=label)
+            if len(fitted) <= _MOST_NAMED:
+                axes.set_xticks(
+                    range(len(fitted)), [plain(one[:12]) for one in fitted], rotation=90, fontsize="x-small"
+                )
+        add_legend(figure)
+        parts.append(_section("Across the series", "Each was fitted by itself.", figure))
+    header, rows = series_table(fitted)
+    parts.append(f"<h2>All estimates</h2>{tables.as_html(header[:-1], [row[:-1] for row in rows])}")
+    parts += [f"<h2>Model</h2>{one.model._repr_html_()}" for one in list(fitted.values())[:1]]
+    return _page(f"Posteriors for {_file_names([source])}", parts)

@@ -43,7 +43,7 @@ def from_plain(content: dict[str, Any], model: Model) -> Estimate:
     return Estimate(model=model, **fields)
 
 
-def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], report: str | None) -> None:
+def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray]) -> None:
     content = to_plain(estimate) | {
         "model": estimate.model.description(),
         "model_is_whole": estimate.model.definition() is not None,
@@ -53,10 +53,11 @@ def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray], repo
     write_atomically(
         directory / "draws.csv", tables.as_csv(list(draws), np.column_stack(list(draws.values())).tolist()).encode()
     )
-    if report is None:
-        (directory / "report.html").unlink(missing_ok=True)  # it would describe the run just replaced
-    else:
-        write_atomically(directory / "report.html", report.encode())
+    (directory / "report.html").unlink(missing_ok=True)  # it would describe the run just replaced
+
+
+def save_report(directory: Path, report: str) -> None:
+    write_atomically(directory / "report.html", report.encode())
 
 
 def load(directory: Path, model: Model | None) -> Estimate:

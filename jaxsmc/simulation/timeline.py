@@ -1,6 +1,6 @@
 """The stretches of a plain simulation: from the start to each time asked for, cut at covariates and events."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.expressions import interpolated_column
 from jaxsmc.models.model import Model
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.legs import Calendar, Curve, is_about_time
 from jaxsmc.problem.system import System
 
@@ -23,6 +24,14 @@ class Timeline:
     kept: np.ndarray  # [leg, state]: 0 for a counter that restarts with the leg
     asked: np.ndarray  # the leg that ends at each time asked for
     fixed_at: np.ndarray  # [time asked for, name]: as they stand at that time
+
+
+def timeline_of(intervals: Sequence[Interval]) -> Timeline:
+    """Through consecutive rows of a series."""
+    legs = [leg for one in intervals for leg in one.legs]
+    durations, fixed, kept = (np.array([getattr(leg, name) for leg in legs]) for name in ("duration", "fixed", "kept"))
+    asked = np.cumsum([len(one.legs) for one in intervals]) - 1
+    return Timeline(durations, fixed, kept, asked, np.array([one.fixed_after for one in intervals]))
 
 
 def read_times(times: Any, clock: Clock, start: float | None = None) -> np.ndarray:

@@ -51,10 +51,10 @@ def test_explosive_paths_are_counted_and_a_cap_that_matters_is_flagged():
         for cap in (None, 33)
     )
     assert loose.steps[0]["capped"] > 100
-    assert "unlikely to matter" in loose.warnings[0]
-    assert "This could matter" in tight.warnings[0]
+    assert loose.to_dict()["capped"] > 100 and not loose.warnings
+    assert "This could matter" in tight.warnings[-1]
     coupled = fit(0, GROWTH, data, ess=300, method="liu-west", proposal="blind", max_events=33)
-    assert coupled.steps[0]["coupled"] and "This could matter" in coupled.warnings[0]
+    assert coupled.steps[0]["coupled"] and "This could matter" in coupled.warnings[-1]
 
 
 def test_the_cap_rises_when_the_data_need_long_paths():

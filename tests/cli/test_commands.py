@@ -74,7 +74,30 @@ def test_series_separately_and_jointly(jaxsmc, tmp_path):
     (tmp_path / "d.csv").write_text("\n".join(["site,time,S,I", *rows, "c,0,254,7", "c,1,255,7"]))
     code, out, _ = jaxsmc("fit model.toml d.csv --series site --ess 100 --json --out runs")
     assert (code, ["error" in one for one in json.loads(out)["series"].values()]) == (1, [False, False, True])
-    assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["1-___a", "2-b"]
+    assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == [
+        "1-___a",
+        "2-b",
+        "report.html",
+        "summary.csv",
+    ]
+    table = pd.read_csv("runs/summary.csv")
+    assert table["series"].tolist() == ["../a"] * 3 + ["b"] * 3 + ["c"] and "cannot reach" in table["error"][6]
+    assert "Of 3 series, 1 failed" in (tmp_path / "runs" / "report.html").read_text(encoding="utf-8")
+    code, _, err = jaxsmc("compare runs/1-___a runs/2-b")
+    assert code == 2 and "explain different data" in err
+    values = "--set beta=0.02 --set gamma=3 --json"
+    (tmp_path / "d.csv").write_text("\n".join(["site,time,S,I", *rows[:2], "b,0,254,7", "b,0.5,235,14"]))
+    both = json.loads(jaxsmc(f"loglik model.toml d.csv --series site {values}")[1])
+    (tmp_path / "d.csv").write_text("\n".join(["site,time,S,I", *rows[:2]]))
+    assert both["log_likelihood"] == pytest.approx(
+        2 * json.loads(jaxsmc(f"loglik model.toml d.csv {values}")[1])["log_likelihood"], abs=0.3
+    )
+
+
+def test_the_prior_picture(jaxsmc, tmp_path):
+    code, out, _ = jaxsmc("prior model.toml data.csv")
+    assert code == 0 and "data within 90% of runs" in out and (tmp_path / "prior.png").read_bytes()[:4] == b"\x89PNG"
+    assert jaxsmc("prior model.toml data.csv")[0] == 2
 
 
 @pytest.mark.parametrize(

@@ -107,13 +107,16 @@ SCRIPT = """
 import signal, sys, jaxsmc
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from tests.common import sir, sir_data
-jaxsmc.fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, out=sys.argv[1], resume=True)
+jaxsmc.fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, out=sys.argv[1], resume=True, likelihood="simulated")
 """
 
 
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
     def reached(state):
-        return {"rows": len(state["sweep"]["steps"]) >= 2, "rounds": bool(state["draws"] and state["draws"]["sizes"])}
+        return {
+            "rows": len(state["sweep"]["steps"]) >= 2,
+            "rounds": bool(state["exact"] and state["exact"]["draws"]["sizes"]),
+        }
 
     checkpoint = tmp_path / "checkpoint.zip"
     for stage, stop in (("rows", signal.SIGINT), ("rounds", signal.SIGKILL)):
@@ -133,7 +136,7 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
             process.kill()
         assert checkpoint.exists() and not (tmp_path / "posterior.zip").exists()
     resumed, unbroken = (
-        fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, **options)
+        fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, likelihood="simulated", **options)
         for options in ({"out": tmp_path, "resume": True}, {})
     )
     assert np.array_equal(resumed.values, unbroken.values) and np.array_equal(resumed.log_weights, unbroken.log_weights)

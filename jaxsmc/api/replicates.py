@@ -1,0 +1,150 @@
+"""Running a study again in the model, with parameters from the prior or the posterior."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.api.prediction import fresh_starts, trajectories_of
+from jaxsmc.api.trajectories import Drawn, pick
+from jaxsmc.errors import warn_caller
+from jaxsmc.models.model import Model
+from jaxsmc.problem.binding import Problem, bind, tables_from
+from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.noise import draw_observations
+from jaxsmc.results.estimate import Estimate
+from jaxsmc.results.predictive import Panel, Predictive
+from jaxsmc.results.quantities import series_names
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.options import check_whole
+from jaxsmc.simulation.timeline import timeline_of
+from jaxsmc.simulation.whole_paths import run_paths
+
+_MOST_PANELS = 12
+_STUDIES, _MOST_COPIES = 60, 2000  # of snapshots
+_LOWEST_CAP, _EVENTS_PER_COUNT = 100_000, 300  # a path with more events is nothing like the data
+_MANY_STOPPED = 0.05
+
+
+class _Study:
+    def __init__(
+        self, problem: Problem, streams: Streams, values_for: Callable[[int], np.ndarray], cap: int | None
+    ) -> None:
+        """`values_for` gives a series' parameter vectors, from its position."""
+        self.problem, self.streams, self.values_for, self.stopped, self.paths = problem, streams, values_for, 0, 0
+        largest = max(np.nan_to_num(np.abs(one.observed)).max() for one in problem.intervals)
+        self.cap = int(min(max(_LOWEST_CAP, _EVENTS_PER_COUNT * largest, cap or 0), 2e7))
+
+    def run(self, intervals: list[Interval], values: np.ndarray) -> dict[str, np.ndarray]:
+        system, timeline = self.problem.system, timeline_of(intervals)
+        starts = fresh_starts(self.problem, intervals[0], self.streams, values)
+        states, result = run_paths(system, self.streams, values, starts, timeline, self.cap)
+        self.stopped, self.paths = self.stopped + result.capped, self.paths + len(values)
+        return draw_observations(
+            system.observations,
+            self.streams,
+            system.named(values[:, None], timeline.fixed_at, states),
+            states.shape[:2],
+        )
+
+    def panels(self, drawn: Drawn | None) -> Iterator[Panel]:
+        problem, names = self.problem, series_names(self.problem.tables)
+        columns = [
+            (index, one)
+            for index, one in enumerate(problem.system.observations)
+            if any(table.find(one.column) for table in problem.tables)
+        ]
+        # Of many series, an even spread.
+        for position in np.unique(
+            np.linspace(0, len(names) - 1, max(1, _MOST_PANELS // len(columns))).round().astype(int)
+        ).tolist():
+            table, intervals, values = (
+                problem.tables[position],
+                problem.units[position].intervals,
+                self.values_for(position),
+            )
+            suffix = f", series {names[position]}" * (len(names) > 1)
+            if problem.model.snapshots:
+                yield from self._snapshots(intervals, values, columns, suffix)
+                continue
+            runs, fitted = self.run(intervals, values), drawn and trajectories_of(drawn, self.streams, position)
+            times = np.array([one.time for one in intervals])
+            for index, one in columns:
+                observed = np.array([interval.observed[index] for interval in intervals])
+                given = (
+                    fitted.observed[one.column][:, np.searchsorted(fitted.times, times)]
+                    if fitted and one.family
+                    else None
+                )
+                if not np.isnan(observed).all():
+                    yield Panel(one.column + suffix, table, one.column, times, observed, runs[one.column], given)
+
+    def _snapshots(
+        self, intervals: list[Interval], values: np.ndarray, columns: list[Any], suffix: str
+    ) -> Iterator[Panel]:
+        groups = [list(rows) for _, rows in itertools.groupby(intervals, lambda one: (id(one.opening), one.time))]
+        table = self.problem.tables[intervals[0].series]
+        for rows in (
+            sorted(groups, key=lambda rows: -sum(one.copies for one in rows))[:_MOST_PANELS]
+            if len(groups) > _MOST_PANELS
+            else groups
+        ):
+            copies = np.array([one.copies for one in rows])
+            runs = self.run(rows[:1], values[:_STUDIES].repeat(min(copies.sum(), _MOST_COPIES), axis=0))
+            when = f" at time {table.time_text(rows[0].time)}" * (len({one.time for one in intervals}) > 1)
+            for index, one in columns:
+                observed = np.array([row.observed[index] for row in rows])
+                if (seen := ~np.isnan(observed)).any():
+                    studies = runs[one.column].reshape(len(values[:_STUDIES]), -1)
+                    yield Panel(
+                        one.column + when + suffix,
+                        table,
+                        one.column,
+                        np.array([rows[0].time]),
+                        observed[seen],
+                        studies,
+                        copies=copies[seen],
+                    )
+
+    def result(self, source: str, drawn: Drawn | None = None) -> Predictive:
+        panels = list(itertools.islice(self.panels(drawn), _MOST_PANELS))
+        warning = (
+            f"{self.stopped / self.paths:.0%} of the runs from the {source} grew far beyond the data and were stopped, "
+            "so the bands leave them out from there on."
+        )
+        return Predictive(source, panels, [warning] * (self.stopped > _MANY_STOPPED * self.paths))
+
+
+def posterior_predictive(
+    problem: Problem, estimate: Estimate, streams: Streams, runs: int, drawn: Drawn | None
+) -> Predictive:
+    chosen, units = pick(estimate.log_weights, runs, streams), estimate.unit_values
+
+    def values_for(position: int) -> np.ndarray:
+        return (
+            estimate.values[chosen]
+            if units is None
+            else np.column_stack([estimate.values[chosen], units[chosen, position]])
+        )
+
+    cap = max((step["event_cap"] for step in estimate.steps), default=None)
+    return _Study(problem, streams, values_for, cap).result("posterior", drawn)
+
+
+def prior_predictive(key: Any, model: Model, data: Any, runs: int = 400) -> Predictive:
+    """The study run again with parameters from the prior, beside the data. `.plot()` draws it.
+
+    It fits nothing, so a prior that puts the data out of reach, or far too much within it, shows in seconds.
+    """
+    problem, streams = bind(model, tables_from(model, data)), Streams(key)
+    count = check_whole("runs", runs, 20, 1e6)
+    values = problem.prior.sample(streams, count) if model.parameters else np.empty((count, 0))
+
+    def values_for(position: int) -> np.ndarray:
+        fixed = problem.units[position].intervals[0].fixed
+        return np.column_stack([values, problem.laws.draw(streams, values, fixed)]) if model.each else values
+
+    result = _Study(problem, streams, values_for, None).result("prior")
+    warn_caller(problem.notices + result.warnings)
+    return result

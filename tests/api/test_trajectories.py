@@ -1,0 +1,73 @@
+"""Hidden paths against forward-backward smoothing of the master equation."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+from jaxsmc import Model, fit
+
+X = np.arange(45)
+GRID = np.geomspace(1.5, 20, 30)
+CASES = {
+    "exact": ({"y": "(X >= 6)"}, [0, 1, None, 1, 0], lambda y: ((X >= 6) == y)[None] * np.ones((len(X), 1))),
+    "noisy": ({"y": "Poisson(X)"}, [2, 9, None, 11, 3], lambda y: stats.poisson.pmf(y, X)[None] * np.ones((len(X), 1))),
+    "incidence": ({"y": "count(arrive)"}, [1, 6, None, 5, 0], None),
+}
+
+
+def steps(rate, case, cells):
+    """For each row, the chance of each move from one count to the next together with what was seen."""
+    survive, kept = stats.binom.pmf(X[None], X[:, None], np.exp(-0.5)), 2 * (1 - np.exp(-0.5))
+    generator = np.diag(np.full(44, rate), 1) + np.diag(X[1:], -1) - np.diag(rate + X)
+    free = linalg.expm(0.5 * generator)
+    if case == "incidence":
+        arrive = [
+            y if y is None else stats.poisson.pmf(y, rate / 2) * stats.binom.pmf(X[None] - X[:, None], y, kept)
+            for y in cells
+        ]
+        return [free if one is None else survive @ one for one in arrive]
+    return [free if y is None else free * CASES[case][2](y) for y in cells]
+
+
+def smoothed(case, cells):
+    """The mean and sd of X at each row, the start included."""
+    joint = np.zeros((len(cells) + 1, len(X)))
+    for rate in GRID:
+        moves, forward, backward = steps(rate, case, cells), [stats.poisson.pmf(X, 3)], [np.ones(len(X))]
+        for ahead, behind in zip(moves, moves[::-1]):
+            forward.append(forward[-1] @ ahead)
+            backward.insert(0, behind @ backward[0])
+        joint += stats.norm.pdf(np.log(rate), 1.7, 0.4) * np.array(forward) * np.array(backward)
+    laws = joint / joint.sum(axis=1, keepdims=True)
+    return laws @ X, np.sqrt(laws @ X**2 - (laws @ X) ** 2)
+
+
+def model(observe):
+    reactions, priors = "arrive: -> X; rate\nX -> ; X", {"rate": "LogNormal(1.7, 0.4)"}
+    return Model(
+        reactions, priors=priors, initial={"X": "Poisson(3)"}, observe=observe, derived={"load": "X/rate + time"}
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["simulated", "master-equation"])
+@pytest.mark.parametrize("case", CASES)
+def test_mean_and_spread_at_every_row(case, likelihood):
+    observe, cells, _ = CASES[case]
+    times = np.arange(6) / 2
+    posterior = fit(0, model(observe), {"time": times, "y": [None, *cells]}, ess=300, likelihood=likelihood)
+    paths, (mean, sd) = posterior.trajectories(1, 4000), smoothed(case, cells)
+    assert paths.times.tolist() == times.tolist()
+    assert (np.abs(paths["X"].mean(axis=0) - mean) < 4 * sd * np.sqrt(2 / 4000)).all()
+    assert paths["X"].std(axis=0) == pytest.approx(sd, rel=0.07)
+    np.testing.assert_allclose(paths["load"], paths["X"] / paths.parameters["rate"][:, None] + times)
+    if case == "incidence":
+        assert (paths["count(arrive)"][:, [1, 2, 4, 5]] == [1, 6, 5, 0]).all()
+
+
+@pytest.mark.slow
+def test_the_early_rows_of_a_long_series_keep_their_variety():
+    rng = np.random.default_rng(0)
+    data = {"time": np.arange(700) / 2, "y": rng.normal(6, 4, 700)}
+    posterior = fit(0, model({"y": "Normal(X, 6)"}), data, ess=100, likelihood="simulated")
+    assert len(np.unique(posterior.trajectories(1, 400)["X"][:, :12], axis=0)) > 250

@@ -1,0 +1,147 @@
+"""The exact method where Liu-West is no guide, its parts, and its verdicts."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxsmc import Model, Steering, fit
+from jaxsmc.kernels import moments
+from jaxsmc.likelihoods.filter_runs import FilterRuns, Schedule
+from jaxsmc.likelihoods.moment_filter import MomentFilter
+from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.samplers.scouting import Scout
+from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.simulator import Simulator
+from tests.common import assert_unbiased, sir, sir_data, sir_filter
+from tests.master_equation import Chain
+
+LAWS = {
+    "Poisson(X)": lambda y, x: stats.poisson.pmf(y, x),
+    "Binomial(X, 0.9)": lambda y, x: stats.binom.pmf(y, x, 0.9),
+    "NegativeBinomial2(X, 5)": lambda y, x: stats.nbinom.pmf(y, 5, 5 / (5 + x)),
+    "Normal(X, 1)": lambda y, x: stats.norm.pdf(y, x, 1),
+    "LogNormal(log(X), 0.2)": lambda y, x: stats.lognorm.pdf(y, 0.2, scale=np.maximum(x, 1e-9)),
+    "RoundedNormal(X, 6)": lambda y, x: stats.norm.cdf(y + 0.5, x, 6) - stats.norm.cdf(y - 0.5, x, 6),
+    "X": lambda y, x: x == y,
+}
+POOL = {"time": [1, 2, 3, 4], "y": [52, 66, 57, 71]}
+
+
+def pool_problem(noise):
+    model = Model(
+        "-> X; a\nX -> ; X",
+        priors={"a": "LogNormal(4, 1)"},
+        initial={"X": "Poisson(30)"},
+        observe={"y": noise},
+        start=0,
+    )
+    return bind(model, tables_from(model, POOL))
+
+
+@pytest.mark.parametrize("noise", [pytest.param(one, marks=[pytest.mark.slow] * (one != "Poisson(X)")) for one in LAWS])
+def test_the_moment_filter_is_near_the_truth_for_every_family(noise):
+    chain = Chain([(1,), (-1,)], lambda x, a: [a + 0 * x[0], x[0]], [(0,)], most=160)
+    rows = [(1, lambda x, y=y: LAWS[noise](y, x[0])) for y in POOL["y"]]
+    truth = [chain.filter((a,), stats.poisson.pmf(chain.states[:, 0], 30), rows)[0] for a in (60, 70)]
+    found = MomentFilter(pool_problem(noise), Workers(), 4).by_row(np.array([[60.0], [70.0]])).sum(axis=1)
+    assert found == pytest.approx(truth, abs=0.25)
+
+
+def test_the_moment_filter_is_differentiable():
+    problem = pool_problem("Poisson(X)")
+    smooth = MomentFilter(problem, Workers())
+    ((_, rows),) = smooth.rows(2)
+    with jax.enable_x64(True):
+
+        def log_likelihood(a):
+            series = moments.Series(np.int32(4), a.reshape(1, 1), np.full((1, 1), 30.0), np.full((1, 1, 1), 30.0), rows)
+            return moments.filter_moments(problem.system.network, series).log_likelihoods.sum()
+
+        slope = float(jax.jacfwd(log_likelihood)(np.float64(55)))
+    assert slope == pytest.approx(np.diff(smooth.by_row(np.array([[54.99], [55.01]])).sum(axis=1))[0] / 0.02, rel=1e-4)
+
+
+def test_a_look_ahead_however_wrong_leaves_the_filters_unbiased():
+    problem = bind(sir(), tables_from(sir(), sir_data(hidden=True)))
+
+    def misleading(values):
+        table = np.zeros((4, len(values), 2, 4), np.float32)
+        table[:3, :, 1] = [9, 0, 0, 0.3]
+        return table
+
+    schedule = Schedule(Plan("guided"), np.array([40, 9, 25, 12]), 1000, np.full(4, 10), misleading)
+    runs = FilterRuns(problem.legs, Simulator(problem.system, Workers(), Steering()), schedule)
+    values = np.tile([[0.08, 1.0], [0.12, 0.6]], (3000, 1))
+    found = runs.run(Streams(0), values).log_likelihoods.sum(axis=1)
+    for first in (0, 1):
+        assert_unbiased(found[first::2], sir_filter(*values[first], sir_data(hidden=True))[0])
+
+
+class Bananas:
+    """Two curved ridges in the first two of eight coordinates, one with twice the other's mass."""
+
+    def by_row(self, values):
+        x, y = np.abs(values[:, 0]) - 2, values[:, 1]
+        ridge = -((x / 0.3) ** 2) / 2 - ((y - 3 * x**2) / 0.05) ** 2 / 2 + np.log(2) * (values[:, 0] > 0)
+        return np.column_stack([ridge, -(((values[:, 2:] - 1) / 0.1) ** 2) / 2])
+
+    def refine(self, values):
+        return False
+
+
+def test_the_scout_finds_both_modes_and_follows_their_ridges():
+    names = [f"p{index}" for index in range(8)]
+    model = Model(f"-> X; abs({'*'.join(names)})", priors=dict.fromkeys(names, "Normal(0, 3)"), initial={"X": 0})
+    prior = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior
+    scout = Scout(Bananas(), prior, Streams(0))
+    proposal = scout.explore(np.empty((0, 8)))
+    points = proposal.sample(Streams(1), 8000)
+    log_weights = scout.terms(points).sum(axis=1) - proposal.log_density(points)
+    weights = np.exp(log_weights - log_weights.max())
+    assert weights.sum() ** 2 / (weights**2).sum() > 800
+    assert np.average(points[:, 0] > 0, weights=weights) == pytest.approx(2 / 3, abs=0.05)
+
+
+def piecewise(count, rows):
+    """Arrivals whose rate has its own unknown in each of `count` periods, so the posterior is a product of gammas."""
+    cells, periods = np.random.default_rng(count).poisson(8, count * rows), np.arange(count * rows) // rows
+    data = {"time": np.arange(1, count * rows + 1), "y": cells}
+    data |= {f"w{n}": np.append(periods[1:], 0) == n for n in range(count)}
+    data = {name: np.append(name == "w0" if name != "y" else np.nan, column) for name, column in data.items()}
+    model = Model(
+        f"arrive: -> X; {' + '.join(f'b{n}*w{n}' for n in range(count))}",
+        priors={f"b{n}": "Gamma(2, 0.1)" for n in range(count)},
+        initial={"X": 0},
+        observe={"y": "Binomial(count(arrive), 0.5)"},
+    )
+    return model, data, stats.gamma(2 + np.bincount(periods, cells), scale=1 / (0.1 + rows / 2))
+
+
+@pytest.mark.slow
+def test_twenty_unknowns():
+    model, data, truth = piecewise(20, 3)
+    posterior = fit(0, model, data, ess=500, likelihood="simulated")
+    assert (posterior.method, posterior.reliable, len(posterior.steps)) == ("exact", True, 60)
+    means, errors = (np.array(list(one.values())) for one in (posterior.mean, posterior.mcse))
+    assert (np.abs(means - truth.mean()) < 4 * errors).all() and (errors < 0.08 * truth.std()).all()
+    assert list(posterior.sd.values()) == pytest.approx(truth.std(), rel=0.2)
+    assert posterior.plot("marginals").get_figwidth() < 12 and len(posterior.plot("pairs").axes) == 21
+
+
+@pytest.mark.slow
+def test_liu_west_astray_is_called_unreliable_first():
+    model, data, truth = piecewise(20, 3)
+    posterior = fit(0, model, data, ess=100, method="liu-west", proposal="blind")
+    assert np.max(np.abs(list(posterior.mean.values()) - truth.mean()) / truth.std()) > 0.5
+    assert not posterior.reliable and not posterior.to_dict()["reliable"]
+    assert posterior.warnings[0].startswith("UNRELIABLE") and "--method exact" in posterior.warnings[0]
+
+
+@pytest.mark.slow
+def test_one_wild_row_gives_a_posterior_and_a_warning():
+    model = pool_problem("Normal(X, 3)").model
+    posterior = fit(0, model, {"time": [1, 2, 3, 4, 5], "y": [52, 66, 900, 71, 60]}, likelihood="simulated")
+    assert posterior.complete and not posterior.reliable and "row 3" in posterior.warnings[0]
