@@ -36,15 +36,28 @@ def default_layout() -> Layout:
     return CPU_LAYOUT if jax.default_backend() == "cpu" else GPU_LAYOUT
 
 
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # These three cut the time to compile by about a third, and the loops run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """The helpful options that this XLA accepts; they come and go between versions."""
-    wanted = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
-    try:
-        jax.jit(lambda x: x, compiler_options=wanted).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return wanted
+    wanted: dict[str, Any] = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    return wanted if _accepts(wanted) else {name: value for name, value in wanted.items() if _accepts({name: value})}
 
 
 # XLA aborts the process on a call that it cannot compile whole, so any other version is first tried in a child.

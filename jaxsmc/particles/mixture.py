@@ -24,8 +24,8 @@ class Mixture:
     roots: np.ndarray  # Cholesky factors
 
     @property
-    def freedom(self) -> float:
-        return _FREEDOM * max(1, self.means.shape[1] / _FEW)
+    def freedom(self) -> int:
+        return round(_FREEDOM * max(1, self.means.shape[1] / _FEW))
 
     @classmethod
     def blend(cls, parts: Sequence["Mixture"], shares: Sequence[float]) -> "Mixture":

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsmc.kernels.backend import stage
 from jaxsmc.models.distributions import Prior
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import jax_key
@@ -106,12 +107,12 @@ class JointPrior:
         return self.log_density(self.scale.from_free(points)) + self.scale.log_jacobian(points)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def _draw_block(prior: JointPrior, words: jax.Array) -> jax.Array:
     return prior.draw(jax_key(words), _BLOCK)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def _log_density_block(joint: JointPrior, values: jax.Array) -> jax.Array:
     return functools.reduce(
         jnp.add, [prior.distribution.log_prob(values[:, j]) for j, prior in enumerate(joint.priors)]

@@ -4,20 +4,25 @@ Each use takes its own key from a tree rooted at the user's key, so a part of a 
 the same numbers however the earlier parts were run or resumed.
 """
 
-import functools
+import math
 import zlib
 from typing import Any
 
+import jax
 import numpy as np
+from scipy import special
 
+from jaxsmc.kernels.backend import stage
 from jaxsmc.kernels.random_bits import threefry_of_ints
 from jaxsmc.seeds import key_words
+
+_SMALL_BLOCK, _LARGE_BLOCK = 1024, 16384
 
 
 class Streams:
     def __init__(self, key: Any) -> None:
         self.words = np.asarray(key_words(key))
-        self._keys_used = 0
+        self._keys_used, self._unused = 0, np.empty(0, np.uint32)
 
     def _derive(self, tag: int, index: int) -> np.ndarray:
         return np.array(threefry_of_ints(self.words.tolist(), tag, index), np.uint32)
@@ -30,18 +35,29 @@ class Streams:
         self._keys_used += 1
         return self._derive(0, self._keys_used)
 
-    @functools.cached_property
-    def _generator(self) -> np.random.Generator:
-        # A call to `jax.random` would have to queue behind the kernels.
-        return np.random.default_rng(self.key())
+    def _bits(self, *shape: int) -> np.ndarray:
+        """From `jax.random`, in blocks of two sizes, so that it is seldom compiled and seldom called."""
+        count = math.prod(shape)
+        if (missing := count - len(self._unused)) > 0:
+            size = _SMALL_BLOCK if missing <= 4 * _SMALL_BLOCK else _LARGE_BLOCK
+            blocks = [_random_block(size, self.key(), self.key()) for _ in range(math.ceil(missing / size))]
+            self._unused = np.concatenate([self._unused, *blocks])
+        bits, self._unused = self._unused[:count], self._unused[count:]
+        return bits.reshape(shape)
 
     def normal(self, *shape: int) -> np.ndarray:
-        return self._generator.standard_normal(shape)
+        return special.ndtri((self._bits(*shape) + 0.5) * 2.0**-32)
 
-    def student(self, freedom: float, count: int, size: int) -> np.ndarray:
+    def student(self, freedom: int, count: int, size: int) -> np.ndarray:
         """Rows from the standard multivariate Student-t."""
-        return self.normal(count, size) / np.sqrt(self._generator.chisquare(freedom, (count, 1)) / freedom)
+        return self.normal(count, size) / np.sqrt(np.mean(self.normal(count, freedom) ** 2, axis=1, keepdims=True))
 
     def uniform(self, *shape: int) -> np.ndarray:
         """Strictly inside (0, 1), by a margin that survives adding it to a large count."""
-        return np.asarray(self._generator.random(shape, np.float32), float) + 2.0**-25
+        return np.asarray(((self._bits(*shape) >> 8) + 0.5) * 2.0**-24)
+
+
+@stage
+def _random_block(size: int, *words: jax.Array) -> jax.Array:
+    """XLA's own generator compiles and starts in half the time of JAX's default."""
+    return jax.random.bits(jax.random.wrap_key_data(jax.numpy.concatenate(words), impl="rbg"), (size,), np.uint32)

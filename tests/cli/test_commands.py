@@ -6,6 +6,7 @@ import pytest
 
 from jaxsmc import load, load_model, log_likelihood, read_data
 from jaxsmc.cli import run
+from jaxsmc.problem.binding import bind, tables_from
 from tests.common import python
 
 
@@ -132,6 +133,13 @@ def test_the_simulated_examples(jaxsmc):
     )
     assert both["predator"].min() > 0 and both["prey"].tolist() == prey["prey"].tolist()
     assert (len(both), list(prey.columns), len(genes)) == (41, ["prey"], 51)
+
+
+def test_the_examples_of_seasons_and_cells_bind_to_their_tables(jaxsmc):
+    for name, rows in (("seasonal", 104), ("cells", 500)):
+        assert jaxsmc(f"example {name} {name}")[0] == 0
+        model = load_model(f"{name}/model.toml")
+        assert sum(one.copies for one in bind(model, tables_from(model, f"{name}/data.csv")).intervals) == rows
 
 
 def test_the_repressilators_rule_agrees_with_blind_simulation(jaxsmc):

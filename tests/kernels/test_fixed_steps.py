@@ -69,11 +69,13 @@ def outbreak(b):
     return total
 
 
-@pytest.mark.parametrize("proposal", ["blind", "guided"])
-def test_the_likelihood_is_that_of_the_discrete_model(proposal):
-    found = [log_likelihood(seed, EPIDEMIC, OUTBREAK, {"b": 0.15}, 4000, proposal=proposal) for seed in range(16)]
-    assert_unbiased(found, outbreak(0.15))
-    assert proposal == "blind" or found[0].standard_error < 0.05
+def test_the_likelihood_is_that_of_the_discrete_model_and_the_guide_sharpens_it():
+    spreads = {}
+    for proposal in ("blind", "guided"):
+        found = [log_likelihood(seed, EPIDEMIC, OUTBREAK, {"b": 0.15}, 4000, proposal=proposal) for seed in range(16)]
+        assert_unbiased(found, outbreak(0.15))
+        spreads[proposal] = np.mean([one.standard_error for one in found])
+    assert spreads["guided"] < spreads["blind"]
 
 
 @pytest.mark.slow

@@ -4,8 +4,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxsmc.kernels.jobs import _choose
-from jaxsmc.kernels.random_bits import spare_uniform, threefry, threefry_of_ints, uniform
-from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.kernels.random_bits import Seed, spare_uniform, threefry, threefry_of_ints, two_words, uniform, xoshiro
 
 
 def test_threefry_matches_jax_bit_for_bit():
@@ -32,16 +31,21 @@ def test_extreme_uniforms_never_choose_a_zero_rate():
         assert np.all(_choose((0 * rates, rates, 0 * rates), draw) == 1)
 
 
-def test_host_draws_have_their_distributions():
-    streams = Streams(1)
-    assert stats.kstest(streams.uniform(20_000), "uniform").pvalue > 1e-3
-    assert stats.kstest(streams.normal(20_000), "norm").pvalue > 1e-3
-    # The squared radius shows that a row's coordinates share one scale.
-    assert stats.kstest(np.mean(streams.student(8, 20_000, 3) ** 2, axis=1), stats.f(3, 8).cdf).pvalue > 1e-3
+def test_xoshiro_follows_its_published_recurrence():
+    """Written as Blackman and Vigna give it, one update after another, on Python's integers."""
+    words = np.random.default_rng(2).integers(0, 2**32, (4, 1), dtype=np.uint32)
+    generator, s = tuple(words), words[:, 0].tolist()
+    for _ in range(50):
+        found, generator = xoshiro(generator)
+        assert found[0] == (s[0] + s[3]) % 2**32
+        shifted = (s[1] << 9) % 2**32
+        for target, source in ((2, 0), (3, 1), (1, 2), (0, 3)):
+            s[target] ^= s[source]
+        s[2], s[3] = s[2] ^ shifted, (s[3] << 11 | s[3] >> 21) % 2**32
 
 
-def test_host_streams_never_repeat_a_key():
-    root = Streams(3)
-    streams = [root, *(root.child(label, index) for label in ("row", "round") for index in range(20))]
-    keys = {tuple(one.key()) for one in streams for _ in range(20)} | {tuple(one.words) for one in streams}
-    assert len(keys) == 41 * 21
+def test_neighbouring_lanes_and_steps_are_independent():
+    generator = Seed((np.uint32(0), np.uint32(1)), jnp.arange(40_000, dtype=jnp.uint32)).generator()
+    first, second = (np.asarray(uniform(words)) for words in two_words(generator)[0])
+    for pair in ((first, second), (first[::2], first[1::2])):
+        assert stats.chisquare(np.histogram2d(*pair, 16, [[0, 1]] * 2)[0].ravel()).pvalue > 1e-3

@@ -37,8 +37,8 @@ def test_small_networks(case):
 @pytest.mark.slow
 def test_counters_covariates_censoring_and_repeats():
     model = Model(
-        "x: -> X; k*open\ny: -> Y; 1.5",
-        initial={"X": 0, "Y": 0},
+        "x: C -> C; k*open\ny: C -> C; 1.5",
+        initial={"C": 1},
         observe={"a": "Binomial(count(x), seen)", "b": "accrued(y)"},
     )
     data = {"time": [0, 1, 2, 2], "open": [1, 3, None, None], "seen": [None, 0.5, 0.2, 0.2]}

@@ -104,19 +104,18 @@ HARD_CASES = {
 }
 
 
-@pytest.mark.parametrize("case", HARD_CASES)
-def test_the_guide_where_the_linear_noise_approximation_is_poor(case):
+def hard_case(case):
     reactions, initial, columns, jumps, rates, start, theta = HARD_CASES[case]
     chain = Chain(jumps, rates, [start], most=40)
     rows = [(gap, exactly(*counts)) for gap, counts in zip((0.7, 1.6), list(zip(*columns.values()))[1:])]
-    found = estimates(
-        Model(reactions, initial=initial),
-        {"time": [0, 0.7, 2.3], **columns},
-        dict(zip("kr", theta)),
-        6000,
-        proposal="guided",
-    )
-    assert_unbiased(found, chain.filter(theta, chain.point(start), rows)[0])
+    truth = chain.filter(theta, chain.point(start), rows)[0]
+    return Model(reactions, initial=initial), {"time": [0, 0.7, 2.3], **columns}, dict(zip("kr", theta)), truth
+
+
+@pytest.mark.parametrize("case", HARD_CASES)
+def test_the_guide_where_the_linear_noise_approximation_is_poor(case):
+    model, data, params, truth = hard_case(case)
+    assert_unbiased(estimates(model, data, params, 6000, proposal="guided"), truth)
 
 
 def test_an_absorbed_state_has_probability_one_from_then_on():
