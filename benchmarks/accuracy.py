@@ -1,14 +1,9 @@
-"""Fits against exact answers. Name the parts to run: defaults, cost, liu-west, exact, loglik, errors."""
-
-import sys
-import tempfile
-from pathlib import Path
+"""Fits against exact answers. Name the parts to run: liu-west, exact, loglik, errors."""
 
 import numpy as np
 
 import jaxsmc
-from benchmarks.common import begin, case, case_files, errors, row, whole_process
-from jaxsmc.api.examples import example_files
+from benchmarks.common import case, errors, row, run_parts
 
 KNOWN = ("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki")
 SEEDS = (0, 1, 2)
@@ -18,8 +13,8 @@ def against_exact(method: str) -> None:
     row("case", "method", "worst mean, in sds", "worst sd", "worst log evidence", "simulations", "seconds", "lane use")
     for name in KNOWN:
         model, data, exact = case(name)
-        fits = [jaxsmc.fit(seed, model, data, 2000, method=method) for seed in SEEDS]
-        mean, sd, evidence = np.max([errors(one, exact) for one in fits], axis=0)
+        fits = [jaxsmc.fit(seed, model, data, 2000, method=method, likelihood="simulated") for seed in SEEDS]
+        mean, sd, evidence = np.max([errors(one.to_dict(), exact) for one in fits], axis=0)
         effort = f"{np.mean([one.simulations for one in fits]):,.0f}", "/".join(f"{one.seconds:.0f}" for one in fits)
         methods, lanes = "/".join({one.method for one in fits}), f"{fits[0].to_dict()['lane_use']:.0%}"
         row(name, methods, f"{mean:.2f}", f"{sd:.0%}", f"{evidence:.2f}", *effort, lanes)
@@ -38,7 +33,7 @@ def likelihoods() -> None:
     for name in KNOWN:
         model, data, exact = case(name)
         found, truth = (
-            jaxsmc.log_likelihood(0, model, data, exact["log_likelihood"]["at"], 4000),
+            jaxsmc.log_likelihood(0, model, data, exact["log_likelihood"]["at"], 4000, likelihood="simulated"),
             exact["log_likelihood"]["value"],
         )
         row(name, repr(found), truth, f"{abs(found - truth) / found.standard_error:.1f}")
@@ -48,7 +43,7 @@ def standard_errors() -> None:
     row("case", "method", "spread over 60 seeds / reported error: means", "log evidence")
     for name, method in (("eyam", "exact"), ("influenza", "exact"), ("eyam", "liu-west"), ("influenza", "liu-west")):
         model, data, _ = case(name)
-        fits = [jaxsmc.fit(seed, model, data, 500, method=method) for seed in range(60)]
+        fits = [jaxsmc.fit(seed, model, data, 500, method=method, likelihood="simulated") for seed in range(60)]
         means = [
             np.std([one.mean[key] for one in fits], ddof=1) / np.mean([one.mcse[key] for one in fits])
             for key in model.parameters
@@ -57,36 +52,7 @@ def standard_errors() -> None:
         row(name, method, ", ".join(f"{ratio:.2f}" for ratio in means), f"{evidence:.2f}")
 
 
-def cost() -> None:
-    row("case", "simulations", "whole process with an empty cache, s", "with a warm cache, s", "peak MB", "means ± sds")
-    with tempfile.TemporaryDirectory() as folder:
-        for file, text in example_files("lotka-volterra").items():
-            Path(folder, file).write_text(text)
-        cases = {name: case_files(name) for name in ("eyam", "lv_paper", "lv_paper_prey")} | {
-            "lotka-volterra example": (Path(folder, "model.toml"), Path(folder, "data.csv"))
-        }
-        for name, files in cases.items():
-            with tempfile.TemporaryDirectory() as cache:
-                (cold, memory, result), (warm, _, _) = (
-                    whole_process(["fit", *files, "--method", "liu-west"], cache) for _ in range(2)
-                )
-            found = ", ".join(f"{key} {one['mean']:.4g} ± {one['sd']:.2g}" for key, one in result["parameters"].items())
-            row(name, f"{result['simulations']:,}", f"{cold:.1f}", f"{warm:.1f}", f"{memory:.0f}", found)
-
-
-def defaults() -> None:
-    """`jaxsmc fit` with no option. The Repressilator is in `paper`."""
-    row("case", "method", "whole process with an empty cache, s", "with a warm cache, s", "peak MB", "lane use")
-    for name in (*KNOWN, "lv_paper_prey"):
-        with tempfile.TemporaryDirectory() as cache:
-            (cold, memory, result), (warm, _, _) = (whole_process(["fit", *case_files(name)], cache) for _ in range(2))
-        row(name, result["method"], f"{cold:.1f}", f"{warm:.1f}", f"{memory:.0f}", f"{result['lane_use']:.0%}")
-
-
-# A child's peak memory is at least its parent's, so the parts that report it come first.
 PARTS = {
-    "defaults": defaults,
-    "cost": cost,
     "liu-west": lambda: against_exact("liu-west"),
     "exact": lambda: against_exact("auto"),
     "loglik": likelihoods,
@@ -94,7 +60,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    begin()
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-        print()
+    run_parts(PARTS)

@@ -1,7 +1,9 @@
-"""Simulation-based calibration, and forecast coverage, on an epidemic whose infectives are hidden.
+"""Simulation-based calibration, and forecast coverage, on an epidemic with six unknowns and hidden infectives.
 
 Parameters are drawn from the prior and data from the model, so the truth's rank in a correct posterior is uniform.
 """
+
+import sys
 
 import numpy as np
 from scipy import stats
@@ -9,12 +11,14 @@ from scipy import stats
 import jaxsmc
 from benchmarks.common import begin, row
 
-DATA_SETS, BINS = 200, 10
+DATA_SETS, BINS = 100, 10
+MEDIANS = {"beta": 0.04, "onset": 1.5, "gamma": 0.5, "spark": 0.01, "seen": 0.7, "shed": 2.0}
+SPREAD = 0.4
 MODEL = jaxsmc.Model(
-    "infection: S + I -> 2 I; beta*S*I\nremoval: I -> ; gamma*I",
-    priors={"beta": "LogNormal(-3.3, 0.4)", "gamma": "LogNormal(-0.7, 0.4)"},
-    initial={"S": 40, "I": "DiscreteUniform(2, 5)"},
-    observe={"cases": "Binomial(count(removal), 0.7)"},
+    "S -> E; beta*S*I + spark*S\nE -> I; onset*E\nremoval: I -> ; gamma*I",
+    priors={name: f"LogNormal(log({median}), {SPREAD})" for name, median in MEDIANS.items()},
+    initial={"S": 40, "E": 0, "I": "DiscreteUniform(2, 5)"},
+    observe={"cases": "Poisson(seen*count(removal) + 0.2)", "sewage": "Normal(shed*I, 6)"},
     start=0,
 )
 TIMES = np.arange(1.0, 8)
@@ -23,14 +27,15 @@ TIMES = np.arange(1.0, 8)
 def main() -> None:
     begin()
     random = np.random.default_rng(0)
-    truths = [{"beta": random.lognormal(-3.3, 0.4), "gamma": random.lognormal(-0.7, 0.4)} for _ in range(DATA_SETS)]
-    cases = [
-        jaxsmc.simulate(10_000 + seed, MODEL, truth, TIMES, observe=True).observed["cases"][0]
-        for seed, truth in enumerate(truths)
+    truths = [
+        {name: median * random.lognormal(0, SPREAD) for name, median in MEDIANS.items()} for _ in range(DATA_SETS)
     ]
+    drawn = [jaxsmc.simulate(10_000 + n, MODEL, truth, TIMES, observe=True).observed for n, truth in enumerate(truths)]
+    tables = [{"time": TIMES[:-1]} | {name: values[0, :-1] for name, values in one.items()} for one in drawn]
+    cases = [one["cases"][0] for one in drawn]
     row("method", "quantity", "rank histogram", "p-value of uniformity", "90% interval covers")
-    for method in ("exact", "liu-west"):
-        fits = jaxsmc.fit_many(0, MODEL, [{"time": TIMES[:-1], "cases": one[:-1]} for one in cases], 300, method=method)
+    for method in sys.argv[1:] or ("exact", "liu-west"):
+        fits = jaxsmc.fit_many(0, MODEL, tables, 300, method=method, likelihood="simulated")
         ranks = {
             name: [one.weighted[1] @ (one.weighted[0][name] < truth[name]) for one, truth in zip(fits, truths)]
             for name in MODEL.parameters

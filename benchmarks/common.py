@@ -19,15 +19,26 @@ from jaxsmc.api.examples import example_files
 from jaxsmc.runtime.workers import usable_cores
 
 SHARED = Path(__file__).parent.parent.parent / "shared"
-CASE_DATA = {
+PUBLIC_DATA = {
     "eyam": "data/eyam.csv",
-    "lv_paper": "cases/lv_paper/data.csv",
     "lv_perfect": "data/lv/LVperfect.csv",
     "influenza": "data/influenza.csv",
     "abakaliki": "data/abakaliki.csv",
-    "lv_paper_prey": "cases/lv_paper_prey/data.csv",
-    "repressilator": "cases/repressilator/data.csv",
 }
+HELD_TO_AVX2 = "xla_cpu_max_isa=AVX2" in os.environ.get("XLA_FLAGS", "")
+
+
+def instruction_set() -> str:
+    described = Path("/proc/cpuinfo")
+    flags = described.read_text() if described.exists() else ""
+    return "AVX-512" if "avx512f" in flags and not HELD_TO_AVX2 else "AVX2" if "avx2" in flags else platform.machine()
+
+
+def run_parts(parts: dict[str, Callable[[], None]]) -> None:
+    begin()
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+        print()
 
 
 def begin() -> None:
@@ -35,7 +46,7 @@ def begin() -> None:
     sys.stdout.reconfigure(line_buffering=True)
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {usable_cores()} "
-        "cores\n"
+        f"cores, {instruction_set()}\n"
     )
 
 
@@ -52,7 +63,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def case_files(name: str) -> tuple[Path, Path]:
     if not SHARED.is_dir():
         sys.exit("This benchmark needs the folder ../shared, which holds the cases and their exact answers.")
-    return SHARED / "cases" / name / "model.toml", SHARED / CASE_DATA[name]
+    return SHARED / "cases" / name / "model.toml", SHARED / PUBLIC_DATA.get(name, f"cases/{name}/data.csv")
 
 
 def case(name: str) -> tuple[jaxsmc.Model, jaxsmc.Data, dict[str, Any] | None]:
@@ -68,13 +79,13 @@ def example(name: str) -> tuple[jaxsmc.Model, jaxsmc.Data]:
         return jaxsmc.load_model(Path(folder, "model.toml")), jaxsmc.read_data(Path(folder, "data.csv"))
 
 
-def errors(posterior: jaxsmc.Posterior, exact: dict[str, Any]) -> tuple[float, float, float]:
+def errors(found: dict[str, Any], exact: dict[str, Any]) -> tuple[float, float, float]:
     """The worst error of a mean in exact sds, the worst relative error of an sd, and the log evidence's error."""
     known = exact["parameters"].items()
     return (
-        max(abs(posterior.mean[name] - truth["mean"]) / truth["sd"] for name, truth in known),
-        max(abs(posterior.sd[name] / truth["sd"] - 1) for name, truth in known),
-        abs(posterior.log_evidence - exact["log_evidence"]),
+        max(abs(found["parameters"][name]["mean"] - truth["mean"]) / truth["sd"] for name, truth in known),
+        max(abs(found["parameters"][name]["sd"] / truth["sd"] - 1) for name, truth in known),
+        abs(found["log_evidence"] - exact["log_evidence"]),
     )
 
 

@@ -1,12 +1,11 @@
 """The paper's experiments, on our own data. Name the parts to run, or none for all."""
 
 import math
-import sys
 import tempfile
 from unittest import mock
 
 import jaxsmc
-from benchmarks.common import begin, case_files, example, row, whole_process
+from benchmarks.common import case_files, example, row, run_parts, whole_process
 from jaxsmc.particles import candidates
 
 PAPERS_RULE = jaxsmc.Steering("lotka-volterra", strength=0.3, power=2, tune=False)
@@ -90,7 +89,4 @@ def repressilator() -> None:
 PARTS = {part.__name__: part for part in (variants, tuning, vague_priors, tables, repressilator)}
 
 if __name__ == "__main__":
-    begin()
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-        print()
+    run_parts(PARTS)

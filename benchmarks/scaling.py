@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxsmc
-from benchmarks.common import begin, example, row, timed
+from benchmarks.common import example, row, run_parts, timed
 
 ROUNDS = 5
 SIR = jaxsmc.Model(
@@ -168,7 +168,4 @@ def network() -> None:
 PARTS = {"many": many, "processes": processes, "growth": growth, "memory": memory, "network": network}
 
 if __name__ == "__main__":
-    begin()
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
-        print()
+    run_parts(PARTS)

@@ -1,4 +1,7 @@
-"""Events per second, beside scalar C, jax-smfsb and rebop. It runs unchanged on a GPU."""
+"""Events per second, beside scalar C, vectorised C, jax-smfsb and rebop. It runs unchanged on a GPU.
+
+Under XLA_FLAGS=--xla_cpu_max_isa=AVX2, the C programs are held to AVX2 too.
+"""
 
 import functools
 import importlib.util
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsmc
-from benchmarks.common import begin, example, row, timed
+from benchmarks.common import HELD_TO_AVX2, begin, example, row, timed
 from jaxsmc.kernels.jobs import propensities
 from jaxsmc.problem.binding import bind
 from jaxsmc.problem.compiling import system_for
@@ -30,9 +33,11 @@ TRUTHS = {
 Runner = Callable[[int], float]  # from a seed to the events simulated
 
 
-def scalar_c(binary: Path, name: str) -> Runner:
-    arguments = [binary, str(int(name == "repressilator")), str(PATHS[name] // 8), str(INTERVALS)]
-    return lambda seed: float(subprocess.run(arguments, capture_output=True, check=True).stdout.split()[0])
+def in_c(folder: Path, source: str, *arguments: int) -> Runner:
+    target = "-march=x86-64-v3" if HELD_TO_AVX2 else "-march=native"
+    subprocess.run(["cc", "-O3", target, Path(__file__).with_name(source), "-o", folder / source, "-lm"], check=True)
+    command = [folder / source, *map(str, arguments)]
+    return lambda seed: float(subprocess.run(command, capture_output=True, check=True).stdout.split()[0])
 
 
 def smfsb(system: System, values: list[float], start: np.ndarray, paths: int, events_per_path: float) -> Runner:
@@ -52,16 +57,18 @@ def smfsb(system: System, values: list[float], start: np.ndarray, paths: int, ev
     )
 
 
-def rebop(name: str, paths: int, events_per_path: float) -> Runner:
+def rebop(name: str) -> Runner:
+    """One long path, so that Python's call does not count. The events are the integral of the total rate."""
     import rebop
 
     system = rebop.Gillespie()
     if name == "lotka-volterra":
-        start = {"x": 71, "y": 79}
-        for rate, reactants, products in ((1.0, "x", "xx"), (0.005, "xy", "yy"), (0.6, "y", "")):
+        # Near its fixed point, in a volume 100 times as large, so that neither species dies out.
+        start, span = {"x": 12_000, "y": 20_000}, 150
+        for rate, reactants, products in ((1.0, "x", "xx"), (0.00005, "xy", "yy"), (0.6, "y", "")):
             system.add_reaction(rate, list(reactants), list(products))
     else:
-        start = {"p1": 2, "p2": 1, "p3": 3}
+        start, span = {"p1": 2, "p2": 1, "p3": 3}, 600
         for gene, repressor in ((1, 3), (2, 1), (3, 2)):
             m, p = f"m{gene}", f"p{gene}"
             for rate, reactants, products in (
@@ -71,10 +78,15 @@ def rebop(name: str, paths: int, events_per_path: float) -> Runner:
                 (5.0, [p], []),
             ):
                 system.add_reaction(rate, reactants, products)
-    return lambda seed: (
-        len([system.run(start, tmax=INTERVALS, nb_steps=1, rng=seed * paths + path) for path in range(paths)])
-        * events_per_path
-    )
+
+    def run(seed: int) -> float:
+        path = {key: one.to_numpy() for key, one in system.run(start, tmax=span, nb_steps=2000, rng=seed).items()}
+        if name == "lotka-volterra":
+            return span * np.mean(path["x"] + 0.00005 * path["x"] * path["y"] + 0.6 * path["y"])
+        genes = [(path[f"m{gene}"], path[f"p{gene}"]) for gene in (1, 2, 3)]
+        return span * sum(np.mean(1000 / (1 + p**2.0) + 1 + 6 * m + 5 * p) for m, p in genes)
+
+    return run
 
 
 def inference_kernel(name: str, plan: Plan) -> Runner:
@@ -87,22 +99,24 @@ def inference_kernel(name: str, plan: Plan) -> Runner:
     return lambda seed: simulator.advance(problem.intervals[0], plan, work, np.uint32([0, seed]), 10**6).counts.events
 
 
-def compare(name: str, binary: Path) -> None:
+def compare(name: str, folder: Path) -> None:
     model, truth, times = example(name)[0], TRUTHS[name], np.arange(INTERVALS + 1)
     jax.clear_caches()
     runners: dict[str, Runner] = {
-        "scalar C": scalar_c(binary, name),
+        "scalar C": in_c(folder, "gillespie.c", int(name == "repressilator"), PATHS[name] // 8, INTERVALS),
         "jaxsmc.simulate": lambda seed: jaxsmc.simulate(seed, model, truth, times, PATHS[name]).events,
     }
     first = {label: timed(functools.partial(runner, 0)) for label, runner in runners.items()}
     per_path, system = first["jaxsmc.simulate"][1] / PATHS[name], system_for(model, ())
     start = np.array([path[0, 0] for path in jaxsmc.simulate(0, model, truth, [0]).values()], int)
+    if name == "lotka-volterra":
+        runners["vectorised C"] = in_c(folder, "vector.c", 2_000_000)
     if importlib.util.find_spec("jsmfsb"):
         runners["jax-smfsb"] = smfsb(
             system, [truth[parameter] for parameter in system.fixed], start, PATHS[name] // 50, per_path
         )
     if importlib.util.find_spec("rebop"):
-        runners["rebop"] = rebop(name, PATHS[name] // 50, per_path)
+        runners["rebop"] = rebop(name)
     for label, plan in (
         ("plain", Plan("blind")),
         ("coupled and steered", Plan("steered", coupled=True)),
@@ -125,12 +139,8 @@ def main() -> None:
     begin()
     row("model", "simulator", "million events/s", "× scalar C", "compile, s")
     with tempfile.TemporaryDirectory() as folder:
-        binary = Path(folder, "gillespie")
-        subprocess.run(
-            ["cc", "-O3", "-march=native", Path(__file__).with_name("gillespie.c"), "-o", binary, "-lm"], check=True
-        )
         for name in PATHS:
-            compare(name, binary)
+            compare(name, Path(folder))
 
 
 if __name__ == "__main__":

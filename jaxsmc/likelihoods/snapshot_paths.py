@@ -4,7 +4,6 @@ Each row's probability is the mean of its density over the paths. Their product 
 since the rows share the paths, so a result that rests on it is labelled approximate.
 """
 
-import functools
 import itertools
 from dataclasses import dataclass, replace
 
@@ -15,6 +14,7 @@ from jax import lax
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError
+from jaxsmc.kernels.backend import stage
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
 from jaxsmc.problem.binding import Problem
@@ -30,7 +30,7 @@ _FIRST_BLOCKS, _MOST_BLOCKS = 2, 1024
 _REPEATS = 3
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def _block_sums(
     network: Network, states: jax.Array, values: jax.Array, finished: jax.Array, targets: Target, size: jax.Array
 ) -> jax.Array:

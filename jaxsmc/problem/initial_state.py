@@ -1,6 +1,5 @@
 """Drawing the state at the start of a series."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError
+from jaxsmc.kernels.backend import stage
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.random_bits import Seed
 from jaxsmc.models.counts import count_moments, count_probabilities, draw_counts
@@ -180,12 +180,12 @@ def _in_blocks(function: Any, arrays: Any, count: int) -> np.ndarray:
     return np.concatenate(blocks)[:count].astype(float)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def _sample(entry: Any, words: jax.Array) -> jax.Array:
     return entry.sample(jax_key(words), (_BLOCK,))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def score(network: Network, states: jax.Array, values: jax.Array, fixed: jax.Array, target: Target) -> jax.Array:
     """The log density of a row at each of the states [path, species]."""
     return network.log_density(tuple(states.T), (*values.T, *fixed), target)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsmc.kernels.backend import stage
 from jaxsmc.models.distributions import Written, check_arguments
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import Name
@@ -97,11 +98,11 @@ def _built(family: str, arguments: dict[str, jax.Array]) -> Any:
     return Written(family, tuple((name, Name(name)) for name in arguments)).build(arguments, jnp)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def _log_density(family: str, arguments: dict[str, jax.Array], points: jax.Array) -> jax.Array:
     return _built(family, arguments).log_prob(points)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@stage
 def _sample(family: str, arguments: dict[str, jax.Array], words: jax.Array) -> jax.Array:
     return _built(family, arguments).expand((_BLOCK,)).sample(jax_key(words))

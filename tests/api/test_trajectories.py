@@ -56,10 +56,11 @@ def test_mean_and_spread_at_every_row(case, likelihood):
     observe, cells, _ = CASES[case]
     times = np.arange(6) / 2
     posterior = fit(0, model(observe), {"time": times, "y": [None, *cells]}, ess=300, likelihood=likelihood)
-    paths, (mean, sd) = posterior.trajectories(1, 4000), smoothed(case, cells)
+    count = 1000 if (case, likelihood) == ("incidence", "master-equation") else 4000  # a counter squares the states
+    paths, (mean, sd) = posterior.trajectories(1, count), smoothed(case, cells)
     assert paths.times.tolist() == times.tolist()
-    assert (np.abs(paths["X"].mean(axis=0) - mean) < 4 * sd * np.sqrt(2 / 4000)).all()
-    assert paths["X"].std(axis=0) == pytest.approx(sd, rel=0.07)
+    assert (np.abs(paths["X"].mean(axis=0) - mean) < 4 * sd * np.sqrt(2 / count)).all()
+    assert paths["X"].std(axis=0) == pytest.approx(sd, rel=4.4 / np.sqrt(count))
     np.testing.assert_allclose(paths["load"], paths["X"] / paths.parameters["rate"][:, None] + times)
     if case == "incidence":
         assert (paths["count(arrive)"][:, [1, 2, 4, 5]] == [1, 6, 5, 0]).all()
