@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.short_paths import has_short_paths, log_chance_of_short_paths
 from jaxsmc.particles.assimilation import pilot_row
 from jaxsmc.particles.candidates import Cloud, CloudSource
 from jaxsmc.particles.path_sharing import can_share, share_paths
@@ -16,10 +17,10 @@ from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.costs import Plan, sharing_cost, simulation_cost, table_cost
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.simulator import Simulator, Work
-from jaxsmc.weights import effective_size
+from jaxsmc.simulation.simulator import Accepted, Simulator, Work
+from jaxsmc.weights import effective_size, log_sum
 
-_PILOT_ESS = 300
+_PILOT_ESS, _PILOT_PATHS = 300, 4096
 _MOST_PATHS_AT_ONCE, _MOST_PATHS = 1 << 16, 200_000
 # The variance of a block's log likelihood, which its draws share: the first is cheap to ask for, and the second
 # still leaves the log evidence an error near 0.1.
@@ -118,7 +119,11 @@ class SharedPaths:
         ]
         if self.options.proposal == "auto" and pool.plan.guided and len(self.problem.intervals) > 100:
             found.append(option(Plan("blind"), max(pool.blind_efficiency, 1e-300), counts.events))
-        return min(found, key=lambda one: (one["variance"] + 0.05) * one["cost"])
+        if not has_short_paths(system, interval):
+            return min(found, key=lambda one: (one["variance"] + 0.05) * one["cost"])
+        for number, one in enumerate(found):
+            one["variance"] = _variance_of_long_paths(simulator, streams.child("long", number), interval, values, one)
+        return min(found, key=lambda one: one["variance"] * one["cost"])
 
     def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
         root, intervals, block, details = Streams(streams.key()), self.problem.intervals, effort.block, effort.details
@@ -126,6 +131,7 @@ class SharedPaths:
         def run(simulator: Simulator, index: int) -> np.ndarray:
             interval, keys, parts = intervals[index], root.child("interval", index), []
             assert interval.known_start is not None
+            system, solved = simulator.system, has_short_paths(simulator.system, interval)
             # A fraction of a path is one path for every so many vectors.
             wanted = details["paths"][index]
             count, stride = math.ceil(wanted), max(1, int(1 / wanted))
@@ -137,12 +143,35 @@ class SharedPaths:
                 starts = interval.known_start[None].repeat(len(owner), axis=0)
                 work, plan = Work(some[chosen], starts[: len(chosen)], owner, starts), Plan(**details["plans"][index])
                 accepted = simulator.advance(interval, plan, work, keys.key(), details["caps"][index], tallied=True)
-                parts.append(
-                    share_paths(simulator.system, interval, some, runs, chosen[owner[accepted.job]], accepted, block)
-                )
-            return np.concatenate(parts)
+                accepted = _long_paths(accepted) if solved else accepted
+                parts.append(share_paths(system, interval, some, runs, chosen[owner[accepted.job]], accepted, block))
+            found = np.concatenate(parts)
+            return np.logaddexp(found, log_chance_of_short_paths(system, interval, values)) if solved else found
 
         totals = np.sum(self.simulator.spread(run, range(len(intervals))), axis=0)
         ends = np.array([one.known_end for one in intervals])
         traced = np.broadcast_to(ends, (len(values), *ends.shape)) if paths else None
         return Estimates(totals, np.tile(ends[-1], (len(values), 1)), np.zeros(len(values)), traced)
+
+
+def _long_paths(accepted: Accepted) -> Accepted:
+    long = accepted.extras["firings"].sum(axis=1) > 1
+    arrays = {name: getattr(accepted, name)[long] for name in ("job", "log_weight", "states", "events")}
+    return replace(accepted, **arrays, extras={name: one[long] for name, one in accepted.extras.items()})
+
+
+def _variance_of_long_paths(
+    simulator: Simulator, streams: Streams, interval: Interval, values: np.ndarray, option: dict[str, Any]
+) -> float:
+    """Of one path's part in the estimate, over the squared likelihood. It allows for a few that the pilot missed."""
+    typical, starts = np.median(values, axis=0)[None], np.tile(np.asarray(interval.known_start), (_PILOT_PATHS, 1))
+    work = Work(typical, starts[:1], np.zeros(_PILOT_PATHS, int), starts)
+    accepted = simulator.advance(interval, Plan(**option["plan"]), work, streams.key(), option["cap"], tallied=True)
+    short = log_chance_of_short_paths(simulator.system, interval, typical)[0]
+    log_weights = _long_paths(accepted).log_weight
+    whole = np.logaddexp(short, log_sum(log_weights) - np.log(_PILOT_PATHS))
+    if whole == -np.inf:
+        return float(option["variance"])
+    shares = np.exp(log_weights - whole)
+    variance = np.sum(shares**2) / _PILOT_PATHS - (shares.sum() / _PILOT_PATHS) ** 2
+    return float(variance + 3 * (1 + option["variance"]) ** 2 / _PILOT_PATHS)

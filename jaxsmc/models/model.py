@@ -183,6 +183,8 @@ class Model:
         def plain(value: Any) -> Any:
             if isinstance(value, dict):
                 return {key: plain(item) for key, item in value.items()}
+            if isinstance(value, bool):
+                return value
             if isinstance(value, numbers.Real):
                 return int(value) if isinstance(value, numbers.Integral) else float(value)
             if distributions.is_distribution(value):
