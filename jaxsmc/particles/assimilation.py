@@ -60,6 +60,8 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
     target, budget, pool = row.options.ess, row.options.row_budget, Pool(row, plan_from(row, pilot))
     efficiency = 1.0 if pilot is None else _promised_efficiency(pilot, pool.plan)
     size, review, probed = 0.95 * target / efficiency, _FLATTERED * target / efficiency, False
+    if pilot is not None and pilot.is_far_out:
+        size = min(size, 1.2 * _WILD_SIMULATIONS)
     while True:
         grow(pool, max(size, 64), target, pilot)
         done = pool.counts.simulations
@@ -86,9 +88,9 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
 
 def _is_wild(row: Row, pool: Pool) -> bool:
     """Whether the row is possible, through its noise, but too unlikely for any affordable number of paths."""
-    exact = [seen and not one.family for one, seen in zip(row.simulator.system.observations, row.interval.target.seen)]
-    tried = pool.counts.simulations > (_WILD_SIMULATIONS if pool.counts.cost > PATIENCE else 20 * _WILD_SIMULATIONS)
-    return tried and 0 < pool.ess < _WILD_ESS and not any(exact)
+    dear = pool.counts.cost > PATIENCE or pool.is_far_out
+    tried = pool.counts.simulations > (_WILD_SIMULATIONS if dear else 20 * _WILD_SIMULATIONS)
+    return tried and 0 < pool.ess < (row.options.ess / 4 if row.after_wild else _WILD_ESS) and row.is_noisy
 
 
 def _promised_efficiency(pilot: Pool, plan: Plan) -> float:

@@ -58,6 +58,8 @@ def best_pilot(row: Row) -> Pool | None:
         return None
     pilot, size = Pool(row, Plan("guided", screened=row.source.varies)), max(128, row.options.ess // 8)
     grow(pilot, size, enough=size / 5)
+    if pilot.is_far_out and (row.after_wild or pilot.ess < _RANKING_ESS):
+        return pilot
     if 0 < pilot.ess < _LEAST_PILOT_ESS and row.interval.known_end is not None:
         # With nothing hidden this is usually bad luck, and a race may have to compile more kernels.
         grow(pilot, 3 * size)

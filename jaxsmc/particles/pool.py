@@ -17,6 +17,7 @@ from jaxsmc.weights import effective_size, flatten_weights, log_sum, normalise, 
 
 _ROOM = 8  # particles kept for each unit of ESS asked for
 _MOST_TRIMMED, _LARGEST_TRIM = 20, 0.3  # particles; share of the total weight
+_FAR_OUT = -200.0  # a row's log likelihood
 
 
 class Pool:
@@ -60,6 +61,12 @@ class Pool:
     @property
     def will_do(self) -> bool:
         return self.counts.cost > self.row.allowance and self.ess >= self.row.least_ess
+
+    @property
+    def is_far_out(self) -> bool:
+        """Whether a noisy row lies so far from the cloud that no other plan could be much better."""
+        far = self.row.after_wild or (bool(self.row.longest_path) and self.log_likelihood < _FAR_OUT)
+        return far and self.row.is_noisy and self.ess > 0
 
     def temper(self, ess: float) -> None:
         """Flatten the weights until they have this ESS, so that a wild row leaves a cloud to go on with."""

@@ -34,6 +34,7 @@ class Row:
     speed: np.ndarray | None = None  # the direction of coupling
     tuner: Tuner | None = None
     doubt_guide: bool = False  # race the guide even when its pilot looks good
+    after_wild: bool = False  # an earlier row was tempered, so the result is unreliable whatever is spent on this
     allowance: float = math.inf  # modelled seconds, after which `least_ess` will do
     least_ess: float = 0.0
     on_batch: Callable[[], None] = lambda: None
@@ -43,6 +44,13 @@ class Row:
     @property
     def hard_cap(self) -> int:
         return self.options.max_events or limits.DEFAULT_MAX_EVENTS
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether no cell must be matched exactly."""
+        return all(
+            one.family or not seen for one, seen in zip(self.simulator.system.observations, self.interval.target.seen)
+        )
 
     @property
     def spent(self) -> Counts:

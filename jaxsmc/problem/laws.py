@@ -4,18 +4,15 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsmc.kernels.backend import stage
 from jaxsmc.models.distributions import Written, check_arguments
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import Name
 from jaxsmc.models.model import Model
+from jaxsmc.problem import families
 from jaxsmc.problem.priors import Scale
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.seeds import jax_key
 
 _BLOCK = 4096
 _GRID = np.sinh(np.linspace(-4.5, 4.5, 41))  # on the unconstrained scale, to start a search for the mode
@@ -45,7 +42,9 @@ class Laws:
         """Of one name, at points [vector, node]."""
         law, scale, flat = [*self.each.values()][index].law, self.scales[index], points.reshape(-1, 1)
         arguments = {name: np.repeat(one, points.shape[1]) for name, one in self._arguments(law, values, fixed).items()}
-        density = _in_blocks(functools.partial(_log_density, law.family), arguments, scale.from_free(flat)[:, 0])
+        density = _in_blocks(
+            functools.partial(families.log_density, law.family), arguments, scale.from_free(flat)[:, 0]
+        )
         return (np.where(density < np.inf, density, -np.inf) + scale.log_jacobian(flat)).reshape(points.shape)
 
     def peaks(self, values: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +77,7 @@ class Laws:
         for one in self.each.values():
 
             def block(arguments: Any, _: Any, family: str = one.law.family) -> jax.Array:
-                return _sample(family, arguments, streams.key())
+                return families.sample((family, _BLOCK), arguments, streams.key())
 
             drawn.append(_in_blocks(block, self._arguments(one.law, values, fixed), np.zeros(len(values))))
         return np.stack(drawn, axis=1)
@@ -92,17 +91,3 @@ def _in_blocks(function: Any, arguments: dict[str, np.ndarray], points: np.ndarr
             for index in indices
         ]
     return np.concatenate(blocks)[: len(points)]
-
-
-def _built(family: str, arguments: dict[str, jax.Array]) -> Any:
-    return Written(family, tuple((name, Name(name)) for name in arguments)).build(arguments, jnp)
-
-
-@stage
-def _log_density(family: str, arguments: dict[str, jax.Array], points: jax.Array) -> jax.Array:
-    return _built(family, arguments).log_prob(points)
-
-
-@stage
-def _sample(family: str, arguments: dict[str, jax.Array], words: jax.Array) -> jax.Array:
-    return _built(family, arguments).expand((_BLOCK,)).sample(jax_key(words))

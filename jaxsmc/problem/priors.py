@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmc.kernels.backend import stage
-from jaxsmc.models.distributions import Prior
+from jaxsmc.models.distributions import Prior, Written
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.problem import families
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import jax_key
 
@@ -88,7 +90,10 @@ class JointPrior:
 
     def sample(self, streams: Streams, count: int) -> np.ndarray:
         with jax.enable_x64(True):
-            blocks = [np.asarray(_draw_block(self, streams.key())) for _ in range(max(1, -(-count // _BLOCK)))]
+            blocks = [
+                np.column_stack([_draw_block(prior, streams.key()) for prior in self.priors])
+                for _ in range(max(1, -(-count // _BLOCK)))
+            ]
         return self.scale.from_free(self.scale.to_free(np.concatenate(blocks)[:count].astype(float)))
 
     def contains(self, values: np.ndarray) -> np.ndarray:
@@ -107,9 +112,16 @@ class JointPrior:
         return self.log_density(self.scale.from_free(points)) + self.scale.log_jacobian(points)
 
 
+def _draw_block(prior: Prior, words: np.ndarray) -> jax.Array:
+    if not isinstance(prior.source, Written):
+        return _draw_from_object(prior.source, words)
+    arguments = {name: np.float64(evaluate(tree, {})) for name, tree in prior.source.arguments}
+    return families.sample((prior.source.family, _BLOCK), arguments, words)
+
+
 @stage
-def _draw_block(prior: JointPrior, words: jax.Array) -> jax.Array:
-    return prior.draw(jax_key(words), _BLOCK)
+def _draw_from_object(distribution: Any, words: jax.Array) -> jax.Array:
+    return distribution.sample(jax_key(words), (_BLOCK,))
 
 
 @stage

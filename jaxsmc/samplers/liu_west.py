@@ -140,6 +140,7 @@ def _row(
         speed=problem.speed if options.coupling else None,
         tuner=tuner if options.steering.tune else None,
         doubt_guide=any(step["blind_lead"] for step in sweep.steps[-3:]),
+        after_wild=any(step.get("tempered") for step in sweep.steps),
         on_batch=on_batch,
     )
 

@@ -24,7 +24,15 @@ _STRIDES = 2.0 ** np.array([-5, -3, -1, 0, 1, 2, 4, 6])  # multiples of the Gaus
 _LONGEST_STRIDE = 3.0  # in prior sds
 _NUDGE = 0.2  # of the width along each coordinate
 _ARRIVED, _HOPELESS = 0.03, 25.0  # in log density: a step's gain; a peak's depth below the best
-_MOST_ROUNDS, _GOOD_EFFICIENCY = 8, 0.5
+_MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
+
+
+def _term_weights(above: np.ndarray, here: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """A term r sds from its best has a squared gradient r² times its curvature, which would make the steps crawl."""
+    bends, squares = (
+        one.sum(axis=1, keepdims=True) for one in (abs(above + below - 2 * here), (above - below) ** 2 / 4)
+    )
+    return np.asarray(np.clip(bends / (squares + 1e-100), 1 / (1 + 2 * np.abs(here)), 1))
 
 
 class Scout:
@@ -68,21 +76,24 @@ class Scout:
 
     def climb(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Gauss-Newton ascent, with the rows' own gradients for the curvature (Berndt, Hall, Hall and Hausman)."""
-        points, heights = points.copy(), self.terms(points).sum(axis=-1)
+        points, here = points.copy(), self.terms(points)
+        heights = here.sum(axis=-1)
         widths, moving = np.tile(self.spread / 20, (len(points), 1)), np.arange(len(points))
         for step in range(_MOST_STEPS):
             nudges = _NUDGE * widths[moving, None] * np.eye(len(self.spread))
             above, below = self.terms(points[moving, None] + np.stack([nudges, -nudges]))
             slopes = np.clip((above - below) / (2 * _NUDGE * widths[moving, :, None]) * self.spread[:, None], -1e6, 1e6)
-            curvature = slopes[..., :-1] @ slopes[..., :-1].mT
+            weights = _term_weights(above, here[moving, None], below)
+            curvature = (slopes * weights)[..., :-1] @ slopes[..., :-1].mT
             curvature += np.eye(len(self.spread)) * (1 + 1e-9 * curvature)
             widths[moving] = self.spread / np.sqrt(np.diagonal(curvature, 0, 1, 2)).clip(1, 1e4)
             direction = np.linalg.solve(curvature, slopes.sum(axis=-1, keepdims=True))[..., 0]
             strides = np.minimum(_STRIDES, _LONGEST_STRIDE / (np.abs(direction).max(axis=1, keepdims=True) + 1e-300))
             trials = points[moving, None] + strides[..., None] * direction[:, None] * self.spread
-            found = self.terms(trials).sum(axis=-1)
+            found = (reached := self.terms(trials)).sum(axis=-1)
             gains, better = found.max(axis=1) - heights[moving], trials[np.arange(len(moving)), found.argmax(axis=1)]
             points[moving[gains > 0]] = better[gains > 0]
+            here[moving[gains > 0]] = reached[np.arange(len(moving)), found.argmax(axis=1)][gains > 0]
             heights[moving] += np.maximum(gains, 0)
             may_catch_up = heights[moving] + gains * (_MOST_STEPS - step) > heights.max() - _HOPELESS
             twin = [
@@ -116,7 +127,9 @@ class Scout:
             efficiency = effective_size(log_targets - proposal.log_density(points)) / size
             draws.add(proposal, points, log_targets)
             proposal = draws.refit() or proposal
-            if draws.ess > wanted and (efficiency > _GOOD_EFFICIENCY or efficiency < 1.2 * last):
+            if draws.ess > wanted and (efficiency > _GOOD_EFFICIENCY or _POOR_EFFICIENCY < efficiency < 1.2 * last):
                 break
+            # A thin, curved ridge needs many components, and so many draws to fit them to.
+            size = int(size * (1.3 if efficiency < _POOR_EFFICIENCY else 1))
             last = efficiency
         return proposal
