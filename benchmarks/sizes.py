@@ -57,6 +57,14 @@ def rows() -> None:
     tenfold("rows", lambda count: functools.partial(fit, observed(model, truth, count)), 30, truth)
 
 
+def paths() -> None:
+    priors = {"a": "LogNormal(1.7, 0.4)"}
+    model = jaxsmc.Model("-> X; a\nX -> ; X", priors=priors, initial={"X": 5}, observe={"y": "Normal(X, 6)"}, start=0)
+    posterior = jaxsmc.fit(0, model, observed(model, {"a": 6}, 700), 100, likelihood="simulated")
+    early = posterior.trajectories(1, 400)["X"][:, :12]
+    row("distinct paths, of 400, over the first 12 of 700 rows", len(np.unique(early, axis=0)))
+
+
 def population() -> None:
     """The fixed-step kernel, warm."""
     model = jaxsmc.Model("S -> I; 0.3*S*I/N\nI -> R; I/7\nR -> S; R/100", step=1, initial={"R": 0})
@@ -74,9 +82,9 @@ def cells() -> None:
     model = jaxsmc.Model(GENE, priors=priors, initial=GENE_START, start=0, snapshots=True)
 
     def fit_for(count: int) -> Callable[[], jaxsmc.Posterior]:
-        paths = jaxsmc.simulate(0, jaxsmc.Model(GENE, initial=GENE_START, start=0), truth, times, count)["rna"]
+        rna = jaxsmc.simulate(0, jaxsmc.Model(GENE, initial=GENE_START, start=0), truth, times, count)["rna"]
         seen = np.arange(count) % 4
-        return functools.partial(jaxsmc.fit, 0, model, {"time": np.take(times, seen), "rna": paths[range(count), seen]})
+        return functools.partial(jaxsmc.fit, 0, model, {"time": np.take(times, seen), "rna": rna[range(count), seen]})
 
     tenfold("cells", fit_for, 10_000, truth)
 
@@ -98,11 +106,11 @@ def units() -> None:
     )
 
     def fit_for(count: int) -> Callable[[], jaxsmc.Posterior]:
-        paths = jaxsmc.simulate(0, model, truth | {"X": 20}, times, count)["X"]
-        return functools.partial(jaxsmc.fit, 0, model, [{"time": times, "X": one} for one in paths])
+        counts = jaxsmc.simulate(0, model, truth | {"X": 20}, times, count)["X"]
+        return functools.partial(jaxsmc.fit, 0, model, [{"time": times, "X": one} for one in counts])
 
     tenfold("units", fit_for, 10, truth)
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (unknowns, rows, population, cells, genes, units)})
+    run_parts({part.__name__: part for part in (unknowns, rows, paths, population, cells, genes, units)})

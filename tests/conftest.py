@@ -15,6 +15,7 @@ def pytest_configure(config):
         cache = tempfile.TemporaryDirectory(prefix="jaxsmc-tests-")
         config.add_cleanup(cache.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has one core, on which idle threads would spin
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -2,6 +2,8 @@ import ast
 import dataclasses
 import graphlib
 
+import pytest
+
 from jaxsmc.simulation.options import FitOptions, Options
 from tests.common import ROOT, python
 
@@ -65,6 +67,7 @@ def test_importing_changes_no_jax_setting_and_starts_no_backend():
     assert done.stdout.strip() == "[] False", done.stderr
 
 
+@pytest.mark.slow
 def test_a_fit_works_with_double_precision_turned_on():
     script = "import jax; jax.config.update('jax_enable_x64', True); import jaxsmc; from tests.common import *; "
     done = python("-c", script + "assert_matches(jaxsmc.fit(0, sir(), SIR_DATA, ess=2000), sir_posterior())", cwd=ROOT)

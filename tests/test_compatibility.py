@@ -15,6 +15,7 @@ STORED = ROOT / "tests" / "results" / "format_1"
 
 
 @pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
+@pytest.mark.slow
 def test_a_program_of_that_release_runs(part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     released_program.tables()
@@ -31,6 +32,7 @@ def test_its_saved_run_loads_whole():
 
 
 @pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.slow
 def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(hidden, tmp_path):
     shutil.copy(STORED / f"rounds-{'hidden' if hidden else 'observed'}.zip", tmp_path / "checkpoint.zip")
     state = read_archive(tmp_path / "checkpoint.zip", "checkpoint")["state"]

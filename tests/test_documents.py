@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     """Blocks marked `text` are not run: they need a cluster, or take long."""
     monkeypatch.chdir(tmp_path)
@@ -39,6 +40,7 @@ def test_the_reference_names_every_public_name_and_flag():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_shows_a_table(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("JAXSMC_SMALL", "1")

@@ -228,6 +228,9 @@ class Run:
             if not self.take_rows(self.sweep, self.streams, options, light=True):
                 self.over_budget()
                 return None
+            if self.is_small and options.method == "auto" and any(step.get("tempered") for step in self.sweep.steps):
+                self.gave_up = ", because no affordable filter could weigh the least likely row."
+                return None
         if self.exact is None:
             self.pieces = 2 if not self.in_turn or self.wants_moments() else None
         self.choice = choice.simulated(problem, self.simulator, options, bool(self.pieces), self.pieces or 2)

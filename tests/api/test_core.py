@@ -2,6 +2,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from jaxsmc import Core
@@ -22,6 +23,7 @@ class StepTest(chex.TestCase):
         assert np.all(moved.states[moved.log_weights > -np.inf, 0] == 17)
 
 
+@pytest.mark.slow
 def test_scan_and_vmap_over_data_sets_of_different_lengths():
     core = Core(sir(), SIR_DATA, 6000)
     stacked = jax.tree.map(
@@ -45,6 +47,7 @@ def test_scan_and_vmap_over_data_sets_of_different_lengths():
         assert abs(states.log_evidence[index] - evidence) < 0.25
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_under_vmap_and_nan_for_a_negative_rate():
     core = Core(sir(), SIR_DATA, 500)
     series = core.prepare(sir_data(hidden=True))

@@ -44,6 +44,7 @@ GROWTH = Model(
 )
 
 
+@pytest.mark.slow
 def test_explosive_paths_are_counted_and_a_cap_that_matters_is_flagged():
     data = {"time": [1], "y": [40.0]}
     loose, tight = (
@@ -57,6 +58,7 @@ def test_explosive_paths_are_counted_and_a_cap_that_matters_is_flagged():
     assert coupled.steps[0]["coupled"] and "This could matter" in coupled.warnings[-1]
 
 
+@pytest.mark.slow
 def test_the_cap_rises_when_the_data_need_long_paths():
     model = Model("-> X; k\nX -> ; 5000*X", priors={"k": "LogNormal(10.5, 0.3)"}, initial={"X": 7})
     posterior = fit(
@@ -66,6 +68,7 @@ def test_the_cap_rises_when_the_data_need_long_paths():
     assert not any("could matter" in text for text in posterior.warnings)
 
 
+@pytest.mark.slow
 def test_a_wild_outlier_is_named():
     data = {"time": [0.3, 0.6, 0.9, 1.2], "y": [13.0, 18.5, -300.0, 33.0]}
     try:

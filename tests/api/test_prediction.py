@@ -14,6 +14,7 @@ ARRIVALS = Model(
 )
 
 
+@pytest.mark.slow
 def test_a_forecast_matches_the_closed_form_predictive():
     posterior = fit(0, ARRIVALS, {"time": [1, 2], "seen": [9, 12]}, ess=4000, proposal="blind", coupling=False)
     drawn = posterior.forecast(1, [3, 5], paths=20_000).observed["seen"]
@@ -22,6 +23,7 @@ def test_a_forecast_matches_the_closed_form_predictive():
         assert np.abs([np.mean(drawn[:, column] <= k) - truth.cdf(k) for k in range(60)]).max() < 0.025
 
 
+@pytest.mark.slow
 def test_forecast_intervals_cover_held_out_observations():
     random, ranks = np.random.default_rng(0), []
     for seed in range(100):
@@ -33,6 +35,7 @@ def test_forecast_intervals_cover_held_out_observations():
     assert stats.kstest(ranks, "uniform").pvalue > 0.005
 
 
+@pytest.mark.slow
 def test_the_hidden_state_is_drawn_jointly_with_the_parameters():
     grid = [(beta, gamma) for beta in np.geomspace(0.01, 0.5, 15) for gamma in np.geomspace(0.05, 8, 17)]
     filtered = [sir_filter(*theta, sir_data(hidden=True)) for theta in grid]
@@ -52,6 +55,7 @@ def test_the_hidden_state_is_drawn_jointly_with_the_parameters():
         posterior.forecast(0, [3, 4])
 
 
+@pytest.mark.slow
 def test_checks_point_to_the_surprising_row():
     posterior = fit(
         0,
@@ -68,6 +72,7 @@ def test_checks_point_to_the_surprising_row():
 
 
 @pytest.mark.parametrize(("hidden", "method"), [(False, "auto"), (True, "auto"), (False, "liu-west")])
+@pytest.mark.slow
 def test_an_update_agrees_with_a_full_fit(hidden, method):
     data = sir_data(hidden)
     earlier = fit(0, sir(), {name: cells[:4] for name, cells in data.items()}, ess=3000, method=method)
@@ -77,6 +82,7 @@ def test_an_update_agrees_with_a_full_fit(hidden, method):
     assert_matches(updated, sir_posterior(hidden), sd=0.15)
 
 
+@pytest.mark.slow
 def test_a_failed_update_says_that_it_stopped_early():
     with pytest.raises(FitError, match="cannot reach") as failure:
         fit(0, sir(), SIR_DATA, ess=100).update(0, {"time": [4, 5], "S": [5, 9], "I": [2, 1]})
@@ -84,6 +90,7 @@ def test_a_failed_update_says_that_it_stopped_early():
     assert len(partial.steps) == 5 and any("stopped early" in text for text in partial.warnings)
 
 
+@pytest.mark.slow
 def test_an_update_needs_later_rows():
     with pytest.raises(InputError, match="the time 3 comes after 3.5"):
         fit(0, sir(), SIR_DATA, ess=100).update(0, {"time": [3], "S": [6], "I": [1]})

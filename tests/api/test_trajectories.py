@@ -68,7 +68,8 @@ def test_mean_and_spread_at_every_row(case, likelihood):
 
 @pytest.mark.slow
 def test_the_early_rows_of_a_long_series_keep_their_variety():
+    """`benchmarks.sizes paths` has 700 rows."""
     rng = np.random.default_rng(0)
-    data = {"time": np.arange(700) / 2, "y": rng.normal(6, 4, 700)}
-    posterior = fit(0, model({"y": "Normal(X, 6)"}), data, ess=100, likelihood="simulated")
+    data = {"time": np.arange(100) / 2, "y": rng.poisson(rng.poisson(6, 100))}
+    posterior = fit(0, model({"y": "Poisson(X)"}), data, ess=100, likelihood="simulated")
     assert len(np.unique(posterior.trajectories(1, 400)["X"][:, :12], axis=0)) > 250

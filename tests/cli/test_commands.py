@@ -68,6 +68,7 @@ def test_a_fit_that_cannot_finish_exits_1_and_keeps_its_work(jaxsmc, tmp_path):
     assert len(load("run").steps) == 1
 
 
+@pytest.mark.slow
 def test_series_separately_and_jointly(jaxsmc, tmp_path):
     rows = ["../a,0,254,7", "../a,0.5,235,14", "b,0,254,7", "b,1,210,20"]
     (tmp_path / "d.csv").write_text("\n".join(["site,time,S,I", *rows]))
@@ -142,6 +143,7 @@ def test_the_examples_of_seasons_and_cells_bind_to_their_tables(jaxsmc):
         assert sum(one.copies for one in bind(model, tables_from(model, f"{name}/data.csv")).intervals) == rows
 
 
+@pytest.mark.slow
 def test_the_repressilators_rule_agrees_with_blind_simulation(jaxsmc):
     jaxsmc("example repressilator genes")
     model, data = load_model("genes/model.toml"), {"time": [0, 0.02], "m1": [0, 2], "m2": [0, 4], "m3": [0, 9]}

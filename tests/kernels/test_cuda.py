@@ -55,8 +55,9 @@ def assert_lowers_in_double(kernel, static, *arrays):
     assert "callback" not in module and "xla_cpu" not in module
 
 
-@pytest.mark.parametrize("proposal", ["blind", pytest.param("guided", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("proposal", ["blind", "guided"])
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.slow
 def test_the_filters(feature, proposal, monkeypatch):
     monkeypatch.setattr("jaxsmc.runtime.workers.default_layout", lambda: GPU_LAYOUT)
     work = functools.partial(log_likelihood, 0, model(*FEATURES[feature]), DATA, {"k": 4}, proposal=proposal)

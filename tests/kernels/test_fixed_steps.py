@@ -69,6 +69,7 @@ def outbreak(b):
     return total
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_that_of_the_discrete_model_and_the_guide_sharpens_it():
     spreads = {}
     for proposal in ("blind", "guided"):

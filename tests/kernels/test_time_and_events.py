@@ -63,6 +63,7 @@ def survival(k, times):
 
 
 @pytest.mark.parametrize("proposal", ["blind", "guided"])
+@pytest.mark.slow
 def test_the_likelihood_under_seasons(proposal):
     data = {"time": np.array([0, 0.5, 1.7, 2.5]), "X": [60, 33, 14, 6]}
     truth = stats.binom.logpmf(data["X"][1:], data["X"][:-1], survival(0.7, data["time"])).sum()
@@ -87,6 +88,7 @@ def test_an_unknown_change_point():
     assert abs(posterior.log_evidence - np.log(weights.mean())) < 4 * posterior.log_evidence_se
 
 
+@pytest.mark.slow
 def test_timed_events_come_before_the_row_at_their_time():
     events = ["at 0: X = X + 1", "at 1: X = 50, Y = X", "at 0.5 every 1: -> Z; 2", "at 2.5: X -> V; Binomial(X, 0.8)"]
     model = Model("X -> ; 0*X", events=events, initial={"X": 6, "Y": 0, "Z": 0, "V": 0})
@@ -96,6 +98,7 @@ def test_timed_events_come_before_the_row_at_their_time():
     assert_mean((paths["V"][:, 3] - 40) ** 2, 8)
 
 
+@pytest.mark.slow
 def test_a_triggered_event_fires_each_time_its_condition_turns_true():
     events = "when X > 2: X = 0, laps = laps + 1\nwhen laps == 2: -> Y; Poisson(5)"
     paths = simulate(0, Model("-> X; 10", events=events, initial={"X": 0, "laps": 0, "Y": 0}), {}, [0, 1], 10_000)

@@ -4,14 +4,30 @@ import json
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 from jaxsmc import InputError, Model, fit, load_model, log_likelihood, read_series
-from tests.common import SHARED, SIR_DATA, assert_matches, needs_shared, sir, sir_data, sir_filter, sir_posterior
+from tests.common import (
+    SHARED,
+    SIR_CHAIN,
+    SIR_DATA,
+    assert_matches,
+    needs_shared,
+    sir,
+    sir_data,
+    sir_filter,
+    sir_posterior,
+)
 from tests.likelihoods.test_simulated import HARD_CASES, hard_case
+from tests.master_equation import advanced
 from tests.problem.test_observations import arrivals
 
 SOLVED = {"likelihood": "master-equation"}
+
+
+def test_the_tests_own_solver_agrees_with_scipys():
+    generator, start = SIR_CHAIN.generator((2.0, 9.0)), SIR_CHAIN.point((20, 3))
+    np.testing.assert_allclose(advanced(generator, start), linalg.expm(generator.toarray()) @ start, atol=1e-12)
 
 
 def assert_both_give(truth, model, data, params):
@@ -57,6 +73,7 @@ def test_an_uncertain_start_with_a_start_row():
     assert_both_give(np.log(truth), model, data, {"k": 0.5, "m": 2})
 
 
+@pytest.mark.slow
 def test_the_box_widens_until_nothing_that_matters_is_lost():
     model = Model("-> X; 300\nX -> ; X", initial={"X": 0}, observe={"y": "Poisson(X/100)"}, start=0)
     x = np.arange(900)

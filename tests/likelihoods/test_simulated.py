@@ -24,6 +24,7 @@ def estimates(model, data, params, simulations=2000, seeds=24, **options):
 
 @pytest.mark.parametrize("proposal", ["blind", "steered", "guided", "auto"])
 @pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.slow
 def test_each_proposal_with_uneven_intervals(proposal, hidden):
     assert_unbiased(
         estimates(sir(), sir_data(hidden), THETA, 10_000, proposal=proposal), sir_filter(0.08, 1, sir_data(hidden))[0]
@@ -32,6 +33,7 @@ def test_each_proposal_with_uneven_intervals(proposal, hidden):
 
 @pytest.mark.parametrize("proposal", ["blind", "steered"])
 @pytest.mark.parametrize("duration", [0.4, 2.5])
+@pytest.mark.slow
 def test_coupling_integrates_over_speed_and_draws_from_that_integral(proposal, duration):
     data = {"time": [0, duration], "S": [20, 15], "I": [3, None]}
     problem, theta, count = bind(sir(), tables_from(sir(), data)), np.array([0.08, 1.0]) / duration, 300_000
@@ -113,6 +115,7 @@ def hard_case(case):
 
 
 @pytest.mark.parametrize("case", HARD_CASES)
+@pytest.mark.slow
 def test_the_guide_where_the_linear_noise_approximation_is_poor(case):
     model, data, params, truth = hard_case(case)
     assert_unbiased(estimates(model, data, params, 6000, proposal="guided"), truth)
@@ -189,6 +192,7 @@ MIXED = {"removed": [None, 3], "total": [13, None], "poisson": [3, 2], "normal":
 
 @pytest.mark.parametrize("proposal", ["guided", "steered"])
 @pytest.mark.parametrize("kind", [*OBSERVE, "mixed"])
+@pytest.mark.slow
 def test_each_kind_of_observation(kind, proposal):
     data, truth = observed_case(MIXED if kind == "mixed" else {kind: CELLS[kind]})
     assert_unbiased(
@@ -196,6 +200,7 @@ def test_each_kind_of_observation(kind, proposal):
     )
 
 
+@pytest.mark.slow
 def test_coupling_carries_the_density_of_noisy_observations():
     data, truth = observed_case({"poisson": [3, None], "normal": [10.3, None], "removed": [2, None]})
     problem, count = bind(OBSERVED, tables_from(OBSERVED, data)), 50_000
@@ -219,28 +224,33 @@ def test_coupling_carries_the_density_of_noisy_observations():
 ARRIVALS = Model("arrive: -> X; rate*open", observe={"new": "count(arrive)"}, initial={"X": 0}, start=0)
 
 
+@pytest.mark.slow
 def test_an_empty_incidence_cell_restarts_the_counter_and_a_skipped_row_does_not():
     for times, cells, means in (([1, 2, 3], [4, None, 5], [3, 3]), ([1, 3], [4, 5], [3, 6])):
         data = {"time": times, "new": cells, "open": [1] * len(times)}
         assert_unbiased(estimates(ARRIVALS, data, {"rate": 3}), stats.poisson.logpmf([4, 5], means).sum())
 
 
+@pytest.mark.slow
 def test_a_covariate_holds_from_its_row_to_the_next_value():
     data = {"time": [0, 1, 2, 4], "new": [None, 2, 9, 14], "open": [1, 3, None, 0]}
     assert_unbiased(estimates(ARRIVALS, data, {"rate": 2.5}), stats.poisson.logpmf([2, 9, 14], [2.5, 7.5, 15]).sum())
 
 
+@pytest.mark.slow
 def test_a_tolerance_matches_a_band():
     data = {"time": [1], "new": [6], "open": [1]}
     assert_unbiased(estimates(ARRIVALS, data, {"rate": 3}, tolerance=1), np.log(stats.poisson.pmf([5, 6, 7], 3).sum()))
 
 
+@pytest.mark.slow
 def test_counts_past_the_range_of_float32_match_exactly():
     data = {"time": [0, 1], "X": [100_000_001, 100_000_012], "new": [None, None], "open": [1, 1]}
     model = Model("arrive: -> X; rate*open", observe={"new": "count(arrive)"})
     assert_unbiased(estimates(model, data, {"rate": 9}), stats.poisson.logpmf(11, 9))
 
 
+@pytest.mark.slow
 def test_a_noisy_start_row_is_evidence_and_an_exact_one_is_not():
     model = Model(
         "X -> ; k*X\nY -> ; k*Y",
@@ -253,6 +263,7 @@ def test_a_noisy_start_row_is_evidence_and_an_exact_one_is_not():
     assert_unbiased(estimates(model, data, {"k": 0.5}, proposal="blind"), np.log(truth))
 
 
+@pytest.mark.slow
 def test_the_papers_rules_and_a_users_own():
     reactions = "prey -> 2 prey; a*prey\nprey + predator -> 2 predator; 0.1*prey*predator\npredator -> ; predator"
     chain = Chain([(1, 0), (-1, 1), (0, -1)], lambda x, a: [a * x[0], 0.1 * x[0] * x[1], x[1]], [(8, 1)], most=45)
@@ -275,6 +286,7 @@ def test_impossible_data_give_zero_and_name_the_row():
 
 @needs_shared
 @pytest.mark.parametrize(("case", "data"), [("eyam", "data/eyam.csv"), ("lv_paper", "cases/lv_paper/data.csv")])
+@pytest.mark.slow
 def test_published_likelihoods(case, data):
     exact = json.loads((SHARED / "cases" / case / "exact.json").read_text())["log_likelihood"]
     found = log_likelihood(0, load_model(SHARED / "cases" / case / "model.toml"), SHARED / data, exact["at"], 4000)

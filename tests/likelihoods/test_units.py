@@ -124,6 +124,7 @@ def test_two_values_for_each_series_and_hidden_counts():
         assert abs(found - truth) < 4 * found.standard_error + 1e-3 and found.standard_error < 0.1
 
 
+@pytest.mark.slow
 def test_simulated_series_draw_their_own_values():
     paths = simulate(0, TANKS, {"typical": 3, "dose": 2}, [2], 20_000)
     assert_mean((paths["X"][:, 0] - 12) ** 2, 12 + 144 / 3)

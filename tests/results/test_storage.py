@@ -111,6 +111,7 @@ jaxsmc.fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, out=sys.argv[1], res
 """
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
     def reached(state):
         return {

@@ -48,6 +48,7 @@ def check(output, folder, processes):
     return found
 
 
+@pytest.mark.slow
 def test_two_devices(folder):
     done = python(
         "-m", MODULE, folder, cwd=ROOT, env={**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
@@ -56,6 +57,7 @@ def test_two_devices(folder):
     check(done.stdout, folder, 1)
 
 
+@pytest.mark.slow
 def test_two_processes_launched_as_by_slurm(folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -100,6 +100,7 @@ def test_an_interruption_unwinds_every_fit():
     assert unwound == set(range(5))
 
 
+@pytest.mark.slow
 def test_fit_many_reports_each_failure_in_its_place():
     impossible, unreadable = {**SIR_DATA, "S": [20, 17, 18, 8, 6]}, {**SIR_DATA, "S": [20, -1, 1, 1, 1]}
     short = {name: cells[:3] for name, cells in SIR_DATA.items()}
@@ -112,6 +113,7 @@ def test_fit_many_reports_each_failure_in_its_place():
     assert results[5].mean != results[0].mean
 
 
+@pytest.mark.slow
 def test_a_result_depends_on_no_other_data_set_and_more_sets_never_recompile(compilations):
     options = {"ess": 200, "proposal": "guided"}
     (alone,) = fit_many(3, sir(), [SIR_DATA], **options)

@@ -24,6 +24,7 @@ from tests.master_equation import quadrature
 
 @pytest.mark.parametrize("proposal", ["blind", "steered", "guided", "auto"])
 @pytest.mark.parametrize("coupling", [False, True])
+@pytest.mark.slow
 def test_every_variant_of_liu_west(proposal, coupling):
     posterior = fit(0, sir(), SIR_DATA, ess=2000, method="liu-west", proposal=proposal, coupling=coupling)
     assert_matches(posterior, sir_posterior(), mean=0.2, sd=0.15, evidence=0.25)
@@ -36,7 +37,7 @@ def test_every_variant_of_liu_west(proposal, coupling):
         }
 
 
-@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("hidden", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_default_is_exact(hidden):
     posterior = fit(1, sir(), sir_data(hidden), ess=3000)
     assert (posterior.method, posterior.approximate) == ("exact", False)
@@ -45,6 +46,7 @@ def test_the_default_is_exact(hidden):
 
 
 @pytest.mark.parametrize("proposal", ["blind", "guided"])
+@pytest.mark.slow
 def test_bounded_priors_have_their_jacobian_under_coupling(proposal):
     model = sir(priors={"beta": "Uniform(0.02, 0.12)", "gamma": "Uniform(0.1, 1.5)"})
     data = {name: cells[:2] for name, cells in SIR_DATA.items()}
@@ -65,6 +67,7 @@ def decay_log_likelihood(rate, data=DECAY_DATA):
     return stats.binom.logpmf(data["X"][1:], data["X"][:-1], np.exp(-rate * np.diff(data["time"]))).sum()
 
 
+@pytest.mark.slow
 def test_a_ridge_where_only_a_sum_is_identified():
     model = Model(DECAY, priors={"a": "LogNormal(-1, 1)", "b": "LogNormal(-1, 1.5)"})
     by_total = [decay_log_likelihood(rate) for rate in np.linspace(0.001, 3, 3000)]
@@ -82,6 +85,7 @@ def test_a_ridge_where_only_a_sum_is_identified():
     )
 
 
+@pytest.mark.slow
 def test_a_skewed_posterior_and_rates_of_very_different_sizes():
     model = Model("-> X; fast\n-> Y; 1e9*slow", priors={"fast": "Gamma(2, 0.002)", "slow": "Exponential(1e9)"})
     posterior = fit(4, model, {"time": [0, 0.02], "X": [0, 25], "Y": [0, 0]}, ess=4000)
@@ -93,6 +97,7 @@ def test_a_skewed_posterior_and_rates_of_very_different_sizes():
     assert abs(posterior.log_evidence - stats.nbinom.logpmf(25, 2, 0.002 / 0.022) + np.log(1.02)) < 0.1
 
 
+@pytest.mark.slow
 def test_an_unknown_noise_parameter_and_a_model_with_no_speed():
     model = Model(
         "arrive: -> X; 20",
@@ -110,6 +115,7 @@ def test_an_unknown_noise_parameter_and_a_model_with_no_speed():
     assert not any(step["coupled"] for step in posterior.steps)
 
 
+@pytest.mark.slow
 def test_replicates_share_one_posterior():
     other = {"time": [5, 6], "S": [20, 16], "I": [3, None]}
     model, axes = sir(), (np.geomspace(0.015, 0.3, 17), np.geomspace(0.15, 4, 17))
@@ -119,6 +125,7 @@ def test_replicates_share_one_posterior():
     assert_matches(fit(6, model, [other, SIR_DATA], ess=2000), truth)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_seeds():
     fits = [fit(seed, sir(), sir_data(hidden=True), ess=300) for seed in range(30)]
     for values, errors in (
@@ -136,12 +143,14 @@ def test_over_budget_the_result_says_it_is_approximate_and_what_exact_costs():
     assert "approximate" in repr(posterior) and "exact would cost about" in repr(posterior)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_labelled_approximate():
     posterior = fit(0, sir(), SIR_DATA, ess=200, tolerance={"I": 1})
     assert posterior.approximate
     assert "approximate" in repr(posterior.summary())
 
 
+@pytest.mark.slow
 def test_mass_on_a_bound_is_flagged_only_when_it_is_there():
     def flagged(prior):
         model = sir(priors={"beta": "Uniform(0.02, 0.12)", "gamma": "Uniform(0.1, 1.5)"}) if prior else sir()
@@ -152,6 +161,7 @@ def test_mass_on_a_bound_is_flagged_only_when_it_is_there():
     assert not flagged(False)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_result_and_new_data_never_recompile(compilations):
     first = fit(7, sir(), SIR_DATA, ess=200, proposal="guided")
     compilations.clear()
@@ -164,6 +174,7 @@ def test_a_seed_fixes_the_result_and_new_data_never_recompile(compilations):
 
 @needs_shared
 @pytest.mark.parametrize("case", ["eyam", "influenza"])
+@pytest.mark.slow
 def test_real_data(case):
     exact = json.loads((SHARED / "cases" / case / "exact.json").read_text())
     posterior = fit(0, load_model(SHARED / "cases" / case / "model.toml"), SHARED / "data" / f"{case}.csv", ess=2000)
@@ -172,6 +183,7 @@ def test_real_data(case):
     assert_matches(posterior, (means, sds, exact["log_evidence"]))
 
 
+@pytest.mark.slow
 def test_a_very_vague_prior_is_still_cheap():
     model = Model("-> X; a\n-> Y; b", priors={"a": "LogNormal(0, 10)", "b": "LogNormal(0, 10)"})
     posterior = fit(0, model, {"time": [0, 1], "X": [0, 300], "Y": [0, 900]}, method="liu-west")
