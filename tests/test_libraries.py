@@ -31,6 +31,7 @@ def test_each_priors_bounds_are_numpyros():
         assert (prior.low, prior.high) == pytest.approx(ends), prior.name
 
 
+@pytest.mark.slow
 def test_a_transformed_prior_stays_inside_its_support():
     prior = dist.TransformedDistribution(dist.Beta(1.0, 1.0), dist.transforms.AffineTransform(1.0, 2.0))
     posterior = fit(0, Model("-> X; k", priors={"k": prior}), {"time": [0, 1, 2], "X": [0, 9, 17]}, ess=300)

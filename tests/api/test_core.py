@@ -9,6 +9,7 @@ from jaxsmc import Core
 from tests.common import SIR_DATA, assert_unbiased, sir, sir_data, sir_filter, sir_posterior
 
 
+@pytest.mark.slow
 class StepTest(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_one_step_estimates_the_first_rows_evidence(self):

@@ -156,6 +156,7 @@ def test_the_repressilators_rule_agrees_with_blind_simulation(jaxsmc):
     assert abs(blind - steered) < 4 * (blind.standard_error**2 + steered.standard_error**2) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_real_process_flushes_its_output_and_sets_its_code(tmp_path):
     done = python("-m", "jaxsmc", "example", "eyam", tmp_path)
     assert (done.returncode, done.stderr) == (0, "") and "jaxsmc fit" in done.stdout

@@ -80,6 +80,7 @@ def test_gamma(shape):
         ("NegativeBinomial2", (12.0, 3.0), stats.nbinom(3, 0.2)),
     ],
 )
+@pytest.mark.slow
 def test_the_families_built_on_them(family, arguments, law):
     typed = [np.int32(one) if isinstance(one, int) else np.float32(one) for one in arguments]
     assert_follows(sample(draws.COUNT_SAMPLERS[family], *typed), law)

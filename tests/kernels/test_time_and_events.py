@@ -20,6 +20,7 @@ RATES = {
 
 
 @pytest.mark.parametrize("rate", RATES)
+@pytest.mark.slow
 def test_arrivals_are_poisson_with_the_rates_integral(rate):
     truth, start = RATES[rate]
     times, flow = start + np.array([0, 0.4, 2.2]), {"time": [0.5, 1.5], "flow": [10, 90]}
@@ -39,6 +40,7 @@ TREES = st.recursive(LEAVES, lambda inner: st.builds(str.format, st.sampled_from
 
 @settings(max_examples=40)
 @given(TREES)
+@pytest.mark.slow
 def test_the_bounds_hold_for_any_expression(rate):
     system = system_for(Model(f"-> X; time*0 + {rate}"), ())
     begin, width = np.random.default_rng(0).random((2, 200), np.float32) * np.float32([[3], [0.5]])

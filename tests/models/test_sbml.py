@@ -45,6 +45,7 @@ def event(trigger, variable="B", value="0", extra="", initially="true"):
 <listOfEventAssignments>{assignment}</listOfEventAssignments></event></listOfEvents>"""
 
 
+@pytest.mark.slow
 def test_events_time_and_piecewise(tmp_path):
     def mean(law, times, *trigger, **options):
         model = small(tmp_path, law, amounts(B=0), ">B", rest=event(*trigger, **options) if trigger else "")
@@ -100,12 +101,14 @@ def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, text, message):
 
 @needs_shared
 @pytest.mark.parametrize("case", ["00002", "00011", "00019", "00024", "00034", "00028", "00033"])
+@pytest.mark.slow
 def test_a_subset_of_the_stochastic_test_suite(case):
     assert dsmts.judge(SHARED / "data" / "dsmts" / case).passed
 
 
 @needs_shared
 @pytest.mark.parametrize("name", ["BIOMD0000000012", "smfsb-ch06-lv", "smfsb-ch07-dimer-stoch"])
+@pytest.mark.slow
 def test_published_models_simulate(name):
     paths = simulate(0, load_model(SHARED / "data" / "sbml" / f"{name}.xml"), {}, [0, 1, 2], paths=20)
     assert paths.events > 100 and not paths.capped

@@ -29,6 +29,7 @@ def test_a_column_in_observe_has_its_own_rows_value():
     assert "the value above it, 100, is used" in log_likelihood(0, model, later, {}).warnings[0]
 
 
+@pytest.mark.slow
 def test_weeks_across_a_new_year_and_times_given_as_dates(tmp_path):
     model = arrivals(cases="count(arrive)")
     posterior = fit(0, model, {"week": [202053, 202101, 202102], "cases": [None, 5, 5]})
@@ -48,6 +49,7 @@ def test_weeks_across_a_new_year_and_times_given_as_dates(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"proposal": "guided"}])
+@pytest.mark.slow
 def test_accrued_counts_since_the_columns_last_filled_cell(options):
     data = {"time": [0, 1, 2, 3, 4], "a": [None, 2, None, 1, 3], "b": [None, None, None, 4, 2]}
     model = Model("x: -> X; 2\ny: -> Y; 1.5", initial={"X": 0, "Y": 0}, observe={"a": "count(x)", "b": "accrued(y)"})
@@ -63,6 +65,7 @@ def test_a_forecast_of_accrued_includes_the_unreported_stretch():
 
 
 @pytest.mark.parametrize("options", [{}, {"proposal": "guided"}])
+@pytest.mark.slow
 def test_repeated_measurements_multiply(options):
     model, x = arrivals(seen="Poisson(count(arrive))", X="X"), np.arange(60)[:, None]
     data = {"time": [0, 1, 1, 1, 2, 2], "seen": [None, 3, 6, 4, 2, None], "X": [0, None, None, None, None, None]}
@@ -85,6 +88,7 @@ def test_repeated_measurements_multiply(options):
         ("LogNormal(log(I), 0.5)", stats.lognorm(0.5, scale=10)),
     ],
 )
+@pytest.mark.slow
 def test_a_censored_cell_gives_the_probability_of_its_range(noise, law):
     model = Model(FROZEN, initial={"I": 10}, observe={"y": noise}, start=0)
     whole = hasattr(law, "pmf")
@@ -94,6 +98,7 @@ def test_a_censored_cell_gives_the_probability_of_its_range(noise, law):
         assert found == pytest.approx(truth, abs=1e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_censored_exact_column_survives_saving(tmp_path):
     data, model = {"time": [0, 1, 2], "cases": [None, "<5", ">=7"]}, arrivals(cases="count(arrive)")
     assert_close(
@@ -103,6 +108,7 @@ def test_a_censored_exact_column_survives_saving(tmp_path):
     assert load(tmp_path).data[0].ranges["cases"][2].tolist() == [7, np.inf]
 
 
+@pytest.mark.slow
 def test_a_chance_of_exactly_one_is_in_range():
     model = Model(
         "S -> I; k*S",

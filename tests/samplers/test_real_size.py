@@ -50,6 +50,7 @@ def test_the_moment_filter_is_near_the_truth_for_every_family(noise):
     assert found == pytest.approx(truth, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_moment_filter_is_differentiable():
     problem = pool_problem("Poisson(X)")
     smooth = MomentFilter(problem, Workers())
