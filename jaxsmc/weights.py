@@ -77,6 +77,7 @@ def pareto_k(log_weights: np.ndarray) -> float:
         return 0.0 if effective_size(log_weights) > len(weights) / 2 else 1.0
     size, points = len(tail), 30 + int(np.sqrt(len(tail)))
     grid = 1 / tail[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * tail[int(size / 4 + 0.5) - 1])
+    grid = grid[grid != 0]  # the exponential case, which is 0/0 below; tied weights can land on it
     shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
     best = normalise(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
     return float((size * np.log1p(-best * tail).mean() + 5) / (size + 10))

@@ -13,6 +13,7 @@ from jaxsmc.cli.common import (
     path_type,
     paths_flags,
 )
+from jaxsmc.data.cells import is_number
 
 
 @click.command()
@@ -33,5 +34,6 @@ def forecast(
             f"Warning: the fit stopped early, so the forecast starts from time {posterior.steps[-1]['time']:g}.",
             err=True,
         )
-    paths = posterior.forecast(seed, parse_times(times), **options)
-    deliver(paths.to_csv() if each_path else paths.summary_csv(), out)
+    wanted = parse_times(times)
+    paths = posterior.forecast(seed, wanted, **options)
+    deliver((paths.to_csv if each_path else paths.summary_csv)(with_dates=not is_number(str(wanted[0]))), out)

@@ -58,18 +58,18 @@ class Paths(Mapping[str, np.ndarray]):
         }
         return found | {(name, "observed"): values for name, values in self.observed.items() if name not in repeats}
 
-    def _dates(self) -> tuple[list[str], list[list[str]]]:
+    def _dates(self, wanted: bool) -> tuple[list[str], list[list[str]]]:
         """A last column, if the times stand for dates."""
-        dated = self.clock.origin is not None and self.clock.unit == "day"
+        dated = wanted and self.clock.origin is not None and self.clock.unit == "day"
         return ["date"] * dated, [[self.clock.text(time)] * dated for time in self.times]
 
-    def to_csv(self) -> str:
+    def to_csv(self, *, with_dates: bool = False) -> str:
         """One row for each path and time."""
         columns = {
             name + "_observed" * (kind == "observed" and name in self.counts): values
             for (name, kind), values in self.series().items()
         }
-        heading, dates = self._dates()
+        heading, dates = self._dates(with_dates)
         cells = np.stack(list(columns.values()), axis=-1)
         rows = (
             [path, time, *row, *date]
@@ -78,9 +78,9 @@ class Paths(Mapping[str, np.ndarray]):
         )
         return tables.as_csv(["path", "time", *columns, *heading], rows)
 
-    def summary_csv(self) -> str:
+    def summary_csv(self, *, with_dates: bool = False) -> str:
         """One row for each time and quantity, with its mean, sd and quantiles over the paths that were not stopped."""
-        rows, (heading, dates) = [], self._dates()
+        rows, (heading, dates) = [], self._dates(with_dates)
         for index, time in enumerate(self.times.tolist()):
             for (name, kind), values in self.series().items():
                 kept = values[~np.isnan(values[:, index]), index]
