@@ -4,6 +4,7 @@ Each use takes its own key from a tree rooted at the user's key, so a part of a 
 the same numbers however the earlier parts were run or resumed.
 """
 
+import functools
 import math
 import zlib
 from typing import Any
@@ -39,6 +40,7 @@ class Streams:
         """From `jax.random`, in blocks of two sizes, so that it is seldom compiled and seldom called."""
         count = math.prod(shape)
         if (missing := count - len(self._unused)) > 0:
+            _compile_both_sizes()
             size = _SMALL_BLOCK if missing <= 4 * _SMALL_BLOCK else _LARGE_BLOCK
             blocks = [_random_block(size, self.key(), self.key()) for _ in range(math.ceil(missing / size))]
             self._unused = np.concatenate([self._unused, *blocks])
@@ -55,6 +57,13 @@ class Streams:
     def uniform(self, *shape: int) -> np.ndarray:
         """Strictly inside (0, 1), by a margin that survives adding it to a large count."""
         return np.asarray(((self._bits(*shape) >> 8) + 0.5) * 2.0**-24)
+
+
+@functools.cache
+def _compile_both_sizes() -> None:
+    """At the first draw, so that a later, larger fit compiles nothing."""
+    for size in (_SMALL_BLOCK, _LARGE_BLOCK):
+        _random_block(size, *np.zeros((2, 2), np.uint32))
 
 
 @stage

@@ -3,7 +3,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxsmc.kernels.jobs import _choose
+from jaxsmc.kernels.gillespie import _choose
 from jaxsmc.kernels.random_bits import Seed, spare_uniform, threefry, threefry_of_ints, two_words, uniform, xoshiro
 
 
