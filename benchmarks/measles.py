@@ -17,7 +17,8 @@ def with_pypomp() -> Callable[[int], float]:
     import pypomp
     from pypomp.models import UKMeasles
 
-    london = UKMeasles.pomp("London", pypomp.PompParameters(UKMeasles.AK_mles()["London"].to_dict()), model="001")
+    values = {"mu": 0.02, "alpha": 0.976} | UKMeasles.AK_mles()["London"].to_dict()
+    london = UKMeasles.pomp("London", pypomp.PompParameters(values), model="001")
 
     def estimate(seed: int) -> float:
         london.pfilter(PARTICLES, key=jax.random.key(seed))
