@@ -76,8 +76,10 @@ assert abs(found + 1.32) < 0.2
 def _survives_whole_loops() -> bool:
     if jaxlib.__version__ in _KNOWN_TO_COMPILE_WHOLE:
         return True
+    cache = jax.config.values["jax_compilation_cache_dir"]  # with it, only the first trial has to compile
+    env = os.environ | ({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {})
     try:
-        return subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, timeout=120).returncode == 0
+        return subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, timeout=120, env=env).returncode == 0
     except (OSError, subprocess.TimeoutExpired):
         return False
 
