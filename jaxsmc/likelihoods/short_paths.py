@@ -11,14 +11,18 @@ from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import System
 
 
+def _change(interval: Interval) -> np.ndarray:
+    return np.asarray(interval.known_end) - np.asarray(interval.known_start)
+
+
 def _single_steps(system: System, interval: Interval) -> np.ndarray:
-    return np.asarray((system.jumps == np.subtract(interval.known_end, interval.known_start)).all(axis=1))
+    return np.asarray((system.jumps == _change(interval)).all(axis=1))
 
 
 def has_short_paths(system: System, interval: Interval) -> bool:
     """Only where the end state is all that the row says."""
     plain = len(system.state_names) == len(system.species) and not any(one.family for one in system.observations)
-    stays = np.array_equal(interval.known_start, interval.known_end)
+    stays = not _change(interval).any()
     target = interval.target
     read = system.readouts.any(axis=1) & (system.readouts @ np.asarray(interval.known_end) == target.whole)
     plain = plain and bool(np.all(read | ~target.seen)) and not np.any(target.side)
@@ -33,4 +37,4 @@ def log_chance_of_short_paths(system: System, interval: Interval, values: np.nda
     totals = before.sum(axis=1), after.sum(axis=1)
     one_event = before[:, _single_steps(system, interval)].sum(axis=1) * special.exprel(-np.abs(totals[0] - totals[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(np.array_equal(interval.known_start, interval.known_end) + one_event) - np.minimum(*totals)
+        return np.log((not _change(interval).any()) + one_event) - np.minimum(*totals)
