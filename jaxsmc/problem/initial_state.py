@@ -18,12 +18,12 @@ from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import names_in, unrounded
 from jaxsmc.models.model import check_count, initial_trees, is_whole
+from jaxsmc.problem.blocks import BLOCK, in_blocks
 from jaxsmc.problem.kernel_events import draw_count
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import jax_key, key_words
 
-_BLOCK = 4096
 _MOST_REDRAWS = 50_000_000
 
 
@@ -100,7 +100,7 @@ class InitialState:
                 )
             elif is_distribution(entry):
                 with jax.enable_x64(True):
-                    counts = _in_blocks(lambda _, entry=entry: _sample(entry, streams.key()), (), len(values))
+                    counts = in_blocks(lambda _, entry=entry: _sample(entry, streams.key()), (), len(values))
             else:
                 counts = np.broadcast_to(evaluate(entry, names), len(values))
             invalid = ~((counts >= 0) & (counts <= limits.MAX_COUNT) & is_whole(counts))
@@ -129,7 +129,7 @@ class InitialState:
                     f"{self.place}: the initial counts cannot give the exact values in this row. Change [initial], or "
                     "empty the cells."
                 )
-            owners = np.repeat(unmet, max(1, _BLOCK // len(unmet)))
+            owners = np.repeat(unmet, max(1, BLOCK // len(unmet)))
             tries = self._draw_freely(streams, values[owners])
             met = self._score(values[owners], tries, conditions) == 0
             states[owners[met]] = tries[met]
@@ -138,7 +138,7 @@ class InitialState:
 
     def _score(self, values: np.ndarray, states: np.ndarray, target: Target) -> np.ndarray:
         network, fixed = self.system.network, self.system.packed(self.fixed)
-        density = _in_blocks(
+        density = in_blocks(
             lambda block: score(network, *block, fixed, target), (states, values.astype(np.float32)), len(values)
         )
         if np.isnan(density).any():
@@ -173,16 +173,9 @@ class InitialState:
         )
 
 
-def _in_blocks(function: Any, arrays: Any, count: int) -> np.ndarray:
-    """Apply a compiled function of one fixed length to arrays of any length."""
-    indices = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
-    blocks = [function(jax.tree.map(lambda array, index=index: array[index], arrays)) for index in indices]
-    return np.concatenate(blocks)[:count].astype(float)
-
-
 @stage
 def _sample(entry: Any, words: jax.Array) -> jax.Array:
-    return entry.sample(jax_key(words), (_BLOCK,))
+    return entry.sample(jax_key(words), (BLOCK,))
 
 
 @stage

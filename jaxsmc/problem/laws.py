@@ -1,6 +1,5 @@
 """The laws in [each], from which every series draws values of its own."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,11 +9,11 @@ from jaxsmc.models.distributions import Written, check_arguments
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.model import Model
 from jaxsmc.problem import families
+from jaxsmc.problem.blocks import BLOCK, in_blocks
 from jaxsmc.problem.priors import Scale
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
 
-_BLOCK = 4096
 _GRID = np.sinh(np.linspace(-4.5, 4.5, 41))  # on the unconstrained scale, to start a search for the mode
 _NEWTON_STEPS = 6
 
@@ -42,9 +41,9 @@ class Laws:
         """Of one name, at points [vector, node]."""
         law, scale, flat = [*self.each.values()][index].law, self.scales[index], points.reshape(-1, 1)
         arguments = {name: np.repeat(one, points.shape[1]) for name, one in self._arguments(law, values, fixed).items()}
-        density = _in_blocks(
-            functools.partial(families.log_density, law.family), arguments, scale.from_free(flat)[:, 0]
-        )
+        arrays = arguments, scale.from_free(flat)[:, 0]
+        with jax.enable_x64(True):
+            density = in_blocks(lambda block: families.log_density(law.family, *block), arrays, len(flat))
         return (np.where(density < np.inf, density, -np.inf) + scale.log_jacobian(flat)).reshape(points.shape)
 
     def peaks(self, values: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,18 +75,9 @@ class Laws:
         drawn = []
         for one in self.each.values():
 
-            def block(arguments: Any, _: Any, family: str = one.law.family) -> jax.Array:
-                return families.sample((family, _BLOCK), arguments, streams.key())
+            def block(arguments: Any, family: str = one.law.family) -> jax.Array:
+                return families.sample((family, BLOCK), arguments, streams.key())
 
-            drawn.append(_in_blocks(block, self._arguments(one.law, values, fixed), np.zeros(len(values))))
+            with jax.enable_x64(True):
+                drawn.append(in_blocks(block, self._arguments(one.law, values, fixed), len(values)))
         return np.stack(drawn, axis=1)
-
-
-def _in_blocks(function: Any, arguments: dict[str, np.ndarray], points: np.ndarray) -> np.ndarray:
-    indices = np.minimum(np.arange(-(-len(points) // _BLOCK) * _BLOCK), len(points) - 1).reshape(-1, _BLOCK)
-    with jax.enable_x64(True):
-        blocks = [
-            np.asarray(function({name: one[index] for name, one in arguments.items()}, points[index]))
-            for index in indices
-        ]
-    return np.concatenate(blocks)[: len(points)]
