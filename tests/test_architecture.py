@@ -15,6 +15,7 @@ LAYERS = [
     "samplers",
     "likelihoods",
     "particles",
+    "filters",
     "simulation",
     "problem",
     "runtime",

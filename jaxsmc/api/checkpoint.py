@@ -2,6 +2,7 @@
 
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ _SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
 
 
 def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, Any]:
-    """What makes two fits the same. The budgets may differ, so that a fit which ran out can be resumed with more."""
+    """What makes two fits the same, apart from the budget of simulations."""
     settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
     if options.likelihood == "auto":  # as in format 1, which had no choice
         del settings["likelihood"]
@@ -33,7 +34,13 @@ def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams) -> None:
         self.path, self.next_write = Path(path), 0.0
-        self.identity = fingerprints(identity(problem, options, streams))
+        # A fit that ran out may be resumed with more, so its budget is left out. Stored formats 1 and 2 kept it in.
+        method = "auto" if options.method == "exact" else options.method
+        self.identity, *self.older = (
+            fingerprints(identity(problem, replace(options, method=one, exact_budget=budget), streams))
+            for one in (method, options.method)
+            for budget in (Options().exact_budget, options.exact_budget)
+        )
 
     def read(self, resume: bool) -> dict[str, Any] | None:
         """The stored state, or None if there is no checkpoint yet."""
@@ -46,7 +53,7 @@ class Checkpoint:
             )
         stored = read_archive(self.path, _KIND)
         for name, digest in self.identity.items():
-            if stored["identity"][name] != digest:
+            if stored["identity"][name] not in (digest, *(one[name] for one in self.older)):
                 raise InputError(
                     f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete "
                     "it to start again."

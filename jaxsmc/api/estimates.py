@@ -1,6 +1,7 @@
 """Gathering what a fit found into an `Estimate`, with its errors and its verdict."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxsmc.results.quantities import by_series, with_derived
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.samplers import diagnostics, verdict
 from jaxsmc.samplers.liu_west import Sweep, monte_carlo_errors
+from jaxsmc.simulation import faults
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Counts
 from jaxsmc.weights import effective_size, log_sum, normalise, pareto_k
@@ -42,12 +44,14 @@ class Findings:
         errors = {name: float(sd * np.sqrt(by_name.get(name, shares.max()))) for name, sd in sds.items()}
         reasons = verdict.against_liu_west(problem, sweep) + verdict.large_errors(errors, sds)
         reasons += verdict.disagreement(problem, sweep, second_opinion) if second_opinion else []
-        warnings = diagnostics.stopped_paths(problem, sweep, self.counts) + verdict.trimmed_weights(sweep)
+        warnings = diagnostics.stopped_paths(problem, sweep, self.counts)
         numbers = {"log_evidence": sweep.log_evidence, "log_evidence_se": evidence_error, "mcse": errors}
         return self._estimate("liu-west", cloud, reasons, warnings, blocks=np.arange(len(cloud.values)), **numbers)
 
-    def exact(self, cloud: Cloud, blocks: np.ndarray, doubts: np.ndarray, **units: np.ndarray) -> Estimate:
-        """Standard errors by the delta method, over independent blocks of draws."""
+    def exact(
+        self, cloud: Cloud, blocks: np.ndarray, doubts: np.ndarray, missed: Sequence[str] = (), **units: np.ndarray
+    ) -> Estimate:
+        """Standard errors by the delta method, over independent blocks of draws. `missed` is as in `Effort`."""
         problem, weights, count = self.problem, normalise(cloud.log_weights), len(np.unique(blocks))
 
         def error(terms: np.ndarray) -> float:
@@ -62,7 +66,8 @@ class Findings:
         }
         errors = {name: error(weights * values) for name, values in centred.items()}
         sds = {name: float(np.sqrt(weights @ centred[name] ** 2)) for name in problem.model.parameters}
-        reasons = verdict.against_exact(problem.prior.scale.to_free(cloud.values), cloud.log_weights, blocks, doubts)
+        reasons = [faults.missed_mass(missed)] if missed else []
+        reasons += verdict.against_exact(problem.prior.scale.to_free(cloud.values), cloud.log_weights, blocks, doubts)
         reasons += verdict.large_errors(errors, sds)
         warnings = diagnostics.heavy_tail(pareto_k(cloud.log_weights), effective_size(cloud.log_weights), len(weights))
         lost = float(weights @ doubts) if self.likelihood == MASTER_EQUATION else None

@@ -43,10 +43,10 @@ def fit(
         ess: the effective sample size to reach (the paper's M).
         progress: whether to show a progress bar; by default, in a terminal or a notebook.
         out: a folder for the saved run and its report, and for checkpoints meanwhile. `resume` continues from
-            the checkpoint there; `overwrite` replaces what is there.
+            the checkpoint there, which a fit that met its budget leaves; `overwrite` replaces what is there.
 
     Options:
-        method: "auto" (exact if its predicted cost is within `exact_budget`), "exact" or "liu-west".
+        method: "auto" (exact, as far as `exact_budget` allows), "exact" or "liu-west".
         likelihood: "auto" (the master equation where it is clearly cheaper), "simulated" or "master-equation".
             Asking for Liu-West, a proposal or a tolerance implies "simulated".
         proposal: "auto" (chosen for each row), "blind", "steered" or "guided".
@@ -95,7 +95,10 @@ def _fit_into(directory: Path, run: Run, resume: bool, overwrite: bool) -> Poste
         raise
     if writes:
         posterior.save(directory, overwrite=True, report=True)
-    checkpoint.remove()
+    if run.gave_up or run.stopped_short:
+        run.save(force=writes)
+    else:
+        checkpoint.remove()
     return posterior
 
 

@@ -25,6 +25,7 @@ class LogLikelihood(float):
     simulations: int
     events: int
     warnings: list[str]
+    reliable: bool
     likelihood: str
     lost_mass: float | None
 
@@ -69,7 +70,8 @@ def log_likelihood(
     values in [each] are integrated out.
 
     `params` gives every unknown, and may also replace constants and initial counts. The result is a float with
-    a `standard_error`; it is -inf, with a warning, when no simulation matches some row.
+    a `standard_error`; it is -inf, with a warning, when no simulation matches some row. Where rare paths matter, it
+    learns a better proposal and may use more particles. If it still may have missed some, `reliable` is false.
     """
     count = check_whole("simulations", simulations, 2, 1e7)
     options = Options(
@@ -99,5 +101,6 @@ def log_likelihood(
         found.likelihood,
         found.lost_mass,
     )
+    result.reliable = found.reliable
     warn_caller(result.warnings)
     return result

@@ -1,5 +1,6 @@
 """The posterior that users hold: an `Estimate`, with the methods that simulate or store."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from jaxsmc.api import prediction
+from jaxsmc.api.refiltering import refiltering
 from jaxsmc.api.replicates import posterior_predictive
 from jaxsmc.api.run import Run
 from jaxsmc.api.trajectories import Drawn
@@ -36,6 +38,13 @@ class Posterior(Estimate):
 
     def _problem(self) -> Problem:
         return bind(self.model, self.data, self.settings["tolerance"])
+
+    def filtered(self) -> list[dict[str, np.ndarray]]:
+        """An exact fit is filtered again at its own draws, since its Liu-West pass may have gone astray."""
+        if self.method != "exact":
+            return self.trail
+        by_row = refiltering(self).filtered
+        return [by_row[one.series, one.row] for one in self._problem().intervals]
 
     def forecast(
         self,
@@ -71,10 +80,8 @@ class Posterior(Estimate):
         return result
 
     def check(self, key: Any, paths: int = 2000) -> Checks:
-        """Each observation against its prediction from the rows before it."""
-        checks = prediction.check(self._problem(), self, Streams(key), paths)
-        warn_caller(self.history_warnings)
-        return checks
+        """Each observation against its prediction from the rows before it, under the posterior's parameters."""
+        return prediction.check(self._problem(), self, Streams(key), paths)
 
     def update(
         self,
@@ -143,7 +150,7 @@ class Posterior(Estimate):
         if kind not in PLOTS:
             kinds = ["fit", *PLOTS]
             raise InputError(f"Unknown plot {quote(kind)}.{suggest(str(kind), kinds)} Choose from {', '.join(kinds)}.")
-        warn_caller(self.history_warnings * (kind in ("history", "states")))
+        warn_caller(self.history_warnings * (kind == "history"))
         return PLOTS[kind](self)
 
     def to_arviz(self, key: Any = 0) -> Any:
@@ -166,13 +173,10 @@ class Posterior(Estimate):
         if not isinstance(drawn, str) and np.ptp(drawn.states, axis=0).any():
             hidden = prediction.trajectories_of(drawn, streams, prediction.series_position(self, None))
             paths = replace(hidden, observed={}).plot(self)
-        checks = (
-            prediction.check(
-                self._problem(), self, Streams(key), max(200, min(2000, _CHECKED_PATHS // len(self.steps)))
-            )
-            if self.steps and not self.model.snapshots
-            else None
-        )
+        checks = None
+        if self.steps and not self.model.snapshots:
+            with contextlib.suppress(FitError):
+                checks = self.check(key, max(200, min(2000, _CHECKED_PATHS // len(self.steps))))
         return report(self, fit, paths, checks)
 
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsmc import limits
+from jaxsmc.api.refiltering import pick
 from jaxsmc.api.simulate import named_paths
-from jaxsmc.api.trajectories import Drawn, draw_paths, pick
+from jaxsmc.api.trajectories import Drawn, draw_paths
 from jaxsmc.data.reading import as_data
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.problem.binding import Problem
@@ -162,7 +163,7 @@ def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) ->
     """The first row is left out: before it there is only the prior, which may be too vague to simulate."""
     estimate.require_rows("check")
     system, rows = problem.system, []
-    for interval, before, step in zip(problem.intervals[1:], estimate.trail, estimate.steps[1:]):
+    for interval, before, step in zip(problem.intervals[1:], estimate.filtered(), estimate.steps[1:]):
         chosen = np.arange(check_whole("paths", paths, 100, 1e6)) % len(before["values"])
         values, starts = before["values"][chosen], before["states"][chosen]
         if interval.opening is not None and problem.model.is_stationary:

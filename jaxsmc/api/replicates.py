@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.api.prediction import fresh_starts, trajectories_of, with_own
-from jaxsmc.api.trajectories import Drawn, pick
+from jaxsmc.api.refiltering import pick
+from jaxsmc.api.trajectories import Drawn
 from jaxsmc.errors import warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind, tables_from
@@ -18,24 +19,25 @@ from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.predictive import Panel, Predictive
 from jaxsmc.results.quantities import series_names
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.event_cap import event_cap
 from jaxsmc.simulation.options import check_whole
 from jaxsmc.simulation.timeline import timeline_of
 from jaxsmc.simulation.whole_paths import run_paths
 
 _MOST_PANELS = 12
 _STUDIES, _MOST_COPIES = 60, 2000  # of snapshots
-_LOWEST_CAP, _EVENTS_PER_COUNT = 100_000, 300  # a path with more events is nothing like the data
+_EVENTS_PER_COUNT = 30  # a guess at a path like the data
 _MANY_STOPPED = 0.05
 
 
 class _Study:
     def __init__(
-        self, problem: Problem, streams: Streams, values_for: Callable[[int], np.ndarray], cap: int | None
+        self, problem: Problem, streams: Streams, values_for: Callable[[int], np.ndarray], longest: float
     ) -> None:
-        """`values_for` gives a series' parameter vectors, from its position."""
+        """`values_for` gives a series' parameter vectors, from its position. `longest` is a fitted path's events."""
         self.problem, self.streams, self.values_for, self.stopped, self.paths = problem, streams, values_for, 0, 0
         largest = max(np.nan_to_num(np.abs(one.observed)).max() for one in problem.intervals)
-        self.cap = int(min(max(_LOWEST_CAP, _EVENTS_PER_COUNT * largest, cap or 0), 2e7))
+        self.cap = event_cap(None, max(_EVENTS_PER_COUNT * largest, longest))
 
     def run(self, intervals: list[Interval], values: np.ndarray) -> dict[str, np.ndarray]:
         system, timeline = self.problem.system, timeline_of(intervals)
@@ -122,8 +124,8 @@ def posterior_predictive(
 ) -> Predictive:
     chosen, units = pick(estimate.log_weights, runs, streams), estimate.unit_values
     values_for = functools.partial(with_own, estimate.values[chosen], None if units is None else units[chosen])
-    cap = max((step["event_cap"] for step in estimate.steps), default=None)
-    return _Study(problem, streams, values_for, cap).result("posterior", drawn)
+    longest = max((step["longest_path"] for step in estimate.steps), default=0)
+    return _Study(problem, streams, values_for, longest).result("posterior", drawn)
 
 
 def prior_predictive(key: Any, model: Model, data: Any, runs: int = 400) -> Predictive:
@@ -139,6 +141,6 @@ def prior_predictive(key: Any, model: Model, data: Any, runs: int = 400) -> Pred
         fixed = problem.units[position].intervals[0].fixed
         return np.column_stack([values, problem.laws.draw(streams, values, fixed)]) if model.each else values
 
-    result = _Study(problem, streams, values_for, None).result("prior")
+    result = _Study(problem, streams, values_for, 0).result("prior")
     warn_caller(problem.notices + result.warnings)
     return result

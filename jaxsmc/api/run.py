@@ -32,6 +32,7 @@ from jaxsmc.samplers import diagnostics
 from jaxsmc.samplers.exact import ExactMethod, ExactState
 from jaxsmc.samplers.history import learn_row_by_row
 from jaxsmc.samplers.liu_west import Sweep, compile_guide_ahead, rough_exact_cost, take_next_row
+from jaxsmc.samplers.route import Route, route
 from jaxsmc.samplers.sources import first_state
 from jaxsmc.samplers.updating import reweight
 from jaxsmc.simulation import faults
@@ -42,10 +43,9 @@ from jaxsmc.weights import effective_size
 # Up to these sizes Liu-West is a good enough guide to the posterior, and needs no second opinion.
 _FEW_UNKNOWNS, _FEW_ROWS = 3, 100
 _WORTH_LOOKING_AHEAD = 3.0  # modelled seconds; a cheaper fit would not repay compiling the moment filter
-_OUT_OF_REACH = 100  # budgets, by the rough forecast
 _ROWS_FOR_A_FORECAST = 5
 _MANY_EVENTS = 1000  # in one interval of a path; fixed steps would be cheaper
-_WORTH_KEEPING = 100  # an exact ESS that is better than Liu-West's answer
+_GO_FURTHER = "use method exact or raise exact_budget (--exact-budget); a fit with --out goes on with --resume."
 
 
 class Run:
@@ -80,6 +80,8 @@ class Run:
         self.in_turn = not (problem.model.snapshots or problem.model.each)  # whether rows are taken in one by one
         self.exact_cost: float | None = None
         self.gave_up: str | None = None  # why the exact method was left
+        self.stopped_short = False  # of the ESS, for want of budget
+        self.earlier_cost = 0.0  # of the fit that this one updates
         self.notes: list[str] = []
         self.budget = options.exact_budget if options.method == "auto" else math.inf
         self.shared = shares_paths(problem)
@@ -88,11 +90,9 @@ class Run:
     def use_checkpoint(self, checkpoint: Checkpoint, resume: bool) -> None:
         self.checkpoint = checkpoint
         if state := by_first_process(lambda: checkpoint.read(resume)):
-            self.sweep, self.pieces, self.gave_up = (
-                Sweep.from_plain(state["sweep"]),
-                state.get("pieces"),
-                state.get("gave_up"),
-            )
+            self.sweep, self.pieces = Sweep.from_plain(state["sweep"]), state.get("pieces")
+            may_do_more = self.budget > state.get("budget", Options().exact_budget)
+            self.gave_up = None if may_do_more else state.get("gave_up")
             self.simulates = self.simulates or state.get("simulates", bool(self.sweep.steps))
             self.exact = ExactState.from_plain(state.get("exact") or {})
             self.simulator.counts, self.exact_cost = Counts(**state["counts"]), state["exact_cost"]
@@ -107,6 +107,7 @@ class Run:
                 "pieces": self.pieces,
                 "simulates": self.simulates,
                 "gave_up": self.gave_up,
+                "budget": self.budget,
                 "counts": asdict(self.simulator.counts),
                 "exact_cost": self.exact_cost,
                 "seconds": time.perf_counter() - self.started,
@@ -134,7 +135,7 @@ class Run:
                 if estimate := self.simulated_estimate():
                     return estimate
                 if any(step["ess"] < self.options.ess for step in self.sweep.steps[len(self.first_sweep.steps) :]):
-                    self.sweep, self.exact = self.first_sweep.copy(), None
+                    self.sweep = self.first_sweep.copy()
             self.problem = self.problem.one_by_one() if self.problem.model.snapshots else self.problem
             self.take_rows(self.sweep, self.streams, self.options)
             return self.findings.liu_west(self.second_opinion())
@@ -155,7 +156,7 @@ class Run:
             self.progress.close()
 
     def take_rows(self, sweep: Sweep, streams: Streams, options: Options, light: bool = False) -> bool:
-        """A light pass stops, and gives False, once the exact method is plainly out of reach."""
+        """A light pass stops, and gives False, once it alone has spent the budget."""
         self.progress.begin("Liu-West", len(self.problem.intervals), "row", len(sweep.steps))
         is_guided = options.may_guide and (self.problem.has_exact_values or not light)
         if is_guided and len(sweep.steps) < len(self.problem.intervals):
@@ -167,7 +168,7 @@ class Run:
             self.save()
             if light and len(sweep.steps) >= _ROWS_FOR_A_FORECAST and not self.shared:
                 self.exact_cost = rough_exact_cost(self.problem, sweep, options.ess)
-                if self.exact_cost > _OUT_OF_REACH * self.budget:
+                if self.simulator.counts.cost - self.earlier_cost > self.budget:
                     return False
                 ahead = ahead or self.compile_moments()
         return True
@@ -265,29 +266,31 @@ class Run:
         self.progress.begin("Exact", self.options.ess, "ESS", int(state.draws.ess))
         try:
             for _ in method.steps(state):
+                state.spent = max(state.spent, self.simulator.counts.cost - self.earlier_cost)
                 self.exact_cost = method.predicted_cost(state)
                 self.progress.reach(state.draws.ess)
                 self.note()
                 self.save()
-                if not method.is_finished(state) and not method.is_affordable(state):
-                    if not may_give_up and (state.spent < self.budget or not state.draws.ess):
-                        continue
-                    if may_give_up and state.draws.ess < _WORTH_KEEPING:
-                        self.over_budget()
-                        return None
-                    self.notes.append(
-                        f"The budget ran out at an ESS of {state.draws.ess:.0f}. For more, raise exact_budget."
-                    )
+                if method.is_finished(state) or not (state.effort and state.effort.settled):
+                    continue
+                way = route(state.spent, self.budget, state.draws.ess, method.price(state), may_give_up)
+                if way is Route.GIVE_UP:
+                    self.over_budget()
+                    return None
+                if way is Route.STOP_SHORT:
+                    self.notes.append(f"The budget ran out at an ESS of {state.draws.ess:.0f}. For more, {_GO_FURTHER}")
+                    self.stopped_short = True
                     break
         except FitError as error:
             if not may_give_up:
                 raise
             self.gave_up = f", because the exact method failed. {error}"
             return None
+        assert state.effort is not None
         columns = state.draws.columns
         units = {name: one for name, one in columns.items() if name.startswith("unit_")}
         cloud = Cloud(self.problem.prior.scale.from_free(columns["points"]), columns["states"], state.draws.log_weights)
-        return self.findings.exact(cloud, columns["blocks"], columns["doubts"], **units)
+        return self.findings.exact(cloud, columns["blocks"], columns["doubts"], state.effort.missed, **units)
 
     def wants_moments(self) -> bool:
         problem = self.problem
@@ -298,7 +301,7 @@ class Run:
     def over_budget(self) -> None:
         self.gave_up = (
             f". The exact one would cost about {duration(self.exact_cost or 0)} on two cores, over the budget of "
-            f"{duration(self.budget)}; to get it, use method exact or raise exact_budget (--exact-budget)."
+            f"{duration(self.budget)}; to get it, {_GO_FURTHER}"
         )
         steps, first = self.sweep.steps, self.problem.intervals[0]
         if self.sweep.cloud and np.median([one["events"] / one["simulations"] for one in steps]) > _MANY_EVENTS:
@@ -315,12 +318,13 @@ class Run:
         start = Cloud(earlier.values, earlier.states, earlier.log_weights)
         self.first_sweep = Sweep(start, earlier.log_evidence, earlier.steps, earlier.trail)
         self.sweep, self.simulator.counts = self.first_sweep.copy(), Counts(**earlier.counts)
-        self.started -= earlier.seconds
-        if earlier.method == "exact" and self.options.method != "liu-west":
+        self.started, self.earlier_cost = self.started - earlier.seconds, self.simulator.counts.cost
+        if earlier.method == "exact" and earlier.reliable and self.options.method != "liu-west":
             with self.keeping_good_rows():
                 self.take_rows(self.sweep, self.streams, self.options)
-            steps, streams = self.sweep.steps[len(earlier.steps) :], self.streams.child("update")
-            cloud = reweight(self.problem, self.simulator, streams, start, steps, self.options.exact_budget)
-            if effective_size(cloud.log_weights) >= self.options.ess / 2:
-                return self.findings.exact(cloud, earlier.blocks, np.zeros(len(cloud.values)))
+            later = replace(self.problem, intervals=self.problem.intervals[len(earlier.steps) :])
+            filters = ParticleFilters(later, self.simulator, self.options)
+            found = reweight(filters, self.streams.child("update"), start, self.options.exact_budget)
+            if found and effective_size(found[0].log_weights) >= self.options.ess / 2:
+                return self.findings.exact(found[0], earlier.blocks, found[1])
         return self.fit()

@@ -42,7 +42,6 @@ class Allowance(NamedTuple):
     """How simulations are dealt out among the candidates."""
 
     repeats: Array  # for each effective candidate
-    trust: Array  # the power to which each one's promise is raised
     even_share: Array  # of the simulations, dealt out evenly in case the promise misleads
     least_share: Array  # of the candidates, that count as effective whatever their promise
 
@@ -109,7 +108,7 @@ def _expected_runs(log_weights: Array, log_predictive: Array, allowance: Allowan
     alive = log_weights > -jnp.inf
     count, promise = jnp.maximum(jnp.sum(alive, dtype=jnp.float32), 1), log_weights + log_predictive
     usable = promise.max() > -jnp.inf
-    weights = jnp.where(usable, jnp.exp(allowance.trust * (promise - promise.max())), 1) * alive
+    weights = jnp.where(usable, jnp.exp(promise - promise.max()), 1) * alive
     weights /= jnp.maximum(weights.sum(), 1)
     size = 1 / jnp.maximum(jnp.sum(weights * weights), 1 / count)
     effective = jnp.maximum(size / count, allowance.least_share)

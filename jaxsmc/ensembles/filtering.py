@@ -1,13 +1,21 @@
-"""Many particle filters in one compiled loop over the rows, with the resampling inside it.
+"""The particle filter: many of them in one compiled loop over the legs, with the resampling inside it.
 
-Each filter has its own parameter values. At each row the living filters' particles fill one queue of jobs, filter by
-filter, and each row has its own number of particles.
+It is a twisted auxiliary particle filter (Guarniero, Johansen and Lee 2017). A twisting function ψ(x) stands for the
+chance of all the later rows. After each leg, particle i of weight w_i is resampled with the chance
 
-Particles are resampled with chances that look ahead to the later rows, and are weighted to undo that preference. So
-the likelihood estimate is unbiased however poor the look-ahead is.
+    c_i = (1 - α - β) w_i ψ(x_i) / Σ w ψ  +  α w_i  +  β e_i,
+
+and its children have weight w_i / (n c_i). The share α is a bootstrap filter within the twisted one. The share β is
+spread evenly over the patterns of extinct species, so that the last survivors are never lost. The children move by
+the proposal, or with the chance α by the true rates. So the estimate is unbiased, and no weight is unbounded, however
+poor ψ and the proposal are.
+
+Each filter has its own parameter values. At each leg the living filters' particles fill one queue of jobs, filter by
+filter, and each leg has its own number of particles.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +25,35 @@ from jax import Array, lax
 from jaxsmc.ensembles import dealing
 from jaxsmc.kernels import linear_noise, programs, steering
 from jaxsmc.kernels.backend import Layout, Once, stage
-from jaxsmc.kernels.jobs import Jobs, take
-from jaxsmc.kernels.look_ahead import Ahead
-from jaxsmc.kernels.network import Target
+from jaxsmc.kernels.jobs import Jobs, mean_propensities, take
+from jaxsmc.kernels.learnt_twist import Learnt
+from jaxsmc.kernels.network import Network, Target, total
 from jaxsmc.kernels.random_bits import threefry, uniform
 from jaxsmc.kernels.stacks import fetch, store
 
-_UNTWISTED = 0.08  # the share of resampling that ignores the look-ahead, which bounds the harm that it can do
+_PATTERNS = 16  # of extinct species; with over four counts, some share a place
+_RARE_FIRINGS = 0.2  # the fewest that any possible reaction is given in a leg, for each unit of β
+_STEEPEST, _MOST_FIRINGS = 3.0, 2.0  # a reaction's factor may pass the first only while it fires less than the second
+
+
+class Twist(Protocol):
+    """A twisting function at one leg, as a pytree. `states` is [state, particle], and `owner` is each one's filter."""
+
+    def log_value(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+        """At the leg's end."""
+
+    def tilt(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+        """For paths from the leg's start, as `tilting.Tilt` takes it."""
+
+    def for_filters(self, select: Callable[[Any], Any]) -> Self:
+        """With `select` applied to the arrays whose last axis is the filter."""
+
+
+class Defence(NamedTuple):
+    """The shares that do not follow the twisting function."""
+
+    unguided: Any  # α
+    exploring: Any  # β
 
 
 class Rows(NamedTuple):
@@ -35,9 +65,10 @@ class Rows(NamedTuple):
     target: Target
     kept: Array  # [row, state]: 0 where the state is forgotten, to start again from `restart`
     restart: Array
-    guidance: tuple[linear_noise.Grid, Target] | None
+    guidance: tuple[linear_noise.Grid, Target, Array] | None  # with the caution
     settings: steering.Settings | None
-    ahead: Ahead | None
+    bridged: Array
+    twist: Twist | None
 
 
 class Particles(NamedTuple):
@@ -55,7 +86,7 @@ class Filters(NamedTuple):
     first_row: Array
     size: Array  # the rows in use
     max_events: Array
-    caution: Array
+    defence: Defence
     varying: Array  # [parameter, filter]
     particles: Particles
     rows: Rows
@@ -65,12 +96,16 @@ class Record(NamedTuple):
     """What happened at a row."""
 
     log_likelihoods: Array  # [filter]
+    log_twisted: Array  # [filter]: log Σ w ψ
     roughness: Array  # [filter]: the variance of the chances, over their mean squared
     longest: Array  # [filter]: the most events in a path with any weight
     sums: Array  # as `programs.Ends.sums`
     fault: Array  # as `programs.Ends.fault`, with the filter for the label
     parents: Array
     particles: Particles
+    # To learn from, in a tallied variant.
+    tallies: Array | None  # [2, source of noise, particle]: as `path_weights.Tally`
+    variables: Array | None  # as `Learnt.variables`, and then log ψ
 
 
 def _resample(
@@ -103,8 +138,73 @@ def _resample(
     return slots, owner, parents, take(once(before.log_weights - jnp.log(units * scale)), parents)
 
 
+def _by_group(reduce: Any, columns: list[Array], groups: Array, count: int, is_sorted: bool = True) -> Array:
+    return reduce(jnp.stack(columns, axis=1), groups, count, indices_are_sorted=is_sorted)
+
+
+def _tilted(variant: programs.Variant, batch: programs.Batch, twist: Twist, exploring: Array) -> programs.Ends:
+    """Rare reactions are also hastened, as in balanced failure biasing (Shahabuddin 1994)."""
+    network, jobs, once = variant.network, batch.jobs, Once(batch.jobs.size)
+    values = (*(once(take(row, jobs.owner)) for row in jobs.varying), *jobs.fixed)
+    firings = (
+        jnp.stack(mean_propensities(network, tuple(jobs.states), values, jobs.durations[0] / 2)) * jobs.durations[0]
+    )
+    rarity = jnp.where(firings > 0, 1 / (firings + 1e-12), 0)
+    factors, rest = jnp.split(twist.tilt(network, jobs.owner, jobs.states, once), [len(firings)])
+    factors = jnp.clip(factors, exploring * _RARE_FIRINGS * rarity, jnp.maximum(_STEEPEST, _MOST_FIRINGS * rarity))
+    tilts = once(jnp.concatenate([factors, rest]))
+    return programs.run_batch(variant, batch._replace(tilts=tilts), None)
+
+
+def _guided(variant: programs.Variant, batch: programs.Batch, row: Rows, slots: Array) -> programs.Ends:
+    """Each filter has one table, built at the mean of its particles."""
+    assert row.guidance is not None
+    network, jobs, width, (grid, aim, caution) = variant.network, batch.jobs, len(slots), row.guidance
+    groups = jnp.where(jnp.arange(len(jobs.owner)) < jobs.size, jobs.owner, width)
+    means = _by_group(jax.ops.segment_sum, list(network.as_floats(jobs.states)), groups, width).T / row.particles
+    anchors = jnp.where(row.kept[:, None], jnp.stack(network.as_state(means)), row.restart[:, None])
+    used = jnp.max(jnp.where(slots >= 0, jnp.arange(1, width + 1, dtype=jnp.int32), 0))
+    request = linear_noise.Request(used, jobs.varying, row.fixed, anchors, row.duration, aim, grid)
+    tables = linear_noise.build_tables(network, variant.layout, request)
+    return programs.run_batch(variant, batch._replace(caution=caution), (tables, grid, aim))
+
+
+def _propagate(variant: programs.Variant, jobs: Jobs, row: Rows, slots: Array, defence: Defence) -> programs.Ends:
+    """A variant that is both tilted and bridged takes each leg one way or the other."""
+    batch = programs.Batch(jobs, row.target, settings=row.settings)
+    if not (variant.guided or variant.tilted):
+        return programs.run_batch(variant, batch, None)
+    draws = uniform(threefry(jobs.key, jnp.arange(len(jobs.owner), dtype=jnp.uint32), np.uint32(3))[0])
+    batch = batch._replace(jobs=jobs._replace(unguided=draws < defence.unguided), unguided_share=defence.unguided)
+    if variant.guided:
+        return _guided(variant, batch, row, slots)
+
+    def tilted() -> programs.Ends:
+        assert row.twist is not None
+        return _tilted(variant, batch, row.twist, defence.exploring)
+
+    def bridged() -> programs.Ends:
+        nothing = jnp.zeros((variant.network.noise_sources, len(jobs.owner)), jnp.float32) if variant.tallied else None
+        ends = programs.run_batch(variant._replace(tallied=False), batch, None)
+        return ends._replace(firings=nothing, exposures=nothing)
+
+    return lax.cond(row.bridged, bridged, tilted) if variant.bridged else tilted()
+
+
+def _even_over_patterns(network: Network, states: Array, scores: Array, owner: Array, width: int) -> Array:
+    """Chances that give each filter's patterns of extinct species equal shares, and within each follow the scores."""
+    counts = [one for one, is_count in zip(states, network.is_count) if is_count]
+    pattern = total([jnp.where(one == 0, np.int32(1 << index % 4), 0) for index, one in enumerate(counts)])
+    groups = owner * _PATTERNS + (pattern & np.int32(_PATTERNS - 1))
+    peaks = _by_group(jax.ops.segment_max, [scores], groups, width * _PATTERNS, False)[:, 0]
+    weights = jnp.where(scores > -jnp.inf, jnp.exp(scores - take(peaks, groups)), 0)
+    totals = _by_group(jax.ops.segment_sum, [weights], groups, width * _PATTERNS, False).reshape(width, _PATTERNS)
+    return weights / take(jnp.maximum(totals * (totals > 0).sum(axis=1, keepdims=True), 1).ravel(), groups)
+
+
 def _take_row(variant: programs.Variant, filters: Filters, index: Array, before: Particles) -> Record:
     row: Rows = fetch(filters.rows, index)
+    network, defence = variant.network, filters.defence
     width, capacity, once = len(before.slot), len(before.chances), Once(filters.size)
     number = (filters.first_row + index).astype(jnp.uint32)
     draws = uniform(threefry(filters.key, number, 1 + jnp.arange(width, dtype=jnp.uint32))[0])
@@ -117,41 +217,37 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     # Where the state is known, what went before has no bearing, and unequal weights would only add noise.
     log_weights = jnp.where(row.kept.any(), log_weights, -jnp.log(row.particles.astype(jnp.float32)))
 
-    def by_filter(reduce: Any, columns: list[Array]) -> Array:
-        return reduce(jnp.stack(columns, axis=1), jnp.where(running, owner, width), width, indices_are_sorted=True)
-
-    guidance = None
-    if row.guidance is not None:
-        means = by_filter(jax.ops.segment_sum, list(variant.network.as_floats(starts))).T / row.particles
-        anchors = jnp.where(row.kept[:, None], jnp.stack(variant.network.as_state(means)), row.restart[:, None])
-        used = jnp.max(jnp.where(slots >= 0, jnp.arange(1, width + 1, dtype=jnp.int32), 0))
-        grid, aim = row.guidance
-        request = linear_noise.Request(used, filters.varying, row.fixed, anchors, row.duration, aim, grid)
-        guidance = linear_noise.build_tables(variant.network, variant.layout, request), grid, aim
     key, durations = jnp.stack(threefry(filters.key, number, np.uint32(0))), jnp.full(capacity, row.duration)
     jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, owner, filters.varying, row.fixed)
-    tilts = once(row.ahead.tilt(variant.network, owner, starts, once)) if row.ahead and variant.tilted else None
-    batch = programs.Batch(jobs, row.target, settings=row.settings, caution=filters.caution, tilts=tilts)
-    ends = programs.run_batch(variant, batch, guidance)
+    ends = _propagate(variant, jobs, row, slots, defence)
 
     ends = ends._replace(log_weight=once(ends.log_weight))
     log_weights = once(jnp.where(running & (ends.log_weight > -jnp.inf), log_weights + ends.log_weight, -jnp.inf))
-    scores = (
-        log_weights
-        if row.ahead is None
-        else once(log_weights + row.ahead.promise(variant.network, owner, ends.states, once))
-    )
-    events = jnp.where(running, ends.events, 0).astype(jnp.float32)
-    peaks = by_filter(jax.ops.segment_max, [log_weights, scores, jnp.where(log_weights > -jnp.inf, events, 0)])
+    scores, variables = log_weights, None
+    if row.twist is not None:
+        log_twist = row.twist.log_value(network, owner, ends.states, once)
+        scores = once(log_weights + log_twist)
+        if variant.tallied and isinstance(row.twist, Learnt):
+            variables = jnp.concatenate([row.twist.variables(network, owner, ends.states, once), log_twist[None]])
+    events, groups = jnp.where(log_weights > -jnp.inf, ends.events, 0), jnp.where(running, owner, width)
+    peaks = _by_group(jax.ops.segment_max, [log_weights, scores, events.astype(jnp.float32)], groups, width)
     alive = (slots >= 0) & (peaks[:, 0] > -jnp.inf)
     peaks = jnp.where(alive[:, None], peaks, 0)
     weights, twisted = (jnp.exp(one - take(peak, owner)) for one, peak in zip((log_weights, scores), peaks.T))
-    totals = jnp.where(alive[:, None], by_filter(jax.ops.segment_sum, [weights, twisted, twisted * twisted]), 1)
-    log_likelihoods = peaks[:, 0] + jnp.log(totals[:, 0])
+    totals = _by_group(jax.ops.segment_sum, [weights, twisted, twisted * twisted], groups, width)
+    totals = jnp.where(alive[:, None], totals, 1)
+    log_likelihoods, log_twisted = (peaks[:, :2] + jnp.log(totals[:, :2])).T
     own = take(totals, owner)
-    chances = _UNTWISTED * weights / own[:, 0] + (1 - _UNTWISTED) * twisted / own[:, 1]
+    even = lax.cond(
+        defence.exploring > 0,
+        lambda: _even_over_patterns(network, ends.states, scores, owner, width),
+        lambda: jnp.zeros_like(scores),
+    )
+    chances = (1 - defence.unguided - defence.exploring) * twisted / own[:, 1]
+    chances += defence.unguided * weights / own[:, 0] + defence.exploring * even
     return Record(
         jnp.where(alive, log_likelihoods, -jnp.inf),
+        log_twisted - log_likelihoods,
         jnp.where(alive, jnp.maximum(row.particles * totals[:, 2] / totals[:, 1] ** 2 - 1, 0), 0),
         peaks[:, 2],
         ends.sums(size),
@@ -160,6 +256,8 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
         Particles(
             row.particles, jnp.where(alive, slots, -1), ends.states, log_weights - take(log_likelihoods, owner), chances
         ),
+        None if ends.firings is None else jnp.stack([ends.firings, ends.exposures]),
+        variables,
     )
 
 
@@ -170,9 +268,9 @@ def _run(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record
 
     width, (states, capacity) = len(filters.particles.slot), filters.particles.states.shape
     by_filter, whole = jnp.zeros(width, jnp.float32), jnp.zeros(2 + states, jnp.int32)
-    one = Record(
-        by_filter, by_filter, by_filter, by_filter[:5], whole, jnp.zeros(capacity, jnp.int32), filters.particles
-    )
+    shapes = (2, variant.network.noise_sources, capacity), (states + len(variant.network.readouts) + 1, capacity)
+    lessons = [jnp.zeros(shape, jnp.float32) if variant.tallied else None for shape in shapes]
+    one = Record(*[by_filter] * 4, by_filter[:5], whole, jnp.zeros(capacity, jnp.int32), filters.particles, *lessons)  # type: ignore[call-arg]
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(filters.rows.duration), *leaf.shape), leaf.dtype), one)
     return lax.fori_loop(np.int32(0), filters.size, step, (filters.particles, blank))
 

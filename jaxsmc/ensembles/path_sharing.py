@@ -80,7 +80,7 @@ def share_out(static: tuple[Network, Layout, int], paths: Paths) -> Array:
         terms = []
         for rate, logs, fired, exposure in zip(rates, _log_ratio(rates, rates[:, place[0], None]), firings, exposures):
             own = take(rate, place)
-            times, area = take(fired, jobs).astype(jnp.float32), take(exposure, jobs) / own
+            times, area = take(fired, jobs), take(exposure, jobs) / own
             terms.append(
                 (logs[:, None] - take(logs, place)[None]) * times[None] - (rate[:, None] - own[None]) * area[None]
             )

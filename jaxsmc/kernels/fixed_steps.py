@@ -28,12 +28,14 @@ from jaxsmc.kernels.jobs import (
     Proposal,
     Results,
     View,
+    followed,
     has_overflowed,
     propensities,
     take,
 )
 from jaxsmc.kernels.near_one import chance_of_any, log_near_one
 from jaxsmc.kernels.network import Lanes, Network, combine, total
+from jaxsmc.kernels.path_weights import Tally
 from jaxsmc.kernels.random_bits import Generator, Seed
 
 _LARGEST_SHIFT = 1.0  # of a walk's step by a tilt, in sds
@@ -72,7 +74,9 @@ class _Path(NamedTuple):
     state: Lanes
     status: Array
     log_weight: Array
+    tallies: tuple[Lanes, Lanes] | None  # as in `Tally`, if they are wanted
     noise: Lanes = ()  # each random rate's, added up over the interval
+    unguided: Array | None = None
 
 
 class _Stepper:
@@ -82,45 +86,50 @@ class _Stepper:
         self.span, self.steps = jobs.durations.max(), jobs.fixed[network.steps_at].astype(jnp.int32)
         self.length, self.fixed = self.span / jnp.maximum(self.steps, 1), tuple(jobs.fixed)
 
-    def exit_chances(self, heads: Array, means: Lanes, tilted: Lanes | None) -> tuple[Array, Array, Array | int]:
-        """A head's chances to leave and to stay; and for a proposal, the log of what they were normalised by.
+    def exit_chances(
+        self, heads: Array, means: Lanes, tilted: Lanes | None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array], Array | int]:
+        """A head's true chances to leave and to stay; a proposal's; and the log of what those were normalised by.
 
         A proposal multiplies the odds of each way out, which leaves the weight one log for each species.
         """
         hazard = total(means) / jnp.maximum(heads, 1)
         stays = jnp.exp(-hazard)
         leaves = chance_of_any(hazard, stays)
+        true = leaves, stays
         if tilted is None:
-            return leaves, stays, 0
+            return true, true, 0
         change = self.once(leaves * total([new - old for new, old in zip(tilted, means)]) / (total(means) + 1e-37))
         leaves, stays = self.once(leaves * total(tilted) / (total(means) + 1e-37)), jnp.maximum(stays, 1e-37)
         whole = leaves + stays
         log_whole = jnp.where(jnp.abs(change) < 0.3, log_near_one(change), jnp.log(whole))
-        return leaves / whole, stays / whole, heads * log_whole
+        return true, (leaves / whole, stays / whole), heads * log_whole
 
     def firings(
-        self, state: Lanes, true: Lanes, factors: Lanes | None, generator: Generator
-    ) -> tuple[list[Array], Array, Generator]:
+        self, view: View, true: Lanes, factors: Lanes | None, generator: Generator
+    ) -> tuple[list[Array], list[Array], Array, Generator]:
         """`true` is each rate times the step. A species' leavers are drawn first, and then shared out in turn.
 
-        Also gives the log weight, for a proposal that multiplies the rates by `factors`.
+        Also gives the firings to be expected, and the log weight for a proposal that multiplies the rates by `factors`.
         """
-        groups, chances = exits(self.network), []
+        groups, chances, expected = exits(self.network), [], list(true)
         means = true if factors is None else tuple(mean * one for mean, one in zip(true, factors))
-        sources = groups.pop(None, [])
+        sources, drawn_means = groups.pop(None, []), followed(view.unguided, true, means)
         terms: list[Any] = [jnp.zeros_like(true[0]), *(means[one] - true[one] for one in sources if factors)]
         for species, reactions in groups.items():
             heads, (plain, tilted) = (
-                state[species or 0],
+                view.state[species or 0],
                 (tuple(some[one] for one in reactions) for some in (true, means)),
             )
-            leaves, stays, log_norm = self.exit_chances(heads, plain, factors and tilted)
-            chances.append((heads, leaves, stays))
+            truly, proposed, log_norm = self.exit_chances(heads, plain, factors and tilted)
+            chances.append((heads, *followed(view.unguided, truly, proposed)))
             terms.append(log_norm)
+            for one in reactions:
+                expected[one] = heads * truly[0] * true[one] / (total(plain) + 1e-37)
             for position, one in enumerate(reactions[:-1], 1):
-                later = total([means[other] for other in reactions[position:]])
-                both = jnp.maximum(means[one] + later, 1e-37)
-                chances.append((jnp.full_like(heads, -1), means[one] / both, later / both))
+                later = total([drawn_means[other] for other in reactions[position:]])
+                both = jnp.maximum(drawn_means[one] + later, 1e-37)
+                chances.append((jnp.full_like(heads, -1), drawn_means[one] / both, later / both))
 
         def share_out(
             generator: Generator, left: Array, heads: Array, *chance: Array
@@ -129,7 +138,9 @@ class _Stepper:
             return drawn, generator, jnp.where(heads < 0, left - drawn, drawn)
 
         arrivals, generator = _in_turn(
-            lambda bits, left, mean: (*draws.poisson(bits, mean), left), generator, [(means[one],) for one in sources]
+            lambda bits, left, mean: (*draws.poisson(bits, mean), left),
+            generator,
+            [(drawn_means[one],) for one in sources],
         )
         shares, generator = _in_turn(share_out, generator, chances)
         found = dict(zip(sources, arrivals))
@@ -138,7 +149,7 @@ class _Stepper:
             found |= dict(zip(reactions, [*first, total([leavers, *(-one for one in first)])]))
         fired = [found[reaction] for reaction in range(len(means))]
         terms += [jnp.where(count > 0, -count * jnp.log(one), 0) for count, one in zip(fired, factors or ())]
-        return fired, total(terms), generator
+        return fired, expected, total(terms), generator
 
     def moved(self, state: Lanes, fired: list[Array]) -> Lanes:
         jumps, stock = self.network.jumps, list(state)
@@ -162,7 +173,8 @@ class _Stepper:
                 (change, generator), spread = draws.normal(generator), scale * jnp.sqrt(self.length)
                 if tilt is not None:
                     shift = jnp.clip(tilt * spread, -_LARGEST_SHIFT, _LARGEST_SHIFT)
-                    change, log_weight = change + shift, log_weight - shift * (change + shift / 2)
+                    change = followed(path.unguided, change, change + shift)
+                    log_weight -= shift * (change - shift / 2)
                 walks[one.position] = self.network.as_floats(path.state)[one.position] + spread * change
                 sums[index] += spread * change
             else:
@@ -171,8 +183,8 @@ class _Stepper:
                 if tilt is not None:
                     # With next to no noise, the weight would be lost in rounding.
                     mean = jnp.where(shape < _QUIETEST_SHAPE, tilting.factor(tilt * scale**2, _STEEPEST_NOISE), 1)
-                    log_weight += jnp.where(mean == 1, 0, shape * (jnp.log(mean) - noise * (mean - 1)))
-                    noise *= mean
+                    noise = followed(path.unguided, noise, noise * mean)
+                    log_weight += jnp.where(mean == 1, 0, shape * (jnp.log(mean) - noise / mean * (mean - 1)))
                 noises[one.position] = self.once(noise)
                 sums[index] += (noises[one.position] - 1) * self.length
         return noises, walks, path._replace(log_weight=log_weight, noise=tuple(sums)), generator
@@ -193,13 +205,18 @@ class _Stepper:
         in_range = (total([0 * length, *gains]) <= max(network.ceilings)) & (total(rates) < np.inf)
         active = running & valid & in_range
         means = tuple(once(jnp.where(active, rate * length, 0)) for rate in rates)
-        view = View(state, values, rates, self.span - elapsed, once)
+        view = View(state, values, rates, self.span - elapsed, once, path.unguided)
         proposed = self.proposal.factors(self.proposal.seek(memory, view.remaining), view)
         # What a crowded reaction draws is not what it fires, so no proposal can know what it should draw.
         factors = proposed and tuple(
             one if _is_simple(jump) else jnp.ones_like(one) for one, jump in zip(proposed[0], network.jumps)
         )
-        fired, gain, generator = self.firings(state, means, factors, generator)
+        fired, expected, gain, generator = self.firings(view, means, factors, generator)
+        tallies = path.tallies
+        if tallies is not None:
+            variances = [scale**2 * length for scale in scales]
+            moves = [new - old + variance for new, old, variance in zip(drawn.noise, path.noise, variances)]
+            tallies = jax.tree.map(jnp.add, tallies, ((*fired, *moves), (*expected, *variances)))
         log_weight = jnp.where(active, drawn.log_weight + gain, path.log_weight)
 
         after = _with_reals(self.moved(state, fired), walks)
@@ -210,7 +227,7 @@ class _Stepper:
         state = tuple(
             jnp.where(active, new, jnp.where(running, now, old)) for new, now, old in zip(after, state, path.state)
         )
-        return _Path(state, status.astype(jnp.int32), log_weight, drawn.noise), generator
+        return _Path(state, status.astype(jnp.int32), log_weight, tallies, drawn.noise, path.unguided), generator
 
     def block(self, width: int, number: Array, written: _Path) -> _Path:
         jobs, job = self.jobs, number * width + jnp.arange(width, dtype=jnp.int32)
@@ -220,14 +237,16 @@ class _Stepper:
         values = (*(take(row, owner) for row in jobs.varying), *self.fixed)
         idle = take(jobs.durations, job) < self.span
         state, nothing = tuple(take(row, job) for row in jobs.states), zeros.astype(jnp.float32)
-        start = _Path(state, jnp.where(idle, -1, zeros), nothing, (nothing,) * len(self.network.random))
+        tallies, noise = jax.tree.map(lambda _: nothing, written.tallies), (nothing,) * len(self.network.random)
+        unguided = None if jobs.unguided is None else take(jobs.unguided, job)
+        start = _Path(state, jnp.where(idle, -1, zeros), nothing, tallies, noise, unguided)
         seed = Seed((jobs.key[0], jobs.key[1]), jobs.first_stream + job.astype(jnp.uint32))
         step = functools.partial(self.step, values=values, memory=self.proposal.begin(job, owner), seed=seed)
         path, _ = lax.fori_loop(np.int32(0), self.steps, step, (start, seed.generator()))
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, number * width, 0),
             written,
-            path._replace(noise=()),
+            path._replace(noise=(), unguided=None),
         )
 
 
@@ -237,15 +256,16 @@ def _with_reals(state: Lanes, reals: dict[int, Array]) -> Lanes:
     )
 
 
-def run(network: Network, layout: Layout, proposal: Proposal, jobs: Jobs) -> Results:
-    """Each path's record is its log weight, and its events are its steps."""
+def run(network: Network, layout: Layout, proposal: Proposal, jobs: Jobs, tallied: bool) -> Results:
+    """Each path's record is its log weight, or a `Tally`, and its events are its steps."""
     stepper, capacity = _Stepper(network, proposal, jobs), len(jobs.durations)
     width = min(layout.lanes, capacity)
     blocks, zeros = (jobs.size + width - 1) // width, jnp.zeros(-(-capacity // width) * width, jnp.int32)
     loop = functools.partial(lax.fori_loop, np.int32(0), blocks, functools.partial(stepper.block, width))
-    blank = _Path((zeros,) * len(jobs.states), zeros, zeros.astype(jnp.float32))
+    by_source = (zeros.astype(jnp.float32),) * network.noise_sources
+    blank = _Path((zeros,) * len(jobs.states), zeros, by_source[0], (by_source, by_source) if tallied else None)
     whole = layout.on_cpu and network.elementwise and proposal.elementwise
-    state, status, log_weight, _ = jax.tree.map(
+    state, status, log_weight, tallies, *_ = jax.tree.map(
         lambda leaf: leaf[:capacity], run_as_one_cpu_function(loop, blank) if whole else loop(blank)
     )
     steps = jnp.where((jnp.arange(capacity) < jobs.size) & (status >= 0), stepper.steps, 0)
@@ -253,6 +273,6 @@ def run(network: Network, layout: Layout, proposal: Proposal, jobs: Jobs) -> Res
         jnp.stack(state),
         steps,
         jnp.maximum(status, FINISHED),
-        log_weight,
+        Tally(log_weight, *tallies) if tallied else log_weight,
         (blocks * width).astype(jnp.float32) * stepper.steps,
     )

@@ -28,6 +28,7 @@ from jaxsmc.kernels.jobs import (
     Results,
     Step,
     View,
+    followed,
     has_overflowed,
     propensities,
     take,
@@ -49,6 +50,7 @@ class _Path(NamedTuple):
     events: Array
     generator: Generator
     window: Array | None  # for rates that change with time
+    unguided: Array | None
     memory: Any
     record: Any
 
@@ -120,6 +122,7 @@ class _Loop:
             events=zeros,
             generator=tuple(take(words, index) for words in self.generators),
             window=None if self.network.rate_bounds is None else take(jobs.durations, index),
+            unguided=None if jobs.unguided is None else take(jobs.unguided.astype(jnp.int32), index),
             memory=self.proposal.begin(index, owner),
             record=self.recorder.begin(index),
         )
@@ -140,11 +143,11 @@ class _Loop:
         rates = true_rates if proposed is None else tuple(rate * one for rate, one in zip(true_rates, factors))
         # NaN marks a negative or NaN rate, so that one array carries the total and the verdict.
         valid = functools.reduce(jnp.logical_and, [rate >= 0 for rate in true_rates])
-        total_rate = jnp.where(valid, total(rates), np.float32(np.nan))
+        total_rate = jnp.where(valid, followed(view.unguided, total(true_rates), total(rates)), np.float32(np.nan))
         wait = exponential / jnp.abs(total_rate)
         room = jnp.maximum(path.remaining - renewal, 0)
         choice = proposal.choice(path.memory, view, total_rate, wait) or rates
-        excess = None if proposed is None else total_rate - total(true_rates)
+        excess = None if proposed is None else total(rates) - total(true_rates)
         return thinning.Wait(total_rate, wait, room, renewal, true_rates, choice, excess)
 
     def step(self, proposal: Proposal, path: _Path, values: Lanes, seed: Seed) -> _Path:
@@ -155,18 +158,19 @@ class _Loop:
             state, failure = events.triggered(network, path.state, now, state, now, values, seed)
             pending = jnp.where(failure > 0, self.stopped(BAD_BOUND) + failure, pending)
         running, exponential = pending <= self.no_event, -jnp.log(uniform(bits[0]))
+        unguided = None if path.unguided is None else path.unguided > 0
         if path.window is None:
-            view = View(state, values, propensities(network, state, values), path.remaining, self.once)
+            view = View(state, values, propensities(network, state, values), path.remaining, self.once, unguided)
             found = self.wait_at_constant_rates(proposal, path, view, exponential)
         else:
-            view = View(state, values, (), path.remaining, self.once)
+            view = View(state, values, (), path.remaining, self.once, unguided)
             found = thinning.wait(network, proposal, path.memory, view, self.span, path.window, exponential)
         fires = found.wait < found.room
         # Thinning may stop short of the renewal, at the end of its window or at a candidate that it rejects.
         renews = ~fires if found.to_renewal is None else ~fires & found.to_renewal
 
         otherwise = jnp.where(renews & (found.renewal <= 0), self.stopped(FINISHED), self.no_event)
-        outcome = jnp.where(fires, _choose(found.choice, uniform(bits[1])), otherwise)
+        outcome = jnp.where(fires, _choose(followed(unguided, found.true, found.choice), uniform(bits[1])), otherwise)
         outcome = jnp.where(found.total_rate == np.inf, self.stopped(OVERFLOWED), outcome)
         outcome = jnp.where(jnp.isnan(found.total_rate), self.stopped(BAD_RATE), outcome)
         if found.unbounded is not None:
@@ -194,6 +198,7 @@ class _Loop:
             events=path.events + fired.astype(jnp.int32),
             generator=generator,
             window=found.window,
+            unguided=path.unguided,
             memory=proposal.renew(path.memory, (outcome == self.no_event) & ~moves_on),
             record=self.recorder.add(path.record, step),
         )

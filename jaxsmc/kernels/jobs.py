@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,6 +33,8 @@ class Jobs(NamedTuple):
     owner: Array  # [job]: which column of `varying` the job uses
     varying: Array  # [parameter, owner]
     fixed: Array  # the remaining parameter values, shared by every job
+    # [job]: those that follow the true rates. They still record the weight that the proposal's factors would give.
+    unguided: Array | None = None
 
 
 class Results(NamedTuple):
@@ -50,6 +53,7 @@ class View(NamedTuple):
     propensities: Lanes
     remaining: Array
     once: Once
+    unguided: Array | None = None
 
 
 class Step(NamedTuple):
@@ -114,6 +118,14 @@ def propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any = 0
     return where_stocked(network, state, network.rates(state, values, elapsed), dtype)
 
 
+def mean_propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any) -> Lanes:
+    """With any gamma noise at its mean, and 0 for an invalid rate, which only a path that meets it must report."""
+    noises = [one.position for one in network.random if not one.is_walk]
+    unit = np.float32(1).view(np.int32)
+    state = tuple(jnp.full_like(one, unit) if index in noises else one for index, one in enumerate(state))
+    return tuple(jnp.where((one > 0) & (one < np.inf), one, 0) for one in propensities(network, state, values, elapsed))
+
+
 def where_stocked(network: Network, state: Lanes, rates: Sequence[Array], dtype: Any = jnp.float32) -> Lanes:
     result = []
     for rate, needs in zip(rates, network.needs):
@@ -121,6 +133,11 @@ def where_stocked(network: Network, state: Lanes, rates: Sequence[Array], dtype:
         gated = jnp.where(functools.reduce(jnp.logical_and, present), rate, 0) if present else rate
         result.append(jnp.broadcast_to(gated, state[0].shape).astype(dtype))
     return tuple(result)
+
+
+def followed(unguided: Array | None, true: Any, proposed: Any) -> Any:
+    """Of two like pytrees, the one that each lane draws from."""
+    return proposed if unguided is None else jax.tree.map(functools.partial(jnp.where, unguided), true, proposed)
 
 
 def within(index: Array, size: int) -> Array:

@@ -7,7 +7,8 @@ It is Gaussian in the logs of the counts. Growth multiplies, so a Gaussian in th
 too light, and leave rare, very heavy weights.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,13 @@ from jaxsmc.kernels.moments import Linearised
 from jaxsmc.kernels.network import Network, total
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
 from jaxsmc.kernels.stacks import fetch, store
+from jaxsmc.kernels.tilting import factor
 
 _LARGEST = 1e18  # so that products stay within float32
 _TRUST = 0.85  # in full, what the linearisation gets wrong would leave heavy weights
+# A reaction needs a steep tilt only where counts are few. There a Gaussian look-ahead is at its worst, and a path
+# that outgrew a much lowered rate would get a huge weight.
+_STEEPEST = 0.4
 _SHIFT = 3.0  # added to a count before its log is taken
 
 
@@ -43,12 +48,15 @@ class Ahead(NamedTuple):
     tilts: Array  # [1 + state, source of noise]: the tilt there, and its slope in the state
     bends: Array  # [source of noise]: how fast the tilt falls as that source's own noise adds up
 
+    def for_filters(self, select: Callable[[Any], Any]) -> "Ahead":
+        return Ahead(*map(select, self))
+
     @classmethod
     def nowhere(cls, rows: int, states: int, sources: int, filters: int) -> "Ahead":
         shapes = (states, 2 + states), (states,), (1 + states, sources), (sources,)
         return cls(*(np.zeros((rows, *shape, filters), np.float32) for shape in shapes))  # type: ignore[arg-type]
 
-    def promise(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+    def log_value(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
         """Written out term by term: XLA's reductions over so short an axis are twenty times slower."""
         entries = [[take(one, owner) for one in row[: 3 + state]] for state, row in enumerate(self.promises)]
         away = _away(network, states, [row[0] for row in entries], once)
@@ -61,14 +69,15 @@ class Ahead(NamedTuple):
         return jnp.clip(jnp.where(jnp.isnan(found), 0, found), -1e30, 1e30)
 
     def tilt(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
-        """[source of noise, particle], and after them the random rates' bends."""
         offsets = self.tilts.shape[2] * jnp.arange(self.tilts.shape[1], dtype=jnp.int32)[:, None]
         constant, *slopes = (
             take(one.reshape(-1), offsets + within(owner, self.tilts.shape[2])[None]) for one in self.tilts
         )
         away = _away(network, states, [take(one, owner) for one in self.starts], once)
         tilts = finite(total([constant, *(slope * one[None] for slope, one in zip(slopes, away))]))
-        return jnp.concatenate([tilts, *(take(one, owner)[None] for one in self.bends[len(network.jumps) :])])
+        reactions = len(network.jumps)
+        bends = [take(one, owner)[None] for one in self.bends[reactions:]]
+        return jnp.concatenate([factor(tilts[:reactions], _STEEPEST), tilts[reactions:], *bends])
 
 
 @stage

@@ -17,6 +17,11 @@ def _log_weight_after(log_weight: Array, step: Step) -> Array:
     return log_weight
 
 
+def with_unguided(log_weight: Array, share: Array | None) -> Array:
+    """From log p/q to log p/(αp + (1 - α)q), for a share α of unguided paths (Hesterberg 1995). It is at most 1/α."""
+    return log_weight if share is None else -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) - log_weight)
+
+
 class PathWeight(Recorder):
     """The log of Π h/q × exp ∫ Σ(q - h) dt, for true rates h and proposed rates q."""
 
@@ -28,6 +33,11 @@ class PathWeight(Recorder):
 
 
 class Tally(NamedTuple):
+    """By source of noise. Under the true law, firings less exposure has mean 0, and the exposure is its variance.
+
+    That also defines them for a random rate, whose noise takes the place of that difference.
+    """
+
     log_weight: Array
     firings: Lanes
     exposures: Lanes  # ∫ h dt

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels import events, fixed_steps, forking, gillespie, linear_noise, steering
 from jaxsmc.kernels.backend import Layout, Once, stage
+from jaxsmc.kernels.bridge import Bridge
 from jaxsmc.kernels.coupling import Coupling
 from jaxsmc.kernels.guide import Guide
 from jaxsmc.kernels.jobs import (
@@ -30,7 +31,7 @@ from jaxsmc.kernels.jobs import (
 )
 from jaxsmc.kernels.linear_noise import Grid, Tables
 from jaxsmc.kernels.network import Network, Target
-from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally
+from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally, with_unguided
 from jaxsmc.kernels.random_bits import Seed, threefry
 from jaxsmc.kernels.stacks import store
 from jaxsmc.kernels.tilting import Tilt
@@ -48,6 +49,7 @@ class Variant(NamedTuple):
     tallied: bool = False
     scored: bool = False
     tilted: bool = False
+    bridged: bool = False
     held: bool = False  # whether the guide may keep its factors for several events
 
 
@@ -60,7 +62,8 @@ class Batch(NamedTuple):
     settings: steering.Settings | None = None
     tables: linear_noise.Request | None = None
     caution: Array | None = None
-    tilts: Array | None = None  # [source of noise, job]
+    tilts: Array | None = None  # as `Tilt` takes them
+    unguided_share: Array | None = None  # the chance with which `jobs.unguided` was drawn
 
 
 class Ends(NamedTuple):
@@ -109,7 +112,7 @@ def _simulate(network: Network, layout: Layout, proposal: Proposal, recorder: Re
     if network.steps_at is None:
         results = gillespie.run(network, layout, proposal, recorder, jobs)
     else:
-        results = fixed_steps.run(network, layout, proposal, jobs)
+        results = fixed_steps.run(network, layout, proposal, jobs, isinstance(recorder, WeightAndTally))
     if network.event_at is None:
         return results
 
@@ -135,7 +138,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         jobs = jobs._replace(durations=recorder.horizons)
     elif variant.tallied:
         recorder = WeightAndTally(len(network.jumps))
-    elif variant.guided or variant.steered or batch.tilts is not None:
+    elif variant.guided or variant.steered or variant.bridged or batch.tilts is not None:
         recorder = PathWeight()
     if guidance is not None and batch.caution is not None:
         proposal = Guide(network, *guidance, duration, batch.caution, variant.held)
@@ -144,6 +147,8 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         proposal = steering.Steering(rule, batch.settings, target, duration, jobs.durations)
     elif batch.tilts is not None:
         proposal = Tilt(len(network.jumps), batch.tilts)
+    elif variant.bridged:
+        proposal = Bridge(network, target, duration)
 
     scored = steering.Scored(recorder, proposal) if variant.scored and isinstance(proposal, steering.Steering) else None
 
@@ -156,7 +161,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         values = (*(Once(jobs.size)(take(row, jobs.owner)) for row in jobs.varying), *jobs.fixed)
         log_density = network.log_density(tuple(results.states), values, target)
         own = results.record.log_weight if variant.tallied else results.record
-        return log_density + own if isinstance(own, jax.Array) else log_density, log_density
+        return log_density + (with_unguided(own, batch.unguided_share) if isinstance(own, Array) else 0), log_density
 
     boost: Any = 0
     if isinstance(proposal, Guide) and guidance is not None and network.can_fork:
@@ -174,7 +179,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
     else:
         log_weight, log_density = weigh(results)
     if variant.tallied:
-        firings, exposures = jnp.stack(results.record.firings), jnp.stack(results.record.exposures)
+        firings, exposures = (jnp.stack(one).astype(jnp.float32) for one in results.record[1:])
     log_weight = jnp.where(finished, log_weight + boost, -jnp.inf)
     return Ends(
         log_weight,

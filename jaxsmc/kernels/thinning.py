@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmc.kernels.jobs import Proposal, View, propensities, where_stocked
+from jaxsmc.kernels.jobs import Proposal, View, followed, propensities, where_stocked
 from jaxsmc.kernels.network import Lanes, Network, total
 
 _MARGIN = 1e-5  # of a bound, for rounding
@@ -59,7 +59,7 @@ def wait(
     factors, renewal = proposed or ((), np.float32(0))
     tilted = most if proposed is None else [high * one for high, one in zip(most, factors)]
     spare = 0 if proposed is None else total([one * jnp.maximum(1 - factor, 0) for one, factor in zip(slack, factors)])
-    total_rate = jnp.where(narrows, 0, total(tilted) + spare)
+    total_rate = jnp.where(narrows, 0, followed(view.unguided, bound, total(tilted) + spare))
     waited, to_renewal = once(exponential / total_rate), jnp.maximum(view.remaining - renewal, 0)
     room = jnp.where(narrows, 0, jnp.minimum(to_renewal, window))
 
@@ -79,7 +79,7 @@ def wait(
         renewal=renewal,
         true=all_true,
         choice=choice,
-        excess_rate=None if proposed is None else jnp.where(narrows, 0, total_rate - bound),
+        excess_rate=None if proposed is None else jnp.where(narrows, 0, total(tilted) + spare - bound),
         to_renewal=~narrows & (to_renewal <= window),
         window=jnp.where(
             narrows, window / 2, jnp.where(looseness < 0.3, 2 * window, jnp.maximum(window, 2 * shortest))

@@ -11,9 +11,6 @@ from jax import Array
 from jaxsmc.kernels.jobs import Proposal, View, take
 from jaxsmc.kernels.network import Lanes
 
-# A reaction needs a steep tilt only where counts are few. There a Gaussian look-ahead is at its worst, and a path
-# that outgrew a much lowered rate would get a huge weight.
-_STEEPEST = 0.4
 _MOST_KNOWN = 0.8  # the share of a random rate's variance that the later rows are trusted to explain
 
 
@@ -25,8 +22,8 @@ def factor(tilt: Array, steepest: float) -> Array:
 
 class Tilt(Proposal):
     def __init__(self, reactions: int, tilts: Array) -> None:
-        """`tilts` is [source, job], with the reactions first, and then the random rates' bends."""
-        self.by_job, self.slopes = factor(tilts[:reactions], _STEEPEST), tilts[reactions:]
+        """`tilts` is [entry, job]: the reactions' factors, the random rates' slopes, and then their bends."""
+        self.by_job, self.slopes = tilts[:reactions], tilts[reactions:]
 
     def begin(self, job: Array, owner: Array) -> tuple[Lanes, Lanes]:
         return tuple(take(row, job) for row in self.by_job), tuple(take(row, job) for row in self.slopes)

@@ -111,7 +111,7 @@ def simulated(
             return SharedPaths(
                 part, simulator, options, (_SHARED_VECTORS * nodes, NOISE / len(parts)) if model.each else None
             )
-        return ParticleFilters(part, simulator, options, moments[index], noise)
+        return ParticleFilters(part, simulator, options, moments[index], (nodes, noise) if model.each else None)
 
     reasons = ["the snapshots share one set of simulated paths"] * model.snapshots
     reasons += ["the stationary law is reached by simulating for a long time"] * model.is_stationary

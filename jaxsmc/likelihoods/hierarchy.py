@@ -11,6 +11,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from jaxsmc.likelihoods.filter_effort import effort_from_plain
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Likelihood, Smooth, Typical
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
@@ -102,11 +103,14 @@ class Hierarchy:
         )
         efforts, share = [], affordable / len(self.smooth) / nodes
         for index, unit in enumerate(self._units(typical.values)):
-            own, effort = streams.child("series", index), earlier and Effort(**earlier.details["efforts"][index])
+            own, effort = (
+                streams.child("series", index),
+                earlier and effort_from_plain(earlier.details["efforts"][index]),
+            )
             _, vectors, log_weights = unit.nodes(nodes, own.uniform(*unit.centres.shape))
             # The outermost nodes too, which the likelihood must serve although they matter less.
             chosen = np.arange(len(unit.values)) * nodes + np.arange(len(unit.values)) % nodes
-            near = Typical(vectors[chosen], log_weights.ravel()[chosen])
+            near = Typical(vectors[chosen], log_weights.ravel()[chosen], vectors[np.argsort(own.uniform(len(vectors)))])
             effort = self.inner(index, nodes).tune(effort, own, near, share)
             while not effort.settled:
                 effort = self.inner(index, nodes).tune(effort, own, near, share)
@@ -119,6 +123,8 @@ class Hierarchy:
             True,
             block,
             min(one.most_doubt for one in efforts) * len(efforts),
+            [place for one in efforts for place in one.missed],
+            any(one.supersedes for one in efforts),
             details,
         )
         values = np.resize(typical.values, (block * -(-len(typical.values) // block), typical.values.shape[1]))
@@ -133,7 +139,9 @@ class Hierarchy:
         for index, unit in enumerate(self._units(values)):
             own = root.child("series", index)
             _, vectors, log_weights = unit.nodes(nodes, own.uniform(*unit.centres.shape))
-            found = self.inner(index, nodes).estimate(Effort(**effort.details["efforts"][index]), own, vectors, paths)
+            inner = effort_from_plain(effort.details["efforts"][index])
+            assert inner is not None
+            found = self.inner(index, nodes).estimate(inner, own, vectors, paths)
             log_weights = log_weights + found.log_likelihoods.reshape(log_weights.shape)
             total = log_sum(log_weights, axis=1)
             weights = np.exp(log_weights - np.where(total > -np.inf, total, 0)[:, None])

@@ -20,6 +20,8 @@ class Effort:
     settled: bool = True  # False while more tuning is wanted
     block: int = 1  # estimates in a block share their noise; blocks are independent
     most_doubt: float = 0.02  # averaged over the posterior; with more, the likelihood must be tuned again
+    missed: list[str] = field(default_factory=list)  # the rows at which a check found mass that the estimates lack
+    supersedes: bool = False  # whether estimates made with the earlier effort may lack mass, and so must be dropped
     details: dict[str, Any] = field(default_factory=dict)  # the likelihood's own
 
 
@@ -28,6 +30,11 @@ class Typical(NamedTuple):
 
     values: np.ndarray
     log_ratios: np.ndarray
+    more: np.ndarray | None = None  # many more, as widely spread as those to be estimated, and in no order
+
+    @property
+    def around(self) -> np.ndarray:
+        return self.values if self.more is None else self.more
 
     def weights(self, estimates: np.ndarray) -> np.ndarray:
         """From [repeat, vector]. A stray vector is the noisiest and matters least, but no few may decide alone."""
@@ -57,7 +64,7 @@ class Estimates(NamedTuple):
 
 class Likelihood(Protocol):
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        """A better effort, after a short pilot. It settles at once if an estimate must cost over `affordable`."""
+        """A better effort, after pilots. They stop early if an estimate must cost far over `affordable`."""
 
     def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates: ...
 

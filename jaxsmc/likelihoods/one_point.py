@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.interface import Typical
-from jaxsmc.likelihoods.one_filter import filter_at_point
+from jaxsmc.likelihoods.one_filter import filter_at_point, too_low
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
@@ -28,6 +28,7 @@ class AtPoint(NamedTuple):
     value: float
     error: float
     warnings: list[str]
+    reliable: bool = True
     likelihood: str = choice.SIMULATED
     lost_mass: float | None = None
 
@@ -39,11 +40,11 @@ def at_one_point(
         if not options.implies_simulation and (
             masters := choice.solve_instead(problem, simulator, options, values[None])
         ):
-            return _repeated(choice.solved(problem, simulator, masters, values[None]), streams, values, count)
+            return _repeated(choice.solved(problem, simulator, masters, values[None]), streams, options, values, count)
     problem = choice.with_burn_in(problem, values[None])
     chosen = choice.simulated(problem, simulator, options, use_moments=True)
     if problem.model.each or problem.model.snapshots:
-        found = _repeated(chosen, streams, values, count)
+        found = _repeated(chosen, streams, options, values, count)
     else:
         found = AtPoint(*filter_at_point(problem, simulator, streams, options, values, count))
     notes = [f"The likelihood is approximate, because {chosen.approximation}."] * bool(chosen.approximation)
@@ -53,7 +54,7 @@ def at_one_point(
     return found._replace(warnings=found.warnings + notes)
 
 
-def _repeated(chosen: choice.Choice, streams: Streams, values: np.ndarray, count: int) -> AtPoint:
+def _repeated(chosen: choice.Choice, streams: Streams, options: Options, values: np.ndarray, count: int) -> AtPoint:
     """The mean of independent estimates, or of one if it has no noise."""
     likelihood, effort, model = chosen.likelihood, None, chosen.problem.model
     typical = Typical(values[None].repeat(_PILOT_COPIES, axis=0), np.zeros(_PILOT_COPIES))
@@ -69,8 +70,11 @@ def _repeated(chosen: choice.Choice, streams: Streams, values: np.ndarray, count
     value = float(log_sum(totals) - np.log(blocks))
     lost = float(found.doubts.mean()) if chosen.name == choice.MASTER_EQUATION else None
     if value == -np.inf:
-        return AtPoint(value, np.inf, [_impossible(chosen, values)], chosen.name, lost)
-    return AtPoint(value, float(np.exp(totals - value).std() / np.sqrt(max(blocks - 1, 1))), [], chosen.name, lost)
+        return AtPoint(
+            value, np.inf, [_impossible(chosen, values)], chosen.name == choice.MASTER_EQUATION, chosen.name, lost
+        )
+    error = float(np.exp(totals - value).std() / np.sqrt(max(blocks - 1, 1)))
+    return AtPoint(value, error, too_low(effort.missed, options), not effort.missed, chosen.name, lost)
 
 
 def _impossible(chosen: choice.Choice, values: np.ndarray) -> str:

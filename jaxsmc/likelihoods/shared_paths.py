@@ -13,11 +13,12 @@ from jaxsmc.likelihoods.shared_runs import RowPlan, SharedRuns
 from jaxsmc.likelihoods.short_paths import has_short_paths
 from jaxsmc.particles.assimilation import pilot_row
 from jaxsmc.particles.candidates import ListSource
-from jaxsmc.particles.row import CAP_MARGIN, Row, first_cap
+from jaxsmc.particles.row import Row
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval, can_share
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.event_cap import event_cap, is_tight
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator, expected_events
 from jaxsmc.weights import effective_size
@@ -109,7 +110,9 @@ class SharedPaths:
         system, options = self.problem.system, self.options
         events = expected_events(system, interval, values, np.tile(np.asarray(interval.known_start), (len(values), 1)))
         plan = Plan("guided" if options.may_guide else options.proposal)
-        return RowPlan(interval, plan, first_cap(options, events), events, 0, has_short_paths(system, interval))
+        return RowPlan(
+            interval, plan, event_cap(options.max_events, events), events, 0, has_short_paths(system, interval)
+        )
 
     def _pilots(self, streams: Streams, intervals: list[Interval], values: np.ndarray) -> list[_Pilot]:
         """For each interval, the plan with the least product of variance and cost."""
@@ -139,7 +142,7 @@ class SharedPaths:
                 # A few heavy paths may have been missed. A blind one's weight is known to be 1.
                 heavy = np.exp(-np.median(whole)) if row.plan.proposal == "blind" else 1 + np.median(each)
                 variance = np.mean(np.fmin(each, paths)) + 3 * heavy**2 / paths if row.solved else np.mean(each)
-            stifled = CAP_MARGIN * longest > row.cap and self.options.max_events is None
+            stifled = is_tight(row.cap, longest) and self.options.max_events is None
             good = variance < min(_HARD_VARIANCE, paths / _LEAST_PILOT_ESS) and not stifled
             pilots.append(_Pilot(row, max(float(variance), 0 if row.solved else 0.02) if good else math.inf))
         return pilots

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmc.particles import failures
-from jaxsmc.particles.choosing import COUPLING_GAIN, HOPELESS_SIZE, best_pilot, plan_from, race, value
+from jaxsmc.particles.choosing import COUPLING_GAIN, HOPELESS_SIZE, best_pilot, learnt_instead, plan_from, race, value
 from jaxsmc.particles.growing import grow
 from jaxsmc.particles.pool import Pool
-from jaxsmc.particles.row import CAP_MARGIN, LOWEST_CAP, PATIENCE, CapTooLow, Row
+from jaxsmc.particles.row import PATIENCE, CapTooLow, Row
 from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.event_cap import event_cap
 
 _EASY_EFFICIENCY = 0.45  # a pilot this good needs no second look
 _WILD_SIMULATIONS, _WILD_ESS = 10_000, 8
@@ -55,24 +56,26 @@ def pilot_row(row: Row, ess: float) -> Pool:
 
 
 def _with_rising_cap(row: Row, attempt: Callable[[Row], Pool]) -> Pool:
-    """Under a vague prior a few hopeless paths would take nearly all the time. So unless the user fixed the
-    event cap, it starts low, and the row starts again with a higher one whenever it could matter.
-    """
+    """The row starts again with a higher event cap whenever that could matter."""
     if not row.interval.duration or row.interval.ends_in_event:  # there is nothing to guide towards, and no speed
         row = replace(row, options=replace(row.options, proposal="blind"), speed=None)
-    likely = max(LOWEST_CAP, 3 * CAP_MARGIN * row.longest_path, 20 * np.nansum(np.abs(row.interval.observed)))
-    row = replace(
-        row, cap=row.options.max_events or int(min(row.hard_cap, likely)), before=replace(row.simulator.counts)
-    )
+    likely = 2 * max(row.longest_path, np.nansum(np.abs(row.interval.observed)))
+    row = replace(row, cap=event_cap(row.options.max_events, likely), before=replace(row.simulator.counts))
     while True:
         try:
             return attempt(row)
         except CapTooLow:
-            row = replace(row, cap=min(row.hard_cap, 10 * row.cap))
+            row = replace(row, cap=row.higher_cap)
+
+
+def _pool_after(row: Row, pilot: Pool | None) -> Pool:
+    """An empty one. What a pilot has learnt is kept."""
+    learnt = pilot.course if pilot is not None and pilot.plan.proposal == "learnt" else None
+    return Pool(row, plan_from(row, pilot), learnt)
 
 
 def _fill(row: Row, pilot: Pool | None) -> Pool:
-    target, budget, pool = row.options.ess, row.options.row_budget, Pool(row, plan_from(row, pilot))
+    target, budget, pool = row.options.ess, row.options.row_budget, _pool_after(row, pilot)
     efficiency = 1.0 if pilot is None else _promised_efficiency(pilot, pool.plan)
     size, review, probed = 0.95 * target / efficiency, _FLATTERED * target / efficiency, False
     if pilot is not None and pilot.is_far_out:
@@ -80,7 +83,7 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
     while True:
         grow(pool, max(size, 64), target, pilot)
         done = pool.counts.simulations
-        if pool.ess >= target or pool.trimmed or pool.will_do:
+        if pool.ess >= target or pool.will_do:
             return pool
         if _is_wild(row, pool):
             pool.temper(target / 2)
@@ -92,10 +95,12 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
         if pilot is not None and done > review and pool.ess < target / _FLATTERED:
             # A rival must promise to beat even the best case for carrying on, in which one heavy weight is to
             # blame and the ESS grows as the square of the work.
-            rival, review = race(row, min(done / 16, 8 * target), besides=pool.plan), _FLATTERED * done
+            rival, review = learnt_instead(row, pool), _FLATTERED * done
             rest = pool.counts.cost * (math.sqrt(target / max(pool.ess, 1)) - 1)
-            if value(rival) * rest > (3 if pool.plan.blind_lead else 1) * target:
-                pool, pilot = Pool(row, plan_from(row, rival)), rival
+            if rival is None and pool.plan.proposal != "learnt":
+                rival = race(row, min(done / 16, 8 * target), besides=pool.plan)
+            if rival is not None and (rival.plan.proposal == "learnt" or value(rival) * rest > target):
+                pool, pilot = _pool_after(row, rival), rival
                 size = target * rival.counts.simulations / rival.ess
                 continue
         size = min(done, done * (1.05 * (target / max(pool.ess, 1e-9) - 1) + 0.02))
@@ -120,7 +125,7 @@ def _probe(row: Row, pool: Pool) -> bool:
     """With no match yet, ask the guide whether there can be one, and how long finding enough would take."""
     failures.refuse_if_unreachable(row, pool)
     guided = replace(row.options, proposal="guided")
-    probe = Row(row.simulator, row.interval, row.source, row.streams, guided, row.cap // (3 * CAP_MARGIN))
+    probe = Row(row.simulator, row.interval, row.source, row.streams, guided, row.longest_path)
     gain = COUPLING_GAIN**2 if pool.plan != Plan("blind") else 3
     if gain * pilot_row(probe, 0).blind_efficiency * row.options.row_budget < row.options.ess:
         raise failures.over_budget(row, pool)

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmc.particles import failures
+from jaxsmc.particles.filtered_course import FilteredCourse, learning_cost
 from jaxsmc.particles.growing import grow
 from jaxsmc.particles.pool import Pool
 from jaxsmc.particles.row import PATIENCE, CapTooLow, Row
 from jaxsmc.simulation.costs import Plan, best_repeats, simulation_cost, table_cost
+from jaxsmc.simulation.course import Course
 
 COUPLING_GAIN = 50  # a generous guess at what coupling with steering gains over blind simulation
 HOPELESS_SIZE = 200_000  # simulations without one match
@@ -17,7 +19,8 @@ HOPELESS_SIZE = 200_000  # simulations without one match
 GOOD_EFFICIENCY, _FINE_EFFICIENCY = 0.03, 0.15
 _LEAST_PILOT_ESS, _RANKING_ESS, _TRUSTED_ESS = 10, 8, 40  # to accept a guide; to drop laggards; to end a race
 _LAGGARD = 4  # times worse than the leader
-_BLIND_LEADS = (0.5, 0.75)
+_COMPILING = 2.0  # modelled seconds, that one row must repay of compiling the learnt filter
+_LEARNT_PILOT = 64  # candidates
 _BOLD, _TIMID = 0.02, 8.0  # cautions
 _WORTH_SCREENING = 0.6  # the share of candidates that are promising, below which a screen pays
 
@@ -33,7 +36,7 @@ def _blind_value(pool: Pool) -> float:
 
 
 def _may_flatter(pool: Pool) -> bool:
-    return pool.plan.guided and not pool.plan.blind_lead and pool.ess < _FINE_EFFICIENCY * pool.counts.simulations
+    return pool.plan.guided and pool.ess < _FINE_EFFICIENCY * pool.counts.simulations
 
 
 def _scores(pools: list[Pool]) -> list[float]:
@@ -55,8 +58,14 @@ def _same_paths(plan: Plan, other: Plan | None) -> bool:
     return other is not None and replace(plan, repeats=other.repeats, screened=other.screened) == other
 
 
-def _with_lead(lead: float) -> Plan:
-    return Plan("guided", repeats=6, blind_lead=lead, screened=True)
+def repays_learning(row: Row, pool: Pool) -> bool:
+    """Whether finishing this pool would cost far more than learning a filter for the row."""
+    rest = pool.counts.cost * ((row.least_ess or row.options.ess) / max(pool.ess, 1) - 1)
+    least = 0 if row.has_learnt else _COMPILING
+    if pool.plan.proposal == "learnt" or not row.source.varies or row.options.proposal != "auto" or rest < least:
+        return False
+    # Where rare paths have mattered, a middling guide hides more heavy weights than it shows.
+    return rest * (_LAGGARD if row.has_learnt and _may_flatter(pool) and not row.least_ess else 1) > least + learning_cost(row)
 
 
 def best_pilot(row: Row) -> Pool | None:
@@ -64,10 +73,6 @@ def best_pilot(row: Row) -> Pool | None:
     if not row.options.may_guide:
         return None
     size = max(128, row.options.ess // 8)
-    if row.usual_lead and row.source.varies:
-        grow(pilot := Pool(row, _with_lead(round(row.usual_lead, 2))), 8 * size)
-        if pilot.ess >= _RANKING_ESS / 2:
-            return pilot
     pilot = Pool(row, Plan("guided", screened=row.source.varies))
     grow(pilot, size, enough=size / 5)
     if pilot.is_far_out and (row.after_wild or pilot.ess < _RANKING_ESS):
@@ -76,10 +81,24 @@ def best_pilot(row: Row) -> Pool | None:
         # With nothing hidden this is usually bad luck, and a race may have to compile more kernels.
         grow(pilot, 3 * size)
     is_poor = pilot.ess < max(_LEAST_PILOT_ESS, GOOD_EFFICIENCY * pilot.counts.simulations)
-    if is_poor or (row.doubt_guide and _may_flatter(pilot)):
+    if is_poor:
         failures.refuse_if_unreachable(row, pilot)
+    if is_poor and not (row.has_learnt and repays_learning(row, pilot)):
         pilot = race(row, 4 * size)
+    if _may_flatter(pilot) or is_poor:
+        return learnt_instead(row, pilot) or pilot
     return pilot
+
+
+def learnt_instead(row: Row, pool: Pool) -> Pool | None:
+    """A pilot of the learnt filter, if it is worth trying and does better."""
+    if not repays_learning(row, pool):
+        return None
+    course = FilteredCourse(row)
+    learnt = Pool(row, Plan("learnt", repeats=course.repeats), course)
+    grow(learnt, course.repeats * _LEARNT_PILOT)
+    scores = _scores([learnt, pool])
+    return learnt if scores[0] > scores[1] else None
 
 
 def plan_from(row: Row, pilot: Pool | None) -> Plan:
@@ -89,11 +108,9 @@ def plan_from(row: Row, pilot: Pool | None) -> Plan:
         return pilot.plan
     if row.options.proposal == "auto" and _blind_value(pilot) > value(pilot):
         return Plan("blind")
-    if pilot.plan.blind_lead:
-        return pilot.plan
     system, counts = row.simulator.system, pilot.counts
     simulation = simulation_cost(system, pilot.plan, counts.useful_steps / counts.simulations)
-    assert pilot.course.grid is not None
+    assert isinstance(pilot.course, Course) and pilot.course.grid is not None
     repeats = best_repeats(pilot.ess / counts.simulations, table_cost(system, int(pilot.course.grid.cells)), simulation)
     return replace(pilot.plan, repeats=repeats, screened=pilot.promising_share < _WORTH_SCREENING)
 
@@ -101,12 +118,7 @@ def plan_from(row: Row, pilot: Pool | None) -> Plan:
 def race(row: Row, size: float, besides: Plan | None = None) -> Pool:
     """Pilot several plans at doubling sizes, dropping the laggards, until the leader can be believed."""
     usual, plain = Plan("guided", repeats=4, screened=row.source.varies), row.simulator.system.network.is_plain
-    leads = list(map(_with_lead, _BLIND_LEADS))
-    plans = [
-        usual,
-        replace(usual, caution=_BOLD),
-        *(leads if row.source.varies and plain else [replace(usual, caution=_TIMID)]),
-    ]
+    plans = [usual, replace(usual, caution=_BOLD), replace(usual, caution=_TIMID)]
     unguided = [Plan("blind"), *([Plan("steered", coupled=row.speed is not None)] if plain else [])]
     pools = [Pool(row, plan) for plan in plans if not _same_paths(plan, besides)]
     reserves = [plan for plan in unguided if row.options.proposal == "auto" and not _same_paths(plan, besides)]
@@ -120,12 +132,14 @@ def race(row: Row, size: float, besides: Plan | None = None) -> Pool:
             continue
         if leader.ess >= _TRUSTED_ESS or (leader.ess and size >= 16 * max(row.options.ess, 250)):
             return leader
+        if leader.ess and repays_learning(row, leader):
+            return leader
         if leader.ess >= _RANKING_ESS:
             pools = [pool for pool, score in zip(pools, scores) if score > max(scores) / _LAGGARD]
         elif not leader.ess and (sum(pool.counts.cost for pool in pools) > PATIENCE or size > HOPELESS_SIZE):
             if besides is not None:
                 return leader
-            if row.cap < row.hard_cap and any(50 * pool.counts.capped > size for pool in pools):
+            if row.cap < row.higher_cap and any(50 * pool.counts.capped > size for pool in pools):
                 raise CapTooLow
             raise failures.unmatched(row)
         size *= 2

@@ -4,11 +4,11 @@ import math
 
 from jaxsmc.particles import failures
 from jaxsmc.particles.pool import Pool
-from jaxsmc.particles.row import CAP_MARGIN, PATIENCE, CapTooLow, Row
+from jaxsmc.particles.row import PATIENCE, CapTooLow, Row
 from jaxsmc.simulation.costs import simulation_cost
+from jaxsmc.simulation.event_cap import is_tight
 
 _LARGEST_BATCH, _LONGEST_BATCH = 1 << 18, 0.5  # candidates; modelled seconds
-_DEAR_ROW = 1.3  # modelled seconds, after which a few freak weights may be trimmed
 _NEAR_ENOUGH = 0.9  # of the simulations asked for; a last small batch is not worth its call
 
 
@@ -22,14 +22,7 @@ def grow(pool: Pool, simulations: float, enough: float = math.inf, pilot: Pool |
         pool.add(row.streams, _batch_size(pool, min(goal - pool.counts.simulations, left), pilot))
         row.on_batch()
         _check_cap(row, pool)
-        # One freak weight can hold a dear row back for as long again as the whole fit.
-        dear = pilot is not None and pool.plan.guided and pool.counts.cost > _DEAR_ROW and pool.ess < enough
-        if (
-            (dear and pool.trim(enough))
-            or pool.counts.simulations > _NEAR_ENOUGH * goal
-            or pool.ess >= enough
-            or (enough < math.inf and pool.will_do)
-        ):
+        if pool.counts.simulations > _NEAR_ENOUGH * goal or pool.ess >= enough or (enough < math.inf and pool.will_do):
             break
 
 
@@ -42,15 +35,15 @@ def _batch_size(pool: Pool, simulations: float, pilot: Pool | None) -> int:
         # Until the cost is known, suppose that every path is the longest so far, or runs to the cap.
         each = simulation_cost(row.simulator.system, plan, row.longest_path or row.cap)
         wanted = min(simulations, max(32, _LONGEST_BATCH / each)) / plan.repeats
-        if pilot is not None and plan.screened and not plan.blind_lead:
+        if pilot is not None and plan.screened:
             wanted /= max(pilot.promising_share, 0.1)
     return min(_LARGEST_BATCH // plan.repeats, math.ceil(wanted))
 
 
 def _check_cap(row: Row, pool: Pool) -> None:
-    if pool.counts.capped and (CAP_MARGIN * pool.longest_path > row.cap or not pool.ess):
+    if pool.counts.capped and (is_tight(row.cap, pool.longest_path) or not pool.ess):
         hopeless = not pool.ess and 2 * pool.counts.capped > pool.counts.simulations
-        if row.cap < row.hard_cap and (pool.ess or hopeless):
+        if row.cap < row.higher_cap and (pool.ess or hopeless):
             raise CapTooLow
         if hopeless and pool.counts.cost > PATIENCE:
             raise failures.unmatched(row)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsmc.ensembles.path_sharing import LEAST_PLACES, block_for
 from jaxsmc.particles.candidates import Cloud
+from jaxsmc.particles.filtered_course import FilteredCourse
 from jaxsmc.particles.row import Row
 from jaxsmc.problem.intervals import can_share
 from jaxsmc.runtime.random_streams import Streams
@@ -11,10 +12,9 @@ from jaxsmc.runtime.workers import Arrays, join
 from jaxsmc.simulation.costs import Plan
 from jaxsmc.simulation.course import Course
 from jaxsmc.simulation.simulator import Counts
-from jaxsmc.weights import effective_size, flatten_weights, log_sum, normalise, systematic_counts
+from jaxsmc.weights import flatten_weights, log_sum, normalise, systematic_counts
 
 _ROOM = 8  # particles kept for each unit of ESS asked for
-_MOST_TRIMMED, _LARGEST_TRIM = 20, 0.3  # particles; share of the total weight
 _NEGLIGIBLE = 1e-2  # of the mean weight
 _FAR_OUT = -200.0  # a row's log likelihood
 
@@ -26,15 +26,14 @@ class Pool:
     each path once.
     """
 
-    def __init__(self, row: Row, plan: Plan) -> None:
+    def __init__(self, row: Row, plan: Plan, course: Course | FilteredCourse | None = None) -> None:
         self.row, self.simulator, self.plan, self.room = row, row.simulator, plan, _ROOM * row.options.ess
         shares = plan.guided and can_share(row.simulator.system, row.interval)
         block = shares * max(LEAST_PLACES, block_for(row.options.ess))
-        self.course = Course(row.simulator, row.interval, plan, row.typical, row.cap, block, row.tuner)
+        self.course = course or Course(row.simulator, row.interval, plan, row.typical, row.cap, block, row.tuner)
         self.candidates, self.counts = 0, Counts()
         self.promising_share = 1.0  # the ESS of the linear noise likelihoods, per candidate
         self._log_total = self._log_squares = self._log_blind_squares = -np.inf
-        self.trimmed = 0.0  # the share of the weight that `trim` removed
         self.tempered = False
         self.longest_path = 0  # the most events in a path that matters
         self._columns: dict[str, np.ndarray] = {}
@@ -73,19 +72,6 @@ class Pool:
         """Flatten the weights until they have this ESS, so that a wild row leaves a cloud to go on with."""
         self._columns["log_weights"], self.tempered = flatten_weights(self._columns["log_weights"], ess), True
 
-    def trim(self, ess: float) -> bool:
-        """Cut the few heaviest weights down to the next, if that gives this ESS and loses little. Say if it did."""
-        if self.course.block or len(self._columns.get("log_weights", ())) <= ess + _MOST_TRIMMED:
-            return False
-        log_weights = self._columns["log_weights"]
-        trimmed = np.minimum(log_weights, np.partition(log_weights, -_MOST_TRIMMED - 1)[-_MOST_TRIMMED - 1])
-        lost = float(-np.expm1(log_sum(trimmed) - log_sum(log_weights)))
-        if lost > _LARGEST_TRIM or effective_size(trimmed) < ess:
-            return False
-        self._columns["log_weights"], self.trimmed = trimmed, lost
-        self._log_squares = 2 * self._log_total - np.log(effective_size(trimmed))
-        return True
-
     def cloud(self) -> Cloud:
         return Cloud(self._columns["values"], self._columns["states"], self._columns["log_weights"])
 
@@ -120,7 +106,7 @@ class Pool:
         self._log_total = np.logaddexp(self._log_total, peak + np.log(weights.sum()))
         self._log_squares = np.logaddexp(self._log_squares, 2 * peak + np.log(np.square(weights).sum()))
         longest = own["events"][log_weights > self.log_likelihood + np.log(_NEGLIGIBLE)].max(initial=0)
-        self.longest_path = max(self.longest_path, int(longest / (1 - self.plan.blind_lead)))
+        self.longest_path = max(self.longest_path, int(longest))
         if self.row.tuner and "scores" in own:
             self.row.tuner.learn(log_weights, own["scores"])
 

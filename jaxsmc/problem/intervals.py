@@ -33,6 +33,7 @@ class Interval:
     # Where events fall within it: the unobserved legs that come first. `duration` and `fixed` are then the last leg's.
     earlier: tuple["Interval", ...] = ()
     ends_in_event: bool = False
+    is_stage: bool = False  # whether it is only the earlier part of a leg
     copies: int = 1  # of a snapshot
     burns_in: bool = False  # whether the first leg only leads to the stationary law, so that counters restart after it
 

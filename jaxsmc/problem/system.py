@@ -9,7 +9,8 @@ import numpy as np
 from jaxsmc.kernels.network import Network
 from jaxsmc.models.evaluation import evaluate, evaluate_each
 from jaxsmc.models.events import Event
-from jaxsmc.models.expressions import Expression
+from jaxsmc.models.expressions import TIME, Expression, interpolated_column
+from jaxsmc.models.lowering import slope_name
 from jaxsmc.models.observations import Counter, Observation
 from jaxsmc.models.random_rates import RandomRate, state_values
 from jaxsmc.models.reactions import Reaction
@@ -45,6 +46,12 @@ class System:
         parts = [np.broadcast_to(evaluate(tree, names), fixed.shape[:-1])[..., None] for tree in self.hoisted.values()]
         with np.errstate(over="ignore"):
             return np.concatenate([fixed, *parts], axis=-1).astype(dtype)
+
+    def later(self, fixed: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        """The fixed values [moment, name] so long into their leg."""
+        names = dict(zip(self.fixed, fixed))
+        slopes = [names[slope_name(one)] if (one := interpolated_column(name)) else name == TIME for name in names]
+        return fixed + np.outer(elapsed, slopes)
 
     @functools.cached_property
     def jumps(self) -> np.ndarray:

@@ -1,11 +1,28 @@
 """One-step-ahead predictive checks."""
 
+import functools
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
+
+from scipy import special
 
 from jaxsmc.results import tables
 
 _SURPRISE = 0.01
+_SHORTEST_RUN = 4
+
+
+def _side(row: dict[str, Any]) -> int:
+    return int(row["observed"] > row["q500"]) - int(row["observed"] < row["q500"])
+
+
+def _run_chance(p_values: list[float]) -> float:
+    """Of a run so long, or so long and so far out, at a given cell. Each side has a chance of at most a half."""
+    by_length = 0.5 ** len(p_values)
+    both = max(by_length * float(special.chdtrc(2 * len(p_values), -2 * sum(map(math.log, p_values)))), 1e-300)
+    return 2 * min(by_length, both * (1 - math.log(both)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,19 +36,49 @@ class Checks:
         """The cells with a tail probability under 1%, worst first."""
         return sorted((row for row in self.rows if row["p_value"] < _SURPRISE), key=lambda row: row["p_value"])
 
+    @functools.cached_property
+    def runs(self) -> list[dict[str, Any]]:
+        """Stretches of one column that keep to one side of their predictions, worst first.
+
+        Chance gives such a run, anywhere in the table, under 1% of the time.
+        """
+        found, by_column = [], sorted(self.rows, key=lambda row: (row["series"], row["column"]))
+        for (series, column, side), group in itertools.groupby(
+            by_column, lambda row: (row["series"], row["column"], _side(row))
+        ):
+            cells = list(group)
+            chance = len(self.rows) * _run_chance([one["p_value"] for one in cells])
+            if side and len(cells) >= _SHORTEST_RUN and chance < _SURPRISE:
+                where = {"series": series, "column": column, "first_row": cells[0]["row"], "last_row": cells[-1]["row"]}
+                found.append({**where, "side": "above" if side > 0 else "below", "p_value": chance})
+        return sorted(found, key=lambda run: run["p_value"])
+
+    @property
+    def passed(self) -> bool:
+        """False if there is a run, or more surprises than chance would give 1% of the time."""
+        count = len(self.surprises)
+        return not self.runs and (not count or special.bdtrc(count - 1, len(self.rows), _SURPRISE) >= _SURPRISE)
+
     def _verdict(self) -> str:
+        runs = (
+            f" There {'is a run' if len(self.runs) == 1 else f'are {len(self.runs)} runs'} on one side of the "
+            "predictions, which shows something that the model lacks."
+        )
         return (
             f"{len(self.surprises)} of {len(self.rows)} observations lie outside their 99% prediction interval; "
-            f"by chance, up to about {_SURPRISE * len(self.rows):.1f} would."
+            f"by chance, up to about {_SURPRISE * len(self.rows):.1f} would.{runs * bool(self.runs)}"
         )
 
-    def _table(self) -> tuple[list[str], list[list[Any]]]:
-        header = ["column", "row", "time", "observed", "q050", "q500", "q950", "p_value"]
-        header += ["series"] if any(row["series"] for row in self.rows) else []
-        return header, [[row[name] for name in header] for row in self.surprises]
+    def _tables(self) -> list[tuple[list[str], list[list[Any]]]]:
+        series = ["series"] * any(row["series"] for row in self.rows)
+        parts = (
+            (["column", "row", "time", "observed", "q050", "q500", "q950", "p_value", *series], self.surprises),
+            (["column", "first_row", "last_row", "side", "p_value", *series], self.runs),
+        )
+        return [(header, [[row[name] for name in header] for row in rows]) for header, rows in parts if rows]
 
     def __repr__(self) -> str:
-        return self._verdict() + ("\n" + tables.as_text(*self._table()) if self.surprises else "")
+        return "\n".join([self._verdict(), *(tables.as_text(*one) for one in self._tables())])
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._verdict()}</p>" + (tables.as_html(*self._table()) if self.surprises else "")
+        return f"<p>{self._verdict()}</p>" + "".join(tables.as_html(*one) for one in self._tables())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.data.table import Data
-from jaxsmc.errors import InputError, warn_caller
+from jaxsmc.errors import InputError
 from jaxsmc.models.model import Model
 from jaxsmc.models.random_rates import state_values
 from jaxsmc.results import tables
@@ -127,14 +127,14 @@ class Estimate:
 
     @property
     def history_warnings(self) -> list[str]:
-        """An exact fit's row-by-row results come from a rough Liu-West pass, which may have gone astray."""
+        """An exact fit's history of learning comes from a rough Liu-West pass, which may have gone astray."""
         if self.method != "exact" or not self.steps:
             return []
         last, mean, sd = self.steps[-1]["mean"], self.mean, self.sd
         gap, name = max((abs(last[name] - mean[name]) / (sd[name] + 1e-300), name) for name in self.model.parameters)
         return [
-            f"The row-by-row results come from a rough Liu-West pass, which ended {gap:.0f} sd from the exact "
-            f"posterior of {name}. The posterior is unaffected. Use trajectories and plot('fit') instead."
+            f"The history of learning, and `steps`, come from a rough Liu-West pass, which ended {gap:.0f} sd from the "
+            f"exact posterior of {name}. Nothing else rests on it."
         ] * (gap > _ASTRAY)
 
     @property
@@ -193,16 +193,19 @@ class Estimate:
             notes.insert(0, f"INCOMPLETE: this covers the rows up to time {self.steps[-1]['time']:g} only")
         return Summary(rows, notes)
 
+    def filtered(self) -> list[dict[str, np.ndarray]]:
+        """After each row, equally weighted `values` and `states`."""
+        return self.trail
+
     def hidden_states(self, level: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
-        """Each species and random rate at each row, given the rows up to it.
+        """Each species and random rate at each row, given the rows up to it and the posterior's parameters.
 
         Each has the arrays `time`, `series`, `mean`, `low`, `median` and `high`.
         """
         self.require_rows("hidden_states")
-        warn_caller(self.history_warnings)
         if not 0 < level < 1:
             raise InputError("level must be between 0 and 1.")
-        states = state_values(np.stack([then["states"] for then in self.trail]), len(self.model.random))
+        states = state_values(np.stack([then["states"] for then in self.filtered()]), len(self.model.random))
         bands = np.quantile(states, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
         random = [one.name for one in self.model.random]
         where = {name: np.array([step[name] for step in self.steps]) for name in ("time", "series")}

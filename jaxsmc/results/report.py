@@ -61,12 +61,15 @@ def _file_names(sources: Sequence[str]) -> str:
     return ", ".join(list(dict.fromkeys(re.split(r"[/\\]", source)[-1] for source in sources))[:4])
 
 
-def verdict(estimate: Estimate) -> tuple[str, str]:
+def verdict(estimate: Estimate, checks: Checks | None = None) -> tuple[str, str]:
     """A style and a sentence."""
     if not estimate.complete:
         return "bad", "The fit stopped early. These numbers cover only the rows before the one named below."
     if not estimate.reliable:
         return "bad", "Do not use these numbers. The first warning says why, and what to do."
+    if checks is not None and not checks.passed:
+        kind = "approximate" if estimate.approximate else "exact for the model"
+        return "warning", f"This posterior is {kind}, but the model does not fit the data. See the one-step checks."
     if estimate.approximate:
         return "warning", "This posterior is approximate. No diagnostic speaks against it, but it may be biased."
     return (
@@ -82,7 +85,7 @@ def report(estimate: Estimate, fit: Figure | str, paths: Figure | str | None, ch
         [f"paths that {what}", estimate.counts[name]]
         for name, what in (("capped", "met the event cap"), ("overflowed", "overflowed"))
     ]
-    style, sentence = verdict(estimate)
+    style, sentence = verdict(estimate, checks)
     parts = [
         f'<p class="{style}"><b>{sentence}</b></p>',
         *(f'<p class="warning">{html.escape(text)}</p>' for text in estimate.warnings),
@@ -92,13 +95,13 @@ def report(estimate: Estimate, fit: Figure | str, paths: Figure | str | None, ch
     if paths is not None:
         parts.append(_section("Hidden paths", "What went on, given all the data.", paths))
     if checks is not None:
-        doubts = "".join(f'<p class="warning">{html.escape(text)}</p>' for text in estimate.history_warnings)
-        parts.append(f"<h2>One-step checks</h2>{doubts}{checks._repr_html_()}")
+        parts.append(f"<h2>One-step checks</h2>{checks._repr_html_()}")
+    has_history = checks is not None and not estimate.history_warnings
     sections = [
         (bool(estimate.model.each), "series", "Each series", "Its own values, drawn towards the population's."),
         (True, "marginals", "Posterior against prior", "A posterior that follows its prior has learnt little."),
         (len(estimate.model.parameters) > 1, "pairs", "Pairs", "A ridge means that only a combination is identified."),
-        (checks is not None, "history", "Learning", "The mean ± 2 sd after each row. A jump marks a surprising row."),
+        (has_history, "history", "Learning", "The mean ± 2 sd after each row. A jump marks a surprising row."),
     ]
     parts += [_section(heading, note, plots.PLOTS[kind](estimate)) for shown, kind, heading, note in sections if shown]
     parts += [

@@ -7,6 +7,7 @@ from jaxsmc.particles.candidates import Cloud
 from jaxsmc.problem.binding import Problem
 from jaxsmc.samplers.liu_west import Sweep
 from jaxsmc.simulation import faults
+from jaxsmc.simulation.event_cap import is_tight
 from jaxsmc.simulation.simulator import Counts
 from jaxsmc.weights import moments, normalise
 
@@ -52,7 +53,7 @@ def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
     close = [
         index
         for index, step in enumerate(sweep.steps)
-        if step["capped"] and 4 * step["longest_path"] > step["event_cap"]
+        if step["capped"] and is_tight(step["event_cap"], step["longest_path"])
     ]
     found = []
     if close:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.errors import FitError
+from jaxsmc.likelihoods.filter_effort import effort_from_plain
 from jaxsmc.likelihoods.interface import Effort, Likelihood, Screen, Typical
 from jaxsmc.particles.mixture import Mixture
 from jaxsmc.problem.priors import JointPrior
@@ -26,8 +27,8 @@ from jaxsmc.weights import flatten_weights, log_sum, normalise, resample, system
 _PROPOSAL_EFFICIENCY = 0.65
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 _MOST_BEYOND = 12
-_TYPICAL = 10  # vectors to tune the likelihood at
-_LONGEST_ROUND = 16.0  # modelled seconds, so that checkpoints come often enough
+_TYPICAL, _AROUND = 10, 160  # vectors to tune the likelihood at; and to learn its proposal from
+_LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 _QUICK_ROUND = 2.0  # modelled seconds
 _LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
 _UNMOVED_SHARE = 0.15  # left to the sources when a trend has moved the first
@@ -80,7 +81,7 @@ class ExactState:
         rebuilt: dict[str, Any] = {
             "sources": [Mixture.from_plain(one) for one in plain["sources"]],
             "proposal": plain["proposal"] and Mixture.from_plain(plain["proposal"]),
-            "effort": plain["effort"] and Effort(**plain["effort"]),
+            "effort": plain["effort"] and effort_from_plain(plain["effort"]),
             "draws": Draws.from_plain(plain["draws"]),
         }
         return cls(**(plain | rebuilt))
@@ -125,18 +126,18 @@ class ExactMethod:
         by_ess = (self.goal(state) - state.draws.ess) / (state.efficiency or self.expected_efficiency(state))
         return max(by_ess, _FEWEST_BLOCKS * state.effort.block - state.estimates, 0)
 
-    def predicted_cost(self, state: ExactState) -> float:
-        """Of all the rounds, done and to come, in modelled seconds."""
+    def estimate_cost(self, state: ExactState) -> float:
+        """Of one estimate, with the screening of the draws that get none."""
         assert state.effort is not None
-        screening = self._screen_cost(state) * max(len(state.draws), 2) / max(state.estimates, 1)
-        return state.spent + (state.effort.cost + screening) * self.estimates_left(state)
+        return state.effort.cost + self._screen_cost(state) * max(len(state.draws), 2) / max(state.estimates, 1)
 
-    def is_affordable(self, state: ExactState) -> bool:
-        """Before the first round, whether the forecast is within the budget. After it, there is half as much again."""
-        assert state.effort is not None
-        if not state.draws.sizes:
-            return not state.effort.settled or self.predicted_cost(state) <= self.budget
-        return state.spent < 1.5 * self.budget and self.predicted_cost(state) < 6 * self.budget
+    def predicted_cost(self, state: ExactState) -> float:
+        """Of all the work, done and to come, in modelled seconds."""
+        return state.spent + self.estimate_cost(state) * self.estimates_left(state)
+
+    def price(self, state: ExactState) -> float:
+        """Of each further unit of ESS."""
+        return self.estimate_cost(state) / (state.efficiency or self.expected_efficiency(state))
 
     def tune(self, state: ExactState) -> None:
         streams, proposal = self.streams.child("pilot", state.pilots), self._proposal(state)
@@ -148,11 +149,24 @@ class ExactMethod:
             points = points[np.argsort(-proposal.log_density(points))[: int(1.5 * _TYPICAL)]]
             points = points[np.argsort(streams.uniform(len(points)))[:_TYPICAL]]
         log_ratios = self.prior.log_density_free(points) - proposal.log_density(points)
-        typical = Typical(self.prior.scale.from_free(points), log_ratios)
+        typical = Typical(self.prior.scale.from_free(points), log_ratios, self._around(state, streams))
         state.effort = self.likelihood.tune(
             state.effort, streams, typical, self.budget * _PROPOSAL_EFFICIENCY / self.ess
         )
+        if state.effort.supersedes and state.draws.sizes:
+            self._drop_draws(state)
         state.pilots, state.tuned_at, state.efficiency = state.pilots + 1, state.estimates, None
+
+    def _around(self, state: ExactState, streams: Streams) -> np.ndarray:
+        """Without the proposal's far tails."""
+        proposal = self._proposal(state)
+        points = proposal.sample(streams, _AROUND)
+        heights = proposal.log_density(points)
+        return np.asarray(self.prior.scale.from_free(points[heights >= np.quantile(heights, 0.15)]))
+
+    def _drop_draws(self, state: ExactState) -> None:
+        state.proposal, state.draws, state.efficiency = state.draws.refit() or state.proposal, Draws(), None
+        state.restarts, state.tuned_at, state.adapted_at = state.restarts + 1, 0, 0
 
     def _proposal(self, state: ExactState) -> Mixture:
         return state.proposal or Mixture.blend(state.sources, state.shares)
@@ -195,7 +209,8 @@ class ExactMethod:
         # Cheap rounds double the draws. Dear ones add less, as one heavy weight can make the rest seem far longer.
         growth = np.clip(_QUICK_ROUND / effort.cost, state.estimates / 3, state.estimates)
         wanted = min(max(growth, least, self.ess / 4), max(1.03 * self.estimates_left(state), self.ess / 20))
-        size = effort.block * math.ceil(min(wanted, max(16, _LONGEST_ROUND / effort.cost)) / effort.block)
+        seconds = np.clip(self.budget - state.spent, _LONGEST_ROUND / 3, _LONGEST_ROUND)
+        size = effort.block * math.ceil(min(wanted, max(16, seconds / effort.cost)) / effort.block)
         self._draw(state, self.streams.child("round", 10_000 * state.restarts + len(draws.sizes)), size)
         if not draws.ess:
             return self.review_nothing(state)
@@ -220,12 +235,10 @@ class ExactMethod:
         draws = state.draws
         weights = normalise(draws.log_weights) * draws.columns["doubts"]
         worst = self.prior.scale.from_free(draws.points[np.argsort(-weights)[:_TYPICAL]])
-        typical = Typical(worst, -draws.columns["log_proposals"][np.argsort(-weights)[:_TYPICAL]])
-        state.effort = self.likelihood.tune(
-            state.effort, self.streams.child("restart", state.restarts), typical, math.inf
-        )
-        state.proposal, state.draws, state.efficiency = draws.refit() or state.proposal, Draws(), None
-        state.restarts, state.tuned_at, state.adapted_at = state.restarts + 1, 0, 0
+        streams, log_ratios = self.streams.child("restart", state.restarts), -draws.columns["log_proposals"]
+        typical = Typical(worst, log_ratios[np.argsort(-weights)[:_TYPICAL]], self._around(state, streams))
+        state.effort = self.likelihood.tune(state.effort, streams, typical, math.inf)
+        self._drop_draws(state)
 
     def review_nothing(self, state: ExactState) -> None:
         if len(state.draws) > 3 * self.ess:

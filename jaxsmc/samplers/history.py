@@ -25,14 +25,12 @@ _MOST_TRIES = 5  # at one row, before making do
 _NOTHING_SIMULATED = {
     "simulations": 0,
     "events": 0,
-    "blind_lead": 0.0,
     "coupled": False,
     "steering": None,
     "capped": 0,
     "event_cap": limits.DEFAULT_MAX_EVENTS // 100,
     "longest_path": 0,
     "parents": None,
-    "trimmed": 0.0,
     "tempered": False,
     "cost": 0.0,
 }

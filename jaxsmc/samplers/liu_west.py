@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsmc.particles.assimilation import assimilate, assimilate_by_habit
 from jaxsmc.particles.candidates import Cloud, CloudSource, PriorSource, Source
-from jaxsmc.particles.choosing import GOOD_EFFICIENCY
 from jaxsmc.particles.jitter import default_smoothing
 from jaxsmc.particles.pool import Pool
 from jaxsmc.particles.row import Row
@@ -29,6 +28,7 @@ _LIGHT_ESS, _LIGHT_ESS_EACH, _LEAST_LIGHT_ESS = 200, 70, 40
 _CHEAP_PASS = 0.4  # modelled seconds that may go on a higher ESS, since the row-by-row results rest on it
 _AMPLE_SIMULATIONS = 3000  # at a row, beyond which neither that nor more unknowns get more
 _HABIT_ROWS = 3
+_RETIRED = {"blind_lead": 0.0, "trimmed": 0.0}  # fields of a step that programs may read, and old runs may have set
 # Errors in the cloud's shape and hidden state also reach the means; over seeds they about double the spread.
 _UNMODELLED_ERROR = 2
 
@@ -66,6 +66,7 @@ class Sweep:
             {
                 "time": interval.time,
                 "series": interval.series,
+                **_RETIRED,
                 **details,
                 "mean": dict(zip(quantities, mean.tolist())),
                 "sd": dict(zip(quantities, np.sqrt(np.diag(covariance)).tolist())),
@@ -135,7 +136,7 @@ def _light_pool(problem: Problem, options: Options, steps: list[dict[str, Any]],
 def _habit(steps: list[dict[str, Any]]) -> tuple[Plan, float] | None:
     """The plan and efficiency of the last rows, if they were alike and plain. The first starts from the prior."""
     last = steps[1:][-_HABIT_ROWS:]
-    plans = {(one["proposal"], one["blind_lead"] or one["coupled"] or one.get("tempered", False)) for one in last}
+    plans = {(one["proposal"], one["coupled"] or one.get("tempered", False)) for one in last}
     if plans not in ({("guided", False)}, {("blind", False)}):
         return None
     return Plan(last[0]["proposal"]), float(np.median([one["ess"] / one["simulations"] for one in last]))
@@ -162,10 +163,6 @@ def _row(
         smoothing = options.smoothing or default_smoothing(options.ess, len(problem.system.varying))
         source = CloudSource(problem, interval, sweep.cloud, smoothing)
     last: dict[str, Any] = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
-    recent = sweep.steps[-_HABIT_ROWS:]
-    leads = [step["blind_lead"] for step in recent]
-    # Where leads do well the guide may do better, so they become a habit only in hard rows.
-    hard = sum(step["ess"] for step in recent) < GOOD_EFFICIENCY * sum(step["simulations"] for step in recent)
     tuner = Tuner(*(last["steering"] or (options.steering.strength, options.steering.power)))
     return Row(
         simulator,
@@ -176,8 +173,7 @@ def _row(
         last["longest_path"],
         speed=problem.speed if options.coupling else None,
         tuner=tuner if options.steering.tune else None,
-        doubt_guide=any(leads),
-        usual_lead=float(np.mean(leads)) if len(leads) == _HABIT_ROWS and all(leads) and hard else 0.0,
+        has_learnt=any(step["proposal"] == "learnt" for step in sweep.steps),
         after_wild=any(step.get("tempered") for step in sweep.steps),
         on_batch=on_batch,
     )
@@ -190,7 +186,6 @@ def _details(pool: Pool, spent: Counts) -> dict[str, Any]:
         "simulations": spent.simulations,
         "events": spent.events,
         "proposal": pool.plan.proposal,
-        "blind_lead": pool.plan.blind_lead,
         "coupled": pool.plan.coupled,
         "steering": [tuner.strength, tuner.power] if pool.plan.proposal == "steered" else None,
         "log_likelihood": pool.log_likelihood,
@@ -198,7 +193,6 @@ def _details(pool: Pool, spent: Counts) -> dict[str, Any]:
         "event_cap": pool.row.cap,
         "longest_path": pool.longest_path,
         "parents": pool.parent_size,
-        "trimmed": pool.trimmed,
         "tempered": pool.tempered,
         "candidates": pool.candidates,
         "cost": pool.counts.cost,

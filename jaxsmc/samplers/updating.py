@@ -1,39 +1,43 @@
 """Carrying exact draws on through new rows."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from jaxsmc.likelihoods.filter_runs import Schedule, run_filters
+from jaxsmc.filters.runs import run_filters
+from jaxsmc.likelihoods.filter_tuner import FilterTuner
+from jaxsmc.likelihoods.interface import Typical
+from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.particles.candidates import Cloud
-from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.simulation.costs import Plan
-from jaxsmc.simulation.simulator import Simulator
+from jaxsmc.simulation.event_cap import is_tight
+from jaxsmc.weights import normalise, resample
 
-_NOISE = 0.2  # the variance to allow in the new rows' log likelihood
+_NOISE = 0.1  # the variance to aim for in the new rows' log likelihood
+_TYPICAL, _AROUND = 10, 128
 
 
 def reweight(
-    problem: Problem, simulator: Simulator, streams: Streams, cloud: Cloud, steps: list[dict[str, Any]], budget: float
-) -> Cloud:
-    """Multiply each draw's weight by an unbiased likelihood of the new rows, from its hidden state.
+    filters: ParticleFilters, streams: Streams, cloud: Cloud, budget: float
+) -> tuple[Cloud, np.ndarray] | None:
+    """Each draw's weight times an unbiased likelihood of the new rows, from its hidden state; and their doubts.
 
-    `steps` is Liu-West's account of those rows. Over the budget, every weight is left at zero.
+    The filters' problem holds only those rows. None if it would pass the budget, or the filters fail their check.
     """
-    simulations, ess, events, costs = (
-        np.array([step[name] for step in steps]) for name in ("simulations", "ess", "events", "cost")
-    )
-    particles = np.clip(len(steps) * simulations / ess / _NOISE, 16, 4096).astype(int)
     alive = np.flatnonzero(cloud.log_weights > -np.inf)
-    log_weights, states = np.full(len(cloud.values), -np.inf), cloud.states.copy()
-    if len(alive) * particles @ (costs / simulations) <= budget:
-        used = {step["proposal"] for step in steps}
-        plan = Plan(next(one for one in ("guided", "steered", "blind") if one in used))
-        legs = [one.legs for one in problem.intervals[-len(steps) :]]
-        particles, lengths = (np.repeat(one, list(map(len, legs))) for one in (particles, events / simulations))
-        schedule = Schedule(plan, particles, max(step["event_cap"] for step in steps), lengths)
-        new_legs = [leg for part in legs for leg in part]
-        found = run_filters(new_legs, simulator, schedule, streams, cloud.values[alive], cloud.states[alive])
-        log_weights[alive], states[alive] = cloud.log_weights[alive] + found.log_likelihoods.sum(axis=1), found.states
-    return Cloud(cloud.values, states, log_weights)
+    some = resample(normalise(cloud.log_weights), _AROUND, streams.uniform())[np.argsort(streams.uniform(_AROUND))]
+    typical = Typical(cloud.values[some[:_TYPICAL]], np.zeros(_TYPICAL), cloud.values[some])
+    tuner = FilterTuner(
+        *(filters.simulator, filters.options, streams, typical, lambda tuned: len(alive) * tuned.allocation.cost),
+        noise=_NOISE,
+        affordable=budget / len(alive),
+        starts=cloud.states[some],
+    )
+    tuned = tuner.tune(filters.first_schedule(typical.values[0], cloud.states[some[0]]))
+    if tuned.missed or tuner.work(tuned) > budget:
+        return None
+    found = run_filters(filters.simulator, tuned.schedule, streams, cloud.values[alive], cloud.states[alive])
+    log_weights, states, doubts = np.full(len(cloud.values), -np.inf), cloud.states.copy(), np.zeros(len(cloud.values))
+    log_weights[alive], states[alive] = cloud.log_weights[alive] + found.log_totals, found.states
+    doubts[alive] = is_tight(tuned.schedule.max_events, found.longest)
+    return replace(cloud, states=states, log_weights=log_weights), doubts

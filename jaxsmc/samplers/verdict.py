@@ -40,17 +40,9 @@ def against_liu_west(problem: Problem, sweep: Sweep) -> list[str]:
             f"the ancestry collapsed to about {step['parents']:.0f} particles at {problem.intervals[index].place}, "
             "which is a surprise to the model (check it)"
         )
-    if sum(step["trimmed"] ** 2 for step in sweep.steps) > _HEAVY_TRIM:
+    if sum(step["trimmed"] ** 2 for step in sweep.steps) > _HEAVY_TRIM:  # in a run from stored format 1 or 2
         found.append("heavy weights were trimmed in too many rows")
     return found
-
-
-def trimmed_weights(sweep: Sweep) -> list[str]:
-    shares = [step["trimmed"] for step in sweep.steps if step["trimmed"]]
-    return [
-        f"In {len(shares)} costly rows a few freak weights were trimmed, losing up to {max(shares, default=0):.0%} "
-        "of a row's weight; `steps` has the details. This adds to Liu-West's bias, so compare seeds."
-    ] * bool(shares)
 
 
 def disagreement(problem: Problem, sweep: Sweep, other: Sweep) -> list[str]:

@@ -18,11 +18,10 @@ _EVENTS_PER_HOLD, _LONGEST_HOLD = 100, 8
 
 @dataclass(frozen=True)
 class Plan:
-    proposal: str  # blind, steered or guided; or in a filter, tilted
+    proposal: str  # blind, steered, guided or learnt; or in a filter, tilted
     coupled: bool = False
     caution: float = 0.5  # how much weaker the guide's pull is, early in the interval
     repeats: int = 1  # simulations for each particle, which share a guide table
-    blind_lead: float = 0.0  # the share of the interval to simulate blind before the guide takes over
     screened: bool = False  # whether particles get simulations in proportion to their linear noise likelihood
 
     @property
@@ -70,7 +69,7 @@ def simulation_cost(system: System, plan: Plan, steps: Any) -> Any:
         step += min(step, 3.5 + 2 * reactions) + fresh * _guiding_cost(system)
     elif plan.coupled or plan.proposal == "steered":
         step *= 1.9
-    elif plan.proposal == "tilted":
+    elif plan.proposal in ("tilted", "learnt"):
         step += 2 + 0.3 * reactions
     return _SECONDS * (200 + step * (steps + 3))
 
@@ -86,6 +85,12 @@ def filter_row_cost(system: System, capacity: int) -> float:
     """Resampling and weighing one row of one call of the filters, however full it is."""
     states = len(system.state_names)
     return _SECONDS * capacity * (100 + (states + 1) * (states + system.network.noise_sources))
+
+
+def learning_cost(system: System) -> float:
+    """For one particle at one leg of a pass."""
+    variables = len(system.state_names) + len(system.observations)
+    return _SECONDS * (600 + 15 * min(variables * (3 + variables / 2 + len(system.varying)), 250))
 
 
 def moments_cost(system: System, rows: int, pieces: int) -> float:

@@ -5,14 +5,14 @@ cut into batches depends on no count of cores.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmc.ensembles import batches
 from jaxsmc.kernels.linear_noise import Grid
-from jaxsmc.problem.intervals import Interval, unseen
+from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Arrays, Task
 from jaxsmc.simulation import faults
@@ -22,8 +22,7 @@ from jaxsmc.simulation.simulator import SMALLEST_SHARE, Counts, Simulator, expec
 from jaxsmc.simulation.supplies import Candidates, Resampling, Slot, Supply
 from jaxsmc.simulation.tuning import Tuner
 
-# As `batches.Allowance`. A blind lead is for rows that are far from Gaussian, so its screen is trusted less.
-_UNSCREENED, _SCREENED, _SCREENED_AFTER_A_LEAD = (1, 1, 1), (1, 0.15, 0.02), (0.8, 0.15, 0.05)
+_UNSCREENED, _SCREENED = (1, 1), (0.15, 0.02)  # as in `batches.Allowance`
 _SHORT_BATCH, _LONG_BATCH = 0.002, 0.02  # modelled seconds
 _FULL_BATCH = 2048  # jobs; with fewer, lanes idle for long behind the last paths
 _ROUNDING = 1.004  # may add so much to the jobs that a screen deals out
@@ -55,12 +54,9 @@ class Course:
     def __post_init__(self) -> None:
         system, plan = self.simulator.system, self.plan
         *self.leads, last = self.interval.legs
-        if plan.blind_lead:
-            self.leads = [replace(last, duration=plan.blind_lead * last.duration, target=unseen(last.target))]
-            last = replace(last, duration=last.duration - self.leads[0].duration, known_start=None)
         self.last, self.events = last, expected_events(system, last, self.typical.values, self.typical.starts)
         self.grid = grid_for(last, system, self.events) if plan.guided else None
-        self.screen = screen_grid(self.events, 1 - plan.blind_lead) if plan.screened else None
+        self.screen = screen_grid(self.events) if plan.screened else None
 
     def advance(self, streams: Streams, candidates: Candidates) -> Harvest:
         def some(_: Streams, slot: Slot) -> Candidates:
@@ -116,7 +112,7 @@ class Course:
             # After a first leg some candidates have no weight, and must get no simulation.
             legs.append(batches.Leg(None, None, *fields, _allowance(1, *_UNSCREENED) if number else None))  # type: ignore[arg-type, call-arg]
         if self.grid is not None:
-            screening = _UNSCREENED if not plan.screened else _SCREENED_AFTER_A_LEAD if plan.blind_lead else _SCREENED
+            screening = _SCREENED if plan.screened else _UNSCREENED
             guidance: Any = self.grid, last.aim, np.float32(plan.caution)
             legs[-1] = legs[-1]._replace(
                 allowance=_allowance(plan.repeats, *screening), screen=self.screen, guidance=guidance

@@ -1,13 +1,14 @@
 """Words for what went wrong in a simulation."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
 from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import TIME, interpolated_column
-from jaxsmc.models.lowering import slope_name
+from jaxsmc.models.expressions import TIME
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.legs import is_about_time
 from jaxsmc.problem.system import FLOAT32_EXACT, STEPS, System
@@ -33,13 +34,6 @@ def _situation(system: System, values: np.ndarray, fixed: np.ndarray, state: np.
     return f"at {_listing(tuple(shown), state)}" + (f", with {parameters}" if parameters else "")
 
 
-def _later(system: System, fixed: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    """The fixed values [moment, name] so long into their leg."""
-    names = dict(zip(system.fixed, fixed))
-    slopes = [names[slope_name(column)] if (column := interpolated_column(name)) else name == TIME for name in names]
-    return fixed + np.outer(elapsed, slopes)
-
-
 def invalid_path(
     status: int, system: System, values: np.ndarray, fixed: np.ndarray, duration: float, state: np.ndarray
 ) -> InputError:
@@ -59,7 +53,7 @@ def invalid_path(
     for one in system.random:
         if not (scale := evaluate(one.scale, system.named(values, fixed, state))) >= 0:
             return InputError(f"[random] {one.name}: its scale is {scale:g} {situation}. Keep it at zero or more.")
-    moments = _later(system, fixed, np.linspace(0, duration, 2001))
+    moments = system.later(fixed, np.linspace(0, duration, 2001))
     rates = system.propensities(values[None], moments, np.tile(state, (len(moments), 1)))
     badness = np.where(np.abs(rates) < 1e38, rates, -np.inf)
     moment, index = np.unravel_index(np.argmin(badness), rates.shape)
@@ -137,6 +131,10 @@ def why_unreachable(system: System, interval: Interval, values: np.ndarray, star
         if milp(nothing, constraints=firings, integrality=nothing + 1, options={"node_limit": 1000}).status != 2:
             return None
     return f"no combination of the reactions leads there from {_listing(system.species, starts[0])}"
+
+
+def missed_mass(places: Sequence[str]) -> str:
+    return f"a wider search found rare paths that the simulations miss, at {', '.join(dict.fromkeys(places))}"
 
 
 def limit_warnings(capped: int, overflowed: int, total: int, consequence: str) -> list[str]:

@@ -79,9 +79,9 @@ def grid_for(interval: Interval, system: System, events: float) -> Grid:
     return _cached_grid(2 ** (round(4 * math.log2(min(max(1, events), 1e7))) / 4), exact, system.network.can_fork)
 
 
-def screen_grid(events: float, share: float = 1.0) -> Grid:
-    """For predicting a row from the last `share` of its interval, which has so many events."""
-    return _cached_even_grid(math.ceil(max(share * _even_cells(max(1, events)), 3)) + 1)
+def screen_grid(events: float) -> Grid:
+    """For predicting a row whose interval has so many events."""
+    return _cached_even_grid(math.ceil(_even_cells(max(1, events))) + 1)
 
 
 def _even_cells(events: float) -> float:
@@ -123,6 +123,10 @@ class Simulator:
     def count(self, counts: Counts) -> None:
         with self._counting:
             self.counts.add(counts)
+
+    def charge(self, cost: float) -> None:
+        """For work other than simulation."""
+        self.count(Counts(cost=cost))
 
     def variant(self, plan: Plan, tallied: bool = False, tuned: bool = False) -> programs.Variant:
         steered = plan.proposal == "steered"
@@ -166,7 +170,7 @@ class Simulator:
             for run in split(len(values), sized.table_capacity, self.workers.width)
         ]
         cost = len(values) * table_cost(self.system, int(grid.cells))
-        self.count(Counts(cost=cost))
+        self.charge(cost)
         found = self.workers.run(programs.predict, sized.variant(Plan("guided")), tasks)
         return found["log_predictive"].astype(float), cost
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from jaxsmc.likelihoods.filter_runs import Schedule, run_filters
 from scipy import stats
 
 from jaxsmc import Model, Steering, fit
 from jaxsmc.kernels import moments
 from jaxsmc.kernels.backend import CPU_LAYOUT
 from jaxsmc.kernels.look_ahead import Ahead
-from jaxsmc.likelihoods.filter_runs import Schedule, run_filters
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.problem.binding import bind, tables_from

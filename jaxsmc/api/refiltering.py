@@ -1,0 +1,112 @@
+"""Going over the data again at a posterior's own draws, for what its last states cannot tell."""
+
+import functools
+import weakref
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmc.errors import FitError
+from jaxsmc.filters import genealogy
+from jaxsmc.filters.runs import run_filters
+from jaxsmc.filters.schedule import SEARCHING
+from jaxsmc.likelihoods import choice
+from jaxsmc.likelihoods.interface import Effort, Typical
+from jaxsmc.likelihoods.master_equation import MasterEquation
+from jaxsmc.likelihoods.moment_filter import LONG_SERIES
+from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.problem.binding import bind
+from jaxsmc.results.estimate import Estimate
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator
+from jaxsmc.weights import normalise, resample
+
+_VECTORS, _STATES_EACH, _TYPICAL = 100, 4, 6
+_FEWEST_PARTICLES, _MOST_PARTICLES = 64, 512
+_TUNED_ESS, _AFFORDABLE = 200, 1.0  # the work that the filter is tuned for; and modelled seconds for one filter
+
+
+def pick(log_weights: np.ndarray, count: int, streams: Streams) -> np.ndarray:
+    chosen = resample(normalise(log_weights), count, streams.uniform())
+    return chosen[np.argsort(streams.uniform(count))]
+
+
+class Refiltering:
+    """The likelihood of a problem with an interval for every row, tuned for the posterior. No user's key affects it."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.options = Options.from_keywords(
+            {**estimate.settings, "likelihood": estimate.likelihood, "ess": _TUNED_ESS}
+        )
+        self.problem = bind(estimate.model, estimate.data, self.options.tolerance, every_row=True)
+        self.values = estimate.values[pick(estimate.log_weights, _VECTORS * _STATES_EACH, Streams(0))]
+
+    @property
+    def known_states(self) -> np.ndarray | None:
+        """[interval, state], if the data leave nothing hidden."""
+        ends, system = [one.known_end for one in self.problem.intervals], self.problem.system
+        hidden = any(one is None for one in ends) or len(system.state_names) > len(system.species)
+        return None if hidden else np.array(ends)
+
+    @functools.cached_property
+    def choice(self) -> choice.Choice:
+        problem, options, probes = self.problem, self.options, self.values[:4]
+        simulator = Simulator(problem.system, Workers(alone=True), options.steering)
+        if options.likelihood == choice.MASTER_EQUATION:
+            return choice.solved(
+                problem, simulator, choice.solve_instead(problem, simulator, options, probes) or [], probes
+            )
+        long = len(problem.intervals) >= LONG_SERIES or bool(problem.model.each)
+        return choice.simulated(choice.with_burn_in(problem, probes), simulator, options, long, pieces=4, paths=True)
+
+    @functools.cached_property
+    def effort(self) -> Effort:
+        typical, effort = Typical(self.values[:_TYPICAL], np.zeros(_TYPICAL), self.values), None
+        streams = Streams(0).child("tuning")
+        while effort is None or not effort.settled:
+            effort = self.choice.likelihood.tune(effort, streams, typical, _AFFORDABLE)
+        return effort
+
+    @functools.cached_property
+    def filtered(self) -> dict[tuple[int, int], dict[str, np.ndarray]]:
+        """By series and row: draws of the parameters given all the rows, each with a state given the rows up to it."""
+        intervals, values = self.problem.intervals, self.values
+        if all(one.known_end is not None for one in intervals):
+            states = np.broadcast_to(
+                [one.known_end for one in intervals], (len(values), len(intervals), len(intervals[0].kept))
+            )
+        else:
+            values, states = self._filter()
+        return {(one.series, one.row): {"values": values, "states": states[:, n]} for n, one in enumerate(intervals)}
+
+    def _filter(self) -> tuple[np.ndarray, np.ndarray]:
+        likelihood, effort, streams = self.choice.likelihood, self.effort, Streams(0).child("filtering")
+        if isinstance(likelihood, MasterEquation):
+            likelihood.restore(effort)
+            return self.values, likelihood.space.states[likelihood.solve(self.values, streams).numbers]
+        assert isinstance(likelihood, ParticleFilters)
+        # A twisted filter knows the later rows, so many of its particles must ignore them.
+        schedule, values = likelihood.schedule(effort), self.values[:_VECTORS]
+        particles = np.clip(2 * schedule.particles, _FEWEST_PARTICLES, _MOST_PARTICLES)
+        schedule = replace(schedule, particles=particles, defence=SEARCHING._replace(exploring=0.02), variances=None)
+        read = functools.partial(
+            genealogy.filtered_states, streams, _STATES_EACH, schedule.whole_legs[self.choice.problem.row_legs]
+        )
+        found = run_filters(likelihood.simulator, schedule, streams, values, read=read)
+        alive = np.flatnonzero(found.log_totals > -np.inf)
+        if not len(alive):
+            raise FitError("No filter that could be afforded matched every row, so the hidden states are not known.")
+        states = np.concatenate(found.readings)[alive]
+        return values[alive].repeat(_STATES_EACH, axis=0), states.reshape(-1, *states.shape[2:])
+
+
+_KEPT = weakref.WeakKeyDictionary[Estimate, Refiltering]()
+
+
+def refiltering(estimate: Estimate) -> Refiltering:
+    """Kept for as long as the estimate, as tuning may be dear."""
+    if estimate not in _KEPT:
+        _KEPT[estimate] = Refiltering(estimate)
+    return _KEPT[estimate]

@@ -1,0 +1,82 @@
+"""Spending particles where the noise is.
+
+A leg adds about roughness/particles to the variance of the log likelihood. The cheapest way to a given total has
+particles in proportion to √(roughness/cost): many while an outbreak is small and luck decides, few once it is large.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmc.filters.runs import ISLAND_VARIANCE, Filtered
+from jaxsmc.filters.schedule import Schedule
+from jaxsmc.simulation.costs import Plan, filter_row_cost, simulation_cost, table_cost
+from jaxsmc.simulation.simulator import Simulator
+
+_FEWEST_PARTICLES, MOST_PARTICLES = 3, 1 << 17
+# An easy leg must still carry the hidden state on. Without a twist, much of the noise shows only in later rows.
+_UNSEEN_ROUGHNESS = {True: 0.02, False: 0.3}
+_GUIDE_CELLS = 15  # in a typical guide table
+_HEAVY_TAILS = 1.5  # noise costs this much more of the ESS than it would if it were log-normal
+_ISLAND_LEAK = 0.05  # the share of the noise that the islands' regression takes for the parameters' effect
+
+
+class Allocation(NamedTuple):
+    particles: np.ndarray
+    cost: float  # of one filter
+    loss: float  # the log of the factor by which noise cuts the ESS
+
+    @property
+    def price(self) -> float:
+        """Of an effective draw."""
+        return float(self.cost * np.exp(min(self.loss, 50)))
+
+
+def measured(schedule: Schedule, found: Filtered, weights: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Each leg's roughness and events, among the filters that reached it."""
+    alive, count = np.isfinite(found.log_likelihoods), schedule.particles
+    reached = np.column_stack([np.ones(len(alive), bool), alive[:, :-1]]) * (np.reshape(weights, (-1, 1)) + 1e-9)
+    mass = reached.sum(axis=0)
+    mean, events = (
+        (reached * one).sum(axis=0) / np.maximum(mass, 1e-300)
+        for one in (np.where(alive, found.roughness, count - 1.0), found.events)
+    )
+    # A sample of n shows less than the true roughness, and never more than n - 1.
+    roughness = mean / np.maximum(1 - (mean + 1) / count, 0.2) + _UNSEEN_ROUGHNESS[schedule.is_twisted]
+    return np.where(mass > 0, roughness, np.median(roughness[mass > 0])), np.where(mass > 0, events, schedule.events)
+
+
+def path_costs(simulator: Simulator, schedule: Schedule) -> np.ndarray:
+    plan = Plan(schedule.proposal)
+    return np.asarray(simulation_cost(simulator.system, plan, schedule.events + (_GUIDE_CELLS if plan.guided else 1)))
+
+
+def allocate(
+    simulator: Simulator, schedule: Schedule, roughness: np.ndarray, fixed: float, noise: float, islands: bool
+) -> Allocation:
+    """The particle counts that make an effective draw cheapest. `noise` is about the best variance without islands.
+
+    A call holds as many filters as its fullest leg allows, so the largest count is dear beyond its own paths. And where
+    much of a filter's cost is `fixed`, less noise is cheaper.
+    """
+    system, costs, capacity = simulator.system, path_costs(simulator, schedule), simulator.filter_capacity
+    fixed += len(costs) * (schedule.proposal == "guided") * table_cost(system, _GUIDE_CELLS)
+    shape, found = np.sqrt(roughness / costs), []
+    shares = (1.2, 1, 0.7, 0.5, 0.35) + (2, 3, 4.5, 7) * islands
+    for ratio, share in itertools.product((1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64), shares):
+        relative = np.minimum(shape, ratio * shape.max())
+        wanted = np.ceil(relative * np.sum(roughness / relative) / (share * noise))
+        counts = np.clip(wanted, _FEWEST_PARTICLES, MOST_PARTICLES)
+        resampling = len(counts) * filter_row_cost(system, capacity) * max(counts.max(), 32) / capacity
+        variances = roughness / counts
+        loss = _HEAVY_TAILS * 0.6 * variances.sum() / noise
+        if islands:
+            between = _HEAVY_TAILS * np.maximum(variances, ISLAND_VARIANCE)
+            loss = min(
+                loss,
+                np.log1p(variances @ (_HEAVY_TAILS * np.expm1(between.clip(0, 50)) / between))
+                + _ISLAND_LEAK * variances.sum(),
+            )
+        found.append(Allocation(counts.astype(int), float(counts @ costs + resampling + fixed), float(loss)))
+    return min(found, key=lambda one: one.price)

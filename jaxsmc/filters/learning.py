@@ -1,0 +1,144 @@
+"""Learning the twisting function, and the tilts, from a filter's own particles.
+
+It is the backward pass of the iterated auxiliary particle filter (Guarniero, Johansen and Lee 2017), fitted by cross
+entropy. Going back from the last leg, let π be the particles' weights times ψ at the leg's end.
+
+- ψ at the leg's start is the log-linear function under which the parents have the moments that π gives them.
+- A source of noise's tilt is the regression, under π, of its firings less its exposure, over its exposure.
+
+Both cover the mass that the particles found, and neither linearises the model. Each filter counts equally, so a pass
+that is far from the rows still moves towards them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmc.filters.learnt_twisting import LearntTwisting
+from jaxsmc.filters.population import Generation
+from jaxsmc.filters.schedule import Schedule
+from jaxsmc.kernels.learnt_twist import Basis, Fitted
+
+_MOST_PAIRS = 200  # of variables; with more, ψ has only their squares
+_MOST_STEPS, _SMALL_STEP = 8, 0.02  # of Newton's method; and a squared Hellinger distance
+_DAMPING = 0.005  # the share of the weight that holds ψ where it was, wherever there are particles
+_RIDGE = 8.0  # in particles
+_SEEN_SHARE = 0.003  # of a variable's spread among all the particles, which is added to that under π
+_EVIDENT = 3.0  # a squared t statistic, below which a tilt's coefficient is taken for noise
+
+
+def learn(schedule: Schedule, values: np.ndarray, history: list[Generation]) -> LearntTwisting:
+    """From the generations of a filter for each vector. Legs that no filter lived through keep what they had."""
+    earlier = schedule.twisting
+    assert isinstance(earlier, LearntTwisting)
+    tables, positions = jax.tree.map(np.copy, earlier.fitted), earlier.positions(values).T.astype(np.float32)
+    log_twist: Any = 0
+    for index in reversed(range(1, len(history))):
+        log_weights, log_twist = history[index].log_weights + log_twist, 0
+        alive = np.flatnonzero(log_weights.max(axis=1) > -np.inf)
+        if len(alive) and schedule.legs[index].opening is None:
+            before, after = (one.of_filters(alive) for one in history[index - 1 : index + 1])
+            fitted = _Regression(before, after, log_weights[alive], positions[:, alive]).fit()
+            variables, shape = history[index - 1].variables, history[index - 1].chances.shape
+            assert variables is not None
+            variables = variables[:-1].reshape(-1, shape[0] * shape[1])
+            log_twist = fitted.log_value(variables, positions.repeat(shape[1], axis=1)).reshape(shape)
+            for table, own in zip(jax.tree.leaves(tables), jax.tree.leaves(fitted)):
+                table[index] = own
+    return replace(earlier, fitted=tables)
+
+
+def _by_filter(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+class _Regression:
+    """On the variables at one leg's start."""
+
+    def __init__(self, before: Generation, after: Generation, log_weights: np.ndarray, positions: np.ndarray) -> None:
+        assert after.parents is not None and after.noises is not None and before.variables is not None
+        filters, each = self.shape = before.chances.shape
+        self.before, self.noises, self.smoothed = before, after.noises, _by_filter(log_weights).ravel()
+        self.parents = (after.parents + each * np.arange(filters)[:, None]).ravel()
+        self.children, self.wanted = (
+            np.bincount(self.parents, weights, filters * each).astype(np.float32) for weights in (None, self.smoothed)
+        )
+        variables, self.earlier = before.variables[:-1].reshape(-1, filters * each), before.variables[-1]
+        self.v = positions.repeat(each, axis=1)
+        self.basis = self._basis(variables)
+        self.u = self.basis.standardised(variables, self.v)
+        self.extinct = self.basis.extinct(variables)[: len(before.states)]
+
+    def fit(self) -> Fitted:
+        size, terms = len(self.u), np.vstack([np.ones_like(self.u[0]), self.u, self.v])
+        varies = terms.any(axis=1)
+        used = np.outer(varies[1 : 1 + size], varies) & ~(
+            np.tri(size, len(terms), dtype=bool) & (np.arange(len(terms)) > 0)
+        )
+        if used.sum() > _MOST_PAIRS:
+            used &= np.eye(*used.shape, k=1, dtype=bool) | (np.arange(len(terms)) == 0)
+        first, second = np.nonzero(used)
+        slopes, log_twist = self._match_moments(
+            np.vstack([self.u[first] * terms[second], np.maximum(self.u, 0) ** 2, self.extinct])
+        )
+        top = log_twist.ravel()[self.wanted > 0.1 / self.shape[1]].max()
+        pairs, separate = np.zeros(used.shape, np.float32), np.zeros(2 * size, np.float32)
+        pairs[used], separate[: len(slopes) - len(first)] = np.split(slopes, [len(first)])
+        return Fitted(self.basis, self._tilts(), separate.reshape(2, size).T, pairs, top)
+
+    def _basis(self, variables: np.ndarray) -> Basis:
+        shares, terms = self.wanted / self.shape[0], np.vstack([np.ones_like(variables[0]), self.v])
+        ridge = np.diag(np.arange(len(terms)) > 0) / self.shape[0]
+        centres = np.linalg.solve(terms * shares @ terms.T + ridge, terms * shares @ variables.T).T.astype(np.float32)
+        left, seen = variables - centres @ terms, self.children > 0
+        spreads = np.sqrt(left**2 @ (shares + _SEEN_SHARE * self.children / self.children.sum()))
+        (low, least), (high, most) = (end([left[:, seen], variables[:, seen]], axis=2) for end in (np.min, np.max))
+        scales = (most > least) / (spreads + 1e-7)
+        return Basis(centres, scales, np.stack([low, high]) * scales)
+
+    def _match_moments(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method, with a free level for each filter.
+
+        The curvature is that under the mean of the weights that ψ gives and those that it should, which bounds a step.
+        """
+        features = features.reshape(-1, *self.shape)
+        wanted, children = self.wanted.reshape(self.shape), self.children.reshape(self.shape)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_weights = np.where(
+                children > 0, np.log(children / self.before.chances) + self.before.log_weights, -np.inf
+            )
+        log_twist = self.earlier
+        given, damping = _by_filter(log_weights + log_twist), _DAMPING * children / children[0].sum()
+        for _ in range(_MOST_STEPS):
+            weights = (given + wanted) / 2 + damping
+            weights /= 1 + _DAMPING
+            roots, response = np.sqrt(weights), log_twist + (wanted - given) / (weights + 1e-30)
+            design = features - (features.swapaxes(0, 1) @ weights[..., None]).swapaxes(0, 1)
+            design *= roots
+            design = design.reshape(len(features), -1)
+            gram = (design @ design.T).astype(float)
+            gram += np.diag(1e-5 * np.diag(gram) + _RIDGE * np.sum(weights**2) / len(weights))
+            response = (response - np.sum(weights * response, axis=1, keepdims=True)) * roots
+            slopes = np.linalg.solve(gram, design @ response.ravel()).astype(np.float32)
+            log_twist = np.tensordot(slopes, features, 1)
+            given, earlier = _by_filter(log_weights + log_twist), given
+            if np.sum((np.sqrt(given) - np.sqrt(earlier)) ** 2) < _SMALL_STEP * len(given):
+                break
+        return slopes, log_twist
+
+    def _tilts(self) -> np.ndarray:
+        """Coefficients that noise alone would give are dropped, in coordinates in which their errors are independent."""
+        terms = np.vstack([np.ones_like(self.u[0]), self.u, self.extinct, self.v]).take(self.parents, axis=1)
+        shares = self.smoothed / self.shape[0]
+        noises, exposures = self.noises.reshape(2, -1, len(shares)).astype(np.float32) * shares
+        scales = exposures.sum(axis=1)[:, None] + 1e-30
+        first, second = np.triu_indices(len(terms))
+        grams = np.zeros((len(noises), len(terms), len(terms)))
+        grams[:, first, second] = grams[:, second, first] = (exposures / scales) @ (terms[first] * terms[second]).T
+        roots = np.linalg.cholesky(grams + np.eye(len(terms)) * (1e-2 + 1e-4 * grams))
+        white: Any = np.linalg.solve(roots, (noises @ terms.T / scales)[..., None])
+        white *= np.maximum(1 - _EVIDENT * (shares @ shares) / (scales[..., None] * white**2 + 1e-300), 0)
+        return np.asarray(np.linalg.solve(roots.mT, white)[..., 0].clip(-1e12, 1e12))

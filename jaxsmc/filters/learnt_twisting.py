@@ -1,0 +1,57 @@
+"""A learnt twisting function for every leg, as the host holds it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmc.filters.positions import Positions
+from jaxsmc.kernels.learnt_twist import Basis, Fitted, Learnt, Outlook
+from jaxsmc.problem.intervals import Interval, stacked
+from jaxsmc.problem.system import System
+
+
+@dataclass(frozen=True)
+class LearntTwisting:
+    outlooks: Outlook  # at each leg's start, and after the last
+    fitted: Fitted  # likewise
+    positions: Positions
+
+    def __call__(self, values: np.ndarray) -> Learnt:
+        parameters = np.stack([values.T, self.positions(values).T]).astype(np.float32)
+        start, end = (
+            jax.tree.map(lambda one, some=some: one[some], (self.outlooks, self.fitted))
+            for some in (slice(-1), slice(1, None))
+        )
+        return Learnt(np.broadcast_to(parameters, (len(self.fitted.tilts) - 1, *parameters.shape)), start, end)
+
+    @classmethod
+    def flat(cls, system: System, legs: Sequence[Interval], values: np.ndarray) -> "LearntTwisting":
+        """One that knows nothing, for vectors like these."""
+        states, unknowns = len(system.state_names), values.shape[1]
+        size = states + len(system.observations)
+
+        def zeros(*shape: int) -> np.ndarray:
+            return np.zeros((len(legs) + 1, *shape), np.float32)
+
+        basis = Basis(zeros(size, 1 + unknowns), zeros(size), zeros(2, size))
+        tilts = zeros(system.network.noise_sources, 1 + size + states + unknowns)
+        fitted = Fitted(basis, tilts, zeros(size, 2), zeros(size, 1 + size + unknowns), zeros())
+        return cls(_outlooks(legs), fitted, Positions.around(values))
+
+    def to_plain(self) -> list[np.ndarray]:
+        return [*self.positions, *jax.tree.leaves(self.fitted)]
+
+    @classmethod
+    def from_plain(cls, legs: Sequence[Interval], arrays: Sequence[np.ndarray]) -> "LearntTwisting":
+        return cls(_outlooks(legs), Fitted(Basis(*arrays[3:6]), *arrays[6:]), Positions(*arrays[:3]))
+
+
+def _outlooks(legs: Sequence[Interval]) -> Any:
+    found, time, target = [], 0.0, legs[-1].target
+    for leg in reversed(legs):
+        time, target = (leg.duration, leg.target) if leg.target.seen.any() else (time + leg.duration, target)
+        found.append(Outlook(*leg.restart, leg.packed, np.float32(time), target))
+    return stacked(found[::-1], len(legs) + 1)

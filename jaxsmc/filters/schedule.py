@@ -1,0 +1,64 @@
+"""How the filters treat each leg, and what that costs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsmc.ensembles.filtering import Defence, Twist
+from jaxsmc.kernels.look_ahead import Ahead
+from jaxsmc.kernels.programs import Variant
+from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.system import System
+from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.simulator import Simulator
+
+Twisting = Callable[[np.ndarray], Twist]  # from parameter vectors to the twisting function of every leg
+
+
+@dataclass(frozen=True)
+class Untwisted:
+    """A linear twisting function of zeros, which spares compiling the filter a second time."""
+
+    system: System
+    legs: int
+
+    def __call__(self, values: np.ndarray) -> Ahead:
+        return Ahead.nowhere(self.legs, len(self.system.state_names), self.system.network.noise_sources, len(values))
+
+
+USUAL = Defence(unguided=0.06, exploring=0.0)
+WARY = Defence(unguided=0.04, exploring=0.03)  # where rare paths are known to matter
+SEARCHING = Defence(unguided=0.3, exploring=0.2)  # to find what another filter may have missed
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    legs: Sequence[Interval]
+    proposal: str  # blind, steered, guided, tilted, or learnt: tilted, and bridged to exact counts
+    particles: np.ndarray
+    events: np.ndarray  # of a typical path, which sets how fine the guide's grid is
+    max_events: int
+    twisting: Twisting | None = None
+    tallied: bool = False  # whether the kernel keeps each path's noise
+    defence: Defence = USUAL
+    learning: bool = False  # whether that noise is recorded too, with all the filters in one wave
+    variances: np.ndarray | None = None  # that each leg adds to a log likelihood. Given these, filters are resampled
+    stage_ends: Sequence[Sequence[float]] | None = None  # by which the legs were cut, if they were
+    capacity: int | None = None  # of a call, if less than the usual will do
+
+    @property
+    def whole_legs(self) -> np.ndarray:
+        """The last stage of each leg that was cut, and each that was not."""
+        return np.flatnonzero([not one.is_stage for one in self.legs])
+
+    @property
+    def is_twisted(self) -> bool:
+        return self.twisting is not None and not isinstance(self.twisting, Untwisted)
+
+    def variant(self, simulator: Simulator) -> Variant:
+        learnt = self.proposal == "learnt"
+        return simulator.variant(Plan(self.proposal), self.tallied)._replace(
+            tilted=learnt or (self.proposal == "tilted" and self.twisting is not None),
+            bridged=learnt and bool(simulator.system.readouts.any()),
+        )

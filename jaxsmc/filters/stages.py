@@ -1,0 +1,58 @@
+"""Cutting legs into stages, so that a filter can resample between rows (Del Moral and Murray 2015)."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmc.problem.intervals import Interval, unseen
+from jaxsmc.problem.system import EVENT, STEPS, System
+
+MOST_CELLS = 7
+_SHRINK = 0.5  # of the time that remains, from one stage to the next, near a row
+_STEPS_PER_STAGE = 4
+_LAST_EVENTS, _SHORTEST = 10, 0.02  # in the last stage; and its share of the leg
+
+
+def can_bridge(system: System, leg: Interval) -> bool:
+    return bool(np.any(leg.aim.seen & system.readouts.any(axis=1)))
+
+
+def stage_ends(system: System, leg: Interval, events: float, most: int = MOST_CELLS) -> list[float]:
+    """As shares of the leg. They are even, and then close in on the row."""
+    if not leg.duration:
+        return [1.0]
+    if STEPS in system.fixed:
+        steps = max(1, int(leg.fixed[system.fixed.index(STEPS)]))
+        cells = min(most, -(-steps // _STEPS_PER_STAGE))
+        ends = {round(steps * cell / cells) for cell in range(1, cells + 1)} | {steps - can_bridge(system, leg)}
+        return [one / steps for one in sorted(ends) if one]
+    cells = int(np.clip(np.sqrt(events), min(2, most), most))
+    ends, left = [cell / cells for cell in range(1, cells)], 1 / cells
+    while leg.aim.seen.any() and left * events > _LAST_EVENTS and left * _SHRINK > _SHORTEST:
+        left *= _SHRINK
+        ends.append(1 - left)
+    return [*ends, 1.0]
+
+
+def in_stages(system: System, legs: Sequence[Interval], ends: Sequence[Sequence[float]]) -> list[Interval]:
+    return [stage for leg, own in zip(legs, ends) for stage in _cut(system, leg, own)]
+
+
+def _cut(system: System, leg: Interval, ends: Sequence[float]) -> list[Interval]:
+    stages = []
+    for begin, end in itertools.pairwise([0.0, *ends]):
+        fixed = system.later(leg.fixed, np.array([begin * leg.duration]))[0]
+        if STEPS in system.fixed:
+            fixed[system.fixed.index(STEPS)] = round((end - begin) * fixed[system.fixed.index(STEPS)])
+        stage = replace(leg, duration=(end - begin) * leg.duration)
+        if stages:
+            stage = replace(stage, kept=np.ones_like(leg.kept), opening=None, known_start=None)
+        if end < 1:
+            if EVENT in system.fixed:
+                fixed[system.fixed.index(EVENT)] = 0
+            nothing = {"observed": leg.observed * np.nan, "target": unseen(leg.target), "known_end": None}
+            stage = replace(stage, ends_in_event=False, is_stage=True, **nothing)  # type: ignore[arg-type]
+        stages.append(replace(stage, fixed=fixed, packed=system.packed(fixed)))
+    return stages

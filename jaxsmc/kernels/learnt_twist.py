@@ -1,0 +1,118 @@
+"""A twisting function, and tilts, that were fitted to simulated paths. `filters/learning.py` fits them.
+
+A particle's variables are the logs of its counts, its random rates, and for each column the next row's gap in sds, were
+the rates to stay as they are. With u those standardised, and v the standardised parameters,
+
+    log ψ = a·[u, max(u, 0)², x = 0] + uᵀ H [u, v],    and the tilt of each source of noise is linear in [1, u, x = 0, v].
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsmc.kernels.backend import Once
+from jaxsmc.kernels.jobs import mean_propensities, take
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, finite, stack, with_jacobian
+from jaxsmc.kernels.network import Network, Target, combine, total
+
+_NEAR = 3.0  # sds, beyond which u grows only as a square root, so that ψ has heavy tails
+_LEAST_FACTOR = 0.25  # of a rate; a path that outgrew a much lowered one would get a huge weight
+
+
+class Outlook(NamedTuple):
+    """What lies ahead at a leg's start."""
+
+    kept: Any
+    restart: Any
+    fixed: Any
+    time: Any  # until the next row
+    target: Target
+
+    def variables(self, network: Network, varying: list[Array], states: Array, once: Once) -> Array:
+        """[state and then column, particle]."""
+        states, values = jnp.where(self.kept[:, None], states, self.restart[:, None]), (*varying, *self.fixed)
+        counts = network.as_floats(states)
+        firings = [once(one * self.time) for one in mean_propensities(network, tuple(states), values, 0.0)]
+        ends = [one + combine(jumps, firings) for one, jumps in zip(counts, zip(*network.jumps))]
+        ends = [jnp.maximum(one, 1e-3) if is_count else one for one, is_count in zip(ends, network.is_count)]
+        gaps, slopes = with_jacobian(lambda point: network.misfit(point, values, self.target)[0], jnp.stack(ends))
+        spreads = [one * combine(jump, list(slopes.swapaxes(0, 1))) ** 2 for one, jump in zip(firings, network.jumps)]
+        variances = total([stack(network.misfit(tuple(ends), values, self.target)[1], gaps), *spreads])
+        rounding = np.where(network.smooth, 1e-12, ROUNDING_VARIANCE).astype(np.float32)[:, None]
+        gaps = jnp.where(self.target.seen[:, None], finite(gaps / jnp.sqrt(variances + rounding)), 0)
+        levels = [jnp.log(one + 1) if is_count else one for one, is_count in zip(counts, network.is_count)]
+        return once(jnp.concatenate([jnp.stack(levels), gaps]))
+
+
+class Basis(NamedTuple):
+    """How the variables between two legs are standardised. It takes NumPy or JAX arrays."""
+
+    centres: Any  # [variable, 1 + parameter]: its regression on v
+    scales: Any  # [variable]: one over the sd that is left; 0 if it does not vary
+    bounds: Any  # [2, variable]: in sds, beyond which nothing was seen
+
+    def standardised(self, variables: Any, positions: Any) -> Any:
+        xp = variables.__array_namespace__()
+        away = (variables - _mix(self.centres, positions)) * self.scales[:, None]
+        away = xp.clip(away, self.bounds[0][:, None], self.bounds[1][:, None])
+        return away / xp.sqrt(xp.sqrt(1 + (away / _NEAR) ** 2))
+
+    def extinct(self, variables: Any) -> Any:
+        return ((variables == 0) & (self.scales[:, None] > 0)).astype(variables.dtype)
+
+
+def _mix(coefficients: Any, features: Any) -> Any:
+    """coefficients @ [1, features]. For XLA it goes term by term, as its products over so short an axis are slow."""
+    if isinstance(coefficients, np.ndarray) and len(features):
+        return coefficients[:, :1] + coefficients[:, 1:] @ np.asarray(features)
+    return sum((column[:, None] * one[None] for column, one in zip(coefficients.T[1:], features)), coefficients[:, :1])
+
+
+class Fitted(NamedTuple):
+    """At a leg's start."""
+
+    basis: Basis
+    tilts: Any  # [source of noise, 1 + variable + state + parameter]
+    separate: Any  # [variable, 2]: the second and third parts of a
+    pairs: Any  # [variable, 1 + variable + parameter]: the first part of a, and H
+    top: Any  # the most that log ψ may be, so that it cannot soar where nothing was seen
+
+    def log_value(self, variables: Any, positions: Any, once: Callable[[Any], Any] = lambda same: same) -> Any:
+        xp, u = variables.__array_namespace__(), once(self.basis.standardised(variables, positions))
+        upper, zero = (one[:, None] for one in self.separate.T)
+        terms = u * (upper * xp.maximum(u, 0) + _mix(self.pairs, [*u, *positions])) + zero * self.basis.extinct(
+            variables
+        )
+        return xp.minimum(sum(once(terms)), self.top)
+
+
+class Learnt(NamedTuple):
+    """For one leg. For several, there is a first axis too."""
+
+    parameters: Any  # [2, parameter, filter]: their values, and v
+    start: tuple[Outlook, Fitted]
+    end: tuple[Outlook, Fitted]  # the next leg's start
+
+    def for_filters(self, select: Callable[[Any], Any]) -> "Learnt":
+        return self._replace(parameters=select(self.parameters))
+
+    def _own(self, owner: Array, once: Once) -> list[list[Array]]:
+        return [[once(take(one, owner)) for one in part] for part in self.parameters]
+
+    def variables(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+        """At the leg's end."""
+        return self.end[0].variables(network, self._own(owner, once)[0], states, once)
+
+    def log_value(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+        return self.end[1].log_value(self.variables(network, owner, states, once), self._own(owner, once)[1], once)
+
+    def tilt(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+        (outlook, fitted), (varying, v) = self.start, self._own(owner, once)
+        variables = outlook.variables(network, varying, states, once)
+        u, extinct = once(fitted.basis.standardised(variables, v)), fitted.basis.extinct(variables)[: len(states)]
+        tilts = once(_mix(fitted.tilts, [*u, *extinct, *v]))
+        reactions, random = jnp.split(tilts, [len(network.jumps)])
+        return jnp.concatenate([jnp.maximum(1 + reactions, _LEAST_FACTOR), random, jnp.zeros_like(random)])

@@ -1,0 +1,47 @@
+"""How a tuned particle filter works, in plain values that a checkpoint can hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsmc.filters.learnt_twisting import LearntTwisting
+from jaxsmc.filters.schedule import WARY, Schedule, Twisting
+from jaxsmc.filters.stages import in_stages
+from jaxsmc.likelihoods.interface import Effort
+from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterEffort(Effort):
+    """The fields are those of a `Schedule`."""
+
+    proposal: str
+    particles: np.ndarray
+    events: np.ndarray
+    max_events: int
+    tallied: bool
+    variances: np.ndarray | None
+    stage_ends: Sequence[Sequence[float]] | None
+    learnt: list[np.ndarray] | None
+
+    @classmethod
+    def of(cls, schedule: Schedule, **common: Any) -> "FilterEffort":
+        names = "proposal", "particles", "events", "max_events", "tallied", "variances", "stage_ends"
+        learnt = schedule.twisting.to_plain() if isinstance(schedule.twisting, LearntTwisting) else None
+        return cls(**common, **{name: getattr(schedule, name) for name in names}, learnt=learnt)
+
+    def schedule(self, system: System, legs: Sequence[Interval], linear: Twisting | None) -> Schedule:
+        found = Schedule(legs, self.proposal, self.particles, self.events, self.max_events, linear, self.tallied)
+        if self.learnt is not None and self.stage_ends is not None:
+            stages = in_stages(system, legs, self.stage_ends)
+            twisting = LearntTwisting.from_plain(stages, self.learnt)
+            found = replace(found, legs=stages, twisting=twisting, defence=WARY, stage_ends=self.stage_ends)
+        return replace(found, variances=self.variances)
+
+
+def effort_from_plain(plain: dict[str, Any]) -> Effort | None:
+    """None for an effort in stored format 2, which was never checked, and so must be tuned again."""
+    return None if "missed" not in plain else FilterEffort(**plain) if "proposal" in plain else Effort(**plain)
