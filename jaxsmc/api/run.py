@@ -266,7 +266,6 @@ class Run:
         self.progress.begin("Exact", self.options.ess, "ESS", int(state.draws.ess))
         try:
             for _ in method.steps(state):
-                state.spent = max(state.spent, self.simulator.counts.cost - self.earlier_cost)
                 self.exact_cost = method.predicted_cost(state)
                 self.progress.reach(state.draws.ess)
                 self.note()

@@ -37,12 +37,12 @@ _STEEPEST, _MOST_FIRINGS = 3.0, 2.0  # a reaction's factor may pass the first on
 
 
 class Twist(Protocol):
-    """A twisting function at one leg, as a pytree. `states` is [state, particle], and `owner` is each one's filter."""
+    """A twisting function at one leg, as a pytree. `states` is [state, job]."""
 
-    def log_value(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+    def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         """At the leg's end."""
 
-    def tilt(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
         """For paths from the leg's start, as `tilting.Tilt` takes it."""
 
     def for_filters(self, select: Callable[[Any], Any]) -> Self:
@@ -79,6 +79,8 @@ class Particles(NamedTuple):
     states: Array  # [state, particle]
     log_weights: Array  # each filter's weights sum to one
     chances: Array  # of being resampled, likewise
+    # Each one's column of `varying`, which in Liu-West differs within a filter. Without them, it is the filter's own.
+    vectors: Array | None = None
 
 
 class Filters(NamedTuple):
@@ -87,7 +89,7 @@ class Filters(NamedTuple):
     size: Array  # the rows in use
     max_events: Array
     defence: Defence
-    varying: Array  # [parameter, filter]
+    varying: Array  # [parameter, vector]
     particles: Particles
     rows: Rows
 
@@ -100,7 +102,7 @@ class Record(NamedTuple):
     roughness: Array  # [filter]: the variance of the chances, over their mean squared
     longest: Array  # [filter]: the most events in a path with any weight
     sums: Array  # as `programs.Ends.sums`
-    fault: Array  # as `programs.Ends.fault`, with the filter for the label
+    fault: Array  # as `programs.Ends.fault`, with the vector for the label
     parents: Array
     particles: Particles
     # To learn from, in a tallied variant.
@@ -150,7 +152,7 @@ def _tilted(variant: programs.Variant, batch: programs.Batch, twist: Twist, expl
         jnp.stack(mean_propensities(network, tuple(jobs.states), values, jobs.durations[0] / 2)) * jobs.durations[0]
     )
     rarity = jnp.where(firings > 0, 1 / (firings + 1e-12), 0)
-    factors, rest = jnp.split(twist.tilt(network, jobs.owner, jobs.states, once), [len(firings)])
+    factors, rest = jnp.split(twist.tilt(network, jobs, once), [len(firings)])
     factors = jnp.clip(factors, exploring * _RARE_FIRINGS * rarity, jnp.maximum(_STEEPEST, _MOST_FIRINGS * rarity))
     tilts = once(jnp.concatenate([factors, rest]))
     return programs.run_batch(variant, batch._replace(tilts=tilts), None)
@@ -218,17 +220,18 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     log_weights = jnp.where(row.kept.any(), log_weights, -jnp.log(row.particles.astype(jnp.float32)))
 
     key, durations = jnp.stack(threefry(filters.key, number, np.uint32(0))), jnp.full(capacity, row.duration)
-    jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, owner, filters.varying, row.fixed)
+    vectors = owner if before.vectors is None else take(before.vectors, parents)
+    jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, vectors, filters.varying, row.fixed)
     ends = _propagate(variant, jobs, row, slots, defence)
 
     ends = ends._replace(log_weight=once(ends.log_weight))
     log_weights = once(jnp.where(running & (ends.log_weight > -jnp.inf), log_weights + ends.log_weight, -jnp.inf))
     scores, variables = log_weights, None
     if row.twist is not None:
-        log_twist = row.twist.log_value(network, owner, ends.states, once)
+        log_twist = row.twist.log_value(network, jobs, ends.states, once)
         scores = once(log_weights + log_twist)
         if variant.tallied and isinstance(row.twist, Learnt):
-            variables = jnp.concatenate([row.twist.variables(network, owner, ends.states, once), log_twist[None]])
+            variables = jnp.concatenate([row.twist.variables(network, jobs, ends.states, once), log_twist[None]])
     events, groups = jnp.where(log_weights > -jnp.inf, ends.events, 0), jnp.where(running, owner, width)
     peaks = _by_group(jax.ops.segment_max, [log_weights, scores, events.astype(jnp.float32)], groups, width)
     alive = (slots >= 0) & (peaks[:, 0] > -jnp.inf)
@@ -251,10 +254,11 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
         jnp.where(alive, jnp.maximum(row.particles * totals[:, 2] / totals[:, 1] ** 2 - 1, 0), 0),
         peaks[:, 2],
         ends.sums(size),
-        ends.fault(size, owner),
+        ends.fault(size, vectors),
         parents,
         Particles(
-            row.particles, jnp.where(alive, slots, -1), ends.states, log_weights - take(log_likelihoods, owner), chances
+            *(row.particles, jnp.where(alive, slots, -1), ends.states, log_weights - take(log_likelihoods, owner)),
+            *(chances, None if before.vectors is None else vectors),
         ),
         None if ends.firings is None else jnp.stack([ends.firings, ends.exposures]),
         variables,

@@ -1,9 +1,9 @@
 """Resampling whole filters, as in the island particle filter (Vergé, Dubarry, Del Moral and Moulines 2015).
 
 Left alone, a filter's noise multiplies up along the series, and costs a factor exp(variance) of the effective sample
-size. If lucky filters are split and unlucky ones dropped on the way, it only adds up, and costs 1 + variance. A vector's
-estimate is the sum over its filters, each divided by the number of copies that it was expected to get, so it stays
-unbiased.
+size. If lucky filters are split and unlucky ones dropped on the way, it only adds up, and costs 1 + variance. A
+vector's estimate is the sum over its filters, each divided by the number of copies that it was expected to get, so it
+stays unbiased.
 
 A filter may also be ahead because its parameters suit the early rows. That part is smooth in the parameters, so it is
 found by regression and left out, and the vectors keep the spread that they were drawn with.

@@ -30,21 +30,22 @@ _EVIDENT = 3.0  # a squared t statistic, below which a tilt's coefficient is tak
 
 
 def learn(schedule: Schedule, values: np.ndarray, history: list[Generation]) -> LearntTwisting:
-    """From the generations of a filter for each vector. Legs that no filter lived through keep what they had."""
+    """`values` is [filter, vector, parameter]. Legs that no filter lived through keep what they had."""
     earlier = schedule.twisting
     assert isinstance(earlier, LearntTwisting)
-    tables, positions = jax.tree.map(np.copy, earlier.fitted), earlier.positions(values).T.astype(np.float32)
+    tables, (filters, vectors, _) = jax.tree.map(np.copy, earlier.fitted), values.shape
+    positions = earlier.positions.of(np.concatenate(values).T.astype(np.float32))
     log_twist: Any = 0
     for index in reversed(range(1, len(history))):
-        log_weights, log_twist = history[index].log_weights + log_twist, 0
+        before, log_weights, log_twist = history[index - 1], history[index].log_weights + log_twist, 0
         alive = np.flatnonzero(log_weights.max(axis=1) > -np.inf)
         if len(alive) and schedule.legs[index].opening is None:
-            before, after = (one.of_filters(alive) for one in history[index - 1 : index + 1])
-            fitted = _Regression(before, after, log_weights[alive], positions[:, alive]).fit()
-            variables, shape = history[index - 1].variables, history[index - 1].chances.shape
-            assert variables is not None
-            variables = variables[:-1].reshape(-1, shape[0] * shape[1])
-            log_twist = fitted.log_value(variables, positions.repeat(shape[1], axis=1)).reshape(shape)
+            assert before.variables is not None
+            v = positions.take(before.choices + vectors * np.arange(filters)[:, None], axis=1)
+            living = (one.of_filters(alive) for one in (before, history[index]))
+            fitted = _Regression(*living, log_weights[alive], v[:, alive]).fit()  # type: ignore[call-arg]
+            variables, v = (one.reshape(len(one), before.chances.size) for one in (before.variables[:-1], v))
+            log_twist = fitted.log_value(variables, v).reshape(filters, -1)
             for table, own in zip(jax.tree.leaves(tables), jax.tree.leaves(fitted)):
                 table[index] = own
     return replace(earlier, fitted=tables)
@@ -67,7 +68,7 @@ class _Regression:
             np.bincount(self.parents, weights, filters * each).astype(np.float32) for weights in (None, self.smoothed)
         )
         variables, self.earlier = before.variables[:-1].reshape(-1, filters * each), before.variables[-1]
-        self.v = positions.repeat(each, axis=1)
+        self.v = positions.reshape(len(positions), filters * each)
         self.basis = self._basis(variables)
         self.u = self.basis.standardised(variables, self.v)
         self.extinct = self.basis.extinct(variables)[: len(before.states)]
@@ -75,14 +76,15 @@ class _Regression:
     def fit(self) -> Fitted:
         size, terms = len(self.u), np.vstack([np.ones_like(self.u[0]), self.u, self.v])
         varies = terms.any(axis=1)
-        used = np.outer(varies[1 : 1 + size], varies) & ~(
-            np.tri(size, len(terms), dtype=bool) & (np.arange(len(terms)) > 0)
-        )
+        # A filter's level is free, so the parameters count by themselves only where they differ within one.
+        counts = np.append(varies[1 : 1 + size], np.ptp(self.v.reshape(len(self.v), *self.shape), axis=2).any(axis=1))
+        first, second = np.indices((len(counts), len(terms)))
+        used = np.outer(counts, varies) & ((second == 0) | (second > first))
         if used.sum() > _MOST_PAIRS:
-            used &= np.eye(*used.shape, k=1, dtype=bool) | (np.arange(len(terms)) == 0)
+            used &= (second == 0) | (second == first + 1)
         first, second = np.nonzero(used)
         slopes, log_twist = self._match_moments(
-            np.vstack([self.u[first] * terms[second], np.maximum(self.u, 0) ** 2, self.extinct])
+            np.vstack([terms[1 + first] * terms[second], np.maximum(self.u, 0) ** 2, self.extinct])
         )
         top = log_twist.ravel()[self.wanted > 0.1 / self.shape[1]].max()
         pairs, separate = np.zeros(used.shape, np.float32), np.zeros(2 * size, np.float32)
@@ -130,7 +132,7 @@ class _Regression:
         return slopes, log_twist
 
     def _tilts(self) -> np.ndarray:
-        """Coefficients that noise alone would give are dropped, in coordinates in which their errors are independent."""
+        """In coordinates where their errors are independent, coefficients that noise alone would give are dropped."""
         terms = np.vstack([np.ones_like(self.u[0]), self.u, self.extinct, self.v]).take(self.parents, axis=1)
         shares = self.smoothed / self.shape[0]
         noises, exposures = self.noises.reshape(2, -1, len(shares)).astype(np.float32) * shares

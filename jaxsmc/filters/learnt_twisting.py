@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmc.filters.positions import Positions
-from jaxsmc.kernels.learnt_twist import Basis, Fitted, Learnt, Outlook
+from jaxsmc.kernels.learnt_twist import Basis, Fitted, Learnt, Outlook, Positions
 from jaxsmc.problem.intervals import Interval, stacked
 from jaxsmc.problem.system import System
 
@@ -20,12 +19,11 @@ class LearntTwisting:
     positions: Positions
 
     def __call__(self, values: np.ndarray) -> Learnt:
-        parameters = np.stack([values.T, self.positions(values).T]).astype(np.float32)
         start, end = (
             jax.tree.map(lambda one, some=some: one[some], (self.outlooks, self.fitted))
             for some in (slice(-1), slice(1, None))
         )
-        return Learnt(np.broadcast_to(parameters, (len(self.fitted.tilts) - 1, *parameters.shape)), start, end)
+        return Learnt(Positions(*(np.tile(one, (len(self.fitted.top) - 1, 1)) for one in self.positions)), start, end)
 
     @classmethod
     def flat(cls, system: System, legs: Sequence[Interval], values: np.ndarray) -> "LearntTwisting":
@@ -38,7 +36,7 @@ class LearntTwisting:
 
         basis = Basis(zeros(size, 1 + unknowns), zeros(size), zeros(2, size))
         tilts = zeros(system.network.noise_sources, 1 + size + states + unknowns)
-        fitted = Fitted(basis, tilts, zeros(size, 2), zeros(size, 1 + size + unknowns), zeros())
+        fitted = Fitted(basis, tilts, zeros(size, 2), zeros(size + unknowns, 1 + size + unknowns), zeros())
         return cls(_outlooks(legs), fitted, Positions.around(values))
 
     def to_plain(self) -> list[np.ndarray]:

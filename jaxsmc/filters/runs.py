@@ -11,9 +11,9 @@ import numpy as np
 from jaxsmc.ensembles import filtering
 from jaxsmc.filters.islands import Islands
 from jaxsmc.filters.population import Generation, Population
-from jaxsmc.filters.positions import Positions
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.stages import can_bridge
+from jaxsmc.kernels.learnt_twist import Positions
 from jaxsmc.problem.intervals import stacked, stretches
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
@@ -48,7 +48,7 @@ class Filtered(NamedTuple):
 def particle_bytes(system: System, tallied: bool) -> int:
     """In a generation that is recorded."""
     size = len(system.state_names)
-    return 4 * (size + 3 + tallied * (size + len(system.observations) + 1 + system.network.noise_sources))
+    return 4 * (size + 4 + tallied * (size + len(system.observations) + 1 + system.network.noise_sources))
 
 
 def run_filters(
@@ -58,8 +58,12 @@ def run_filters(
     values: np.ndarray,
     starts: np.ndarray | None = None,
     read: Reader | None = None,
+    log_weights: np.ndarray | None = None,
 ) -> Filtered:
-    """A filter for each vector. `starts` is [vector, state], for when the first leg does not open a series."""
+    """A filter for each vector. `starts` is [vector, state], for when the first leg does not open a series.
+
+    A learnt filter may instead begin from a cloud. Then `values` and `starts` have a second axis, as `log_weights` has.
+    """
     system, most = simulator.system, schedule.particles.max()
     runs = _Runs(simulator.fitted(max(2, len(values)) * max(most, _FEWEST_PARTICLES)), schedule)
     size, sources = len(system.state_names), system.network.noise_sources
@@ -67,8 +71,15 @@ def run_filters(
     particles = schedule.particles.sum() if read else 3 * most
     waves = -(-len(values) * (4 * tables + particles * particle_bytes(system, tallied=False)) // _WAVE_BYTES)
     starts, root = np.zeros((len(values), size), np.int32) if starts is None else starts, Streams(streams.key())
+    if log_weights is None:
+        values, starts, log_weights = values[:, None], starts[:, None], np.zeros((len(values), 1))
     found = [
-        runs.run(root.child("wave", index), values[some], starts[some], read)
+        runs.run(
+            root.child("wave", index),
+            values[some],
+            Population.begin(starts[some], log_weights[some], len(schedule.legs)),
+            read,
+        )
         for index, some in enumerate(
             np.array_split(np.arange(len(values)), 1 if schedule.learning else min(waves, -(-len(values) // 2)))
         )
@@ -90,16 +101,17 @@ class _Runs:
         )
         self.cells, self.idle_steps = np.zeros((2, len(schedule.legs)))  # of each guide; a path's, besides its events
 
-    def run(self, streams: Streams, values: np.ndarray, starts: np.ndarray, read: Reader | None) -> Filtered:
+    def run(self, streams: Streams, values: np.ndarray, population: Population, read: Reader | None) -> Filtered:
+        """`values` is [filter, vector, parameter]."""
         schedule, opening = self.schedule, self.schedule.legs[0].opening
-        typical = values[0], opening.draw(Streams(0), values[:1])[0][0] if opening else starts[0]
-        twist = schedule.twisting(values) if schedule.twisting else None
-        islands = None if schedule.variances is None else Islands(Positions.around(values)(values), streams)
-        population, history, noise = Population.begin(starts, len(schedule.legs)), list[Generation](), 0.0
+        own, history, noise = values[:, 0], list[Generation](), 0.0
+        typical = own[0], opening.draw(Streams(0), own[:1])[0][0] if opening else population.last.states[:, 0, 0]
+        twist = schedule.twisting(own) if schedule.twisting else None
+        islands = None if schedule.variances is None else Islands(Positions.around(own).of(own.T).T, streams)
         for some in self._stretches():
             if islands and noise >= ISLAND_VARIANCE / 2:
                 population, noise = islands.resample(population, some.start - 1), 0.0
-            self._open(streams, population, values, some.start)
+            self._open(streams, population, own, some.start)
             rows = stacked([self._row(index, *typical) for index in range(some.start, some.stop)], self.length)
             rows = rows._replace(twist=jax.tree.map(functools.partial(self._legs_of, some), twist))
             history += self._advance(streams.child("leg", some.start), population, values, rows, some, bool(read))
@@ -153,13 +165,13 @@ class _Runs:
         """Take the living filters through a stretch. Gives its generations, if they are to be recorded."""
         alive, counts = np.flatnonzero(population.log_totals > -np.inf), self.schedule.particles[some]
         before = population.last.chances.shape[1]
-        per_call = min(self.width, self.capacity // max(counts.max(), before))
+        per_call = min(self.width, self.capacity // max(counts.max(), before, values.shape[1]))
         # Two groups at least, for two cores. The cutting ignores how many there really are, so no result depends on it.
         groups = [one for one in np.array_split(alive, 2 * max(1, -(-len(alive) // per_call // 2))) if len(one)]
         tasks = [
             Task(
                 functools.partial(self._arguments, streams.key(), population, values, members, rows, some),
-                functools.partial(_digest, len(members), counts, records, self.schedule.learning),
+                functools.partial(_digest, (len(members), values.shape[1]), counts, records, self.schedule.learning),
                 functools.partial(_wanted, records),
             )
             for members in groups
@@ -174,7 +186,7 @@ class _Runs:
                 parents = generation.parents % (counts[leg - 1] if leg else before)
                 generations.append(generation._replace(parents=parents, sources=population.sources[:, None]))
                 population.sources = np.arange(count)
-        population.last = Generation(*generation[:3])
+        population.last = Generation(*generation[:4])
         return generations
 
     def _arguments(
@@ -182,12 +194,20 @@ class _Runs:
     ) -> filtering.Filters:
         last, vectors = population.last.of_filters(members), population.vectors[members]
         slots, places = np.arange(self.width, dtype=np.int32), np.resize(vectors, self.width)
-        arrays = (padded(one.reshape(*one.shape[:-2], -1).T, self.capacity, one.dtype.type) for one in last[:3])  # type: ignore[union-attr]
+        columns, learnt = (
+            last.choices + values.shape[1] * slots[: len(members), None],
+            self.schedule.proposal == "learnt",
+        )
+        arrays = [
+            padded(one.reshape(*one.shape[:-2], -1).T, self.capacity, one.dtype.type) for one in (*last[:3], columns)
+        ]  # type: ignore[union-attr]
         fields: tuple[Any, ...] = (
             *(key, *np.array([some.start, some.stop - some.start, self.schedule.max_events], np.int32)),
             filtering.Defence(*np.array(self.schedule.defence, np.float32)),
-            padded(values[vectors], self.width, np.float32),
-            filtering.Particles(np.int32(last.chances.shape[1]), np.where(slots < len(members), slots, -1), *arrays),  # type: ignore[arg-type]
+            padded(np.concatenate(values[vectors]), self.capacity if learnt else self.width, np.float32),
+            filtering.Particles(
+                np.int32(last.chances.shape[1]), np.where(slots < len(members), slots, -1), *arrays[: 3 + learnt]
+            ),  # type: ignore[arg-type]
             rows._replace(twist=rows.twist and rows.twist.for_filters(lambda table: table.take(places, axis=-1))),
         )
         return filtering.Filters(*fields)
@@ -198,7 +218,7 @@ class _Runs:
         system, schedule = self.system, self.schedule
         for leg in np.flatnonzero(found["fault"][:, 1] >= 0)[:1]:
             status, owner, *state = found["fault"][leg]
-            vector = values[population.vectors[members[owner]]]
+            vector = np.concatenate(values[population.vectors[members]])[owner]
             raise faults.stopped_by(status, system, schedule.legs[some.start + leg], vector, np.array(state))
         jobs, events, capped, overflowed, lane_steps = found["sums"].astype(float).T
         population.log_likelihoods[members, some] += found["log_likelihoods"].T
@@ -223,16 +243,18 @@ def _wanted(records: bool, outputs: tuple[filtering.Particles, Any]) -> tuple[fi
 
 
 def _digest(
-    filters: int, counts: np.ndarray, records: bool, learning: bool, outputs: tuple[filtering.Particles, Any]
+    shape: tuple[int, int], counts: np.ndarray, records: bool, learning: bool, outputs: tuple[filtering.Particles, Any]
 ) -> Arrays:
     """The record's sums; and under "LEG NAME", each generation that is wanted, with its filters in their own order."""
-    (last, record), legs = outputs, len(counts)
+    (last, record), (filters, vectors), legs = outputs, shape, len(counts)
     found = {name: getattr(record, name)[:legs] for name in ("sums", "fault")}
     for name in ("log_likelihoods", "log_twisted", "roughness", "longest"):
         found[name] = getattr(record, name)[:legs, :filters]
     for leg in range(0 if records else legs - 1, legs):
         particles = jax.tree.map(lambda one, leg=leg: one[leg], record.particles) if records else last
         arrays = {name: getattr(particles, name) for name in Generation._fields[:3]}
+        if vectors > 1:
+            arrays["choices"] = particles.vectors % vectors
         if records:
             arrays["parents"] = record.parents[leg]
         if record.tallies is not None and learning:

@@ -40,9 +40,8 @@ class Schedule:
     events: np.ndarray  # of a typical path, which sets how fine the guide's grid is
     max_events: int
     twisting: Twisting | None = None
-    tallied: bool = False  # whether the kernel keeps each path's noise
     defence: Defence = USUAL
-    learning: bool = False  # whether that noise is recorded too, with all the filters in one wave
+    learning: bool = False  # whether each path's noise is recorded, with all the filters in one wave
     variances: np.ndarray | None = None  # that each leg adds to a log likelihood. Given these, filters are resampled
     stage_ends: Sequence[Sequence[float]] | None = None  # by which the legs were cut, if they were
     capacity: int | None = None  # of a call, if less than the usual will do
@@ -58,7 +57,7 @@ class Schedule:
 
     def variant(self, simulator: Simulator) -> Variant:
         learnt = self.proposal == "learnt"
-        return simulator.variant(Plan(self.proposal), self.tallied)._replace(
+        return simulator.variant(Plan(self.proposal), tallied=learnt)._replace(
             tilted=learnt or (self.proposal == "tilted" and self.twisting is not None),
             bridged=learnt and bool(simulator.system.readouts.any()),
         )

@@ -9,10 +9,10 @@ import numpy as np
 from jaxsmc.problem.intervals import Interval, unseen
 from jaxsmc.problem.system import EVENT, STEPS, System
 
-MOST_CELLS = 7
-_SHRINK = 0.5  # of the time that remains, from one stage to the next, near a row
+MOST_CELLS = 5
+_SHRINK = 0.6  # of the time that remains, from one stage to the next, near a row
 _STEPS_PER_STAGE = 4
-_LAST_EVENTS, _SHORTEST = 10, 0.02  # in the last stage; and its share of the leg
+_LAST_EVENTS, _SHORTEST = 10, 0.03  # in the last stage; and its share of the leg
 
 
 def can_bridge(system: System, leg: Interval) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,15 @@ _USUAL_PASSES, _MOST_PASSES = 4, 10
 _SMOOTHER, _LIKELIER = 0.75, 1.0  # a pass has gained if its roughness falls so, or its log likelihood rises so
 
 
+class Survey(Protocol):
+    """Says where to learn, and is told what was found there."""
+
+    def sample(self, count: int) -> np.ndarray: ...
+
+    def observe(self, values: np.ndarray, log_likelihoods: np.ndarray, noise: float) -> bool:
+        """Whether it has moved on."""
+
+
 def staged(simulator: Simulator, plain: Schedule, values: np.ndarray) -> Schedule:
     """A learnt filter that knows nothing yet, for vectors like these."""
     system, most = simulator.system, int(np.clip(_MANY_STAGES // len(plain.legs), 1, MOST_CELLS))
@@ -32,17 +42,17 @@ def staged(simulator: Simulator, plain: Schedule, values: np.ndarray) -> Schedul
     stages = in_stages(system, plain.legs, ends)
     events = np.concatenate([events * np.diff(own, prepend=0) for events, own in zip(plain.events, ends)])
     twisting, particles = LearntTwisting.flat(system, stages, values), np.ones(len(stages), int)
-    return Schedule(stages, "learnt", particles, events, plain.max_events, twisting, True, WARY, stage_ends=ends)
+    return Schedule(stages, "learnt", particles, events, plain.max_events, twisting, WARY, stage_ends=ends)
 
 
-def _particles(simulator: Simulator, legs: Sequence[Interval]) -> int:
+def pass_particles(simulator: Simulator, legs: Sequence[Interval]) -> int:
     room = _MOST_BYTES // (len(legs) * particle_bytes(simulator.system, tallied=True))
     return int(np.clip(room, _FEWEST_PARTICLES, _PARTICLES))
 
 
 def training_cost(simulator: Simulator, schedule: Schedule) -> float:
     """Roughly, of training a staged filter. It is infinite if even the smallest pass would fill the memory."""
-    system, particles = simulator.system, _particles(simulator, schedule.legs)
+    system, particles = simulator.system, pass_particles(simulator, schedule.legs)
     if particles * len(schedule.legs) * particle_bytes(system, tallied=True) > 3 * _MOST_BYTES:
         return np.inf
     paths = simulation_cost(system, Plan("learnt"), schedule.events).sum()
@@ -55,24 +65,36 @@ def train(
     streams: Streams,
     values: np.ndarray,
     starts: np.ndarray | None = None,
-    searches: int = 2,
+    searches: int = 1,
+    log_weights: np.ndarray | None = None,
+    survey: Survey | None = None,
 ) -> tuple[Schedule, Filtered]:
     """The better schedule, and its last pass. The first few passes search widely.
 
-    `values` is vectors like those that it will serve, in no order, and `starts` is as for `run_filters`.
+    `values` is vectors like those that it will serve, in no order, and `starts` goes with them. With `log_weights`
+    they are a cloud, which is shared out among the filters. A `survey` gives each pass its own.
     """
     count = max(_FEWEST_FILTERS, _FILTERS_PER_UNKNOWN * values.shape[1] * bool(np.ptp(values, axis=0).any()))
-    chosen, each = np.arange(count) % len(values), max(16, _particles(simulator, schedule.legs) // count)
-    schedule, earlier = replace(schedule, particles=np.full(len(schedule.legs), each), tallied=True), None
+    each = max(16, pass_particles(simulator, schedule.legs) // count)
+    chosen = np.arange(count) if log_weights is None else np.arange(count * each).reshape(count, each)
+    values, starts, log_weights = (
+        one if one is None else one[chosen % len(one)] for one in (values, starts, log_weights)
+    )  # type: ignore[assignment]
+    schedule, earlier = replace(schedule, particles=np.full(len(schedule.legs), each)), None
     for number in range(_MOST_PASSES):
+        values = values if survey is None else survey.sample(count)
         trial = replace(schedule, defence=SEARCHING if number < searches else WARY, learning=True, variances=None)
-        found = run_filters(
-            simulator, trial, streams, values[chosen], None if starts is None else starts[chosen], lambda all, _: all
-        )
-        twisting = learn(schedule, values[chosen], found.readings.pop())
+        found = run_filters(simulator, trial, streams, values, starts, lambda history, _: history, log_weights)
+        twisting = learn(schedule, values[:, None] if log_weights is None else values, found.readings.pop())
         simulator.charge(count * each * len(schedule.legs) * learning_cost(simulator.system))
         schedule = replace(schedule, twisting=twisting)
-        if earlier is not None and number >= searches and not _has_gained(earlier, found):
+        noise = float(np.quantile(found.roughness.sum(axis=1), 0.25)) / each
+        moved = (
+            number >= searches
+            and survey is not None
+            and survey.observe(values, found.log_totals, noise * (1 + noise / 8))
+        )
+        if earlier is not None and number >= searches and not moved and not _has_gained(earlier, found):
             break
         earlier = found
     return schedule, found
@@ -80,7 +102,10 @@ def train(
 
 def _has_gained(earlier: Filtered, later: Filtered) -> bool:
     reached = [np.isfinite(one.log_likelihoods).mean() for one in (earlier, later)]
-    both = np.isfinite(earlier.log_totals + later.log_totals)
-    rise = np.median(later.log_totals[both] - earlier.log_totals[both]) if both.any() else 0
+    rises = later.log_totals[:, None] - np.where(earlier.log_totals > -np.inf, earlier.log_totals, np.inf)
+    low, middle, high = (
+        np.quantile(rises[np.isfinite(rises)], [0.25, 0.5, 0.75]) if np.isfinite(rises).any() else (0, 0, 0)
+    )
+    rise = middle - 2 * (high - low) / np.sqrt(len(rises))  # less what chance would give
     roughness = [np.median(one.roughness.sum(axis=1)) for one in (earlier, later)]
     return bool(reached[1] > reached[0] + 0.02 or rise > _LIKELIER or roughness[1] < _SMOOTHER * roughness[0])

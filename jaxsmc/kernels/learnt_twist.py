@@ -3,7 +3,9 @@
 A particle's variables are the logs of its counts, its random rates, and for each column the next row's gap in sds, were
 the rates to stay as they are. With u those standardised, and v the standardised parameters,
 
-    log ψ = a·[u, max(u, 0)², x = 0] + uᵀ H [u, v],    and the tilt of each source of noise is linear in [1, u, x = 0, v].
+    log ψ = a·[max(u, 0)², x = 0] + [u, v]ᵀ H [1, u, v],
+
+and the tilt of each source of noise is linear in [1, u, x = 0, v].
 """
 
 from collections.abc import Callable
@@ -14,11 +16,13 @@ import numpy as np
 from jax import Array
 
 from jaxsmc.kernels.backend import Once
-from jaxsmc.kernels.jobs import mean_propensities, take
+from jaxsmc.kernels.jobs import Jobs, columns, mean_propensities
 from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, finite, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target, combine, total
 
 _NEAR = 3.0  # sds, beyond which u grows only as a square root, so that ψ has heavy tails
+_REACH = 4.0  # sds of a parameter, beyond which a regression is not trusted
+_TINY = 1e-37
 _LEAST_FACTOR = 0.25  # of a rate; a path that outgrew a much lowered one would get a huge weight
 
 
@@ -76,43 +80,69 @@ class Fitted(NamedTuple):
 
     basis: Basis
     tilts: Any  # [source of noise, 1 + variable + state + parameter]
-    separate: Any  # [variable, 2]: the second and third parts of a
-    pairs: Any  # [variable, 1 + variable + parameter]: the first part of a, and H
+    separate: Any  # [variable, 2]: a
+    pairs: Any  # [variable + parameter, 1 + variable + parameter]: H
     top: Any  # the most that log ψ may be, so that it cannot soar where nothing was seen
 
     def log_value(self, variables: Any, positions: Any, once: Callable[[Any], Any] = lambda same: same) -> Any:
         xp, u = variables.__array_namespace__(), once(self.basis.standardised(variables, positions))
         upper, zero = (one[:, None] for one in self.separate.T)
-        terms = u * (upper * xp.maximum(u, 0) + _mix(self.pairs, [*u, *positions])) + zero * self.basis.extinct(
-            variables
+        both = xp.stack([*u, *positions])
+        terms = sum(once(both * _mix(self.pairs, both))) + sum(
+            once(upper * xp.maximum(u, 0) ** 2 + zero * self.basis.extinct(variables))
         )
-        return xp.minimum(sum(once(terms)), self.top)
+        return xp.minimum(terms, self.top)
+
+
+class Positions(NamedTuple):
+    """Parameter vectors on a scale fit for regression. It takes NumPy or JAX arrays."""
+
+    logged: Any  # [parameter]
+    centres: Any
+    scales: Any  # one over the sd; 0 for a parameter that does not vary
+
+    @classmethod
+    def around(cls, values: np.ndarray) -> "Positions":
+        """`values` is [vector, parameter]."""
+        logged = (values > 0).all(axis=0)
+        levels = np.where(logged, np.log(np.maximum(values, _TINY)), values)
+        varies = np.ptp(levels, axis=0) > 0
+        return cls(
+            logged, levels.mean(axis=0).astype(np.float32), (varies / (levels.std(axis=0) + ~varies)).astype(np.float32)
+        )
+
+    def of(self, varying: Any) -> Any:
+        """v, from [parameter, particle]."""
+        xp = varying.__array_namespace__()
+        levels = xp.where(self.logged[:, None], xp.log(xp.maximum(varying, _TINY)), varying)
+        return xp.clip((levels - self.centres[:, None]) * self.scales[:, None], -_REACH, _REACH)
 
 
 class Learnt(NamedTuple):
     """For one leg. For several, there is a first axis too."""
 
-    parameters: Any  # [2, parameter, filter]: their values, and v
+    positions: Positions
     start: tuple[Outlook, Fitted]
     end: tuple[Outlook, Fitted]  # the next leg's start
 
     def for_filters(self, select: Callable[[Any], Any]) -> "Learnt":
-        return self._replace(parameters=select(self.parameters))
+        return self
 
-    def _own(self, owner: Array, once: Once) -> list[list[Array]]:
-        return [[once(take(one, owner)) for one in part] for part in self.parameters]
+    def _own(self, jobs: Jobs, once: Once) -> tuple[list[Array], list[Array]]:
+        varying = once(columns(jobs.varying, jobs.owner))
+        return list(varying), list(once(self.positions.of(varying)))
 
-    def variables(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+    def variables(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         """At the leg's end."""
-        return self.end[0].variables(network, self._own(owner, once)[0], states, once)
+        return self.end[0].variables(network, self._own(jobs, once)[0], states, once)
 
-    def log_value(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
-        return self.end[1].log_value(self.variables(network, owner, states, once), self._own(owner, once)[1], once)
+    def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
+        return self.end[1].log_value(self.variables(network, jobs, states, once), self._own(jobs, once)[1], once)
 
-    def tilt(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
-        (outlook, fitted), (varying, v) = self.start, self._own(owner, once)
-        variables = outlook.variables(network, varying, states, once)
-        u, extinct = once(fitted.basis.standardised(variables, v)), fitted.basis.extinct(variables)[: len(states)]
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
+        (outlook, fitted), (varying, v) = self.start, self._own(jobs, once)
+        variables = outlook.variables(network, varying, jobs.states, once)
+        u, extinct = once(fitted.basis.standardised(variables, v)), fitted.basis.extinct(variables)[: len(jobs.states)]
         tilts = once(_mix(fitted.tilts, [*u, *extinct, *v]))
         reactions, random = jnp.split(tilts, [len(network.jumps)])
         return jnp.concatenate([jnp.maximum(1 + reactions, _LEAST_FACTOR), random, jnp.zeros_like(random)])

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.kernels.backend import Once, stage
-from jaxsmc.kernels.jobs import take, within
+from jaxsmc.kernels.jobs import Jobs, take, within
 from jaxsmc.kernels.linearisation import finite
 from jaxsmc.kernels.moments import Linearised
 from jaxsmc.kernels.network import Network, total
@@ -56,9 +56,9 @@ class Ahead(NamedTuple):
         shapes = (states, 2 + states), (states,), (1 + states, sources), (sources,)
         return cls(*(np.zeros((rows, *shape, filters), np.float32) for shape in shapes))  # type: ignore[arg-type]
 
-    def log_value(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+    def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         """Written out term by term: XLA's reductions over so short an axis are twenty times slower."""
-        entries = [[take(one, owner) for one in row[: 3 + state]] for state, row in enumerate(self.promises)]
+        entries = [[take(one, jobs.owner) for one in row[: 3 + state]] for state, row in enumerate(self.promises)]
         away = _away(network, states, [row[0] for row in entries], once)
         found = total(
             [
@@ -68,7 +68,8 @@ class Ahead(NamedTuple):
         )
         return jnp.clip(jnp.where(jnp.isnan(found), 0, found), -1e30, 1e30)
 
-    def tilt(self, network: Network, owner: Array, states: Array, once: Once) -> Array:
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
+        owner, states = jobs.owner, jobs.states
         offsets = self.tilts.shape[2] * jnp.arange(self.tilts.shape[1], dtype=jnp.int32)[:, None]
         constant, *slopes = (
             take(one.reshape(-1), offsets + within(owner, self.tilts.shape[2])[None]) for one in self.tilts

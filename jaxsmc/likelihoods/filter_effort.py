@@ -22,19 +22,18 @@ class FilterEffort(Effort):
     particles: np.ndarray
     events: np.ndarray
     max_events: int
-    tallied: bool
     variances: np.ndarray | None
     stage_ends: Sequence[Sequence[float]] | None
     learnt: list[np.ndarray] | None
 
     @classmethod
     def of(cls, schedule: Schedule, **common: Any) -> "FilterEffort":
-        names = "proposal", "particles", "events", "max_events", "tallied", "variances", "stage_ends"
+        names = "proposal", "particles", "events", "max_events", "variances", "stage_ends"
         learnt = schedule.twisting.to_plain() if isinstance(schedule.twisting, LearntTwisting) else None
         return cls(**common, **{name: getattr(schedule, name) for name in names}, learnt=learnt)
 
     def schedule(self, system: System, legs: Sequence[Interval], linear: Twisting | None) -> Schedule:
-        found = Schedule(legs, self.proposal, self.particles, self.events, self.max_events, linear, self.tallied)
+        found = Schedule(legs, self.proposal, self.particles, self.events, self.max_events, linear)
         if self.learnt is not None and self.stage_ends is not None:
             stages = in_stages(system, legs, self.stage_ends)
             twisting = LearntTwisting.from_plain(stages, self.learnt)

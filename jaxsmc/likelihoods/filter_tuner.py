@@ -22,20 +22,21 @@ from jaxsmc.simulation.event_cap import event_cap, is_tight
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 
-_REPEATS, _MOST_PILOTS = 4, 6
+_REPEATS = 4
 _LARGEST_GROWTH = 8  # of the particles from one pilot to the next
 _ROUGH = 20.0  # a leg's roughness, above which its weights may well hide more
+_FLATTERY = 30  # how much dearer than it looks a rough filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
 _WORTH_LEARNING, _WORTH_ISLANDS = 2.5, 4.0  # the work: in times the cost of learning; in modelled seconds
 _CHECKED_VECTORS, _CHECKED_PARTICLES = 6, (48, 2048)
-_CHECK_SHARE = 0.05  # of the work
+_CHECK_SHARE = 0.03  # of the work
 
 
 class Tuned(NamedTuple):
     schedule: Schedule
     roughness: np.ndarray  # of each leg, with what the hidden state's history adds
     allocation: Allocation
-    heights: np.ndarray  # [repeat, typical vector]: the last pilot's estimates
+    is_sound: bool  # whether the last pilot's event cap was high enough, or could be no higher
     is_rough: bool
     agrees: bool = False  # whether the last pilot had about the noise that the allocation aims for
     missed: tuple[int, ...] = ()  # the legs at which the check found more
@@ -52,70 +53,67 @@ class FilterTuner:
     fixed_cost: float = 0.0  # of each filter's linear twisting function
     affordable: float = np.inf  # an estimate's cost, far beyond which its exact size no longer matters
     islands: bool = False  # whether whole filters may be resampled
+    most_pilots: int = 6
     starts: np.ndarray | None = None  # for `typical.around`, whose first are the typical, if no series opens at once
     least_check: Callable[[float], float] = lambda work: 0.0  # modelled seconds
 
-    def tune(self, first: Schedule, enough: Callable[[Tuned], bool] = lambda tuned: tuned.agrees) -> Tuned:
-        """Pilots go on until `enough`."""
+    def tune(self, first: Schedule, is_suspect: bool = False) -> Tuned:
+        """`is_suspect` says that the linear filter is already known to miss mass."""
         if first.proposal == "learnt":
-            return self._learnt(first, enough)
+            return self._learnt(first)
         if self.options.proposal != "auto":
-            return self._checked(self._sized(first, enough))
-        linear = self._sized(first, lambda tuned: enough(tuned) or self._calls_for_learning(tuned))
+            return self._checked(self._sized(first))
+        linear = self._sized(first, lambda tuned: is_suspect or self._calls_for_learning(tuned))
+        linear = linear._replace(is_rough=linear.is_rough or is_suspect)
         is_checked = not self._calls_for_learning(linear)
         linear = self._checked(linear) if is_checked else linear
         if self._calls_for_learning(linear):
-            learnt = self._learnt(staged(self.simulator, linear.schedule, self.typical.around), enough)
-            if self._is_better(learnt, linear):
+            learnt = self._learnt(staged(self.simulator, linear.schedule, self.typical.around))
+            # A filter that misses mass looks cheaper than it is.
+            if linear.missed or learnt.allocation.price < linear.allocation.price * (
+                _FLATTERY if linear.is_rough else 1
+            ):
                 return learnt
-        return linear if is_checked else self._checked(self._sized(linear.schedule, enough))
+        return linear if is_checked else self._checked(self._sized(linear.schedule))
 
     def _calls_for_learning(self, tuned: Tuned) -> bool:
         work, is_suspect = self.work(tuned), tuned.is_rough or bool(tuned.missed)
         if not is_suspect and work < _WORTH_LEARNING * _COMPILING:
             return False
         cost = training_cost(self.simulator, staged(self.simulator, tuned.schedule, self.typical.around))
-        return (
-            cost < max(self.options.exact_budget, _COMPILING)
-            if is_suspect
-            else work > _WORTH_LEARNING * (_COMPILING + cost)
-        )
+        if is_suspect:
+            return cost < max(self.options.exact_budget, _COMPILING)
+        return work > _WORTH_LEARNING * (_COMPILING + cost)
 
-    def _is_better(self, learnt: Tuned, linear: Tuned) -> bool:
-        """A filter that misses mass looks cheap, but its estimates fall short."""
-        heights = [np.median(one.heights, axis=0) for one in (learnt, linear)]
-        if not (usable := np.isfinite(heights[0])).any():
-            return False
-        shortfall = np.median(heights[0][usable] - heights[1][usable]) if np.isfinite(heights[1]).any() else np.inf
-        doubt = np.clip(2 * shortfall, -50, 50) + np.log(4) * linear.is_rough
-        return bool(linear.missed) or learnt.allocation.price < linear.allocation.price * np.exp(doubt)
-
-    def _learnt(self, schedule: Schedule, enough: Callable[[Tuned], bool]) -> Tuned:
+    def _learnt(self, schedule: Schedule) -> Tuned:
         """If it fails the check, it learns once more, from wider searches."""
-        for searches in (2, 4):
-            schedule, found = train(self.simulator, schedule, self.streams, self.typical.around, self.starts, searches)
-            tuned = self._judged(schedule, found, np.ones(len(found.log_totals)), None)
-            # Keeping tallies halves the speed, but spares compiling again.
-            schedule = replace(tuned.schedule, tallied=self.work(tuned) < _COMPILING)
-            tuned = self._checked(self._sized(schedule, lambda tuned: enough(tuned) or self._is_dear(tuned)))
+        typical, survey = self.typical, self.typical.survey
+        for searches in (1, 3):
+            schedule, found = train(
+                self.simulator, schedule, self.streams, typical.around, self.starts, searches, survey=survey
+            )
+            if survey is not None:
+                typical = typical._replace(values=survey.sample(len(typical.values)), log_ratios=0 * typical.log_ratios)
+            there = replace(self, typical=typical)
+            tuned = there._judged(schedule, found, np.ones(len(found.log_totals)), None)
+            is_cheap = (
+                _REPEATS * len(typical.values) * tuned.allocation.cost < _CHECK_SHARE * self.options.exact_budget / 4
+            )
+            tuned = there._checked(there._sized(tuned.schedule) if is_cheap or not tuned.is_sound else tuned)
             if not tuned.missed:
                 break
         return tuned
 
-    def _is_dear(self, tuned: Tuned) -> bool:
-        return 10 * _REPEATS * tuned.allocation.cost > _COMPILING / 4 and not tuned.is_rough
-
-    def _sized(self, schedule: Schedule, enough: Callable[[Tuned], bool]) -> Tuned:
-        """Pilots, each with the particles and the event cap that the last one called for."""
-        for number in range(_MOST_PILOTS):
-            repeats, cap = _REPEATS if number else 2, schedule.max_events
+    def _sized(self, schedule: Schedule, gives_way: Callable[[Tuned], bool] = lambda _: False) -> Tuned:
+        """Pilots, each with the particles and the event cap that the last one called for, until the noise agrees."""
+        for number in range(self.most_pilots):
+            repeats = _REPEATS if number else 2
             chosen = self._typical(np.tile(np.arange(len(self.typical.values)), repeats))
             found = run_filters(self.simulator, replace(schedule, variances=None), self.streams, *chosen)
             heights = found.log_totals.reshape(repeats, -1)
             tuned = self._judged(schedule, found, np.tile(self.typical.weights(heights), repeats), heights)
-            schedule = tuned.schedule
-            tuned = tuned._replace(agrees=tuned.agrees and (number > 0 or schedule.proposal == "learnt"))
-            if schedule.max_events < 3 * cap and (enough(tuned) or tuned.allocation.cost > 3 * self.affordable):
+            agrees, schedule = tuned.agrees and (number > 0 or schedule.proposal == "learnt"), tuned.schedule
+            if gives_way(tuned) or (tuned.is_sound and (agrees or tuned.allocation.cost > 3 * self.affordable)):
                 break
         return tuned
 
@@ -128,11 +126,12 @@ class FilterTuner:
         explained = float(np.sum(roughness / schedule.particles))
         noise = explained if heights is None else self.typical.noise(heights)
         excess = float(np.clip(noise / explained, 0.8, 8)) if explained < 3 else 1.0
+        cap = event_cap(self.options.max_events, longest)
         tuned = Tuned(
-            replace(schedule, events=events, max_events=event_cap(self.options.max_events, longest)),
+            replace(schedule, events=events, max_events=cap),
             excess * roughness,
             self._allocation(replace(schedule, events=events), excess * roughness, False),
-            found.log_totals[None] if heights is None else heights,
+            not is_tight(schedule.max_events, longest) or cap <= schedule.max_events,
             bool(is_rough),
         )
         if islands := self.islands and self.work(tuned) > _WORTH_ISLANDS:
@@ -157,6 +156,11 @@ class FilterTuner:
         seconds = max(_CHECK_SHARE * min(work, self.options.exact_budget), self.least_check(work))
         each = seconds / (2 * checking.REPEATS * len(values) * path_costs(self.simulator, schedule).sum())
         schedule = replace(schedule, particles=np.full(len(schedule.legs), int(np.clip(each, *_CHECKED_PARTICLES))))
-        found = checking.check(self.simulator, schedule, self.streams, *self._typical(np.arange(len(values))))
-        is_rough = bool(measured(schedule, found.tested)[0].max() > _ROUGH)
-        return tuned._replace(is_rough=is_rough, missed=tuple(found.missed))
+        chosen = self._typical(np.arange(len(values)))
+        found = checking.check(self.simulator, schedule, self.streams, *chosen)
+        is_rough, missed = bool(measured(schedule, found.tested)[0].max() > _ROUGH), found.missed
+        if missed and schedule.proposal == "learnt":  # its weights' tails now and then raise a false alarm
+            missed = [
+                one for one in checking.check(self.simulator, schedule, self.streams, *chosen).missed if one in missed
+            ]
+        return tuned._replace(is_rough=is_rough, missed=tuple(missed))

@@ -125,7 +125,7 @@ class Hierarchy:
             min(one.most_doubt for one in efforts) * len(efforts),
             [place for one in efforts for place in one.missed],
             any(one.supersedes for one in efforts),
-            details,
+            details=details,
         )
         values = np.resize(typical.values, (block * -(-len(typical.values) // block), typical.values.shape[1]))
         estimates = self.estimate(effort, streams, np.tile(values, (_REPEATS, 1))).log_likelihoods.reshape(_REPEATS, -1)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsmc.filters.training import Survey
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import flatten_weights, log_sum, normalise
 
@@ -31,6 +32,7 @@ class Typical(NamedTuple):
     values: np.ndarray
     log_ratios: np.ndarray
     more: np.ndarray | None = None  # many more, as widely spread as those to be estimated, and in no order
+    survey: Survey | None = None  # which a likelihood that learns may follow to better vectors
 
     @property
     def around(self) -> np.ndarray:

@@ -97,9 +97,10 @@ def _tuned(
     typical = Typical(values[None].repeat(_PILOT_COPIES, axis=0), np.zeros(_PILOT_COPIES))
     tuner = FilterTuner(
         *(simulator, options, streams, typical, work, NOISE),
+        most_pilots=1,
         least_check=lambda work: min(_CHECK_SECONDS, _CHECK_SIMULATIONS * work),
     )
-    return tuner.tune(schedule, lambda _: True)
+    return tuner.tune(replace(schedule, max_events=_highest_cap(options)))
 
 
 def too_low(places: list[str], options: Options) -> list[str]:

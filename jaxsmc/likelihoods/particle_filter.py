@@ -66,7 +66,10 @@ class ParticleFilters:
         assert isinstance(effort, FilterEffort)
         return effort.schedule(self.problem.system, self.problem.legs, self.linear)
 
-    def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+    def tune(
+        self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float, is_suspect: bool = False
+    ) -> Effort:
+        """`is_suspect` says that the linear guide is already known to miss mass."""
         vectors, noise = self.unit or (1, NOISE)
         draws = _DRAWS_PER_ESS * self.options.ess * vectors
         tuner = FilterTuner(
@@ -78,7 +81,7 @@ class ParticleFilters:
             islands=self.unit is None,
         )
         first = self.schedule(earlier) if earlier else self.first_schedule(np.median(typical.values, axis=0))
-        tuned = tuner.tune(first)
+        tuned = tuner.tune(first, is_suspect)
         return FilterEffort.of(
             tuned.schedule,
             cost=tuned.allocation.cost,
@@ -88,9 +91,9 @@ class ParticleFilters:
         )
 
     def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
-        schedule = self.schedule(effort)
+        schedule, capped = self.schedule(effort), self.simulator.counts.capped
         read = functools.partial(genealogy.trace, schedule.legs, streams) if paths else None
         found = run_filters(self.simulator, schedule, streams, values, read=read)
         traced = np.concatenate(found.readings)[:, schedule.whole_legs[self.problem.row_legs]] if paths else None
-        doubts = is_tight(schedule.max_events, found.longest).astype(float)
+        doubts = is_tight(schedule.max_events, found.longest) * float(self.simulator.counts.capped > capped)
         return Estimates(found.log_totals, found.states if traced is None else traced[:, -1], doubts, traced)

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.ensembles.path_sharing import block_for
+from jaxsmc.likelihoods.filter_effort import FilterEffort
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.shared_check import missed_rows
 from jaxsmc.likelihoods.shared_runs import RowPlan, SharedRuns
 from jaxsmc.likelihoods.short_paths import has_short_paths
 from jaxsmc.particles.assimilation import pilot_row
@@ -25,6 +28,9 @@ from jaxsmc.weights import effective_size
 
 _PILOT_COST, _PILOT_PATHS = 0.003, (128, 4096)  # for a row: modelled seconds, and the fewest and most paths
 _HARD_VARIANCE, _LEAST_PILOT_ESS = 30, 20  # a row with more, or less, has other plans raced for it
+_SUSPECT_VARIANCE = 300  # of the best guide that a race found, which may well hide more
+_CHECK_SHARE, _LEAST_CHECK = 0.15, 0.15  # of the work; and in modelled seconds
+_HOPELESS = 100  # times the affordable cost
 _RACE_ESS = 300
 _MANY_ROWS = 100  # with fewer, blind paths would not repay compiling their kernel
 _FEWEST_PATHS, _MOST_PATHS = 4, 200_000  # in a row: for a block, and for a vector
@@ -58,6 +64,27 @@ class SharedPaths:
     unit: tuple[int, float] | None = None
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
+        """Where the guide misses rare paths, the particle filters take over, since they can learn them."""
+        if isinstance(earlier, FilterEffort):
+            return self.filters.tune(earlier, streams, typical, affordable)
+        effort = self._tune(earlier, streams, typical, affordable)
+        if not effort.settled or effort.cost > _HOPELESS * affordable:
+            return effort
+        rows = list({_kind(one.interval): one for one in self._rows(effort)}.values())
+        seconds = max(
+            _CHECK_SHARE * min(effort.cost * self.options.ess, self.options.exact_budget),
+            _LEAST_CHECK * (not self.unit),
+        )
+        missed = missed_rows(self.runs, streams, rows, np.median(typical.values, axis=0), seconds)
+        if self.options.proposal == "auto" and (missed or effort.details["variance"] > _SUSPECT_VARIANCE):
+            return replace(self.filters.tune(None, streams, typical, affordable, is_suspect=True), supersedes=True)
+        return replace(effort, missed=[one.interval.place for one in missed])
+
+    @property
+    def filters(self) -> ParticleFilters:
+        return ParticleFilters(self.problem, self.simulator, self.options, None, self.unit)
+
+    def _tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         if earlier is None or earlier.settled:
             effort = self._plan(streams, typical.values)
             return replace(effort, settled=effort.cost > affordable or bool(self.unit))
@@ -104,7 +131,9 @@ class SharedPaths:
         paths = np.clip(paths / noise, _FEWEST_PATHS, _MOST_PATHS * runs.block)
         rows = [[asdict(one.row.plan), one.row.cap, one.row.events, one.row.solved] for one in pilots]
         cost = sum(runs.cost(one.row._replace(paths=count)) for one, count in zip(pilots, paths)) / runs.block
-        return Effort(cost, noise, False, runs.block, details={"rows": rows, "paths": paths, "pilots": 1})
+        variance = max((one.variance for one in pilots if one.row.plan.guided), default=0.0)
+        details = {"rows": rows, "paths": paths, "variance": variance, "pilots": 1}
+        return Effort(cost, noise, False, runs.block, details=details)
 
     def _first_plan(self, interval: Interval, values: np.ndarray) -> RowPlan:
         system, options = self.problem.system, self.options
@@ -166,12 +195,21 @@ class SharedPaths:
         plan = Plan(pool.plan.proposal, caution=pool.plan.caution)
         return [asdict(plan), pool.row.cap, counts.events / counts.simulations, variance]
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
-        intervals, details = self.problem.intervals, effort.details
-        rows = [
+    def _rows(self, effort: Effort) -> list[RowPlan]:
+        details = effort.details
+        return [
             RowPlan(interval, Plan(**plan), cap, events, count, solved)
-            for interval, (plan, cap, events, solved), count in zip(intervals, details["rows"], details["paths"])
+            for interval, (plan, cap, events, solved), count in zip(
+                self.problem.intervals, details["rows"], details["paths"]
+            )
         ]
-        totals = replace(self.runs, block=effort.block).run(streams, rows, values).log_likelihoods.sum(axis=0)
+
+    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+        if isinstance(effort, FilterEffort):
+            return self.filters.estimate(effort, streams, values, paths)
         assert not paths, "the counters between known states need a filter"
-        return Estimates(totals, np.tile(np.asarray(intervals[-1].known_end), (len(values), 1)), np.zeros(len(values)))
+        rows, capped = self._rows(effort), self.simulator.counts.capped
+        found = replace(self.runs, block=effort.block).run(streams, rows, values)
+        doubt = self.simulator.counts.capped > capped and any(map(is_tight, [one.cap for one in rows], found.longest))
+        ends = np.tile(np.asarray(rows[-1].interval.known_end), (len(values), 1))
+        return Estimates(found.log_likelihoods.sum(axis=0), ends, np.full(len(values), float(doubt)))

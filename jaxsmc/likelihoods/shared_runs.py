@@ -12,7 +12,7 @@ from jaxsmc.ensembles import shared_rows
 from jaxsmc.ensembles.path_sharing import LEAST_PLACES
 from jaxsmc.kernels.linear_noise import Grid
 from jaxsmc.likelihoods.short_paths import ShortPaths
-from jaxsmc.problem.intervals import Interval, stacked
+from jaxsmc.problem.intervals import Interval, stacked, unseen
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Arrays, Task
 from jaxsmc.simulation import faults
@@ -34,6 +34,7 @@ class RowPlan(NamedTuple):
     events: float  # of a typical path
     paths: float  # for each block
     solved: bool  # whether paths of at most one event are left to their closed form
+    aims: bool = True  # if not, a guide is left with nothing to aim at, and so follows the true rates
 
 
 class Sums(NamedTuple):
@@ -98,12 +99,14 @@ class SharedRuns:
             repeats = math.ceil(row.paths / owners / (self.capacity // owners))
             runs = math.ceil(row.paths / owners / repeats)
             at_once = self.capacity // (owners * runs)
+            guidance, settings = self.simulator.aids(interval, row.plan, row.events, typical, interval.known_start)
             rest: tuple[Any, ...] = (
                 *np.array([owners, runs, 2 * row.solved, row.cap], np.int32),
                 *np.array([row.plan.caution, interval.duration], np.float32),
                 interval.known_start.astype(np.int32),
                 interval.target,
-                *self.simulator.aids(interval, row.plan, row.events, typical, interval.known_start),
+                guidance if guidance is None or row.aims else (guidance[0], unseen(guidance[1])),
+                settings,
             )
             for first in list(range(0, blocks, at_once)) * repeats:
                 number += 1

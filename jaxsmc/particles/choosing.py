@@ -20,7 +20,7 @@ GOOD_EFFICIENCY, _FINE_EFFICIENCY = 0.03, 0.15
 _LEAST_PILOT_ESS, _RANKING_ESS, _TRUSTED_ESS = 10, 8, 40  # to accept a guide; to drop laggards; to end a race
 _LAGGARD = 4  # times worse than the leader
 _COMPILING = 2.0  # modelled seconds, that one row must repay of compiling the learnt filter
-_LEARNT_PILOT = 64  # candidates
+_LEARNT_PILOT = 2048  # candidates
 _BOLD, _TIMID = 0.02, 8.0  # cautions
 _WORTH_SCREENING = 0.6  # the share of candidates that are promising, below which a screen pays
 
@@ -65,7 +65,9 @@ def repays_learning(row: Row, pool: Pool) -> bool:
     if pool.plan.proposal == "learnt" or not row.source.varies or row.options.proposal != "auto" or rest < least:
         return False
     # Where rare paths have mattered, a middling guide hides more heavy weights than it shows.
-    return rest * (_LAGGARD if row.has_learnt and _may_flatter(pool) and not row.least_ess else 1) > least + learning_cost(row)
+    return rest * (
+        _LAGGARD if row.has_learnt and _may_flatter(pool) and not row.least_ess else 1
+    ) > least + learning_cost(row)
 
 
 def best_pilot(row: Row) -> Pool | None:
@@ -94,9 +96,7 @@ def learnt_instead(row: Row, pool: Pool) -> Pool | None:
     """A pilot of the learnt filter, if it is worth trying and does better."""
     if not repays_learning(row, pool):
         return None
-    course = FilteredCourse(row)
-    learnt = Pool(row, Plan("learnt", repeats=course.repeats), course)
-    grow(learnt, course.repeats * _LEARNT_PILOT)
+    grow(learnt := Pool(row, Plan("learnt"), FilteredCourse(row)), _LEARNT_PILOT)
     scores = _scores([learnt, pool])
     return learnt if scores[0] > scores[1] else None
 

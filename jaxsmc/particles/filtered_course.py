@@ -1,23 +1,24 @@
-"""Taking candidates through one interval with a small learnt filter each, where the guide misses rare paths."""
+"""Taking candidates through one interval in a learnt filter, where the guide misses rare paths."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from jaxsmc.filters.allocation import measured, path_costs
+from jaxsmc.filters.population import Generation
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.training import staged, train, training_cost
 from jaxsmc.particles.row import Row
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Arrays, join
 from jaxsmc.simulation.course import Harvest
 from jaxsmc.simulation.simulator import expected_events
 from jaxsmc.simulation.supplies import Candidates, Resampling, Slot, Supply
+from jaxsmc.weights import log_sum
 
-_LEARNT_FROM = 128  # candidates
-_MOST_FETCHED = 4096
-_NOISE = 0.7  # the variance of a candidate's log weight, to aim for
-_PARTICLES = 12, 512  # in a candidate's filter
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 256, 4096  # in one filter
+_LEAST_SHARE = 0.3
 
 
 def _untrained(row: Row, drawn: Candidates) -> Schedule:
@@ -36,24 +37,55 @@ class FilteredCourse:
     """It stands in for a `Course`."""
 
     def __init__(self, row: Row) -> None:
-        self.simulator, drawn = row.simulator, row.source.sample(row.streams, _LEARNT_FROM)
-        drawn = drawn[np.argsort(row.streams.uniform(_LEARNT_FROM))]  # type: ignore[index]
-        schedule, found = train(self.simulator, _untrained(row, drawn), row.streams, drawn.values, drawn.starts, 1)
+        self.simulator, streams = row.simulator, row.streams
+        drawn = _drawn(row.source.supply(self.simulator.workers, None), streams, _MOST_CANDIDATES)
+        schedule, found = train(
+            self.simulator, _untrained(row, drawn), streams, drawn.values, drawn.starts, log_weights=drawn.log_weights
+        )
         roughness, events = measured(schedule, found)
-        schedule = replace(schedule, events=events)
-        costs = path_costs(self.simulator, schedule)
-        shape = np.sqrt(roughness / costs)
-        particles = np.clip(shape * np.sum(roughness / shape) / _NOISE, *_PARTICLES)
-        self.schedule = replace(schedule, particles=np.minimum(particles, 3 * np.median(particles)).astype(int))
-        self.repeats = int(self.schedule.particles[schedule.whole_legs].sum())
+        self.schedule = replace(schedule, events=events)
+        shape = np.sqrt(roughness / path_costs(self.simulator, self.schedule))
+        self.shares = np.clip(shape / shape.max(), _LEAST_SHARE, 1)  # of the candidates, for each stage's particles
+        self.shares[0] = 1
 
     def run(self, streams: Streams, count: int, supply: Supply, _: object = None) -> Harvest:
-        draw, size = supply.fetch if isinstance(supply, Resampling) else supply, min(count, _MOST_FETCHED)
-        drawn, before = draw(streams, Slot(0, 1, size, float(streams.uniform()))), replace(self.simulator.counts)
-        found = run_filters(self.simulator, self.schedule, streams, drawn.values, drawn.starts)
-        log_weights = drawn.log_weights + found.log_totals
-        particles = {"values": drawn.values, "states": found.states, "log_weights": log_weights}
-        particles |= {} if drawn.parents is None else {"parents": drawn.parents}
-        own = {"log_weights": log_weights, "events": np.maximum(found.longest, found.events.sum(axis=1))}
-        particles, own = ({name: one[log_weights > -np.inf] for name, one in part.items()} for part in (particles, own))
-        return Harvest(particles, own, size, self.simulator.counts.since(before), np.inf, 1.0)
+        """In two filters, for two cores."""
+        each, before = int(np.clip(count / 2, _FEWEST_CANDIDATES, _MOST_CANDIDATES)), replace(self.simulator.counts)
+        parts = [_drawn(supply, streams, each) for _ in range(2)]
+        values, starts, log_weights = (
+            np.stack([getattr(one, name) for one in parts]) for name in ("values", "starts", "log_weights")
+        )
+        schedule = replace(self.schedule, particles=np.ceil(each * self.shares).astype(int))
+        found = run_filters(
+            self.simulator, schedule, streams, values, starts, lambda history, _: history[-1], log_weights
+        )
+        totals, particles = found.log_totals + log_sum(log_weights, axis=1), []
+        for index in np.flatnonzero(totals > -np.inf):
+            particles.append(_merged(streams, parts[index], found.readings[0].of_filters(index), totals[index]))
+        kept = join(particles) if particles else {"values": values[0, :0], "log_weights": np.empty(0)}
+        longest = np.full(len(kept["values"]), max(found.longest.max(), found.events.sum(axis=1).max()))
+        own = {"log_weights": kept["log_weights"], "events": longest}
+        return Harvest(kept, own, 2 * each, self.simulator.counts.since(before), np.inf, 1.0)
+
+
+def _drawn(supply: Supply, streams: Streams, count: int) -> Candidates:
+    """In no order."""
+    draw = supply.fetch if isinstance(supply, Resampling) else supply
+    return draw(streams, Slot(0, 1, count, float(streams.uniform())))[np.argsort(streams.uniform(count))]
+
+
+def _merged(streams: Streams, drawn: Candidates, last: Generation, log_total: float) -> Arrays:
+    """A candidate's descendants become one particle, with their total weight and one of their states."""
+    order = np.argsort(last.log_weights - np.log(-np.log(streams.uniform(len(last.choices)))))
+    weights, chosen = (
+        np.bincount(last.choices, np.exp(last.log_weights.astype(float)), len(drawn.values)),
+        np.zeros(len(drawn.values), int),
+    )
+    chosen[last.choices[order]] = order
+    alive = np.flatnonzero(weights)
+    found = {
+        "values": drawn.values[alive],
+        "states": last.states.T[chosen[alive]],
+        "log_weights": log_total + np.log(weights[alive]),
+    }
+    return found | ({} if drawn.parents is None else {"parents": drawn.parents[alive]})

@@ -21,13 +21,14 @@ from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.samplers.importance import Draws
 from jaxsmc.samplers.screening import WORTH_A_SCREEN, has_paid, passing_chances
+from jaxsmc.samplers.survey import ResponseSurface, likelier
 from jaxsmc.samplers.trend import Trend, fit_trend
 from jaxsmc.weights import flatten_weights, log_sum, normalise, resample, systematic_counts
 
 _PROPOSAL_EFFICIENCY = 0.65
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 _MOST_BEYOND = 12
-_TYPICAL, _AROUND = 10, 160  # vectors to tune the likelihood at; and to learn its proposal from
+_TYPICAL, _AROUND = 10, 128  # vectors to tune the likelihood at; and to learn its proposal from
 _LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 _QUICK_ROUND = 2.0  # modelled seconds
 _LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
@@ -51,6 +52,7 @@ class ExactState:
     retunings: int = 0
     restarts: int = 0
     tuned_at: int = 0  # the number of estimates then
+    tuned_within: np.ndarray | None = None  # the least and most of each coordinate among the points tuned for
     adapted_at: int = 0
     spent: float = 0.0  # modelled seconds
     efficiency: float | None = None  # the ESS for each estimate
@@ -108,8 +110,9 @@ class ExactMethod:
             yield
 
     def is_finished(self, state: ExactState) -> bool:
-        enough_blocks = state.effort is not None and state.estimates >= _FEWEST_BLOCKS * state.effort.block
-        return enough_blocks and state.draws.ess >= self.goal(state)
+        if state.effort is None or not state.effort.settled:
+            return False
+        return state.estimates >= _FEWEST_BLOCKS * state.effort.block and state.draws.ess >= self.goal(state)
 
     def goal(self, state: ExactState) -> float:
         """Tails and sds need more draws than means, so they get them where that costs next to nothing."""
@@ -132,7 +135,7 @@ class ExactMethod:
         return state.effort.cost + self._screen_cost(state) * max(len(state.draws), 2) / max(state.estimates, 1)
 
     def predicted_cost(self, state: ExactState) -> float:
-        """Of all the work, done and to come, in modelled seconds."""
+        """Of all the rounds, done and to come, in modelled seconds."""
         return state.spent + self.estimate_cost(state) * self.estimates_left(state)
 
     def price(self, state: ExactState) -> float:
@@ -141,28 +144,26 @@ class ExactMethod:
 
     def tune(self, state: ExactState) -> None:
         streams, proposal = self.streams.child("pilot", state.pilots), self._proposal(state)
+        survey = ResponseSurface(self.prior, [proposal] if state.proposal else state.sources, streams.child("survey"))
         if state.draws.ess > _TYPICAL:
             points = state.draws.points[resample(normalise(state.draws.log_weights), _TYPICAL, streams.uniform())]
         else:
-            # The likelier ones, since a proposal's heavy tails are not where the weight will be.
-            points = proposal.sample(streams, 2 * _TYPICAL)
-            points = points[np.argsort(-proposal.log_density(points))[: int(1.5 * _TYPICAL)]]
-            points = points[np.argsort(streams.uniform(len(points)))[:_TYPICAL]]
+            points = likelier(proposal, streams, _TYPICAL)
         log_ratios = self.prior.log_density_free(points) - proposal.log_density(points)
-        typical = Typical(self.prior.scale.from_free(points), log_ratios, self._around(state, streams))
+        typical = Typical(self.prior.scale.from_free(points), log_ratios, survey.sample(_AROUND), survey)
         state.effort = self.likelihood.tune(
             state.effort, streams, typical, self.budget * _PROPOSAL_EFFICIENCY / self.ess
         )
         if state.effort.supersedes and state.draws.sizes:
             self._drop_draws(state)
+        if found := survey.source():
+            share = _LEAST_SHARE if survey.is_astray else 1
+            state.proposal = Mixture.blend([found, self._proposal(state)], [1, share])
+            state.sources, state.shares = [found, *state.sources], [1, *(share * one for one in state.shares)]
+            state.screens = False  # which would favour the old first source
+        around = likelier(self._proposal(state), streams, _AROUND)
+        state.tuned_within = np.stack([around.min(axis=0), around.max(axis=0)])
         state.pilots, state.tuned_at, state.efficiency = state.pilots + 1, state.estimates, None
-
-    def _around(self, state: ExactState, streams: Streams) -> np.ndarray:
-        """Without the proposal's far tails."""
-        proposal = self._proposal(state)
-        points = proposal.sample(streams, _AROUND)
-        heights = proposal.log_density(points)
-        return np.asarray(self.prior.scale.from_free(points[heights >= np.quantile(heights, 0.15)]))
 
     def _drop_draws(self, state: ExactState) -> None:
         state.proposal, state.draws, state.efficiency = state.draws.refit() or state.proposal, Draws(), None
@@ -229,6 +230,11 @@ class ExactMethod:
             if cost := self._screen_cost(state):
                 state.screens = has_paid(normalise(draws.log_weights), draws.columns["chances"], cost / effort.cost)
             self.review(state)
+        if draws.ess >= _TELLING_ESS and effort.noise and state.tuned_within is not None:
+            # The likelihood was checked, and its proposal learnt, only where it was tuned.
+            (low, high), centre = state.tuned_within, normalise(draws.log_weights) @ draws.points
+            if np.any((centre < low) | (centre > high)) and state.retunings < _MOST_RETUNINGS:
+                state.retunings, state.effort = state.retunings + 1, replace(effort, settled=False)
 
     def start_again(self, state: ExactState) -> None:
         """A limit on the likelihood has cut into draws that matter. It is tuned for the worst, and all are dropped."""
@@ -236,7 +242,8 @@ class ExactMethod:
         weights = normalise(draws.log_weights) * draws.columns["doubts"]
         worst = self.prior.scale.from_free(draws.points[np.argsort(-weights)[:_TYPICAL]])
         streams, log_ratios = self.streams.child("restart", state.restarts), -draws.columns["log_proposals"]
-        typical = Typical(worst, log_ratios[np.argsort(-weights)[:_TYPICAL]], self._around(state, streams))
+        around = self.prior.scale.from_free(likelier(self._proposal(state), streams, _AROUND))
+        typical = Typical(worst, log_ratios[np.argsort(-weights)[:_TYPICAL]], around)
         state.effort = self.likelihood.tune(state.effort, streams, typical, math.inf)
         self._drop_draws(state)
 

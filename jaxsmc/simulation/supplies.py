@@ -32,7 +32,7 @@ class Candidates:
     parents: np.ndarray | None = None
     half_widths: np.ndarray | None = None  # of the window of log speeds, under coupling
 
-    def __getitem__(self, some: slice) -> "Candidates":
+    def __getitem__(self, some: slice | np.ndarray) -> "Candidates":
         return Candidates(**{name: None if one is None else one[some] for name, one in vars(self).items()})  # type: ignore[arg-type]
 
     def arrays(self, capacity: int) -> drawing.Candidates:

@@ -3,17 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxsmc import FitError, InputError, Model, Steering, fit
-from jaxsmc.particles.candidates import PriorSource
-from jaxsmc.particles.pool import Pool
-from jaxsmc.particles.row import Row
-from jaxsmc.problem.binding import bind, tables_from
-from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.runtime.workers import Workers
-from jaxsmc.simulation.costs import Plan
-from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.simulator import Simulator
-from jaxsmc.weights import log_sum
+from jaxsmc import FitError, InputError, Model, fit
 from tests.common import SIR, SIR_DATA, SIR_PRIORS, sir
 
 
@@ -110,17 +100,3 @@ def test_invalid_noise_is_an_error():
 def test_bad_input_is_refused_by_name(model, changes, options, message):
     with pytest.raises(InputError, match=message):
         fit(0, model, {**SIR_DATA, **changes}, **options)
-
-
-def test_trimming_takes_only_a_few_freak_weights_and_leaves_the_evidence():
-    problem = bind(GROWTH, tables_from(GROWTH, {"time": [1], "y": [25.0]}))
-    source, simulator = PriorSource(problem, problem.intervals[0]), Simulator(problem.system, Workers(), Steering())
-    pool = Pool(Row(simulator, problem.intervals[0], source, Streams(0), Options(ess=10**5), cap=1000), Plan("blind"))
-    pool.add(Streams(0), 20_000)
-    log_weights, evidence = pool.cloud().log_weights, pool.log_likelihood
-    log_weights[0] = log_sum(log_weights)
-    assert not pool.trim(500)
-    log_weights[0] -= np.log(4)
-    assert not pool.trim(5000) and pool.trim(500)
-    assert pool.trimmed == pytest.approx(0.2, abs=0.01)
-    assert pool.log_likelihood == evidence

@@ -105,7 +105,6 @@ PLANS = [
     Plan("guided", repeats=3),
     Plan("guided", screened=True),
     Plan("guided", repeats=5, screened=True),
-    pytest.param(Plan("guided", repeats=6, screened=True, blind_lead=0.6), marks=pytest.mark.slow),
 ]
 
 
@@ -176,7 +175,7 @@ def test_the_host_s_loop_over_shared_rows_gives_what_the_compiled_one_does(monke
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "block"),
-    [(Plan("guided", screened=True), 32), (Plan("guided", blind_lead=0.6), 0), (Plan("steered", coupled=True), 0)],
+    [(Plan("guided", screened=True), 32), (Plan("guided"), 0), (Plan("steered", coupled=True), 0)],
 )
 def test_a_whole_batch_lowers_for_cuda(plan, block, monkeypatch):
     monkeypatch.setattr(workers_module, "default_layout", lambda: GPU_LAYOUT)
@@ -190,8 +189,8 @@ def test_a_whole_batch_lowers_for_cuda(plan, block, monkeypatch):
     assert_program_lowers(lambda order: batches.take_batch(workers.kind, order), workers.order)
 
 
-def test_a_guide_that_does_well_is_not_raced_even_after_rows_with_blind_leads():
+def test_a_guide_that_does_well_is_not_raced_even_after_rows_that_were_learnt():
     source = cloud_source(0.3)
     simulator = Simulator(source.system, Workers(), Steering())
-    pilot = best_pilot(Row(simulator, source.interval, source, Streams(0), Options(), doubt_guide=True))
+    pilot = best_pilot(Row(simulator, source.interval, source, Streams(0), Options(), has_learnt=True))
     assert pilot.plan == Plan("guided", screened=True) and simulator.counts.simulations == pilot.counts.simulations

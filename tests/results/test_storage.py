@@ -77,7 +77,7 @@ def test_a_history_far_from_the_exact_posterior_is_flagged(posterior):
     means = last["mean"] | {"gamma": posterior.mean["gamma"] + 5 * posterior.sd["gamma"]}
     astray.steps = [*posterior.steps[:-1], last | {"mean": means}]
     with pytest.warns(jaxsmc.JaxsmcWarning, match="5 sd from the exact posterior of gamma"):
-        astray.hidden_states()
+        astray.plot("history")
 
 
 def test_damage_and_newer_formats_are_refused(tmp_path):

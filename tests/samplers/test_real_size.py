@@ -5,12 +5,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from jaxsmc.likelihoods.filter_runs import Schedule, run_filters
 from scipy import stats
 
 from jaxsmc import Model, Steering, fit
+from jaxsmc.filters.runs import run_filters
+from jaxsmc.filters.schedule import Schedule
 from jaxsmc.kernels import moments
 from jaxsmc.kernels.backend import CPU_LAYOUT
+from jaxsmc.kernels.jobs import Jobs
 from jaxsmc.kernels.look_ahead import Ahead
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
@@ -18,7 +20,6 @@ from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.samplers.scouting import Scout
-from jaxsmc.simulation.costs import Plan
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 from tests.common import assert_unbiased, sir, sir_data, sir_filter
@@ -82,9 +83,9 @@ def misleading_filters(problem, proposal, particles, values):
         ahead.tilts[:, 1], ahead.bends[:] = -0.01, 0.4
         return ahead
 
-    schedule = Schedule(Plan(proposal), np.array(particles), 1000, np.full(len(particles), 10), misleading)
+    schedule = Schedule(problem.legs, proposal, np.array(particles), np.full(len(particles), 10), 1000, misleading)
     simulator = Simulator(system, Workers(), Steering())
-    return run_filters(problem.legs, simulator, schedule, Streams(0), values).log_likelihoods.sum(axis=1)
+    return run_filters(simulator, schedule, Streams(0), values).log_totals
 
 
 @pytest.mark.parametrize("proposal", ["guided", "tilted"])
@@ -125,8 +126,8 @@ def test_the_true_look_ahead_cuts_the_noise():
     )
     values, tilted = np.full((2000, 1), 45.0), filters.first_schedule(np.array([45.0]))
     found = [
-        filters.run(schedule, Streams(0), values).log_likelihoods.sum(axis=1)
-        for schedule in (tilted, replace(tilted, look_ahead=None))
+        run_filters(filters.simulator, schedule, Streams(0), values).log_totals
+        for schedule in (tilted, replace(tilted, twisting=None))
     ]
     assert found[0].var() < found[1].var() / 3
     chain = Chain([(1,), (-1,)], lambda x, a: [a + 0 * x[0], x[0]], [(0,)], most=160)
@@ -225,7 +226,8 @@ def test_the_look_ahead_is_gaussian_in_the_log_of_a_growing_count():
     ahead = MomentFilter(problem, Workers()).look_ahead(np.array([[0.5]]))
     first_row = jax.tree.map(lambda one: jax.numpy.asarray(one[0]), ahead)
     states = jax.numpy.asarray([[824, 3297]])
-    promises = first_row.promise(problem.system.network, np.zeros(2, np.int32), states, lambda same: same)
+    jobs = Jobs(*[None] * 6, np.zeros(2, np.int32), None, None)
+    promises = first_row.log_value(problem.system.network, jobs, states, lambda same: same)
     exact = -((np.log(2) / 0.5) ** 2) / 2
     assert np.asarray(promises) / exact == pytest.approx(
         [0.85, 0.85], abs=0.05

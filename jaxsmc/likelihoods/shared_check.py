@@ -1,0 +1,35 @@
+"""The check for missed mass where paths are shared: unguided paths must not reach a row more often than is claimed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from jaxsmc.likelihoods.shared_runs import RowPlan, SharedRuns
+from jaxsmc.runtime.random_streams import Streams
+
+_PATHS = 64, 100_000  # unguided ones, for a row
+_SLACK = 1.1, 3.0  # the claim is raised by this factor, and by so many of its standard errors
+_FALSE_ALARM = 1e-4
+
+
+def missed_rows(
+    runs: SharedRuns, streams: Streams, rows: Sequence[RowPlan], values: np.ndarray, seconds: float
+) -> list[RowPlan]:
+    """At one vector. The rows that need the most paths are the likeliest to hide more, and get more of the time."""
+    rows = [one for one in rows if one.plan.guided]
+    if not rows:
+        return []
+    costs, needs = np.array([(runs.path_cost(one), one.paths) for one in rows]).T
+    paths = np.clip(seconds * (1 / len(rows) + needs**2 / np.sum(needs**2)) / 2 / costs, *_PATHS)
+    unguided = [one._replace(paths=float(count), aims=False) for one, count in zip(rows, paths)]
+    claimed, found = (runs.run(streams, some, np.tile(values, (runs.block, 1))) for some in (rows, unguided))
+    with np.errstate(invalid="ignore", over="ignore"):
+        errors, hits = (
+            np.exp(one.log_squares - 2 * one.log_simulated)[:, 0] ** power
+            for one, power in ((claimed, 0.5), (found, -1))
+        )
+        hits, ratios = np.nan_to_num(hits), np.exp(claimed.log_simulated - found.log_simulated)[:, 0]
+    expected = hits * np.nan_to_num(ratios, posinf=0) * (_SLACK[0] + _SLACK[1] * np.nan_to_num(errors))
+    is_missed = (hits > 0) & (special.gammainc(hits, expected) < _FALSE_ALARM / len(rows))
+    return [one for one, missed in zip(rows, is_missed) if missed]
