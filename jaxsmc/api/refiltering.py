@@ -90,7 +90,7 @@ class Refiltering:
         # A twisted filter knows the later rows, so many of its particles must ignore them.
         schedule, values = likelihood.schedule(effort), self.values[:_VECTORS]
         particles = np.clip(2 * schedule.particles, _FEWEST_PARTICLES, _MOST_PARTICLES)
-        schedule = replace(schedule, particles=particles, defence=SEARCHING._replace(exploring=0.02), variances=None)
+        schedule = replace(schedule, particles=particles, defence=SEARCHING._replace(exploring=0.02))
         read = functools.partial(
             genealogy.filtered_states, streams, _STATES_EACH, schedule.whole_legs[self.choice.problem.row_legs]
         )

@@ -43,6 +43,7 @@ from jaxsmc.weights import effective_size
 # Up to these sizes Liu-West is a good enough guide to the posterior, and needs no second opinion.
 _FEW_UNKNOWNS, _FEW_ROWS = 3, 100
 _WORTH_LOOKING_AHEAD = 3.0  # modelled seconds; a cheaper fit would not repay compiling the moment filter
+_LEARNT_SHARE = 0.3  # of the rows; where the linear guide fails in more, the moment filter would mislead too
 _ROWS_FOR_A_FORECAST = 5
 _MANY_EVENTS = 1000  # in one interval of a path; fixed steps would be cheaper
 _GO_FURTHER = "use method exact or raise exact_budget (--exact-budget); a fit with --out goes on with --resume."
@@ -215,9 +216,9 @@ class Run:
             self.sweep = learn_row_by_row(self.problem, master, self.streams.child("history"), self.progress.reach)
             self.save()
 
-    def find_the_posterior(self, smooth: Smooth | None, cloud: Cloud | None) -> None:
+    def find_the_posterior(self, smooth: Smooth | None, sweep: Sweep | None) -> None:
         self.progress.begin("Finding the posterior", 1, "search")
-        self.exact = first_state(self.problem.prior, self.streams.child("sources"), cloud, smooth)
+        self.exact = first_state(self.problem.prior, self.streams.child("sources"), sweep, smooth)
 
     def simulated_estimate(self) -> Estimate | None:
         """None, with the reason in `gave_up`, if the method is auto and the exact posterior cannot be had."""
@@ -245,7 +246,7 @@ class Run:
             self.pieces = 2 if not self.in_turn or self.wants_moments() else None
         self.choice = choice.simulated(problem, self.simulator, options, bool(self.pieces), self.pieces or 2)
         if self.exact is None:
-            self.find_the_posterior(self.choice.smooth, self.sweep.cloud)
+            self.find_the_posterior(self.choice.smooth, self.sweep)
             self.pieces = getattr(self.choice.smooth, "pieces", self.pieces)
             self.save()
         return self.exact_estimate(self.choice, may_give_up=self.in_turn and options.method == "auto")
@@ -292,7 +293,9 @@ class Run:
         return self.findings.exact(cloud, columns["blocks"], columns["doubts"], state.effort.missed, **units)
 
     def wants_moments(self) -> bool:
-        problem = self.problem
+        problem, steps = self.problem, self.sweep.steps
+        if sum(one["proposal"] == "learnt" for one in steps) > _LEARNT_SHARE * len(problem.intervals):
+            return False
         if not has_moment_filter(problem) or not self.is_small:
             return has_moment_filter(problem)
         return not self.shared and rough_exact_cost(problem, self.sweep, self.options.ess) > _WORTH_LOOKING_AHEAD

@@ -60,8 +60,14 @@ def _one_filter_each(again: Refiltering, values: np.ndarray, streams: Streams, s
     """For an approximate posterior, whose exact one may be out of reach."""
     effort, problem = again.effort, again.problem
     assert isinstance(effort, FilterEffort)
-    share = min(2 + 4 * (effort.variances is not None), seconds / len(values) / effort.cost)
-    effort = replace(effort, particles=np.maximum(np.ceil(share * effort.particles), 16).astype(int), variances=None)
+    share = min(
+        2,
+        seconds
+        / len(values)
+        / effort.cost
+        * (1 if effort.pool_particles is None else effort.pool_particles.sum() / effort.particles.sum() / effort.block),
+    )
+    effort = replace(effort, particles=np.maximum(np.ceil(share * effort.particles), 16).astype(int))
     estimates = again.choice.likelihood.estimate(effort, streams, values, paths=True)
     alive = np.flatnonzero(estimates.log_likelihoods > -np.inf)
     if not len(alive) or estimates.paths is None:

@@ -68,6 +68,7 @@ class Rows(NamedTuple):
     guidance: tuple[linear_noise.Grid, Target, Array] | None  # with the caution
     settings: steering.Settings | None
     bridged: Array
+    share: Array  # of each vector's log ratio, which joins the weights here
     twist: Twist | None
 
 
@@ -79,7 +80,7 @@ class Particles(NamedTuple):
     states: Array  # [state, particle]
     log_weights: Array  # each filter's weights sum to one
     chances: Array  # of being resampled, likewise
-    # Each one's column of `varying`, which in Liu-West differs within a filter. Without them, it is the filter's own.
+    # Each one's column of `varying`, which differs within a pooled filter. Without them, it is the filter's own.
     vectors: Array | None = None
 
 
@@ -90,6 +91,7 @@ class Filters(NamedTuple):
     max_events: Array
     defence: Defence
     varying: Array  # [parameter, vector]
+    log_ratios: Array | None  # [vector]: where a filter has several, their prior over their proposal
     particles: Particles
     rows: Rows
 
@@ -216,11 +218,17 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     starts = jnp.where(
         row.kept[:, None], jnp.stack([take(one, parents) for one in before.states]), row.restart[:, None]
     )
-    # Where the state is known, what went before has no bearing, and unequal weights would only add noise.
-    log_weights = jnp.where(row.kept.any(), log_weights, -jnp.log(row.particles.astype(jnp.float32)))
+    if before.vectors is None or filters.log_ratios is None:
+        # Where the state is known, what went before has no bearing, and unequal weights would only add noise.
+        vectors, log_weights = (
+            owner,
+            jnp.where(row.kept.any(), log_weights, -jnp.log(row.particles.astype(jnp.float32))),
+        )
+    else:
+        vectors = take(before.vectors, parents)
+        log_weights += row.share * take(filters.log_ratios, vectors)
 
     key, durations = jnp.stack(threefry(filters.key, number, np.uint32(0))), jnp.full(capacity, row.duration)
-    vectors = owner if before.vectors is None else take(before.vectors, parents)
     jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, vectors, filters.varying, row.fixed)
     ends = _propagate(variant, jobs, row, slots, defence)
 

@@ -9,17 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmc.filters.runs import ISLAND_VARIANCE, Filtered
+from jaxsmc.filters.runs import Filtered
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.simulation.costs import Plan, filter_row_cost, simulation_cost, table_cost
 from jaxsmc.simulation.simulator import Simulator
 
+NOISE = 0.6  # the variance of a log likelihood estimate to aim for; the cost is near its least here
 _FEWEST_PARTICLES, MOST_PARTICLES = 3, 1 << 17
 # An easy leg must still carry the hidden state on. Without a twist, much of the noise shows only in later rows.
 _UNSEEN_ROUGHNESS = {True: 0.02, False: 0.3}
 _GUIDE_CELLS = 15  # in a typical guide table
 _HEAVY_TAILS = 1.5  # noise costs this much more of the ESS than it would if it were log-normal
-_ISLAND_LEAK = 0.05  # the share of the noise that the islands' regression takes for the parameters' effect
+_POOL_NOISE = 0.12  # the variance of a whole pool's log estimate
+_POOL_VECTORS = 64, 256
 
 
 class Allocation(NamedTuple):
@@ -52,10 +54,8 @@ def path_costs(simulator: Simulator, schedule: Schedule) -> np.ndarray:
     return np.asarray(simulation_cost(simulator.system, plan, schedule.events + (_GUIDE_CELLS if plan.guided else 1)))
 
 
-def allocate(
-    simulator: Simulator, schedule: Schedule, roughness: np.ndarray, fixed: float, noise: float, islands: bool
-) -> Allocation:
-    """The particle counts that make an effective draw cheapest. `noise` is about the best variance without islands.
+def allocate(simulator: Simulator, schedule: Schedule, roughness: np.ndarray, fixed: float, noise: float) -> Allocation:
+    """The particle counts that make an effective draw cheapest. `noise` is about the best variance.
 
     A call holds as many filters as its fullest leg allows, so the largest count is dear beyond its own paths. And where
     much of a filter's cost is `fixed`, less noise is cheaper.
@@ -63,20 +63,25 @@ def allocate(
     system, costs, capacity = simulator.system, path_costs(simulator, schedule), simulator.filter_capacity
     fixed += len(costs) * (schedule.proposal == "guided") * table_cost(system, _GUIDE_CELLS)
     shape, found = np.sqrt(roughness / costs), []
-    shares = (1.2, 1, 0.7, 0.5, 0.35) + (2, 3, 4.5, 7) * islands
-    for ratio, share in itertools.product((1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64), shares):
+    for ratio, share in itertools.product((1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64), (1.2, 1, 0.7, 0.5, 0.35)):
         relative = np.minimum(shape, ratio * shape.max())
         wanted = np.ceil(relative * np.sum(roughness / relative) / (share * noise))
         counts = np.clip(wanted, _FEWEST_PARTICLES, MOST_PARTICLES)
         resampling = len(counts) * filter_row_cost(system, capacity) * max(counts.max(), 32) / capacity
-        variances = roughness / counts
-        loss = _HEAVY_TAILS * 0.6 * variances.sum() / noise
-        if islands:
-            between = _HEAVY_TAILS * np.maximum(variances, ISLAND_VARIANCE)
-            loss = min(
-                loss,
-                np.log1p(variances @ (_HEAVY_TAILS * np.expm1(between.clip(0, 50)) / between))
-                + _ISLAND_LEAK * variances.sum(),
-            )
+        loss = _HEAVY_TAILS * NOISE * np.sum(roughness / counts) / noise
         found.append(Allocation(counts.astype(int), float(counts @ costs + resampling + fixed), float(loss)))
     return min(found, key=lambda one: one.price)
+
+
+def pooled(simulator: Simulator, alone: Allocation, roughness: np.ndarray) -> tuple[int, Allocation]:
+    """The vectors in a pool; and its particles, with the cost and the loss for each vector."""
+    noise, most, capacity = np.sum(roughness / alone.particles), alone.particles.max(), simulator.filter_capacity
+    wanted = np.clip(most * noise / _POOL_NOISE, _POOL_VECTORS[0], MOST_PARTICLES)
+    # A call should have little room to spare.
+    scale = min((capacity * 2.0**power for power in range(-6, 6)), key=lambda one: abs(np.log(one / wanted))) / most
+    particles = np.maximum(alone.particles * scale, _POOL_VECTORS[0] // 4).astype(int)
+    vectors, noise = int(np.clip(particles.mean(), *_POOL_VECTORS)), noise / scale
+    particles[0] = max(particles[0], vectors)
+    return vectors, Allocation(
+        particles, alone.cost * scale / vectors, float(np.log1p(_HEAVY_TAILS * noise * vectors) + noise)
+    )

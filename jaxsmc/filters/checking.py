@@ -33,7 +33,7 @@ def check(
     """It runs 2 × REPEATS filters for each vector."""
     repeated = np.tile(values, (REPEATS, 1)), None if starts is None else np.tile(starts, (REPEATS, 1))
     tested, search = (
-        run_filters(simulator, replace(schedule, defence=defence, variances=None), streams, *repeated)
+        run_filters(simulator, replace(schedule, defence=defence), streams, *repeated)
         for defence in (schedule.defence, SEARCHING)
     )
     ends = schedule.whole_legs

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsmc.filters.population import Generation
+from jaxsmc.filters.schedule import Schedule
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import resample
@@ -12,44 +13,53 @@ from jaxsmc.weights import resample
 _FEWEST_FAMILIES = 30
 
 
-def _drawn(generation: Generation, filters: np.ndarray, count: int, streams: Streams) -> np.ndarray:
+def _drawn(generation: Generation, count: int, streams: Streams) -> np.ndarray:
     """[filter, draw]: particles by weight."""
-    weights = np.exp(generation.log_weights[filters].astype(float)) + 1e-300
-    return resample(weights, count, streams.uniform(len(filters))) % weights.shape[1]
+    weights = np.exp(generation.log_weights.astype(float)) + 1e-300
+    return resample(weights, count, streams.uniform(len(weights))) % weights.shape[1]
 
 
 def _begins_afresh(leg: Interval) -> bool:
     return leg.known_start is not None or leg.opening is not None
 
 
-def trace(legs: Sequence[Interval], streams: Streams, history: list[Generation], filters: np.ndarray) -> np.ndarray:
-    """[filter, leg, state]: one particle's ancestors."""
-    states, chosen = [], None
-    for leg, generation in zip(reversed(legs), reversed(history)):
-        assert generation.parents is not None and generation.sources is not None
-        chosen = _drawn(generation, filters, 1, streams)[:, 0] if chosen is None else chosen
+def trace(
+    schedule: Schedule,
+    streams: Streams,
+    history: list[Generation],
+    filters: np.ndarray | None = None,
+    chosen: np.ndarray | None = None,
+) -> np.ndarray:
+    """[particle, leg, state]: the ancestors of these particles, or else of one from each filter, drawn by weight."""
+    states, filters = [], np.arange(len(history[-1].chances)) if filters is None else filters
+    for leg, generation in zip(reversed(schedule.legs), reversed(history)):
+        assert generation.parents is not None
+        chosen = _drawn(generation, 1, streams)[filters, 0] if chosen is None else chosen
         states.append(generation.states[:, filters, chosen])
-        chosen = None if _begins_afresh(leg) else generation.parents[filters, chosen]
-        filters = generation.sources[filters, 0]
+        # Only a learnt filter carries its weights on past a known state.
+        forgets = leg.draws_its_start if schedule.proposal == "learnt" else _begins_afresh(leg)
+        chosen = None if forgets else generation.parents[filters, chosen]
     return np.array(states[::-1]).transpose(2, 0, 1)
 
 
-def filtered_states(
-    streams: Streams, count: int, legs: np.ndarray, history: list[Generation], filters: np.ndarray
-) -> np.ndarray:
-    """[filter, draw, leg, state], from filters that were not resampled."""
-    states = [history[leg].states[:, filters[:, None], _drawn(history[leg], filters, count, streams)] for leg in legs]
-    return np.array(states).transpose(2, 3, 0, 1)
+def filtered_states(streams: Streams, count: int, legs: np.ndarray, history: list[Generation]) -> np.ndarray:
+    """[filter, draw, leg, state]."""
+    filters = np.arange(len(history[-1].chances))[:, None]
+    return np.array([history[leg].states[:, filters, _drawn(history[leg], count, streams)] for leg in legs]).transpose(
+        2, 3, 0, 1
+    )
 
 
-def variances(legs: Sequence[Interval], history: list[Generation], filters: np.ndarray) -> np.ndarray:
+def variances(legs: Sequence[Interval], history: list[Generation]) -> np.ndarray:
     """Of each log likelihood, from how unevenly the weight is shared among ancestors.
 
     For the particles of one generation, Σ (share of a later generation's weight - 1/n)² estimates the variance
     gathered between the two (Chan and Lai 2013). Over a long series the families dwindle to one, so the sum is taken
     in overlapping stretches, each as long as enough families survive.
     """
-    return np.array([_variance(legs, history, one) if history[-1].chances[one].any() else 1.0 for one in filters])
+    return np.array(
+        [_variance(legs, history, own) if one.any() else 1.0 for own, one in enumerate(history[-1].chances)]
+    )
 
 
 def _variance(legs: Sequence[Interval], history: list[Generation], own: int) -> float:

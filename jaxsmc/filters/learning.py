@@ -20,22 +20,27 @@ from jaxsmc.filters.learnt_twisting import LearntTwisting
 from jaxsmc.filters.population import Generation
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.kernels.learnt_twist import Basis, Fitted
+from jaxsmc.weights import log_sum
 
 _MOST_PAIRS = 200  # of variables; with more, ψ has only their squares
 _MOST_STEPS, _SMALL_STEP = 8, 0.02  # of Newton's method; and a squared Hellinger distance
 _DAMPING = 0.005  # the share of the weight that holds ψ where it was, wherever there are particles
 _RIDGE = 8.0  # in particles
 _SEEN_SHARE = 0.003  # of a variable's spread among all the particles, which is added to that under π
+_LEVEL_SDS = 2.0, 0.15  # the prior sds of the levels' linear and quadratic terms
 _EVIDENT = 3.0  # a squared t statistic, below which a tilt's coefficient is taken for noise
 
 
-def learn(schedule: Schedule, values: np.ndarray, history: list[Generation]) -> LearntTwisting:
+def learn(
+    schedule: Schedule, values: np.ndarray, history: list[Generation], log_likelihoods: np.ndarray
+) -> LearntTwisting:
     """`values` is [filter, vector, parameter]. Legs that no filter lived through keep what they had."""
     earlier = schedule.twisting
     assert isinstance(earlier, LearntTwisting)
     tables, (filters, vectors, _) = jax.tree.map(np.copy, earlier.fitted), values.shape
     positions = earlier.positions.of(np.concatenate(values).T.astype(np.float32))
     log_twist: Any = 0
+    log_twisted = np.cumsum(log_likelihoods, axis=1)
     for index in reversed(range(1, len(history))):
         before, log_weights, log_twist = history[index - 1], history[index].log_weights + log_twist, 0
         alive = np.flatnonzero(log_weights.max(axis=1) > -np.inf)
@@ -46,9 +51,36 @@ def learn(schedule: Schedule, values: np.ndarray, history: list[Generation]) -> 
             fitted = _Regression(*living, log_weights[alive], v[:, alive]).fit()  # type: ignore[call-arg]
             variables, v = (one.reshape(len(one), before.chances.size) for one in (before.variables[:-1], v))
             log_twist = fitted.log_value(variables, v).reshape(filters, -1)
+            log_twisted[:, index - 1] += log_sum(before.log_weights + log_twist, axis=1)
             for table, own in zip(jax.tree.leaves(tables), jax.tree.leaves(fitted)):
                 table[index] = own
+    if vectors == 1:
+        tables.levels[1:] = _levels(positions, log_twisted)
     return replace(earlier, fitted=tables)
+
+
+def _levels(positions: np.ndarray, log_twisted: np.ndarray) -> np.ndarray:
+    """[leg, parameter, 1 + parameter]. In a pool, they keep a vector from gaining because the early rows suit it.
+
+    Each vector's log Σ w ψ is regressed on its position, about a straight line from the first leg to the last. That line
+    is met by its log ratio, which joins its weight evenly.
+    """
+    size, legs = len(positions), log_twisted.shape[1]
+    usable, found = np.isfinite(log_twisted).all(axis=1), np.zeros((legs, size, 1 + size))
+    if usable.sum() <= size:
+        return found
+    v, heights = positions[:, usable], log_twisted[usable]
+    gaps = heights[:, :1] + (heights[:, -1:] - heights[:, :1]) * np.linspace(0, 1, legs) - heights
+    gaps -= np.median(gaps, axis=0)
+    wander = np.mean(gaps**2, axis=1) + 1e-6
+    weights = 1 / np.maximum(wander, np.median(wander))  # a filter that lost its way counts for little
+    first, second = np.nonzero(~np.tri(size, 1 + size, dtype=bool) | (np.arange(1 + size) == 0))
+    terms = np.vstack([v[first] * np.vstack([np.ones_like(v[:1]), v])[second], np.ones(len(weights))])
+    precisions = np.append(np.where(second == 0, *_LEVEL_SDS) ** -2.0, 1e-9)
+    found[:, first, second] = np.linalg.solve(terms * weights @ terms.T + np.diag(precisions), terms * weights @ gaps)[
+        :-1
+    ].T
+    return found
 
 
 def _by_filter(log_weights: np.ndarray) -> np.ndarray:
@@ -89,7 +121,14 @@ class _Regression:
         top = log_twist.ravel()[self.wanted > 0.1 / self.shape[1]].max()
         pairs, separate = np.zeros(used.shape, np.float32), np.zeros(2 * size, np.float32)
         pairs[used], separate[: len(slopes) - len(first)] = np.split(slopes, [len(first)])
-        return Fitted(self.basis, self._tilts(), separate.reshape(2, size).T, pairs, top)
+        return Fitted(
+            self.basis,
+            self._tilts(),
+            separate.reshape(2, size).T,
+            pairs,
+            top,
+            np.zeros((len(self.v), 1 + len(self.v)), np.float32),
+        )
 
     def _basis(self, variables: np.ndarray) -> Basis:
         shares, terms = self.wanted / self.shape[0], np.vstack([np.ones_like(variables[0]), self.v])

@@ -36,7 +36,14 @@ class LearntTwisting:
 
         basis = Basis(zeros(size, 1 + unknowns), zeros(size), zeros(2, size))
         tilts = zeros(system.network.noise_sources, 1 + size + states + unknowns)
-        fitted = Fitted(basis, tilts, zeros(size, 2), zeros(size + unknowns, 1 + size + unknowns), zeros())
+        fitted = Fitted(
+            basis,
+            tilts,
+            zeros(size, 2),
+            zeros(size + unknowns, 1 + size + unknowns),
+            zeros(),
+            zeros(unknowns, 1 + unknowns),
+        )
         return cls(_outlooks(legs), fitted, Positions.around(values))
 
     def to_plain(self) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """Many filters between two calls, as the host holds them."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,6 @@ class Generation(NamedTuple):
     chances: np.ndarray  # of being resampled, likewise
     choices: np.ndarray  # which of its filter's parameter vectors each one has
     parents: np.ndarray | None = None
-    sources: np.ndarray | None = None  # [filter, 1]: the filter in the last generation that holds those parents
     noises: np.ndarray | None = None  # [2, source of noise]: each path's firings less its exposure, and its exposure
     variables: np.ndarray | None = None  # those of a learnt twisting function, and then its log
 
@@ -40,10 +39,9 @@ class Generation(NamedTuple):
 class Population:
     """Each array has an entry for each filter."""
 
+    values: np.ndarray  # [filter, vector, parameter]
+    log_ratios: np.ndarray  # [filter, vector]
     last: Generation
-    vectors: np.ndarray  # the filter that it began as, and whose parameter vectors it has
-    sources: np.ndarray  # its place in the last generation that was recorded
-    log_factors: np.ndarray  # which undo the resampling of whole filters
     longest: np.ndarray  # the most events in one leg of a path with any weight
     # [filter, leg]
     log_likelihoods: np.ndarray
@@ -52,16 +50,11 @@ class Population:
     events: np.ndarray  # of a path, averaged over the filters of its call
 
     @classmethod
-    def begin(cls, starts: np.ndarray, log_weights: np.ndarray, legs: int) -> "Population":
+    def begin(cls, values: np.ndarray, log_ratios: np.ndarray, starts: np.ndarray, legs: int) -> "Population":
         """With a particle for each of a filter's vectors."""
-        count, choices = len(starts), np.arange(starts.shape[1], dtype=np.int32)
-        last, places = Generation.of(starts, log_weights, choices), np.arange(count)
-        return cls(last, places, places, *np.zeros((2, count)), *np.zeros((4, count, legs)))  # type: ignore[call-arg]
+        last = Generation.of(starts, np.zeros(log_ratios.shape), np.arange(starts.shape[1], dtype=np.int32))
+        return cls(values, log_ratios, last, np.zeros(len(values)), *np.zeros((4, len(values), legs)))
 
     @property
     def log_totals(self) -> np.ndarray:
-        return np.asarray(self.log_likelihoods.sum(axis=1) + self.log_factors)
-
-    def of_filters(self, chosen: np.ndarray) -> "Population":
-        arrays = {one.name: getattr(self, one.name)[chosen] for one in fields(self)[1:]}
-        return replace(self, last=self.last.of_filters(chosen), **arrays)
+        return np.asarray(self.log_likelihoods.sum(axis=1))

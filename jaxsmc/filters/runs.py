@@ -1,7 +1,7 @@
 """Running particle filters on the device: a group of filters, and a stretch of legs, to each call."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,9 @@ import ml_dtypes
 import numpy as np
 
 from jaxsmc.ensembles import filtering
-from jaxsmc.filters.islands import Islands
 from jaxsmc.filters.population import Generation, Population
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.stages import can_bridge
-from jaxsmc.kernels.learnt_twist import Positions
 from jaxsmc.problem.intervals import stacked, stretches
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
@@ -21,25 +19,25 @@ from jaxsmc.runtime.workers import Arrays, Task
 from jaxsmc.simulation import faults
 from jaxsmc.simulation.costs import Plan, filter_row_cost, simulation_cost, steps_in, table_cost
 from jaxsmc.simulation.simulator import Counts, Simulator, padded
+from jaxsmc.weights import log_sum
 
-LEGS_PER_CALL = 32
-ISLAND_VARIANCE = 0.3  # of the log likelihood, from one resampling of whole filters to the next
+_LEGS_PER_CALL = 32
 _FEWEST_PARTICLES = 32  # a call has room for as many filters as would fill it with this many each
 _TABLE_BLOCK = 16  # a call often has few filters, and builds its tables a block at a time
-_WAVE_BYTES = 1 << 28  # for the twisting functions and the particles of the filters in flight
+_WAVE_BYTES = 1 << 27  # for the twisting functions and the particles of the filters in flight
+_LOWEST_RATIO = -1e30
 
-# Turns a wave's generations into something small. It is also given, for each vector, its filter in the last of them.
-Reader = Callable[[list[Generation], np.ndarray], Any]
+Reader = Callable[[list[Generation]], Any]  # turns a wave's generations into something small
 
 
 class Filtered(NamedTuple):
-    """Each array has an entry for each vector. Where that had several filters, one was drawn by weight."""
+    """Each array has an entry for each filter."""
 
     log_totals: np.ndarray
-    log_likelihoods: np.ndarray  # [vector, leg]; without islands they sum to the total
-    log_twisted: np.ndarray  # [vector, leg]: log Σ w ψ
-    roughness: np.ndarray  # [vector, leg]
-    events: np.ndarray  # [vector, leg]
+    log_likelihoods: np.ndarray  # [filter, leg]
+    log_twisted: np.ndarray  # [filter, leg]: log Σ w ψ
+    roughness: np.ndarray  # [filter, leg]
+    events: np.ndarray  # [filter, leg]
     longest: np.ndarray
     states: np.ndarray  # one drawn from the last leg's
     readings: list[Any]  # for each wave
@@ -58,167 +56,147 @@ def run_filters(
     values: np.ndarray,
     starts: np.ndarray | None = None,
     read: Reader | None = None,
-    log_weights: np.ndarray | None = None,
+    log_ratios: np.ndarray | None = None,
+    whole: bool = True,
 ) -> Filtered:
     """A filter for each vector. `starts` is [vector, state], for when the first leg does not open a series.
 
-    A learnt filter may instead begin from a cloud. Then `values` and `starts` have a second axis, as `log_weights` has.
+    With `log_ratios` each filter is a pool, and `values` and `starts` have a second axis too. `read` is given the
+    `whole` history, or else only the last generation.
     """
-    system, most = simulator.system, schedule.particles.max()
-    runs = _Runs(simulator.fitted(max(2, len(values)) * max(most, _FEWEST_PARTICLES)), schedule)
-    size, sources = len(system.state_names), system.network.noise_sources
-    tables = len(schedule.legs) * (6 + (size + 1) * (size + 1 + sources) * (schedule.proposal != "learnt"))
-    particles = schedule.particles.sum() if read else 3 * most
-    waves = -(-len(values) * (4 * tables + particles * particle_bytes(system, tallied=False)) // _WAVE_BYTES)
-    starts, root = np.zeros((len(values), size), np.int32) if starts is None else starts, Streams(streams.key())
-    if log_weights is None:
-        values, starts, log_weights = values[:, None], starts[:, None], np.zeros((len(values), 1))
-    found = [
-        runs.run(
-            root.child("wave", index),
-            values[some],
-            Population.begin(starts[some], log_weights[some], len(schedule.legs)),
-            read,
-        )
-        for index, some in enumerate(
-            np.array_split(np.arange(len(values)), 1 if schedule.learning else min(waves, -(-len(values) // 2)))
-        )
-    ]
+    system, most, records = simulator.system, schedule.particles.max(), read is not None and whole
+    runs = _Runs(simulator.fitted(max(2, len(values)) * max(most, _FEWEST_PARTICLES)), schedule, records)
+    size, sources, root = len(system.state_names), system.network.noise_sources, Streams(streams.key())
+    starts = np.zeros((*values.shape[:-1], size), np.int32) if starts is None else starts
+    if log_ratios is None:
+        values, starts, log_ratios = values[:, None], starts[:, None], np.zeros((len(values), 1))
+    tables = len(schedule.legs) * (8 + (size + 1) * (size + 1 + sources) * (schedule.proposal != "learnt"))
+    each = 4 * tables + (schedule.particles.sum() if records else 3 * most) * particle_bytes(system, tallied=False)
+    waves = 1 if schedule.learning else min(-(-len(values) * each // _WAVE_BYTES), -(-len(values) // 2))
+    found = []
+    for index, some in enumerate(np.array_split(np.arange(len(values)), waves)):
+        population = Population.begin(values[some], log_ratios[some], starts[some], len(schedule.legs))
+        found.append(runs.run(root.child("wave", index), population, read))
     arrays: list[Any] = [np.concatenate(parts) for parts in zip(*(one[:-1] for one in found))]
     return Filtered(*arrays, [reading for one in found for reading in one.readings])  # type: ignore[call-arg]
 
 
 class _Runs:
-    def __init__(self, simulator: Simulator, schedule: Schedule) -> None:
-        self.simulator, self.system, self.schedule = simulator, simulator.system, schedule
+    def __init__(self, simulator: Simulator, schedule: Schedule, records: bool) -> None:
+        self.simulator, self.system, self.schedule, self.records = simulator, simulator.system, schedule, records
         usual = self.capacity = min(schedule.capacity or simulator.filter_capacity, simulator.filter_capacity)
         while self.capacity < schedule.particles.max():
             self.capacity *= 4
-        self.width, self.length = usual // _FEWEST_PARTICLES, max(1, LEGS_PER_CALL * usual // self.capacity)
+        self.width, self.length = usual // _FEWEST_PARTICLES, max(1, _LEGS_PER_CALL * usual // self.capacity)
         layout = simulator.layout
         self.variant = schedule.variant(simulator)._replace(
             layout=layout._replace(table_block=_TABLE_BLOCK) if layout.on_cpu else layout
         )
         self.cells, self.idle_steps = np.zeros((2, len(schedule.legs)))  # of each guide; a path's, besides its events
 
-    def run(self, streams: Streams, values: np.ndarray, population: Population, read: Reader | None) -> Filtered:
-        """`values` is [filter, vector, parameter]."""
-        schedule, opening = self.schedule, self.schedule.legs[0].opening
-        own, history, noise = values[:, 0], list[Generation](), 0.0
-        typical = own[0], opening.draw(Streams(0), own[:1])[0][0] if opening else population.last.states[:, 0, 0]
-        twist = schedule.twisting(own) if schedule.twisting else None
-        islands = None if schedule.variances is None else Islands(Positions.around(own).of(own.T).T, streams)
-        for some in self._stretches():
-            if islands and noise >= ISLAND_VARIANCE / 2:
-                population, noise = islands.resample(population, some.start - 1), 0.0
-            self._open(streams, population, own, some.start)
+    def run(self, streams: Streams, population: Population, read: Reader | None) -> Filtered:
+        schedule, opening, values = self.schedule, self.schedule.legs[0].opening, population.values[:, 0]
+        typical = values[0], opening.draw(Streams(0), values[:1])[0][0] if opening else population.last.states[:, 0, 0]
+        twist, history = schedule.twisting(values) if schedule.twisting else None, list[Generation]()
+        for some in stretches(schedule.legs, self.length):
+            self._open(streams, population, some.start)
             rows = stacked([self._row(index, *typical) for index in range(some.start, some.stop)], self.length)
             rows = rows._replace(twist=jax.tree.map(functools.partial(self._legs_of, some), twist))
-            history += self._advance(streams.child("leg", some.start), population, values, rows, some, bool(read))
-            noise += 0 if schedule.variances is None else schedule.variances[some].sum()
-        return _result(streams, population, len(values), lambda chosen: [read(history, chosen)] if read else [])
-
-    def _stretches(self) -> Iterator[slice]:
-        """With islands, a stretch also ends once its noise calls for resampling."""
-        variances = self.schedule.variances
-        for some in stretches(self.schedule.legs, self.length):
-            first = some.start
-            for index in range(some.start + 1, some.stop) if variances is not None else ():
-                if variances is not None and variances[first:index].sum() >= ISLAND_VARIANCE:
-                    yield slice(first, index)
-                    first = index
-            yield slice(first, some.stop)
+            history += self._advance(streams.child("leg", some.start), population, rows, some)
+        last, places = population.last, np.arange(len(values))
+        chosen = np.argmax(last.log_weights - np.log(-np.log(streams.uniform(*last.chances.shape))), axis=1)
+        return Filtered(
+            *(population.log_totals, population.log_likelihoods, population.log_twisted, population.roughness),
+            *(population.events, population.longest, last.states[:, places, chosen].T),
+            [read(history or [last])] if read else [],
+        )
 
     def _legs_of(self, some: slice, table: np.ndarray) -> np.ndarray:
         return table[np.minimum(some.start + np.arange(self.length), some.stop - 1)]
 
     def _row(self, index: int, values: np.ndarray, state: np.ndarray) -> filtering.Rows:
         schedule, plan = self.schedule, Plan(self.schedule.proposal)
-        leg = schedule.legs[index]
+        leg, share = schedule.legs[index], (index > 0) / (len(schedule.legs) - 1) if schedule.gradual else index == 0
         start = state if leg.known_start is None else leg.known_start
         guidance, settings = self.simulator.aids(leg, plan, schedule.events[index], values, start)
         grid = guidance[0] if guidance else None
         self.cells[index], self.idle_steps[index] = grid.cells if grid else 0, steps_in(grid, 0)
         fields: tuple[Any, ...] = (
             *(np.float32(leg.duration), np.int32(schedule.particles[index]), leg.packed, leg.target, *leg.restart),
-            *(
-                guidance and (*guidance, np.float32(plan.caution)),
-                settings,
-                np.bool_(can_bridge(self.system, leg)),
-                None,
-            ),
+            *(guidance and (*guidance, np.float32(plan.caution)), settings),
+            *(np.bool_(can_bridge(self.system, leg)), np.float32(share), None),
         )
         return filtering.Rows(*fields)
 
-    def _open(self, streams: Streams, population: Population, values: np.ndarray, index: int) -> None:
-        """Draw the particles of a series whose start is uncertain."""
-        leg, each = self.schedule.legs[index], int(self.schedule.particles[index])
+    def _open(self, streams: Streams, population: Population, index: int) -> None:
+        """Draw the particles of a series whose start is uncertain. A pool can have only one such."""
+        leg, (filters, vectors, _) = self.schedule.legs[index], population.values.shape
         if leg.opening is not None and leg.draws_its_start:
-            states, log_weights = leg.opening.draw(streams, values[population.vectors].repeat(each, axis=0))
-            log_weights = log_weights.reshape(-1, each)
-            population.last = Generation.of(states.reshape(*log_weights.shape, -1), log_weights)
-            population.log_likelihoods[:, index] = np.logaddexp.reduce(log_weights, axis=1) - np.log(each)
+            choices = (
+                np.arange(max(1, int(self.schedule.particles[index]) // vectors) * vectors, dtype=np.int32) % vectors
+            )
+            states, log_weights = leg.opening.draw(streams, np.concatenate(population.values[:, choices]))
+            log_weights = log_weights.reshape(filters, -1)
+            population.last = Generation.of(states.reshape(*log_weights.shape, -1), log_weights, choices)
+            population.log_likelihoods[:, index] = log_sum(log_weights, axis=1) - np.log(len(choices))
 
-    def _advance(
-        self, streams: Streams, population: Population, values: np.ndarray, rows: Any, some: slice, records: bool
-    ) -> list[Generation]:
-        """Take the living filters through a stretch. Gives its generations, if they are to be recorded."""
+    def _advance(self, streams: Streams, population: Population, rows: Any, some: slice) -> list[Generation]:
+        """Take the living filters through a stretch. Gives its generations, if they are recorded."""
         alive, counts = np.flatnonzero(population.log_totals > -np.inf), self.schedule.particles[some]
-        before = population.last.chances.shape[1]
-        per_call = min(self.width, self.capacity // max(counts.max(), before, values.shape[1]))
+        before, (count, vectors, _) = population.last.chances.shape[1], population.values.shape
+        per_call = min(self.width, self.capacity // max(counts.max(), before, vectors))
         # Two groups at least, for two cores. The cutting ignores how many there really are, so no result depends on it.
         groups = [one for one in np.array_split(alive, 2 * max(1, -(-len(alive) // per_call // 2))) if len(one)]
         tasks = [
             Task(
-                functools.partial(self._arguments, streams.key(), population, values, members, rows, some),
-                functools.partial(_digest, (len(members), values.shape[1]), counts, records, self.schedule.learning),
-                functools.partial(_wanted, records),
+                functools.partial(self._arguments, streams.key(), population, members, rows, some),
+                functools.partial(_digest, (len(members), vectors), counts, self.records, self.schedule.learning),
+                functools.partial(_wanted, self.records),
             )
             for members in groups
         ]
-        digests = self.simulator.workers.run_each(filtering.run_filters, self.variant, tasks)
+        digests, generations = self.simulator.workers.run_each(filtering.run_filters, self.variant, tasks), []
         for members, found in zip(groups, digests):
-            self._absorb(population, values, members, some, found)
-        count, generations = len(population.vectors), []
-        for leg in range(0 if records else len(counts) - 1, len(counts)):
+            self._absorb(population, members, some, found)
+        for leg in range(0 if self.records else len(counts) - 1, len(counts)):
             generation = _gathered(count, len(self.system.state_names), counts[leg], groups, digests, leg)
-            if generation.parents is not None:
-                parents = generation.parents % (counts[leg - 1] if leg else before)
-                generations.append(generation._replace(parents=parents, sources=population.sources[:, None]))
-                population.sources = np.arange(count)
+            if self.records:
+                parents = np.zeros_like(generation.choices) if generation.parents is None else generation.parents
+                generations.append(generation._replace(parents=parents % (counts[leg - 1] if leg else before)))
         population.last = Generation(*generation[:4])
         return generations
 
     def _arguments(
-        self, key: np.ndarray, population: Population, values: np.ndarray, members: np.ndarray, rows: Any, some: slice
+        self, key: np.ndarray, population: Population, members: np.ndarray, rows: Any, some: slice
     ) -> filtering.Filters:
-        last, vectors = population.last.of_filters(members), population.vectors[members]
-        slots, places = np.arange(self.width, dtype=np.int32), np.resize(vectors, self.width)
-        columns, learnt = (
-            last.choices + values.shape[1] * slots[: len(members), None],
+        last, slots, learnt = (
+            population.last.of_filters(members),
+            np.arange(self.width),
             self.schedule.proposal == "learnt",
         )
-        arrays = [
-            padded(one.reshape(*one.shape[:-2], -1).T, self.capacity, one.dtype.type) for one in (*last[:3], columns)
-        ]  # type: ignore[union-attr]
+        columns = last.choices + population.values.shape[1] * slots[: len(members), None].astype(np.int32)
+        arrays: list[Any] = [*last[:3], *[columns] * learnt]
+        arrays = [padded(one.reshape(*one.shape[:-2], -1).T, self.capacity, one.dtype.type) for one in arrays]
+        sizes: tuple[Any, ...] = (
+            np.int32(last.chances.shape[1]),
+            np.where(slots < len(members), slots, -1).astype(np.int32),
+        )
+        places, log_ratios = np.resize(members, self.width), np.maximum(population.log_ratios[members], _LOWEST_RATIO)
         fields: tuple[Any, ...] = (
             *(key, *np.array([some.start, some.stop - some.start, self.schedule.max_events], np.int32)),
             filtering.Defence(*np.array(self.schedule.defence, np.float32)),
-            padded(np.concatenate(values[vectors]), self.capacity if learnt else self.width, np.float32),
-            filtering.Particles(
-                np.int32(last.chances.shape[1]), np.where(slots < len(members), slots, -1), *arrays[: 3 + learnt]
-            ),  # type: ignore[arg-type]
+            padded(np.concatenate(population.values[members]), self.capacity if learnt else self.width, np.float32),
+            padded(log_ratios.ravel(), self.capacity, np.float32) if learnt else None,
+            filtering.Particles(*sizes, *arrays),
             rows._replace(twist=rows.twist and rows.twist.for_filters(lambda table: table.take(places, axis=-1))),
         )
         return filtering.Filters(*fields)
 
-    def _absorb(
-        self, population: Population, values: np.ndarray, members: np.ndarray, some: slice, found: Arrays
-    ) -> None:
+    def _absorb(self, population: Population, members: np.ndarray, some: slice, found: Arrays) -> None:
         system, schedule = self.system, self.schedule
         for leg in np.flatnonzero(found["fault"][:, 1] >= 0)[:1]:
-            status, owner, *state = found["fault"][leg]
-            vector = np.concatenate(values[population.vectors[members]])[owner]
+            status, column, *state = found["fault"][leg]
+            vector = np.concatenate(population.values[members])[column]
             raise faults.stopped_by(status, system, schedule.legs[some.start + leg], vector, np.array(state))
         jobs, events, capped, overflowed, lane_steps = found["sums"].astype(float).T
         population.log_likelihoods[members, some] += found["log_likelihoods"].T
@@ -227,12 +205,11 @@ class _Runs:
         population.log_twisted[members, some] = found["log_twisted"].T
         population.longest[members] = np.maximum(population.longest[members], found["longest"].max(axis=0))
         idle = self.idle_steps[some]
-        cost = jobs @ simulation_cost(system, Plan(schedule.proposal), each + idle) + len(jobs) * filter_row_cost(
-            system, self.capacity
+        cost = jobs @ simulation_cost(system, Plan(schedule.proposal), each + idle)
+        cost += len(jobs) * filter_row_cost(system, self.capacity) + len(members) * table_cost(
+            system, self.cells[some].sum()
         )
-        cost += len(members) * table_cost(system, self.cells[some].sum())
-        # The stages of a leg carry on one another's paths.
-        whole = jobs @ [not one.is_stage for one in schedule.legs[some]]
+        whole = jobs @ [not one.is_stage for one in schedule.legs[some]]  # stages carry on one another's paths
         totals = [int(one.sum()) for one in (whole, events, capped, overflowed)]
         self.simulator.count(Counts(*totals, events.sum() + jobs @ idle, lane_steps.sum(), cost))  # type: ignore[call-arg]
 
@@ -281,17 +258,3 @@ def _gathered(
             arrays[name][..., members, :] = part
     noises = arrays.pop("noises")
     return Generation(**arrays, noises=None if noises is None else noises.view(ml_dtypes.bfloat16))
-
-
-def _result(streams: Streams, population: Population, count: int, read: Callable[[np.ndarray], list[Any]]) -> Filtered:
-    def gumbel(log_weights: np.ndarray) -> np.ndarray:
-        return np.asarray(log_weights - np.log(-np.log(streams.uniform(*log_weights.shape))))
-
-    totals, chosen, order = np.full(count, -np.inf), np.zeros(count, int), np.argsort(gumbel(population.log_totals))
-    np.logaddexp.at(totals, population.vectors, population.log_totals)
-    chosen[population.vectors[order]] = order
-    own = population.of_filters(chosen)
-    states = own.last.states[:, np.arange(count), np.argmax(gumbel(own.last.log_weights), axis=1)].T
-    return Filtered(
-        totals, own.log_likelihoods, own.log_twisted, own.roughness, own.events, own.longest, states, read(chosen)
-    )

@@ -42,7 +42,7 @@ class Schedule:
     twisting: Twisting | None = None
     defence: Defence = USUAL
     learning: bool = False  # whether each path's noise is recorded, with all the filters in one wave
-    variances: np.ndarray | None = None  # that each leg adds to a log likelihood. Given these, filters are resampled
+    gradual: bool = False  # whether a pool's log ratios join the weights evenly over the legs, or all at the first
     stage_ends: Sequence[Sequence[float]] | None = None  # by which the legs were cut, if they were
     capacity: int | None = None  # of a call, if less than the usual will do
 

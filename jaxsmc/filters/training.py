@@ -20,7 +20,7 @@ _PARTICLES, _FEWEST_PARTICLES = 4096, 1024  # in a pass, over all its filters
 _MOST_BYTES = 3 << 27  # that a pass records, unless it would have too few particles
 _FEWEST_FILTERS, _FILTERS_PER_UNKNOWN = 32, 4
 _MANY_STAGES = 600  # a series that would have more is cut less finely
-_USUAL_PASSES, _MOST_PASSES = 4, 10
+_USUAL_PASSES = 3  # at full size
 _SMOOTHER, _LIKELIER = 0.75, 1.0  # a pass has gained if its roughness falls so, or its log likelihood rises so
 
 
@@ -68,6 +68,7 @@ def train(
     searches: int = 1,
     log_weights: np.ndarray | None = None,
     survey: Survey | None = None,
+    most_passes: int = 10,
 ) -> tuple[Schedule, Filtered]:
     """The better schedule, and its last pass. The first few passes search widely.
 
@@ -75,26 +76,28 @@ def train(
     they are a cloud, which is shared out among the filters. A `survey` gives each pass its own.
     """
     count = max(_FEWEST_FILTERS, _FILTERS_PER_UNKNOWN * values.shape[1] * bool(np.ptp(values, axis=0).any()))
-    each = max(16, pass_particles(simulator, schedule.legs) // count)
+    each = max(16, pass_particles(simulator, schedule.legs) // count // 2)
     chosen = np.arange(count) if log_weights is None else np.arange(count * each).reshape(count, each)
     values, starts, log_weights = (
         one if one is None else one[chosen % len(one)] for one in (values, starts, log_weights)
     )  # type: ignore[assignment]
-    schedule, earlier = replace(schedule, particles=np.full(len(schedule.legs), each)), None
-    for number in range(_MOST_PASSES):
+    earlier = None
+    for number in range(most_passes):
+        # The first passes only find the way. A cloud's filters keep their size, which is that of their shares.
+        each *= 2 if number == searches + 1 and log_weights is None else 1
         values = values if survey is None else survey.sample(count)
-        trial = replace(schedule, defence=SEARCHING if number < searches else WARY, learning=True, variances=None)
-        found = run_filters(simulator, trial, streams, values, starts, lambda history, _: history, log_weights)
-        twisting = learn(schedule, values[:, None] if log_weights is None else values, found.readings.pop())
+        schedule = replace(schedule, particles=np.full(len(schedule.legs), each))
+        trial = replace(schedule, defence=SEARCHING if number < searches else WARY, learning=True)
+        found = run_filters(simulator, trial, streams, values, starts, lambda history: history, log_weights)
+        twisting = learn(
+            schedule, values[:, None] if log_weights is None else values, found.readings.pop(), found.log_likelihoods
+        )
         simulator.charge(count * each * len(schedule.legs) * learning_cost(simulator.system))
         schedule = replace(schedule, twisting=twisting)
-        noise = float(np.quantile(found.roughness.sum(axis=1), 0.25)) / each
-        moved = (
-            number >= searches
-            and survey is not None
-            and survey.observe(values, found.log_totals, noise * (1 + noise / 8))
-        )
-        if earlier is not None and number >= searches and not moved and not _has_gained(earlier, found):
+        variances = np.log1p(np.minimum(found.roughness, each / 10) / each).sum(axis=1)
+        heights, noise = found.log_totals + variances / 2, float(np.quantile(found.roughness.sum(axis=1), 0.25)) / each
+        moved = number >= searches and survey is not None and survey.observe(values, heights, noise * (1 + noise / 8))
+        if earlier is not None and number > searches and not moved and not _has_gained(earlier, found):
             break
         earlier = found
     return schedule, found

@@ -83,6 +83,7 @@ class Fitted(NamedTuple):
     separate: Any  # [variable, 2]: a
     pairs: Any  # [variable + parameter, 1 + variable + parameter]: H
     top: Any  # the most that log ψ may be, so that it cannot soar where nothing was seen
+    levels: Any  # [parameter, 1 + parameter]: a further quadratic in v, which holds a pool's vectors to their spread
 
     def log_value(self, variables: Any, positions: Any, once: Callable[[Any], Any] = lambda same: same) -> Any:
         xp, u = variables.__array_namespace__(), once(self.basis.standardised(variables, positions))
@@ -91,7 +92,7 @@ class Fitted(NamedTuple):
         terms = sum(once(both * _mix(self.pairs, both))) + sum(
             once(upper * xp.maximum(u, 0) ** 2 + zero * self.basis.extinct(variables))
         )
-        return xp.minimum(terms, self.top)
+        return xp.minimum(terms, self.top) + sum(both[len(u) :] * _mix(self.levels, both[len(u) :]))
 
 
 class Positions(NamedTuple):

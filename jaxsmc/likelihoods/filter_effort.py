@@ -16,19 +16,19 @@ from jaxsmc.problem.system import System
 
 @dataclass(frozen=True, kw_only=True)
 class FilterEffort(Effort):
-    """The fields are those of a `Schedule`."""
+    """Most fields are those of a `Schedule`."""
 
     proposal: str
     particles: np.ndarray
     events: np.ndarray
     max_events: int
-    variances: np.ndarray | None
+    pool_particles: np.ndarray | None  # of a filter that serves a whole block, where those are pooled
     stage_ends: Sequence[Sequence[float]] | None
     learnt: list[np.ndarray] | None
 
     @classmethod
     def of(cls, schedule: Schedule, **common: Any) -> "FilterEffort":
-        names = "proposal", "particles", "events", "max_events", "variances", "stage_ends"
+        names = "proposal", "particles", "events", "max_events", "stage_ends"
         learnt = schedule.twisting.to_plain() if isinstance(schedule.twisting, LearntTwisting) else None
         return cls(**common, **{name: getattr(schedule, name) for name in names}, learnt=learnt)
 
@@ -38,7 +38,7 @@ class FilterEffort(Effort):
             stages = in_stages(system, legs, self.stage_ends)
             twisting = LearntTwisting.from_plain(stages, self.learnt)
             found = replace(found, legs=stages, twisting=twisting, defence=WARY, stage_ends=self.stage_ends)
-        return replace(found, variances=self.variances)
+        return found
 
 
 def effort_from_plain(plain: dict[str, Any]) -> Effort | None:

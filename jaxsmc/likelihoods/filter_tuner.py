@@ -27,7 +27,7 @@ _LARGEST_GROWTH = 8  # of the particles from one pilot to the next
 _ROUGH = 20.0  # a leg's roughness, above which its weights may well hide more
 _FLATTERY = 30  # how much dearer than it looks a rough filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
-_WORTH_LEARNING, _WORTH_ISLANDS = 2.5, 4.0  # the work: in times the cost of learning; in modelled seconds
+_WORTH_LEARNING = 2.5  # the work, in times the cost of learning
 _CHECKED_VECTORS, _CHECKED_PARTICLES = 6, (48, 2048)
 _CHECK_SHARE = 0.03  # of the work
 
@@ -49,10 +49,9 @@ class FilterTuner:
     streams: Streams
     typical: Typical
     work: Callable[[Tuned], float]  # the modelled seconds that the filter would be used for
-    noise: float  # to aim for, without islands
+    noise: float  # to aim for
     fixed_cost: float = 0.0  # of each filter's linear twisting function
     affordable: float = np.inf  # an estimate's cost, far beyond which its exact size no longer matters
-    islands: bool = False  # whether whole filters may be resampled
     most_pilots: int = 6
     starts: np.ndarray | None = None  # for `typical.around`, whose first are the typical, if no series opens at once
     least_check: Callable[[float], float] = lambda work: 0.0  # modelled seconds
@@ -109,7 +108,7 @@ class FilterTuner:
         for number in range(self.most_pilots):
             repeats = _REPEATS if number else 2
             chosen = self._typical(np.tile(np.arange(len(self.typical.values)), repeats))
-            found = run_filters(self.simulator, replace(schedule, variances=None), self.streams, *chosen)
+            found = run_filters(self.simulator, schedule, self.streams, *chosen)
             heights = found.log_totals.reshape(repeats, -1)
             tuned = self._judged(schedule, found, np.tile(self.typical.weights(heights), repeats), heights)
             agrees, schedule = tuned.agrees and (number > 0 or schedule.proposal == "learnt"), tuned.schedule
@@ -126,29 +125,21 @@ class FilterTuner:
         explained = float(np.sum(roughness / schedule.particles))
         noise = explained if heights is None else self.typical.noise(heights)
         excess = float(np.clip(noise / explained, 0.8, 8)) if explained < 3 else 1.0
-        cap = event_cap(self.options.max_events, longest)
-        tuned = Tuned(
-            replace(schedule, events=events, max_events=cap),
-            excess * roughness,
-            self._allocation(replace(schedule, events=events), excess * roughness, False),
-            not is_tight(schedule.max_events, longest) or cap <= schedule.max_events,
-            bool(is_rough),
-        )
-        if islands := self.islands and self.work(tuned) > _WORTH_ISLANDS:
-            tuned = tuned._replace(allocation=self._allocation(tuned.schedule, tuned.roughness, True))
-        particles = np.minimum(tuned.allocation.particles, _LARGEST_GROWTH * schedule.particles.max())
-        variances = tuned.roughness / particles
-        return tuned._replace(
-            schedule=replace(tuned.schedule, particles=particles, variances=variances if islands else None),
-            agrees=max(noise, explained * excess) < 2.5 * max(self.noise, min(variances.sum(), 1.5 if islands else 0)),
+        cap, roughness = event_cap(self.options.max_events, longest), excess * roughness
+        fixed = 0 if schedule.proposal == "learnt" else self.fixed_cost
+        allocation = allocate(self.simulator, replace(schedule, events=events), roughness, fixed, self.noise)
+        particles = np.minimum(allocation.particles, _LARGEST_GROWTH * schedule.particles.max())
+        return Tuned(
+            replace(schedule, particles=particles, events=events, max_events=cap),
+            roughness,
+            allocation,
+            is_sound=not is_tight(schedule.max_events, longest) or cap <= schedule.max_events,
+            is_rough=bool(is_rough),
+            agrees=max(noise, explained * excess) < 2.5 * self.noise,
         )
 
     def _typical(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return self.typical.values[chosen], None if self.starts is None else self.starts[chosen]
-
-    def _allocation(self, schedule: Schedule, roughness: np.ndarray, islands: bool) -> Allocation:
-        fixed = 0 if schedule.proposal == "learnt" else self.fixed_cost
-        return allocate(self.simulator, schedule, roughness, fixed, self.noise, islands)
 
     def _checked(self, tuned: Tuned) -> Tuned:
         schedule, values = tuned.schedule, self.typical.values[:_CHECKED_VECTORS]

@@ -134,7 +134,14 @@ class Hierarchy:
             return replace(effort, noise=noise)
         return replace(effort, noise=noise, settled=False, details=details | {"nodes": int(1.6 * nodes)})
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+    def estimate(
+        self,
+        effort: Effort,
+        streams: Streams,
+        values: np.ndarray,
+        paths: bool = False,
+        log_ratios: np.ndarray | None = None,
+    ) -> Estimates:
         nodes, root, parts = effort.details["nodes"], Streams(streams.key()), []
         for index, unit in enumerate(self._units(values)):
             own = root.child("series", index)

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsmc.filters.allocation import NOISE as NOISE
 from jaxsmc.filters.training import Survey
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import flatten_weights, log_sum, normalise
-
-NOISE = 0.6  # the variance of a log likelihood estimate to aim for; the cost is near its least here
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,15 @@ class Likelihood(Protocol):
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         """A better effort, after pilots. They stop early if an estimate must cost far over `affordable`."""
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates: ...
+    def estimate(
+        self,
+        effort: Effort,
+        streams: Streams,
+        values: np.ndarray,
+        paths: bool = False,
+        log_ratios: np.ndarray | None = None,
+    ) -> Estimates:
+        """`log_ratios` is as in `Typical`. It may spare work on vectors that matter little."""
 
 
 class Smooth(Protocol):

@@ -220,7 +220,14 @@ class MasterEquation:
         self.probes, self.most_terms = effort.details["probes"], effort.details["most_terms"]
         self._use(effort.details["margin"])
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+    def estimate(
+        self,
+        effort: Effort,
+        streams: Streams,
+        values: np.ndarray,
+        paths: bool = False,
+        log_ratios: np.ndarray | None = None,
+    ) -> Estimates:
         self.restore(effort)
         found, traced = self.solve(values, streams), None
         if paths:

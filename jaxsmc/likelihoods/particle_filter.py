@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsmc.filters import genealogy
+from jaxsmc.filters.allocation import pooled
+from jaxsmc.filters.pooling import run_pools
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Schedule, Twisting, Untwisted
 from jaxsmc.likelihoods.filter_effort import FilterEffort
@@ -19,6 +21,7 @@ from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 
 _FIRST_PARTICLES = 32
+_HEAVY_TAILS = 1.5  # a loss over the variance that gives it
 _DRAWS_PER_ESS = 1.5  # if the likelihood had no noise
 
 
@@ -78,22 +81,43 @@ class ParticleFilters:
             noise=noise,
             fixed_cost=2 * self.moments.cost if self.moments else 0,
             affordable=affordable,
-            islands=self.unit is None,
         )
         first = self.schedule(earlier) if earlier else self.first_schedule(np.median(typical.values, axis=0))
         tuned = tuner.tune(first, is_suspect)
+        block, allocation = 1, tuned.allocation._replace(loss=tuned.allocation.loss / _HEAVY_TAILS)
+        legs = tuned.schedule.legs
+        if tuned.schedule.proposal == "learnt" and not self.unit and not any(one.draws_its_start for one in legs[1:]):
+            block, allocation = pooled(self.simulator, tuned.allocation, tuned.roughness)
         return FilterEffort.of(
             tuned.schedule,
-            cost=tuned.allocation.cost,
-            noise=tuned.allocation.loss / 1.5,
-            missed=[tuned.schedule.legs[index].place for index in tuned.missed],
+            cost=allocation.cost,
+            noise=allocation.loss,
+            block=block,
+            pool_particles=allocation.particles if block > 1 else None,
+            missed=[legs[index].place for index in tuned.missed],
             supersedes=tuned.schedule.proposal != first.proposal,
         )
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+    def estimate(
+        self,
+        effort: Effort,
+        streams: Streams,
+        values: np.ndarray,
+        paths: bool = False,
+        log_ratios: np.ndarray | None = None,
+    ) -> Estimates:
+        assert isinstance(effort, FilterEffort)
         schedule, capped = self.schedule(effort), self.simulator.counts.capped
-        read = functools.partial(genealogy.trace, schedule.legs, streams) if paths else None
-        found = run_filters(self.simulator, schedule, streams, values, read=read)
-        traced = np.concatenate(found.readings)[:, schedule.whole_legs[self.problem.row_legs]] if paths else None
-        doubts = is_tight(schedule.max_events, found.longest) * float(self.simulator.counts.capped > capped)
-        return Estimates(found.log_totals, found.states if traced is None else traced[:, -1], doubts, traced)
+        rows = schedule.whole_legs[self.problem.row_legs] if paths else None
+        if effort.pool_particles is not None and log_ratios is not None:
+            pools = values.reshape(-1, effort.block, values.shape[1]), log_ratios.reshape(-1, effort.block)
+            schedule = replace(schedule, particles=effort.pool_particles, gradual=True)
+            estimates, states, found = run_pools(self.simulator, schedule, streams, *pools, legs=rows)
+            totals, longest = estimates - np.maximum(log_ratios, -1e30), found.longest.repeat(effort.block)
+        else:
+            read = functools.partial(genealogy.trace, schedule, streams) if paths else None
+            found = run_filters(self.simulator, schedule, streams, values, read=read)
+            totals, longest = found.log_totals, found.longest
+            states = np.concatenate(found.readings)[:, rows] if paths else found.states[:, None]
+        doubts = is_tight(schedule.max_events, longest) * float(self.simulator.counts.capped > capped)
+        return Estimates(totals, states[:, -1], doubts, states if paths else None)

@@ -204,9 +204,16 @@ class SharedPaths:
             )
         ]
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+    def estimate(
+        self,
+        effort: Effort,
+        streams: Streams,
+        values: np.ndarray,
+        paths: bool = False,
+        log_ratios: np.ndarray | None = None,
+    ) -> Estimates:
         if isinstance(effort, FilterEffort):
-            return self.filters.estimate(effort, streams, values, paths)
+            return self.filters.estimate(effort, streams, values, paths, log_ratios)
         assert not paths, "the counters between known states need a filter"
         rows, capped = self._rows(effort), self.simulator.counts.capped
         found = replace(self.runs, block=effort.block).run(streams, rows, values)

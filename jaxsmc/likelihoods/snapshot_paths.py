@@ -67,7 +67,14 @@ class SnapshotPaths:
         # More tuning would not move the event cap, so any doubt is left to the verdict.
         return Effort(cost * wanted, noise * blocks / wanted, settled, most_doubt=1, details={"blocks": wanted})
 
-    def estimate(self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False) -> Estimates:
+    def estimate(
+        self,
+        effort: Effort,
+        streams: Streams,
+        values: np.ndarray,
+        paths: bool = False,
+        log_ratios: np.ndarray | None = None,
+    ) -> Estimates:
         totals, stopped = self.log_likelihoods(streams, values, effort.details["blocks"])
         return Estimates(totals, np.zeros((len(values), len(self.problem.system.kept)), np.int32), stopped.clip(0, 1))
 

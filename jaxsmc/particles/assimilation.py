@@ -92,7 +92,7 @@ def _fill(row: Row, pilot: Pool | None) -> Pool:
             probed = _probe(row, pool)
         if done > budget / 50 and done * target / max(pool.ess, 3) > 20 * budget:
             raise failures.over_budget(row, pool)
-        if pilot is not None and done > review and pool.ess < target / _FLATTERED:
+        if pilot is not None and done > review and (pool.ess < target / _FLATTERED or row.has_learnt):
             # A rival must promise to beat even the best case for carrying on, in which one heavy weight is to
             # blame and the ESS grows as the square of the work.
             rival, review = learnt_instead(row, pool), _FLATTERED * done

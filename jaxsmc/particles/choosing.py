@@ -20,7 +20,8 @@ GOOD_EFFICIENCY, _FINE_EFFICIENCY = 0.03, 0.15
 _LEAST_PILOT_ESS, _RANKING_ESS, _TRUSTED_ESS = 10, 8, 40  # to accept a guide; to drop laggards; to end a race
 _LAGGARD = 4  # times worse than the leader
 _COMPILING = 2.0  # modelled seconds, that one row must repay of compiling the learnt filter
-_LEARNT_PILOT = 2048  # candidates
+_HIDDEN = 16  # times dearer than its pilot, that a middling guide may prove
+_LEARNT_PILOT = 512  # candidates
 _BOLD, _TIMID = 0.02, 8.0  # cautions
 _WORTH_SCREENING = 0.6  # the share of candidates that are promising, below which a screen pays
 
@@ -59,15 +60,13 @@ def _same_paths(plan: Plan, other: Plan | None) -> bool:
 
 
 def repays_learning(row: Row, pool: Pool) -> bool:
-    """Whether finishing this pool would cost far more than learning a filter for the row."""
-    rest = pool.counts.cost * ((row.least_ess or row.options.ess) / max(pool.ess, 1) - 1)
-    least = 0 if row.has_learnt else _COMPILING
-    if pool.plan.proposal == "learnt" or not row.source.varies or row.options.proposal != "auto" or rest < least:
+    """Whether finishing this pool would cost more than learning a filter for the row."""
+    if pool.plan.proposal == "learnt" or not row.source.varies or row.options.proposal != "auto":
         return False
-    # Where rare paths have mattered, a middling guide hides more heavy weights than it shows.
-    return rest * (
-        _LAGGARD if row.has_learnt and _may_flatter(pool) and not row.least_ess else 1
-    ) > least + learning_cost(row)
+    rest = pool.counts.cost * (row.options.ess / max(pool.ess, 1) - 1)
+    if row.has_learnt:  # where rare paths have mattered, a middling guide hides more heavy weights than it shows
+        return rest * (_HIDDEN if _may_flatter(pool) else 1) > learning_cost(row)
+    return rest > _COMPILING and rest > _COMPILING + learning_cost(row)
 
 
 def best_pilot(row: Row) -> Pool | None:
@@ -85,10 +84,11 @@ def best_pilot(row: Row) -> Pool | None:
     is_poor = pilot.ess < max(_LEAST_PILOT_ESS, GOOD_EFFICIENCY * pilot.counts.simulations)
     if is_poor:
         failures.refuse_if_unreachable(row, pilot)
-    if is_poor and not (row.has_learnt and repays_learning(row, pilot)):
-        pilot = race(row, 4 * size)
-    if _may_flatter(pilot) or is_poor:
-        return learnt_instead(row, pilot) or pilot
+    if (is_poor or _may_flatter(pilot)) and (learnt := learnt_instead(row, pilot)):
+        return learnt
+    if is_poor:
+        leader = race(row, 4 * size)
+        return (not repays_learning(row, pilot) and learnt_instead(row, leader)) or leader
     return pilot
 
 

@@ -5,20 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmc.filters.allocation import measured, path_costs
-from jaxsmc.filters.population import Generation
-from jaxsmc.filters.runs import run_filters
+from jaxsmc.filters.pooling import run_pools
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.training import staged, train, training_cost
 from jaxsmc.particles.row import Row
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.runtime.workers import Arrays, join
 from jaxsmc.simulation.course import Harvest
 from jaxsmc.simulation.simulator import expected_events
 from jaxsmc.simulation.supplies import Candidates, Resampling, Slot, Supply
-from jaxsmc.weights import log_sum
 
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 256, 4096  # in one filter
 _LEAST_SHARE = 0.3
+_PASSES, _LIGHT_PASSES = 6, 2
 
 
 def _untrained(row: Row, drawn: Candidates) -> Schedule:
@@ -37,11 +35,18 @@ class FilteredCourse:
     """It stands in for a `Course`."""
 
     def __init__(self, row: Row) -> None:
-        self.simulator, streams = row.simulator, row.streams
+        self.simulator, streams, before = row.simulator, row.streams, row.simulator.counts.cost
         drawn = _drawn(row.source.supply(self.simulator.workers, None), streams, _MOST_CANDIDATES)
         schedule, found = train(
-            self.simulator, _untrained(row, drawn), streams, drawn.values, drawn.starts, log_weights=drawn.log_weights
+            self.simulator,
+            _untrained(row, drawn),
+            streams,
+            drawn.values,
+            drawn.starts,
+            log_weights=drawn.log_weights,
+            most_passes=_LIGHT_PASSES if row.least_ess and row.has_learnt else _PASSES,
         )
+        self.paid = self.simulator.counts.cost - before
         roughness, events = measured(schedule, found)
         self.schedule = replace(schedule, events=events)
         shape = np.sqrt(roughness / path_costs(self.simulator, self.schedule))
@@ -56,13 +61,10 @@ class FilteredCourse:
             np.stack([getattr(one, name) for one in parts]) for name in ("values", "starts", "log_weights")
         )
         schedule = replace(self.schedule, particles=np.ceil(each * self.shares).astype(int))
-        found = run_filters(
-            self.simulator, schedule, streams, values, starts, lambda history, _: history[-1], log_weights
-        )
-        totals, particles = found.log_totals + log_sum(log_weights, axis=1), []
-        for index in np.flatnonzero(totals > -np.inf):
-            particles.append(_merged(streams, parts[index], found.readings[0].of_filters(index), totals[index]))
-        kept = join(particles) if particles else {"values": values[0, :0], "log_weights": np.empty(0)}
+        estimates, states, found = run_pools(self.simulator, schedule, streams, values, log_weights, starts)
+        kept = {"values": np.concatenate(values), "states": states[:, 0], "log_weights": estimates}
+        kept |= {} if parts[0].parents is None else {"parents": np.concatenate([one.parents for one in parts])}  # type: ignore[misc]
+        kept = {name: one[estimates > -np.inf] for name, one in kept.items()}
         longest = np.full(len(kept["values"]), max(found.longest.max(), found.events.sum(axis=1).max()))
         own = {"log_weights": kept["log_weights"], "events": longest}
         return Harvest(kept, own, 2 * each, self.simulator.counts.since(before), np.inf, 1.0)
@@ -72,20 +74,3 @@ def _drawn(supply: Supply, streams: Streams, count: int) -> Candidates:
     """In no order."""
     draw = supply.fetch if isinstance(supply, Resampling) else supply
     return draw(streams, Slot(0, 1, count, float(streams.uniform())))[np.argsort(streams.uniform(count))]
-
-
-def _merged(streams: Streams, drawn: Candidates, last: Generation, log_total: float) -> Arrays:
-    """A candidate's descendants become one particle, with their total weight and one of their states."""
-    order = np.argsort(last.log_weights - np.log(-np.log(streams.uniform(len(last.choices)))))
-    weights, chosen = (
-        np.bincount(last.choices, np.exp(last.log_weights.astype(float)), len(drawn.values)),
-        np.zeros(len(drawn.values), int),
-    )
-    chosen[last.choices[order]] = order
-    alive = np.flatnonzero(weights)
-    found = {
-        "values": drawn.values[alive],
-        "states": last.states.T[chosen[alive]],
-        "log_weights": log_total + np.log(weights[alive]),
-    }
-    return found | ({} if drawn.parents is None else {"parents": drawn.parents[alive]})

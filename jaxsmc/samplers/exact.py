@@ -33,6 +33,7 @@ _LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 _QUICK_ROUND = 2.0  # modelled seconds
 _LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
 _UNMOVED_SHARE = 0.15  # left to the sources when a trend has moved the first
+_SURPASSED_SHARE = 0.4  # left to them when a survey has found a better place nearby
 _MOST_RETUNINGS, _MOST_RESTARTS = 3, 6
 _SETTLED_GROWTH = 1.25  # the draws must grow by this factor before the proposal is chosen again
 _TELLING_ESS = 30  # with less, the weights cannot choose among proposals
@@ -157,7 +158,7 @@ class ExactMethod:
         if state.effort.supersedes and state.draws.sizes:
             self._drop_draws(state)
         if found := survey.source():
-            share = _LEAST_SHARE if survey.is_astray else 1
+            share = _LEAST_SHARE if survey.is_astray else _SURPASSED_SHARE
             state.proposal = Mixture.blend([found, self._proposal(state)], [1, share])
             state.sources, state.shares = [found, *state.sources], [1, *(share * one for one in state.shares)]
             state.screens = False  # which would favour the old first source
@@ -191,7 +192,9 @@ class ExactMethod:
             promise = smooth - proposal.log_density(points) + (trend.at(points) if trend else 0)
             chances = passing_chances(promise, cost / effort.cost)
             passed = systematic_counts(chances, streams.uniform()) > 0
-        found = self.likelihood.estimate(effort, streams, values[passed], self.paths)
+        found = self.likelihood.estimate(
+            effort, streams, values[passed], self.paths, (log_priors - proposal.log_density(points))[passed]
+        )
         own = dict(zip(("unit_values", "unit_states"), found.units or ()))
         own |= {"states": found.states, "doubts": found.doubts} | (
             {} if found.paths is None else {"paths": found.paths}
@@ -212,6 +215,7 @@ class ExactMethod:
         wanted = min(max(growth, least, self.ess / 4), max(1.03 * self.estimates_left(state), self.ess / 20))
         seconds = np.clip(self.budget - state.spent, _LONGEST_ROUND / 3, _LONGEST_ROUND)
         size = effort.block * math.ceil(min(wanted, max(16, seconds / effort.cost)) / effort.block)
+        size += effort.block * (effort.block > 1 and size // effort.block % 2)  # for two cores
         self._draw(state, self.streams.child("round", 10_000 * state.restarts + len(draws.sizes)), size)
         if not draws.ess:
             return self.review_nothing(state)

@@ -3,27 +3,31 @@
 import numpy as np
 
 from jaxsmc.likelihoods.interface import Smooth
-from jaxsmc.particles.candidates import Cloud
 from jaxsmc.particles.mixture import fit_mixture
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.samplers.exact import ExactState
+from jaxsmc.samplers.liu_west import Sweep, monte_carlo_errors
 from jaxsmc.samplers.scouting import Scout
 from jaxsmc.weights import effective_size, normalise, resample
 
 _HINTS = 3  # Liu-West draws to climb from
 _SECOND_SHARE, _PRIOR_SHARE = 0.2, 0.04
+_LARGEST_ERROR = 2.0  # of a mean, as a share of the variance
 _MOST_FOR_THE_PRIOR = 4  # unknowns; with more, no draw from the prior would land anywhere that matters
 
 
-def first_state(prior: JointPrior, streams: Streams, cloud: Cloud | None, smooth: Smooth | None) -> ExactState:
-    hints = np.empty((0, len(prior.priors)))
+def first_state(prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth: Smooth | None) -> ExactState:
+    hints, cloud = np.empty((0, len(prior.priors))), sweep and sweep.cloud
     if cloud is not None:
         points = prior.scale.to_free(cloud.values)
         hints = points[resample(normalise(cloud.log_weights), _HINTS, streams.uniform())]
     found = None if smooth is None else Scout(smooth, prior, streams).explore(hints)
     sources, bend = [found] if found else [], found.bend if found else None
-    if cloud is not None:
+    if sweep is not None and cloud is not None:
+        # The posterior may lie anywhere within the cloud's own error.
+        centre, errors = normalise(cloud.log_weights) @ points, np.minimum(monte_carlo_errors(sweep)[0], _LARGEST_ERROR)
+        points = centre + (points - centre) * np.sqrt(1 + errors.mean() * (not found))
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         information = min(effective_size(cloud.log_weights) / 4, 250)
         sources.append(fit_mixture(points, cloud.log_weights, information, 1.1, bend))

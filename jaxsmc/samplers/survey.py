@@ -17,8 +17,8 @@ _WIDER = 1.3  # than the posterior, so that the slope and curvature show above t
 _LONGEST_STEP = 3.0  # sds
 _SLOPE, _CURVATURE = 3.0, 0.5  # the prior sds of the surface's terms, about a standard normal's
 _MISFIT = 0.25  # of a point's depth below the best: how far a quadratic may be from it
-_FLATTEST = 0.3  # curvature
-_MOVED, _ASTRAY = 1.0, 3.0  # sds from the first source: to need a source of its own; to replace the first
+_CURVATURES = 0.4, 1.2  # the least and most that one fit may find
+_MOVED, _ASTRAY = 0.7, 3.0  # sds from the first source: to need a source of its own; to replace the first
 
 
 def likelier(source: Mixture, streams: Streams, count: int) -> np.ndarray:
@@ -47,7 +47,7 @@ class ResponseSurface:
         return float(np.sqrt(max(gap @ gap - 0.2 * len(gap), 0)))
 
     def sample(self, count: int) -> np.ndarray:
-        if self.shift > _MOVED:
+        if self.batches and self.shift > _MOVED:
             points = self.centre + _WIDER * self.streams.normal(count, len(self.centre)) @ self.root.T
         else:
             sources = self.sources[:1] if self.batches else self.sources
@@ -66,7 +66,7 @@ class ResponseSurface:
         self.batches.append((points, heights - heights[near].mean(), noise))
         self._fit()
         gap = np.linalg.solve(self.root, self.centre - earlier)
-        return bool(gap @ gap > _MOVED**2 + 0.3 * len(gap))
+        return bool(gap @ gap > 1 + 0.3 * len(gap))
 
     def _fit(self) -> None:
         """Bayesian least squares. Each batch has its own level, as a noisier filter's logs lie lower."""
@@ -84,7 +84,7 @@ class ResponseSurface:
         change = np.zeros((size, size))
         change[first, second] = change[second, first] = found[size : size + len(first)]
         curvatures, axes = np.linalg.eigh(np.eye(size) - change)
-        covariance = (axes / np.maximum(curvatures, _FLATTEST)) @ axes.T
+        covariance = (axes / np.clip(curvatures, *_CURVATURES)) @ axes.T
         step = covariance @ found[:size]
         self.centre = self.centre + self.root @ step * min(1, _LONGEST_STEP / (np.linalg.norm(step) + 1e-300))
         self.root = cholesky(self.root @ covariance @ self.root.T)

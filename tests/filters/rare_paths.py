@@ -45,7 +45,13 @@ def outbreak_rates(x, b, e):
 def prevalence(infected, cells):
     chain = Chain([(1,), (-1,), (1,)], outbreak_rates, [(infected,)], most=200)
     params = {"b": 1.1, "e": 1e-7 if not infected else 1e-12}
-    return Case(outbreak("Poisson(0.8*I + 0.2)", infected), cells, params, chain, lambda y, x: stats.poisson.pmf(y, 0.8 * x[0] + 0.2))
+    return Case(
+        outbreak("Poisson(0.8*I + 0.2)", infected),
+        cells,
+        params,
+        chain,
+        lambda y, x: stats.poisson.pmf(y, 0.8 * x[0] + 0.2),
+    )
 
 
 def resurgence():
@@ -54,7 +60,7 @@ def resurgence():
 
 
 def resurgence_in_reports():
-    chain = Chain([(1, 0), (-1, 1), (1, 0)], outbreak_rates, [(3, 0)], most=70)
+    chain = Chain([(1, 0), (-1, 1), (1, 0)], outbreak_rates, [(3, 0), *((count, 0) for count in range(71))], most=70)
     model, cells = outbreak("Binomial(count(remove), 0.9)", 3), [2, 1, *[0] * 12, 2, 5, 6]
     return Case(model, cells, {"b": 1.1, "e": 1e-12}, chain, lambda y, x: stats.binom.pmf(y, x[1], 0.9), 1)
 
@@ -65,9 +71,17 @@ def late_introduction():
 
 def escape():
     """From a stable state near 2 to one near 60, over a barrier that is crossed once in a million rows."""
-    model = Model("-> X; k + 65*X^4/(26^4 + X^4)\nX -> ; 1*X", initial={"X": 2}, observe={"y": "Poisson(X + 1)"}, start=0)
+    model = Model(
+        "-> X; k + 65*X^4/(26^4 + X^4)\nX -> ; 1*X", initial={"X": 2}, observe={"y": "Poisson(X + 1)"}, start=0
+    )
     chain = Chain([(1,), (-1,)], lambda x, k: [k + 65 * x[0] ** 4 / (26**4 + x[0] ** 4), x[0]], [(2,)], most=160)
-    return Case(model, [3, 2, 4, None, None, None, 55, 62], {"k": 2}, chain, lambda y, x: 1 if y is None else stats.poisson.pmf(y, x[0] + 1))
+    return Case(
+        model,
+        [3, 2, 4, None, None, None, 55, 62],
+        {"k": 2},
+        chain,
+        lambda y, x: 1 if y is None else stats.poisson.pmf(y, x[0] + 1),
+    )
 
 
 def slow_promoter():
@@ -100,7 +114,9 @@ def repressor_chain():
 
 
 def scarce_repressor():
-    model = Model(REPRESSOR, priors={"top": "LogNormal(6.5, 0.4)"}, initial={"M": 40, "P": 4}, observe={"y": "M"}, start=0)
+    model = Model(
+        REPRESSOR, priors={"top": "LogNormal(6.5, 0.4)"}, initial={"M": 40, "P": 4}, observe={"y": "M"}, start=0
+    )
     return Case(model, [45, 170, 90, 50, 150], {"top": 700}, repressor_chain(), lambda y, x: x[0] == y)
 
 
