@@ -24,6 +24,7 @@ PUBLIC_DATA = {
     "lv_perfect": "data/lv/LVperfect.csv",
     "influenza": "data/influenza.csv",
     "abakaliki": "data/abakaliki.csv",
+    "zika": "data/csv/zika_girardot_2015.csv",
 }
 HELD_TO_AVX2 = "xla_cpu_max_isa=AVX2" in os.environ.get("XLA_FLAGS", "")
 
@@ -63,7 +64,10 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def case_files(name: str) -> tuple[Path, Path]:
     if not SHARED.is_dir():
         sys.exit("This benchmark needs the folder ../shared, which holds the cases and their exact answers.")
-    return SHARED / "cases" / name / "model.toml", SHARED / PUBLIC_DATA.get(name, f"cases/{name}/data.csv")
+    own = Path(__file__).with_name(f"{name}.toml")
+    return own if own.exists() else SHARED / "cases" / name / "model.toml", SHARED / PUBLIC_DATA.get(
+        name, f"cases/{name}/data.csv"
+    )
 
 
 def case(name: str) -> tuple[jaxsmc.Model, jaxsmc.Data, dict[str, Any] | None]:

@@ -70,23 +70,28 @@ def tables() -> None:
         row(name, posterior.method, f"{posterior.simulations:,}", f"{posterior.seconds:.0f} s", moments(posterior))
 
 
-def repressilator() -> None:
+def repressilator(*options: str) -> None:
     with tempfile.TemporaryDirectory() as cache:
-        seconds, memory, result = whole_process(["fit", *case_files("repressilator"), "--method", "liu-west"], cache)
-    row(
-        "repressilator",
-        f"{result['simulations']:,} simulations",
-        f"{result['events']:.3g} events",
-        f"{seconds:.0f} s",
-        f"{memory:.0f} MB",
-        f"lane use {result['lane_use']:.0%}",
-    )
-    for name, found in result["parameters"].items():
-        row(name, f"{found['mean']:.4g} ± {found['sd']:.3g}")
-    print(*result["warnings"], sep="\n")
+        seconds, memory, result = whole_process(["fit", *case_files("repressilator"), *options], cache)
+    verdict = f"{result['method']}{', unreliable' * (not result['reliable'])}, ESS {result['ess']:.0f}"
+    counts = f"{result['simulations']:,} simulations", f"{result['events']:.3g} events"
+    row(verdict, *counts, f"{seconds:.0f} s", f"{memory:.0f} MB", f"log evidence {result['log_evidence']:.2f}")
+    row(*(f"{name} {found['mean']:.4g} ± {found['sd']:.3g}" for name, found in result["parameters"].items()))
 
 
-PARTS = {part.__name__: part for part in (variants, tuning, vague_priors, tables, repressilator)}
+def repressilator_seeds() -> None:
+    for seed in "012":
+        repressilator("--seed", seed)
+
+
+def repressilator_liu_west() -> None:
+    repressilator("--method", "liu-west")
+
+
+PARTS = {
+    part.__name__: part
+    for part in (variants, tuning, vague_priors, tables, repressilator_seeds, repressilator_liu_west)
+}
 
 if __name__ == "__main__":
     run_parts(PARTS)

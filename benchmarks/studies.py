@@ -14,6 +14,8 @@ PATIENTS, TANKS = ("--series", "patient", "--joint"), ("--series", "tank")
 RUNS = {
     **dict.fromkeys(("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki", "lv_paper_prey"), SIMULATED),
     **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts", "repressilator"), ()),
+    "switch": SIMULATED,
+    "zika": (),
     "transplant": PATIENTS,
     "transplant/simulated": (*PATIENTS, *SIMULATED),
     "tanks": TANKS,

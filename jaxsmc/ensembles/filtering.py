@@ -268,7 +268,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
             *(row.particles, jnp.where(alive, slots, -1), ends.states, log_weights - take(log_likelihoods, owner)),
             *(chances, None if before.vectors is None else vectors),
         ),
-        None if ends.firings is None else jnp.stack([ends.firings, ends.exposures]),
+        None if ends.firings is None or ends.exposures is None else jnp.stack([ends.firings, ends.exposures]),
         variables,
     )
 
@@ -282,7 +282,8 @@ def _run(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record
     by_filter, whole = jnp.zeros(width, jnp.float32), jnp.zeros(2 + states, jnp.int32)
     shapes = (2, variant.network.noise_sources, capacity), (states + len(variant.network.readouts) + 1, capacity)
     lessons = [jnp.zeros(shape, jnp.float32) if variant.tallied else None for shape in shapes]
-    one = Record(*[by_filter] * 4, by_filter[:5], whole, jnp.zeros(capacity, jnp.int32), filters.particles, *lessons)  # type: ignore[call-arg]
+    fields: tuple[Any, ...] = *[by_filter] * 4, by_filter[:5], whole, jnp.zeros(capacity, jnp.int32), filters.particles
+    one = Record(*fields, *lessons)
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(filters.rows.duration), *leaf.shape), leaf.dtype), one)
     return lax.fori_loop(np.int32(0), filters.size, step, (filters.particles, blank))
 

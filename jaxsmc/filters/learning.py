@@ -47,8 +47,9 @@ def learn(
         if len(alive) and schedule.legs[index].opening is None:
             assert before.variables is not None
             v = positions.take(before.choices + vectors * np.arange(filters)[:, None], axis=1)
-            living = (one.of_filters(alive) for one in (before, history[index]))
-            fitted = _Regression(*living, log_weights[alive], v[:, alive]).fit()  # type: ignore[call-arg]
+            fitted = _Regression(
+                before.of_filters(alive), history[index].of_filters(alive), log_weights[alive], v[:, alive]
+            ).fit()
             variables, v = (one.reshape(len(one), before.chances.size) for one in (before.variables[:-1], v))
             log_twist = fitted.log_value(variables, v).reshape(filters, -1)
             log_twisted[:, index - 1] += log_sum(before.log_weights + log_twist, axis=1)
@@ -62,8 +63,8 @@ def learn(
 def _levels(positions: np.ndarray, log_twisted: np.ndarray) -> np.ndarray:
     """[leg, parameter, 1 + parameter]. In a pool, they keep a vector from gaining because the early rows suit it.
 
-    Each vector's log Σ w ψ is regressed on its position, about a straight line from the first leg to the last. That line
-    is met by its log ratio, which joins its weight evenly.
+    Each vector's log Σ w ψ is regressed on its position, about a straight line from the first leg to the last. That
+    line is met by its log ratio, which joins its weight evenly.
     """
     size, legs = len(positions), log_twisted.shape[1]
     usable, found = np.isfinite(log_twisted).all(axis=1), np.zeros((legs, size, 1 + size))
@@ -107,7 +108,7 @@ class _Regression:
 
     def fit(self) -> Fitted:
         size, terms = len(self.u), np.vstack([np.ones_like(self.u[0]), self.u, self.v])
-        varies = terms.any(axis=1)
+        varies = np.count_nonzero(terms, axis=1) > 0
         # A filter's level is free, so the parameters count by themselves only where they differ within one.
         counts = np.append(varies[1 : 1 + size], np.ptp(self.v.reshape(len(self.v), *self.shape), axis=2).any(axis=1))
         first, second = np.indices((len(counts), len(terms)))

@@ -1,8 +1,8 @@
 """Learnt filters whose particles differ in their parameters.
 
-In a filter of its own, a vector's noise multiplies up along the series, and costs a factor exp(variance) of the effective
-sample size. In a pool, resampling moves particles from unlucky vectors to lucky ones, and the noise only adds up. A
-vector's estimate is the total weight of its descendants, so it stays unbiased, though most are zero.
+In a filter of its own, a vector's noise multiplies up along the series, and costs a factor exp(variance) of the ESS.
+In a pool, resampling moves particles from unlucky vectors to lucky ones, and the noise only adds up. A vector's
+estimate is the total weight of its descendants, so it stays unbiased, though most are zero.
 """
 
 from typing import NamedTuple

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import ml_dtypes
 import numpy as np
 
 from jaxsmc.ensembles import filtering
+from jaxsmc.filters import outputs
 from jaxsmc.filters.population import Generation, Population
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.stages import can_bridge
@@ -150,8 +150,10 @@ class _Runs:
         tasks = [
             Task(
                 functools.partial(self._arguments, streams.key(), population, members, rows, some),
-                functools.partial(_digest, (len(members), vectors), counts, self.records, self.schedule.learning),
-                functools.partial(_wanted, self.records),
+                functools.partial(
+                    outputs.digest, (len(members), vectors), counts, self.records, self.schedule.learning
+                ),
+                functools.partial(outputs.wanted, self.records),
             )
             for members in groups
         ]
@@ -159,7 +161,7 @@ class _Runs:
         for members, found in zip(groups, digests):
             self._absorb(population, members, some, found)
         for leg in range(0 if self.records else len(counts) - 1, len(counts)):
-            generation = _gathered(count, len(self.system.state_names), counts[leg], groups, digests, leg)
+            generation = outputs.gathered(count, len(self.system.state_names), counts[leg], groups, digests, leg)
             if self.records:
                 parents = np.zeros_like(generation.choices) if generation.parents is None else generation.parents
                 generations.append(generation._replace(parents=parents % (counts[leg - 1] if leg else before)))
@@ -212,49 +214,3 @@ class _Runs:
         whole = jobs @ [not one.is_stage for one in schedule.legs[some]]  # stages carry on one another's paths
         totals = [int(one.sum()) for one in (whole, events, capped, overflowed)]
         self.simulator.count(Counts(*totals, events.sum() + jobs @ idle, lane_steps.sum(), cost))  # type: ignore[call-arg]
-
-
-def _wanted(records: bool, outputs: tuple[filtering.Particles, Any]) -> tuple[filtering.Particles, filtering.Record]:
-    last, record = outputs
-    return outputs if records else (last, record._replace(parents=None, particles=None, tallies=None, variables=None))
-
-
-def _digest(
-    shape: tuple[int, int], counts: np.ndarray, records: bool, learning: bool, outputs: tuple[filtering.Particles, Any]
-) -> Arrays:
-    """The record's sums; and under "LEG NAME", each generation that is wanted, with its filters in their own order."""
-    (last, record), (filters, vectors), legs = outputs, shape, len(counts)
-    found = {name: getattr(record, name)[:legs] for name in ("sums", "fault")}
-    for name in ("log_likelihoods", "log_twisted", "roughness", "longest"):
-        found[name] = getattr(record, name)[:legs, :filters]
-    for leg in range(0 if records else legs - 1, legs):
-        particles = jax.tree.map(lambda one, leg=leg: one[leg], record.particles) if records else last
-        arrays = {name: getattr(particles, name) for name in Generation._fields[:3]}
-        if vectors > 1:
-            arrays["choices"] = particles.vectors % vectors
-        if records:
-            arrays["parents"] = record.parents[leg]
-        if record.tallies is not None and learning:
-            arrays["variables"] = record.variables[leg]
-            firings, exposures = record.tallies[leg]
-            arrays["noises"] = np.stack([firings - exposures, exposures]).astype(ml_dtypes.bfloat16).view(np.int16)
-        slots, room = particles.slot[:filters], filters * counts[leg]
-        for name, one in arrays.items():
-            found[f"{leg} {name}"] = one[..., :room].reshape(*one.shape[:-1], filters, -1).take(slots, axis=-2)
-        found[f"{leg} log_weights"][slots < 0], found[f"{leg} chances"][slots < 0] = -np.inf, 0
-    return found
-
-
-def _gathered(
-    count: int, size: int, each: int, groups: list[np.ndarray], digests: list[Arrays], leg: int
-) -> Generation:
-    """One generation of all the filters, dead ones too."""
-    arrays = Generation.of(np.zeros((count, each, size), np.int32), np.full((count, each), -np.inf))._asdict()
-    for members, found in zip(groups, digests):
-        for name in (name for name in arrays if f"{leg} {name}" in found):
-            part = found[f"{leg} {name}"]
-            if arrays[name] is None:
-                arrays[name] = np.zeros((*part.shape[:-2], count, each), part.dtype)
-            arrays[name][..., members, :] = part
-    noises = arrays.pop("noises")
-    return Generation(**arrays, noises=None if noises is None else noises.view(ml_dtypes.bfloat16))

@@ -26,8 +26,8 @@ def stage_ends(system: System, leg: Interval, events: float, most: int = MOST_CE
     if STEPS in system.fixed:
         steps = max(1, int(leg.fixed[system.fixed.index(STEPS)]))
         cells = min(most, -(-steps // _STEPS_PER_STAGE))
-        ends = {round(steps * cell / cells) for cell in range(1, cells + 1)} | {steps - can_bridge(system, leg)}
-        return [one / steps for one in sorted(ends) if one]
+        taken = {round(steps * cell / cells) for cell in range(1, cells + 1)} | {steps - can_bridge(system, leg)}
+        return [one / steps for one in sorted(taken) if one]
     cells = int(np.clip(np.sqrt(events), min(2, most), most))
     ends, left = [cell / cells for cell in range(1, cells)], 1 / cells
     while leg.aim.seen.any() and left * events > _LAST_EVENTS and left * _SHRINK > _SHORTEST:
@@ -41,7 +41,7 @@ def in_stages(system: System, legs: Sequence[Interval], ends: Sequence[Sequence[
 
 
 def _cut(system: System, leg: Interval, ends: Sequence[float]) -> list[Interval]:
-    stages = []
+    stages: list[Interval] = []
     for begin, end in itertools.pairwise([0.0, *ends]):
         fixed = system.later(leg.fixed, np.array([begin * leg.duration]))[0]
         if STEPS in system.fixed:

@@ -77,10 +77,11 @@ def train(
     """
     count = max(_FEWEST_FILTERS, _FILTERS_PER_UNKNOWN * values.shape[1] * bool(np.ptp(values, axis=0).any()))
     each = max(16, pass_particles(simulator, schedule.legs) // count // 2)
-    chosen = np.arange(count) if log_weights is None else np.arange(count * each).reshape(count, each)
-    values, starts, log_weights = (
-        one if one is None else one[chosen % len(one)] for one in (values, starts, log_weights)
-    )  # type: ignore[assignment]
+    chosen = (np.arange(count) if log_weights is None else np.arange(count * each).reshape(count, each)) % len(values)
+    values, (starts, log_weights) = (
+        values[chosen],
+        (None if one is None else one[chosen] for one in (starts, log_weights)),
+    )
     earlier = None
     for number in range(most_passes):
         # The first passes only find the way. A cloud's filters keep their size, which is that of their shares.

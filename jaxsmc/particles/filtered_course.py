@@ -16,7 +16,7 @@ from jaxsmc.simulation.supplies import Candidates, Resampling, Slot, Supply
 
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 256, 4096  # in one filter
 _LEAST_SHARE = 0.3
-_PASSES, _LIGHT_PASSES = 6, 2
+_PASSES, _LIGHT_PASSES = 5, 2
 
 
 def _untrained(row: Row, drawn: Candidates) -> Schedule:
@@ -35,7 +35,7 @@ class FilteredCourse:
     """It stands in for a `Course`."""
 
     def __init__(self, row: Row) -> None:
-        self.simulator, streams, before = row.simulator, row.streams, row.simulator.counts.cost
+        self.simulator, streams = row.simulator, row.streams
         drawn = _drawn(row.source.supply(self.simulator.workers, None), streams, _MOST_CANDIDATES)
         schedule, found = train(
             self.simulator,
@@ -46,7 +46,6 @@ class FilteredCourse:
             log_weights=drawn.log_weights,
             most_passes=_LIGHT_PASSES if row.least_ess and row.has_learnt else _PASSES,
         )
-        self.paid = self.simulator.counts.cost - before
         roughness, events = measured(schedule, found)
         self.schedule = replace(schedule, events=events)
         shape = np.sqrt(roughness / path_costs(self.simulator, self.schedule))
@@ -63,7 +62,7 @@ class FilteredCourse:
         schedule = replace(self.schedule, particles=np.ceil(each * self.shares).astype(int))
         estimates, states, found = run_pools(self.simulator, schedule, streams, values, log_weights, starts)
         kept = {"values": np.concatenate(values), "states": states[:, 0], "log_weights": estimates}
-        kept |= {} if parts[0].parents is None else {"parents": np.concatenate([one.parents for one in parts])}  # type: ignore[misc]
+        kept |= {} if parts[0].parents is None else {"parents": np.concatenate([one.parents for one in parts])}
         kept = {name: one[estimates > -np.inf] for name, one in kept.items()}
         longest = np.full(len(kept["values"]), max(found.longest.max(), found.events.sum(axis=1).max()))
         own = {"log_weights": kept["log_weights"], "events": longest}

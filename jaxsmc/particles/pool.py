@@ -60,9 +60,7 @@ class Pool:
 
     @property
     def will_do(self) -> bool:
-        # Having paid to learn, it goes on for as long again.
-        allowance = max(self.row.allowance, self.course.paid if isinstance(self.course, FilteredCourse) else 0)
-        return self.counts.cost > allowance and self.ess >= self.row.least_ess
+        return self.counts.cost > self.row.allowance and self.ess >= self.row.least_ess
 
     @property
     def is_far_out(self) -> bool:

@@ -33,10 +33,11 @@ _LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 _QUICK_ROUND = 2.0  # modelled seconds
 _LEAST_SHARE = 0.02  # of the draws, for each source however poorly it has done
 _UNMOVED_SHARE = 0.15  # left to the sources when a trend has moved the first
-_SURPASSED_SHARE = 0.4  # left to them when a survey has found a better place nearby
+_SURPASSED_SHARE = 0.3  # left to them when a survey has found a better place nearby
 _MOST_RETUNINGS, _MOST_RESTARTS = 3, 6
 _SETTLED_GROWTH = 1.25  # the draws must grow by this factor before the proposal is chosen again
 _TELLING_ESS = 30  # with less, the weights cannot choose among proposals
+_PRIOR_ESS = 10  # that the pilots' forecast counts for
 _STATE_VERSION = 1
 
 
@@ -230,7 +231,10 @@ class ExactMethod:
         elif not self.is_finished(state) and state.estimates >= max(least, _SETTLED_GROWTH * state.adapted_at):
             self.adapt(state)
         if state.estimates >= 3 * least:
-            state.efficiency = max(draws.ess, 1) / state.estimates
+            # One heavy weight among the first few says little.
+            state.efficiency = (draws.ess + _PRIOR_ESS) / (
+                state.estimates + _PRIOR_ESS / self.expected_efficiency(state)
+            )
             if cost := self._screen_cost(state):
                 state.screens = has_paid(normalise(draws.log_weights), draws.columns["chances"], cost / effort.cost)
             self.review(state)
@@ -289,9 +293,11 @@ class ExactMethod:
         """If the weights are far worse than was expected, the pilots were probably run in the wrong place."""
         assert state.effort is not None and state.efficiency is not None
         draws, waited = state.draws, state.estimates - state.tuned_at
-        if state.efficiency > self.expected_efficiency(state) / 3 or waited < max(state.tuned_at, self.ess):
+        if state.efficiency > self.expected_efficiency(state) / 3 or waited < max(
+            state.tuned_at, self.ess, 3 * _TELLING_ESS / self.expected_efficiency(state)
+        ):
             return
-        if state.retunings < _MOST_RETUNINGS and state.effort.noise:
+        if state.retunings < _MOST_RETUNINGS and state.effort.noise and state.spent < self.budget / 3:
             state.retunings += 1
             state.effort = replace(state.effort, settled=False)
         elif state.estimates > 30 * max(self.ess, 300) and state.efficiency < 0.005:

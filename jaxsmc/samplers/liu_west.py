@@ -16,6 +16,7 @@ from jaxsmc.problem.binding import Problem
 from jaxsmc.results.quantities import with_derived
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.costs import Plan
+from jaxsmc.simulation.course import Course
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.simulation.tuning import Tuner
@@ -89,6 +90,7 @@ def compile_guide_ahead(problem: Problem, simulator: Simulator, options: Options
     cloud = Cloud(values, np.ones((len(values), len(interval.kept)), np.int32), np.zeros(len(values)))
     source = CloudSource(problem, interval, cloud, 1.0)
     pool = Pool(Row(simulator, interval, source, Streams(0), options), Plan("guided"))
+    assert isinstance(pool.course, Course)
     pool.course.compile_ahead(source.supply(simulator.workers, None))
 
 

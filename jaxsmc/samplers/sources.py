@@ -13,21 +13,19 @@ from jaxsmc.weights import effective_size, normalise, resample
 
 _HINTS = 3  # Liu-West draws to climb from
 _SECOND_SHARE, _PRIOR_SHARE = 0.2, 0.04
-_LARGEST_ERROR = 2.0  # of a mean, as a share of the variance
+_LARGEST_ERROR = 1.2  # of a mean, as a share of the variance
 _MOST_FOR_THE_PRIOR = 4  # unknowns; with more, no draw from the prior would land anywhere that matters
 
 
 def first_state(prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth: Smooth | None) -> ExactState:
-    hints, cloud = np.empty((0, len(prior.priors))), sweep and sweep.cloud
+    hints, cloud = np.empty((0, len(prior.priors))), sweep.cloud if sweep else None
     if cloud is not None:
         points = prior.scale.to_free(cloud.values)
         hints = points[resample(normalise(cloud.log_weights), _HINTS, streams.uniform())]
     found = None if smooth is None else Scout(smooth, prior, streams).explore(hints)
     sources, bend = [found] if found else [], found.bend if found else None
     if sweep is not None and cloud is not None:
-        # The posterior may lie anywhere within the cloud's own error.
-        centre, errors = normalise(cloud.log_weights) @ points, np.minimum(monte_carlo_errors(sweep)[0], _LARGEST_ERROR)
-        points = centre + (points - centre) * np.sqrt(1 + errors.mean() * (not found))
+        points = points if found else points + streams.normal(*points.shape) * _uncertainty(sweep)
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         information = min(effective_size(cloud.log_weights) / 4, 250)
         sources.append(fit_mixture(points, cloud.log_weights, information, 1.1, bend))
@@ -37,3 +35,12 @@ def first_state(prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth
         sources.append(fit_mixture(points, np.zeros(len(points)), 10, 0.9, bend))
         shares.append(_PRIOR_SHARE)
     return ExactState(sources, shares)
+
+
+def _uncertainty(sweep: Sweep) -> np.ndarray:
+    """How far each of a cloud's means may be off. Earlier rows say how wide it should be, had it not collapsed."""
+    variances = np.array([np.diag(one["covariance"]) * row for row, one in enumerate(sweep.trail, 1)]) / len(
+        sweep.trail
+    )
+    share = min(monte_carlo_errors(sweep)[0].mean(), _LARGEST_ERROR)
+    return np.asarray(np.sqrt(share * np.maximum(variances[-1], np.median(variances, axis=0))))
