@@ -31,7 +31,7 @@ from jaxsmc.runtime.workers import Workers
 from jaxsmc.samplers import diagnostics
 from jaxsmc.samplers.exact import ExactMethod, ExactState
 from jaxsmc.samplers.history import learn_row_by_row
-from jaxsmc.samplers.liu_west import Sweep, compile_guide_ahead, rough_exact_cost, take_next_row
+from jaxsmc.samplers.liu_west import Sweep, compile_guide_ahead, is_mostly_learnt, rough_exact_cost, take_next_row
 from jaxsmc.samplers.route import Route, route
 from jaxsmc.samplers.sources import first_state
 from jaxsmc.samplers.updating import reweight
@@ -43,7 +43,6 @@ from jaxsmc.weights import effective_size
 # Up to these sizes Liu-West is a good enough guide to the posterior, and needs no second opinion.
 _FEW_UNKNOWNS, _FEW_ROWS = 3, 100
 _WORTH_LOOKING_AHEAD = 3.0  # modelled seconds; a cheaper fit would not repay compiling the moment filter
-_LEARNT_SHARE = 0.3  # of the rows; where the linear guide fails in more, the moment filter would mislead too
 _ROWS_FOR_A_FORECAST = 5
 _MANY_EVENTS = 1000  # in one interval of a path; fixed steps would be cheaper
 _GO_FURTHER = "use method exact or raise exact_budget (--exact-budget); a fit with --out goes on with --resume."
@@ -293,8 +292,8 @@ class Run:
         return self.findings.exact(cloud, columns["blocks"], columns["doubts"], state.effort.missed, **units)
 
     def wants_moments(self) -> bool:
-        problem, steps = self.problem, self.sweep.steps
-        if sum(one["proposal"] == "learnt" for one in steps) > _LEARNT_SHARE * len(problem.intervals):
+        problem = self.problem
+        if is_mostly_learnt(self.sweep.steps, len(problem.intervals)):
             return False
         if not has_moment_filter(problem) or not self.is_small:
             return has_moment_filter(problem)

@@ -29,6 +29,7 @@ _LIGHT_ESS, _LIGHT_ESS_EACH, _LEAST_LIGHT_ESS = 200, 70, 40
 _CHEAP_PASS = 0.4  # modelled seconds that may go on a higher ESS, since the row-by-row results rest on it
 _AMPLE_SIMULATIONS = 3000  # at a row, beyond which neither that nor more unknowns get more
 _HABIT_ROWS = 3
+_LEARNT_SHARE = 0.3
 _RETIRED = {"blind_lead": 0.0, "trimmed": 0.0}  # fields of a step that programs may read, and old runs may have set
 # Errors in the cloud's shape and hidden state also reach the means; over seeds they about double the spread.
 _UNMODELLED_ERROR = 2
@@ -199,6 +200,11 @@ def _details(pool: Pool, spent: Counts) -> dict[str, Any]:
         "candidates": pool.candidates,
         "cost": pool.counts.cost,
     }
+
+
+def is_mostly_learnt(steps: list[dict[str, Any]], rows: int) -> bool:
+    """Whether the linear guide has failed in so many rows that the moment filter would mislead too."""
+    return sum(one["proposal"] == "learnt" for one in steps) > _LEARNT_SHARE * rows
 
 
 def rough_exact_cost(problem: Problem, sweep: Sweep, ess: int) -> float:

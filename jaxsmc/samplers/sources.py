@@ -3,17 +3,17 @@
 import numpy as np
 
 from jaxsmc.likelihoods.interface import Smooth
-from jaxsmc.particles.mixture import fit_mixture
+from jaxsmc.particles.mixture import Mixture, fit_mixture
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.samplers.exact import ExactState
-from jaxsmc.samplers.liu_west import Sweep, monte_carlo_errors
+from jaxsmc.samplers.liu_west import Sweep, is_mostly_learnt
 from jaxsmc.samplers.scouting import Scout
 from jaxsmc.weights import effective_size, normalise, resample
 
 _HINTS = 3  # Liu-West draws to climb from
 _SECOND_SHARE, _PRIOR_SHARE = 0.2, 0.04
-_LARGEST_ERROR = 1.2  # of a mean, as a share of the variance
+_TRUSTED_NOISE = 0.1  # the sum over rows of 1/ESS
 _MOST_FOR_THE_PRIOR = 4  # unknowns; with more, no draw from the prior would land anywhere that matters
 
 
@@ -25,7 +25,8 @@ def first_state(prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth
     found = None if smooth is None else Scout(smooth, prior, streams).explore(hints)
     sources, bend = [found] if found else [], found.bend if found else None
     if sweep is not None and cloud is not None:
-        points = points if found else points + streams.normal(*points.shape) * _uncertainty(sweep)
+        if not found and is_mostly_learnt(sweep.steps, len(sweep.steps)):  # so a survey will narrow it down
+            sources.append(_while_trusted(prior, sweep))
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         information = min(effective_size(cloud.log_weights) / 4, 250)
         sources.append(fit_mixture(points, cloud.log_weights, information, 1.1, bend))
@@ -37,10 +38,8 @@ def first_state(prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth
     return ExactState(sources, shares)
 
 
-def _uncertainty(sweep: Sweep) -> np.ndarray:
-    """How far each of a cloud's means may be off. Earlier rows say how wide it should be, had it not collapsed."""
-    variances = np.array([np.diag(one["covariance"]) * row for row, one in enumerate(sweep.trail, 1)]) / len(
-        sweep.trail
-    )
-    share = min(monte_carlo_errors(sweep)[0].mean(), _LARGEST_ERROR)
-    return np.asarray(np.sqrt(share * np.maximum(variances[-1], np.median(variances, axis=0))))
+def _while_trusted(prior: JointPrior, sweep: Sweep) -> Mixture:
+    """The last cloud before Liu-West's noise added up. It is wide, but it holds the posterior, as the last may not."""
+    row = np.searchsorted(np.cumsum([1 / one["ess"] for one in sweep.steps]), _TRUSTED_NOISE)
+    points = prior.scale.to_free(sweep.trail[min(max(row, len(sweep.trail) // 5), len(sweep.trail) - 1)]["values"])
+    return fit_mixture(points, np.zeros(len(points)), 10)

@@ -15,9 +15,10 @@ from jaxsmc.runtime.random_streams import Streams
 
 _LONGEST_STEP = 3.0  # sds of the design
 _SLOPE, _CURVATURE = 3.0, 0.8  # the prior sds of the surface's terms, about a standard normal's
-_MISFIT = 0.2  # of a point's depth below the best: how far a quadratic may be from it
+_MISFIT = 0.35  # of a point's depth below the best: how far a quadratic may be from it
 _FLATTEST = 0.5  # curvature
 _OFF_CENTRE, _ASTRAY = 1.5, 3.0  # sds of the design: to move it; and to give up the first source
+_ROOM, _NARROWER = 1.3, 0.65  # the design's sds over the posterior's; and the most that they shrink at once
 _WIDER = 1.15  # than the surface says, as a proposal that is too narrow costs far more than one that is too wide
 
 
@@ -34,7 +35,9 @@ def _are_rivals(first: Mixture, second: Mixture) -> bool:
 
 
 class ResponseSurface:
-    """A `Survey`. Its design has the first source's shape, and seldom moves, as a filter does best where it learnt."""
+    """A `Survey`. Its design begins as the first source. It shrinks readily, but seldom moves or grows, because a
+    filter does best where it has learnt.
+    """
 
     def __init__(self, prior: JointPrior, sources: Sequence[Mixture], streams: Streams) -> None:
         """If the second source is the first's rival, they take turns until more is known."""
@@ -44,12 +47,14 @@ class ResponseSurface:
         self.origin, self.root = points.mean(axis=0), cholesky(np.atleast_2d(np.cov(points.T)))
         # In units of the root, from the origin: the design's centre, and the posterior's mean and covariance.
         self.design, self.mean, self.covariance = *np.zeros((2, len(self.origin))), np.eye(len(self.origin))
+        self.shrink = np.eye(len(self.origin))  # of the design, about its centre
         self.batches: list[tuple[np.ndarray, np.ndarray, float]] = []
 
     def sample(self, count: int) -> np.ndarray:
         sources = self.sources[:1] if self.batches else self.sources
         points = np.stack([likelier(one, self.streams, count) for one in sources], axis=1).reshape(-1, len(self.origin))
-        return np.asarray(self.prior.scale.from_free(points[:count] + self.root @ self.design))
+        white = np.linalg.solve(self.root, (points[:count] - self.origin).T).T
+        return np.asarray(self.prior.scale.from_free(self.origin + (self.design + white @ self.shrink.T) @ self.root.T))
 
     def observe(self, values: np.ndarray, log_likelihoods: np.ndarray, noise: float) -> bool:
         usable = np.isfinite(log_likelihoods)
@@ -63,8 +68,17 @@ class ResponseSurface:
             self.design = np.median(white[best], axis=0)  # the rival won
         self.batches.append((white, heights - heights[best].mean(), noise))
         step, error = self._fit()
-        if step @ step > _OFF_CENTRE**2 + error:
-            self.design = self.mean
+        inverse = np.linalg.inv(self.shrink)
+        variances, axes = np.linalg.eigh(_ROOM**2 * inverse @ self.covariance @ inverse.T)
+        moves, narrows = (
+            step @ step > _OFF_CENTRE**2 + error,
+            variances.prod() < _NARROWER**2 and variances.min() < _NARROWER,
+        )
+        if moves or narrows:
+            self.design, self.shrink = (
+                self.mean,
+                self.shrink @ (axes * np.sqrt(variances.clip(_NARROWER**2, 1))) @ axes.T,
+            )
         return self.design is not earlier
 
     def _fit(self) -> tuple[np.ndarray, float]:
@@ -74,12 +88,16 @@ class ResponseSurface:
         """
         size, sizes = len(self.origin), [len(one[1]) for one in self.batches]
         white, heights = (np.concatenate([one[part] for one in self.batches]) for part in (0, 1))
-        white, (first, second) = white - self.design, np.triu_indices(size)
+        white, (first, second) = np.linalg.solve(self.shrink, (white - self.design).T).T, np.triu_indices(size)
         squares, levels = np.sum(white**2, axis=1) / 2, np.eye(len(sizes)).repeat(sizes, axis=0)
         terms = np.column_stack([white, white[:, first] * white[:, second] / (1 + (first == second)), levels])
         depths = np.maximum(np.maximum(-heights, squares) - size, 0)
         weights = 1 / (np.repeat([one[2] for one in self.batches], sizes) + 0.1 + (_MISFIT * depths) ** 2)
-        precisions = np.repeat([_SLOPE**-2, _CURVATURE**-2, 1e-6], [size, len(first), len(sizes)])
+        # Where the heights spread far more than a standard normal's would, so may the terms.
+        steepness = max(1, np.quantile(-self.batches[-1][1], 0.6) / size)
+        precisions = np.repeat(
+            [(_SLOPE * steepness) ** -2, (_CURVATURE * steepness) ** -2, 1e-6], [size, len(first), len(sizes)]
+        )
         errors = np.linalg.inv(terms.T * weights @ terms + np.diag(precisions))
         found, change = errors @ (terms.T * weights @ (heights + squares)), np.zeros((size, size))
         change[first, second] = change[second, first] = found[size : size + len(first)]
@@ -87,7 +105,10 @@ class ResponseSurface:
         covariance = (axes / np.maximum(curvatures, _FLATTEST)) @ axes.T
         step, error = covariance @ found[:size], covariance @ errors[:size, :size] @ covariance
         step *= min(1, _LONGEST_STEP / (np.linalg.norm(step) + 1e-300))
-        self.mean, self.covariance = self.design + step, covariance + error
+        self.mean, self.covariance = (
+            self.design + self.shrink @ step,
+            self.shrink @ (covariance + error) @ self.shrink.T,
+        )
         return step, float(np.trace(error))
 
     def source(self) -> Mixture | None:
