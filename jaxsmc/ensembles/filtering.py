@@ -14,6 +14,7 @@ Each filter has its own parameter values. At each leg the living filters' partic
 filter, and each leg has its own number of particles.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -146,9 +147,9 @@ def _by_group(reduce: Any, columns: list[Array], groups: Array, count: int, is_s
     return reduce(jnp.stack(columns, axis=1), groups, count, indices_are_sorted=is_sorted)
 
 
-def _tilted(variant: programs.Variant, batch: programs.Batch, twist: Twist, exploring: Array) -> programs.Ends:
+def _tilts(network: Network, jobs: Jobs, twist: Twist, exploring: Array) -> Array:
     """Rare reactions are also hastened, as in balanced failure biasing (Shahabuddin 1994)."""
-    network, jobs, once = variant.network, batch.jobs, Once(batch.jobs.size)
+    once = Once(jobs.size)
     values = (*(once(take(row, jobs.owner)) for row in jobs.varying), *jobs.fixed)
     firings = (
         jnp.stack(mean_propensities(network, tuple(jobs.states), values, jobs.durations[0] / 2)) * jobs.durations[0]
@@ -156,8 +157,7 @@ def _tilted(variant: programs.Variant, batch: programs.Batch, twist: Twist, expl
     rarity = jnp.where(firings > 0, 1 / (firings + 1e-12), 0)
     factors, rest = jnp.split(twist.tilt(network, jobs, once), [len(firings)])
     factors = jnp.clip(factors, exploring * _RARE_FIRINGS * rarity, jnp.maximum(_STEEPEST, _MOST_FIRINGS * rarity))
-    tilts = once(jnp.concatenate([factors, rest]))
-    return programs.run_batch(variant, batch._replace(tilts=tilts), None)
+    return once(jnp.concatenate([factors, rest]))
 
 
 def _guided(variant: programs.Variant, batch: programs.Batch, row: Rows, slots: Array) -> programs.Ends:
@@ -174,7 +174,7 @@ def _guided(variant: programs.Variant, batch: programs.Batch, row: Rows, slots: 
 
 
 def _propagate(variant: programs.Variant, jobs: Jobs, row: Rows, slots: Array, defence: Defence) -> programs.Ends:
-    """A variant that is both tilted and bridged takes each leg one way or the other."""
+    """A bridged variant only tilts the legs that end at no exact count."""
     batch = programs.Batch(jobs, row.target, settings=row.settings)
     if not (variant.guided or variant.tilted):
         return programs.run_batch(variant, batch, None)
@@ -182,16 +182,11 @@ def _propagate(variant: programs.Variant, jobs: Jobs, row: Rows, slots: Array, d
     batch = batch._replace(jobs=jobs._replace(unguided=draws < defence.unguided), unguided_share=defence.unguided)
     if variant.guided:
         return _guided(variant, batch, row, slots)
-
-    def tilted() -> programs.Ends:
-        assert row.twist is not None
-        return _tilted(variant, batch, row.twist, defence.exploring)
-
-    def bridged() -> programs.Ends:
-        nothing = jnp.zeros((variant.network.noise_sources, len(jobs.owner)), jnp.float32) if variant.tallied else None
-        ends = programs.run_batch(variant._replace(tallied=False), batch, None)
-        return ends._replace(firings=nothing, exposures=nothing)
-
+    assert row.twist is not None
+    batch = batch._replace(tilts=_tilts(variant.network, jobs, row.twist, defence.exploring))
+    bridged, tilted = (
+        functools.partial(programs.run_batch, one, batch, None) for one in (variant, variant._replace(bridged=False))
+    )
     return lax.cond(row.bridged, bridged, tilted) if variant.bridged else tilted()
 
 

@@ -24,6 +24,7 @@ _MOST_NAMED = 5
 
 class Check(NamedTuple):
     tested: Filtered
+    search: Filtered
     missed: list[int]  # the legs at which more was found, the worst first
 
 
@@ -41,7 +42,7 @@ def check(
     # Where the first filter died and the second lived, that is all there is to see.
     lives = [np.isfinite(one).mean(axis=(0, 1)) for one in (first, second)]
     if (lost := np.flatnonzero(lives[1] > 3 * lives[0] + 0.25)).size:
-        return Check(tested, [int(ends[lost[0]])])
+        return Check(tested, search, [int(ends[lost[0]])])
 
     usable = np.isfinite(first).all(axis=0)
     count, centre = REPEATS * usable.sum(axis=0) + 1e-9, np.where(usable, first, 0).mean(axis=0)
@@ -55,7 +56,7 @@ def check(
     excess = np.maximum(gaps, -10) / (_SLIGHT + _EVIDENT * np.sqrt(variances))
     in_all = np.maximum(gaps, -10).sum() > _SLIGHT + _EVIDENT * np.sqrt(variances.sum())
     worst = np.argsort(-excess)[: min(_MOST_NAMED, max(np.sum(excess > 1), in_all * np.sum(excess > excess.max() / 2)))]
-    return Check(tested, ends[worst].tolist())
+    return Check(tested, search, ends[worst].tolist())
 
 
 def _gains(found: Filtered, ends: np.ndarray) -> np.ndarray:

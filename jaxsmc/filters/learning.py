@@ -28,6 +28,7 @@ _DAMPING = 0.005  # the share of the weight that holds ψ where it was, wherever
 _RIDGE = 8.0  # in particles
 _SEEN_SHARE = 0.003  # of a variable's spread among all the particles, which is added to that under π
 _LEVEL_SDS = 2.0, 0.15  # the prior sds of the levels' linear and quadratic terms
+_LEAST_SHARE = 1e-3  # that is left to the extinct, or to the living
 _EVIDENT = 3.0  # a squared t statistic, below which a tilt's coefficient is taken for noise
 
 
@@ -153,6 +154,17 @@ class _Regression:
                 children > 0, np.log(children / self.before.chances) + self.before.log_weights, -np.inf
             )
         log_twist = self.earlier
+        for extinct in self.extinct.reshape(-1, *self.shape) > 0:
+            # Extinction may need a step far beyond that bound, so its odds are first matched outright.
+            odds = [log_sum(np.where(one, log_weights + log_twist, -np.inf), axis=1) for one in (extinct, ~extinct)]
+            share, both = np.sum(wanted * extinct, axis=1), np.isfinite(odds).all(axis=0)
+            if both.any():
+                gap = np.log(np.clip(share[both].mean(), _LEAST_SHARE, 1)) - np.log(
+                    np.clip(1 - share[both].mean(), _LEAST_SHARE, 1)
+                )
+                gap -= np.median(odds[0][both] - odds[1][both])
+                log_twist = log_twist + np.float32(gap * (abs(gap) > 2)) * extinct
+        ridge = np.where(np.arange(len(features)) < len(features) - len(self.extinct), _RIDGE, _RIDGE / 1000)
         given, damping = _by_filter(log_weights + log_twist), _DAMPING * children / children[0].sum()
         for _ in range(_MOST_STEPS):
             weights = (given + wanted) / 2 + damping
@@ -162,12 +174,15 @@ class _Regression:
             design *= roots
             design = design.reshape(len(features), -1)
             gram = (design @ design.T).astype(float)
-            gram += np.diag(1e-5 * np.diag(gram) + _RIDGE * np.sum(weights**2) / len(weights))
+            gram += np.diag(1e-5 * np.diag(gram) + ridge * np.sum(weights**2) / len(weights))
             response = (response - np.sum(weights * response, axis=1, keepdims=True)) * roots
             slopes = np.linalg.solve(gram, design @ response.ravel()).astype(np.float32)
-            log_twist = np.tensordot(slopes, features, 1)
+            log_twist, before = np.tensordot(slopes, features, 1), log_twist
             given, earlier = _by_filter(log_weights + log_twist), given
-            if np.sum((np.sqrt(given) - np.sqrt(earlier)) ** 2) < _SMALL_STEP * len(given):
+            change = log_twist - before - np.sum(weights * (log_twist - before), axis=1, keepdims=True)
+            if max(
+                np.sum((np.sqrt(given) - np.sqrt(earlier)) ** 2), np.sum(weights * change**2) / 20
+            ) < _SMALL_STEP * len(given):
                 break
         return slopes, log_twist
 

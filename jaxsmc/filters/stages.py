@@ -12,6 +12,7 @@ from jaxsmc.problem.system import EVENT, STEPS, System
 MOST_CELLS = 5
 _SHRINK = 0.6  # of the time that remains, from one stage to the next, near a row
 _STEPS_PER_STAGE = 4
+_LONGEST_BRIDGE = 0.12  # of the leg, however few its events, since a rare one may set off many
 _LAST_EVENTS, _SHORTEST = 10, 0.03  # in the last stage; and its share of the leg
 
 
@@ -30,7 +31,8 @@ def stage_ends(system: System, leg: Interval, events: float, most: int = MOST_CE
         return [one / steps for one in sorted(taken) if one]
     cells = int(np.clip(np.sqrt(events), min(2, most), most))
     ends, left = [cell / cells for cell in range(1, cells)], 1 / cells
-    while leg.aim.seen.any() and left * events > _LAST_EVENTS and left * _SHRINK > _SHORTEST:
+    longest = _LONGEST_BRIDGE if can_bridge(system, leg) and most > 1 else 1
+    while leg.aim.seen.any() and (left * events > _LAST_EVENTS or left > longest) and left * _SHRINK > _SHORTEST:
         left *= _SHRINK
         ends.append(1 - left)
     return [*ends, 1.0]

@@ -87,7 +87,7 @@ def train(
         # The first passes only find the way. A cloud's filters keep their size, which is that of their shares.
         each *= 2 if number == searches + 1 and log_weights is None else 1
         values = values if survey is None else survey.sample(count)
-        schedule = replace(schedule, particles=np.full(len(schedule.legs), each))
+        schedule = replace(schedule, particles=np.full(len(schedule.legs), each), defence=WARY)
         trial = replace(schedule, defence=SEARCHING if number < searches else WARY, learning=True)
         found = run_filters(simulator, trial, streams, values, starts, lambda history: history, log_weights)
         twisting = learn(

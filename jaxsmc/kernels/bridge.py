@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsmc.kernels.jobs import Proposal, View
+from jaxsmc.kernels.jobs import View
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
+from jaxsmc.kernels.tilting import Tilt
 
 _SHRINK = 0.7  # of the time that remains, from one renewal of the rates to the next
 _SHORTEST = 1e-3  # of the leg
@@ -33,8 +34,11 @@ def _skellam_rate(gap: Array, both: Array, left: Array) -> Array:
     return jnp.where(gap > 0, jnp.where(z > 0, below, 2 * gap) / (2 * left), both * z / below)
 
 
-class Bridge(Proposal):
-    def __init__(self, network: Network, target: Target, duration: Array) -> None:
+class Bridge(Tilt):
+    """Reactions that move no such column keep their tilts."""
+
+    def __init__(self, network: Network, tilts: Array, target: Target, duration: Array) -> None:
+        super().__init__(len(network.jumps), tilts)
         self.network, self.target, self.shortest = network, target, _SHORTEST * duration
         columns = [
             one for one, readout in zip(np.eye(len(network.readouts), dtype=int), network.readouts) if any(readout)
@@ -46,7 +50,10 @@ class Bridge(Proposal):
     def factors(self, memory: Any, view: View) -> tuple[Lanes, Array]:
         target, rates, gaps = self.target, view.propensities, exact_gaps(self.network, view.state, self.target)
         left = view.remaining * (1 if self.network.steps_at is not None else (1 + _SHRINK) / 2) + 1e-30
-        factors, is_quiet = [jnp.ones_like(one) for one in rates], jnp.ones(rates[0].shape, bool)
+        factors, is_quiet = list(memory[0]), jnp.ones(rates[0].shape, bool)
+        for columns, effects in self.sums:
+            live = jnp.all(target.seen[np.flatnonzero(columns)])
+            factors = [jnp.where(live, 1, one) if moves else one for one, moves in zip(factors, effects)]
         for columns, effects in self.sums:
             live, unit = jnp.all(target.seen[np.flatnonzero(columns)]), np.abs(effects).max()
             gap, slack = jnp.asarray(combine(columns.tolist(), gaps), jnp.float32), np.abs(columns) @ target.tolerance

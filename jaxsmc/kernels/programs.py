@@ -138,7 +138,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         jobs = jobs._replace(durations=recorder.horizons)
     elif variant.tallied:
         recorder = WeightAndTally(len(network.jumps))
-    elif variant.guided or variant.steered or variant.bridged or batch.tilts is not None:
+    elif variant.guided or variant.steered or batch.tilts is not None:
         recorder = PathWeight()
     if guidance is not None and batch.caution is not None:
         proposal = Guide(network, *guidance, duration, batch.caution, variant.held)
@@ -146,9 +146,9 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         rule = variant.rule or steering.local_linear(network, batch.settings)
         proposal = steering.Steering(rule, batch.settings, target, duration, jobs.durations)
     elif batch.tilts is not None:
-        proposal = Tilt(len(network.jumps), batch.tilts)
-    elif variant.bridged:
-        proposal = Bridge(network, target, duration)
+        proposal = (
+            Bridge(network, batch.tilts, target, duration) if variant.bridged else Tilt(len(network.jumps), batch.tilts)
+        )
 
     scored = steering.Scored(recorder, proposal) if variant.scored and isinstance(proposal, steering.Steering) else None
 

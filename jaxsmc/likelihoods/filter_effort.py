@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.ensembles.filtering import Defence
 from jaxsmc.filters.learnt_twisting import LearntTwisting
-from jaxsmc.filters.schedule import WARY, Schedule, Twisting
+from jaxsmc.filters.schedule import Schedule, Twisting
 from jaxsmc.filters.stages import in_stages
 from jaxsmc.likelihoods.interface import Effort
 from jaxsmc.problem.intervals import Interval
@@ -22,13 +23,14 @@ class FilterEffort(Effort):
     particles: np.ndarray
     events: np.ndarray
     max_events: int
+    defence: Sequence[float]
     pool_particles: np.ndarray | None  # of a filter that serves a whole block, where those are pooled
     stage_ends: Sequence[Sequence[float]] | None
     learnt: list[np.ndarray] | None
 
     @classmethod
     def of(cls, schedule: Schedule, **common: Any) -> "FilterEffort":
-        names = "proposal", "particles", "events", "max_events", "stage_ends"
+        names = "proposal", "particles", "events", "max_events", "defence", "stage_ends"
         learnt = schedule.twisting.to_plain() if isinstance(schedule.twisting, LearntTwisting) else None
         return cls(**common, **{name: getattr(schedule, name) for name in names}, learnt=learnt)
 
@@ -37,7 +39,9 @@ class FilterEffort(Effort):
         if self.learnt is not None and self.stage_ends is not None:
             stages = in_stages(system, legs, self.stage_ends)
             twisting = LearntTwisting.from_plain(stages, self.learnt)
-            found = replace(found, legs=stages, twisting=twisting, defence=WARY, stage_ends=self.stage_ends)
+            found = replace(
+                found, legs=stages, twisting=twisting, defence=Defence(*self.defence), stage_ends=self.stage_ends
+            )
         return found
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxsmc.filters import checking
 from jaxsmc.filters.allocation import Allocation, allocate, measured, path_costs
 from jaxsmc.filters.runs import Filtered, run_filters
-from jaxsmc.filters.schedule import Schedule
+from jaxsmc.filters.schedule import SEARCHING, Schedule
 from jaxsmc.filters.training import staged, train, training_cost
 from jaxsmc.likelihoods.interface import Typical
 from jaxsmc.runtime.random_streams import Streams
@@ -149,9 +149,16 @@ class FilterTuner:
         schedule = replace(schedule, particles=np.full(len(schedule.legs), int(np.clip(each, *_CHECKED_PARTICLES))))
         chosen = self._typical(np.arange(len(values)))
         found = checking.check(self.simulator, schedule, self.streams, *chosen)
-        is_rough, missed = bool(measured(schedule, found.tested)[0].max() > _ROUGH), found.missed
-        if missed and schedule.proposal == "learnt":  # its weights' tails now and then raise a false alarm
-            missed = [
-                one for one in checking.check(self.simulator, schedule, self.streams, *chosen).missed if one in missed
-            ]
-        return tuned._replace(is_rough=is_rough, missed=tuple(missed))
+        if schedule.proposal != "learnt":
+            return tuned._replace(
+                is_rough=bool(measured(schedule, found.tested)[0].max() > _ROUGH), missed=tuple(found.missed)
+            )
+        # What was learnt may leave so much to the unguided paths that a searching filter is the smoother.
+        roughness = [np.median(one.roughness.sum(axis=1) + 1e9 * (one.log_totals == -np.inf)) for one in found[:2]]
+        if roughness[1] < roughness[0] and schedule.defence != SEARCHING:
+            return self._checked(tuned._replace(schedule=replace(tuned.schedule, defence=SEARCHING)))
+        if schedule.particles[0] > 2 * tuned.schedule.particles.mean():  # so it saw more of the weights' tails
+            tuned = self._judged(schedule, found.tested, np.ones(len(found.tested.log_totals)), None)
+        # Those tails now and then raise a false alarm, so a miss must show twice.
+        again = checking.check(self.simulator, schedule, self.streams, *chosen).missed if found.missed else []
+        return tuned._replace(missed=tuple(one for one in again if one in found.missed))

@@ -41,7 +41,7 @@ class Narrow:
     def tune(self, earlier, streams, typical, affordable):
         return Effort(1e-3, 0.25)
 
-    def estimate(self, effort, streams, values, paths=False):
+    def estimate(self, effort, streams, values, paths=False, log_ratios=None):
         self.used += len(values)
         found = stats.norm.logpdf(values, 1, 0.2).sum(axis=1) + 0.5 * streams.normal(len(values)) - 0.125
         return Estimates(found, np.zeros((len(values), 1), int), np.zeros(len(values)))
