@@ -6,9 +6,9 @@ chance of all the later rows. After each leg, particle i of weight w_i is resamp
     c_i = (1 - α - β) w_i ψ(x_i) / Σ w ψ  +  α w_i  +  β e_i,
 
 and its children have weight w_i / (n c_i). The share α is a bootstrap filter within the twisted one. The share β is
-spread evenly over the patterns of extinct species, so that the last survivors are never lost. The children move by
-the proposal, or with the chance α by the true rates. So the estimate is unbiased, and no weight is unbounded, however
-poor ψ and the proposal are.
+spread evenly over strata, by which species are extinct and by the weight's order of magnitude, so that neither the last
+survivors nor the heirs of a rare event are lost. The children move by the proposal, or with the chance α by the true
+rates. So the estimate is unbiased, and no weight is unbounded, however poor ψ and the proposal are.
 
 Each filter has its own parameter values. At each leg the living filters' particles fill one queue of jobs, filter by
 filter, and each leg has its own number of particles.
@@ -33,6 +33,7 @@ from jaxsmc.kernels.random_bits import threefry, uniform
 from jaxsmc.kernels.stacks import fetch, store
 
 _PATTERNS = 16  # of extinct species; with over four counts, some share a place
+_BANDS, _BAND_WIDTH = 4, 4.0  # of log weight
 _RARE_FIRINGS = 0.2  # the fewest that any possible reaction is given in a leg, for each unit of β
 _STEEPEST, _MOST_FIRINGS = 3.0, 2.0  # a reaction's factor may pass the first only while it fires less than the second
 
@@ -190,14 +191,18 @@ def _propagate(variant: programs.Variant, jobs: Jobs, row: Rows, slots: Array, d
     return lax.cond(row.bridged, bridged, tilted) if variant.bridged else tilted()
 
 
-def _even_over_patterns(network: Network, states: Array, scores: Array, owner: Array, width: int) -> Array:
-    """Chances that give each filter's patterns of extinct species equal shares, and within each follow the scores."""
+def _even_over_strata(network: Network, states: Array, depths: Array, scores: Array, owner: Array, width: int) -> Array:
+    """Chances that give each filter's strata equal shares, and within each follow the scores.
+
+    `depths` is each log weight's distance below its filter's largest.
+    """
     counts = [one for one, is_count in zip(states, network.is_count) if is_count]
     pattern = total([jnp.where(one == 0, np.int32(1 << index % 4), 0) for index, one in enumerate(counts)])
-    groups = owner * _PATTERNS + (pattern & np.int32(_PATTERNS - 1))
-    peaks = _by_group(jax.ops.segment_max, [scores], groups, width * _PATTERNS, False)[:, 0]
+    band, strata = jnp.clip(depths / _BAND_WIDTH, 0, _BANDS - 1).astype(jnp.int32), _BANDS * _PATTERNS
+    groups = owner * strata + band * _PATTERNS + (pattern & np.int32(_PATTERNS - 1))
+    peaks = _by_group(jax.ops.segment_max, [scores], groups, width * strata, False)[:, 0]
     weights = jnp.where(scores > -jnp.inf, jnp.exp(scores - take(peaks, groups)), 0)
-    totals = _by_group(jax.ops.segment_sum, [weights], groups, width * _PATTERNS, False).reshape(width, _PATTERNS)
+    totals = _by_group(jax.ops.segment_sum, [weights], groups, width * strata, False).reshape(width, strata)
     return weights / take(jnp.maximum(totals * (totals > 0).sum(axis=1, keepdims=True), 1).ravel(), groups)
 
 
@@ -246,7 +251,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     own = take(totals, owner)
     even = lax.cond(
         defence.exploring > 0,
-        lambda: _even_over_patterns(network, ends.states, scores, owner, width),
+        lambda: _even_over_strata(network, ends.states, take(peaks[:, 0], owner) - log_weights, scores, owner, width),
         lambda: jnp.zeros_like(scores),
     )
     chances = (1 - defence.unguided - defence.exploring) * twisted / own[:, 1]

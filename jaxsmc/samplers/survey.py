@@ -18,8 +18,8 @@ _SLOPE, _CURVATURE = 3.0, 0.8  # the prior sds of the surface's terms, about a s
 _MISFIT = 0.35  # of a point's depth below the best: how far a quadratic may be from it
 _FLATTEST = 0.5  # curvature
 _OFF_CENTRE, _ASTRAY = 1.5, 3.0  # sds of the design: to move it; and to give up the first source
-_ROOM, _NARROWER = 1.3, 0.65  # the design's sds over the posterior's; and the most that they shrink at once
-_WIDER = 1.15  # than the surface says, as a proposal that is too narrow costs far more than one that is too wide
+_ROOM, _NARROWER = 1.6, 0.65  # the design's sds over the posterior's; and the most that they shrink at once
+_WIDER = 1.4  # than the surface says, as a proposal that is too narrow costs far more than one that is too wide
 
 
 def likelier(source: Mixture, streams: Streams, count: int) -> np.ndarray:
