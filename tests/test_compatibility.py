@@ -1,4 +1,4 @@
-"""Programs and files from commit 2cb1309 still work."""
+"""Programs and files from earlier releases still work. Format 1 is commit 2cb1309's, and format 2 is 806bd94's."""
 
 import json
 import shutil
@@ -11,7 +11,9 @@ from jaxsmc.results.archive import read_archive
 from tests import released_program
 from tests.common import ROOT, assert_matches, sir, sir_data, sir_posterior
 
-STORED = ROOT / "tests" / "results" / "format_1"
+FORMATS = pytest.mark.parametrize(
+    "folder", [ROOT / "tests" / "results" / f"format_{number}" for number in (1, 2)], ids=lambda folder: folder.name
+)
 
 
 @pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
@@ -22,8 +24,9 @@ def test_a_program_of_that_release_runs(part, tmp_path, monkeypatch):
     part()
 
 
-def test_its_saved_run_loads_whole():
-    loaded, stored = jaxsmc.load(STORED), read_archive(STORED / "posterior.zip", "posterior")
+@FORMATS
+def test_its_saved_run_loads_whole(folder):
+    loaded, stored = jaxsmc.load(folder), read_archive(folder / "posterior.zip", "posterior")
     assert loaded.model.description() == stored.pop("model") and stored.pop("model_is_whole")
     assert stored.pop("data")[0].items() <= loaded.data[0].to_plain().items()
     for name, value in stored.items():
@@ -31,12 +34,14 @@ def test_its_saved_run_loads_whole():
     assert json.dumps(loaded.to_dict()) and "<html" in loaded.report()
 
 
+@FORMATS
 @pytest.mark.parametrize("hidden", [False, True])
 @pytest.mark.slow
-def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(hidden, tmp_path):
-    shutil.copy(STORED / f"rounds-{'hidden' if hidden else 'observed'}.zip", tmp_path / "checkpoint.zip")
+def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(folder, hidden, tmp_path):
+    shutil.copy(folder / f"rounds-{'hidden' if hidden else 'observed'}.zip", tmp_path / "checkpoint.zip")
     state = read_archive(tmp_path / "checkpoint.zip", "checkpoint")["state"]
-    assert state["draws"]["sizes"]
-    resumed = jaxsmc.fit(0, sir(), sir_data(hidden), ess=800, out=tmp_path, resume=True)
+    assert state.get("exact", state)["draws"]["sizes"]
+    options = {"likelihood": "simulated"} if "exact" in state else {}  # format 1 had no choice
+    resumed = jaxsmc.fit(0, sir(), sir_data(hidden), ess=800, out=tmp_path, resume=True, **options)
     assert resumed.steps == state["sweep"]["steps"] and resumed.method == "exact"
     assert_matches(resumed, sir_posterior(hidden))
