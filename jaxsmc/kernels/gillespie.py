@@ -181,7 +181,8 @@ class _Loop:
 
         chosen = outcome if found.to_renewal is None else jnp.where(fires, outcome, -1)
         step = Step(
-            view=view,
+            # Under thinning these are the rates at one moment of the wait, which is enough to learn tilts from.
+            view=view._replace(propensities=found.true[: len(network.jumps)]),
             wait=jnp.where(running, jnp.where(fires, found.wait, found.room), 0),
             reaction=outcome,
             ratio=None if found.choice is found.true else _select(chosen, found.true) / _select(chosen, found.choice),
