@@ -22,6 +22,7 @@ _FEWEST_FILTERS, _FILTERS_PER_UNKNOWN = 32, 4
 _MANY_STAGES = 600  # a series that would have more is cut less finely
 _USUAL_PASSES = 3  # at full size
 _SMOOTHER, _LIKELIER = 0.75, 1.0  # a pass has gained if its roughness falls so, or its log likelihood rises so
+_NOISY = 5.0  # a variance of the log likelihood at which a survey sees too little to stop, even if a pass did not gain
 
 
 class Survey(Protocol):
@@ -98,7 +99,8 @@ def train(
         variances = np.log1p(np.minimum(found.roughness, each / 10) / each).sum(axis=1)
         heights, noise = found.log_totals + variances / 2, float(np.quantile(found.roughness.sum(axis=1), 0.25)) / each
         moved = number >= searches and survey is not None and survey.observe(values, heights, noise * (1 + noise / 8))
-        if earlier is not None and number > searches and not moved and not _has_gained(earlier, found):
+        is_unsettled = moved or (survey is not None and noise > _NOISY)
+        if earlier is not None and number > searches and not is_unsettled and not _has_gained(earlier, found):
             break
         earlier = found
     return schedule, found

@@ -18,7 +18,7 @@ _SLOPE, _CURVATURE = 3.0, 0.8  # the prior sds of the surface's terms, about a s
 _MISFIT = 0.35  # of a point's depth below the best: how far a quadratic may be from it
 _FLATTEST = 0.5  # curvature
 _OFF_CENTRE, _ASTRAY = 1.5, 3.0  # sds of the design: to move it; and to give up the first source
-_ROOM, _NARROWER = 1.6, 0.65  # the design's sds over the posterior's; and the most that they shrink at once
+_ROOM, _NARROWER = 1.3, 0.65  # the design's sds over the posterior's; and the most that they shrink at once
 _WIDER = 1.4  # than the surface says, as a proposal that is too narrow costs far more than one that is too wide
 
 
@@ -70,15 +70,10 @@ class ResponseSurface:
         step, error = self._fit()
         inverse = np.linalg.inv(self.shrink)
         variances, axes = np.linalg.eigh(_ROOM**2 * inverse @ self.covariance @ inverse.T)
-        moves, narrows = (
-            step @ step > _OFF_CENTRE**2 + error,
-            variances.prod() < _NARROWER**2 and variances.min() < _NARROWER,
-        )
-        if moves or narrows:
-            self.design, self.shrink = (
-                self.mean,
-                self.shrink @ (axes * np.sqrt(variances.clip(_NARROWER**2, 1))) @ axes.T,
-            )
+        narrows = np.minimum(variances, 1).prod() < _NARROWER**2 and variances.min() < _NARROWER
+        if narrows or step @ step > _OFF_CENTRE**2 + error:
+            self.design = self.mean
+            self.shrink = self.shrink @ (axes * np.sqrt(variances.clip(_NARROWER**2, 1))) @ axes.T
         return self.design is not earlier
 
     def _fit(self) -> tuple[np.ndarray, float]:
