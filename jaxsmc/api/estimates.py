@@ -1,13 +1,13 @@
 """Gathering what a fit found into an `Estimate`, with its errors and its verdict."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxsmc.likelihoods.choice import MASTER_EQUATION, SIMULATED
+from jaxsmc.likelihoods.interface import Effort
 from jaxsmc.particles.candidates import Cloud
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
@@ -49,9 +49,9 @@ class Findings:
         return self._estimate("liu-west", cloud, reasons, warnings, blocks=np.arange(len(cloud.values)), **numbers)
 
     def exact(
-        self, cloud: Cloud, blocks: np.ndarray, doubts: np.ndarray, missed: Sequence[str] = (), **units: np.ndarray
+        self, cloud: Cloud, blocks: np.ndarray, doubts: np.ndarray, effort: Effort | None = None, **units: np.ndarray
     ) -> Estimate:
-        """Standard errors by the delta method, over independent blocks of draws. `missed` is as in `Effort`."""
+        """Standard errors by the delta method, over independent blocks of draws."""
         problem, weights, count = self.problem, normalise(cloud.log_weights), len(np.unique(blocks))
 
         def error(terms: np.ndarray) -> float:
@@ -66,7 +66,9 @@ class Findings:
         }
         errors = {name: error(weights * values) for name, values in centred.items()}
         sds = {name: float(np.sqrt(weights @ centred[name] ** 2)) for name in problem.model.parameters}
-        reasons = [faults.missed_mass(missed)] if missed else []
+        reasons = [faults.missed_mass(effort.missed)] if effort and effort.missed else []
+        if effort and effective_size(cloud.log_weights) < effort.least_ess:
+            reasons.append(f"rare paths matter, and a learnt filter needs an ESS of {effort.least_ess:.0f}")
         reasons += verdict.against_exact(problem.prior.scale.to_free(cloud.values), cloud.log_weights, blocks, doubts)
         reasons += verdict.large_errors(errors, sds)
         warnings = diagnostics.heavy_tail(pareto_k(cloud.log_weights), effective_size(cloud.log_weights), len(weights))

@@ -289,7 +289,7 @@ class Run:
         columns = state.draws.columns
         units = {name: one for name, one in columns.items() if name.startswith("unit_")}
         cloud = Cloud(self.problem.prior.scale.from_free(columns["points"]), columns["states"], state.draws.log_weights)
-        return self.findings.exact(cloud, columns["blocks"], columns["doubts"], state.effort.missed, **units)
+        return self.findings.exact(cloud, columns["blocks"], columns["doubts"], state.effort, **units)
 
     def wants_moments(self) -> bool:
         problem = self.problem

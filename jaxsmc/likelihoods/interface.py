@@ -22,6 +22,7 @@ class Effort:
     most_doubt: float = 0.02  # averaged over the posterior; with more, the likelihood must be tuned again
     missed: list[str] = field(default_factory=list)  # the rows at which a check found mass that the estimates lack
     supersedes: bool = False  # whether estimates made with the earlier effort may lack mass, and so must be dropped
+    least_ess: float = 0.0  # below which the draws may not have left the place where the likelihood was tuned
     details: dict[str, Any] = field(default_factory=dict)  # the likelihood's own
 
 

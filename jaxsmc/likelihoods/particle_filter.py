@@ -22,6 +22,7 @@ from jaxsmc.simulation.simulator import Simulator
 
 _FIRST_PARTICLES = 32
 _HEAVY_TAILS = 1.5  # a loss over the variance that gives it
+_LEAST_POOLED_ESS = 300  # a pool favours the vectors near which its filter learnt, so its draws move slowly
 _DRAWS_PER_ESS = 1.5  # if the likelihood had no noise
 
 
@@ -94,6 +95,7 @@ class ParticleFilters:
             noise=allocation.loss,
             block=block,
             pool_particles=allocation.particles if block > 1 else None,
+            least_ess=_LEAST_POOLED_ESS * (block > 1),
             missed=[legs[index].place for index in tuned.missed],
             supersedes=tuned.schedule.proposal != first.proposal,
         )

@@ -119,7 +119,7 @@ class ExactMethod:
     def goal(self, state: ExactState) -> float:
         """Tails and sds need more draws than means, so they get them where that costs next to nothing."""
         if state.effort is None or state.effort.noise:
-            return self.ess
+            return max(self.ess, state.effort.least_ess if state.effort else 0)
         return float(np.clip(self.spare / state.effort.cost * _PROPOSAL_EFFICIENCY, self.ess, _MOST_BEYOND * self.ess))
 
     def expected_efficiency(self, state: ExactState) -> float:

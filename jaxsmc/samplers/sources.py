@@ -40,6 +40,6 @@ def first_state(prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth
 
 def _while_trusted(prior: JointPrior, sweep: Sweep) -> Mixture:
     """The last cloud before Liu-West's noise added up. It is wide, but it holds the posterior, as the last may not."""
-    row = np.searchsorted(np.cumsum([1 / one["ess"] for one in sweep.steps]), _TRUSTED_NOISE)
+    row = int(np.searchsorted(np.cumsum([1 / one["ess"] for one in sweep.steps]), _TRUSTED_NOISE))
     points = prior.scale.to_free(sweep.trail[min(max(row, len(sweep.trail) // 5), len(sweep.trail) - 1)]["values"])
     return fit_mixture(points, np.zeros(len(points)), 10)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxsmc import JaxsmcWarning, Model, fit, load_model, log_likelihood, read_data
+from jaxsmc.samplers.route import Route
 from tests.common import SHARED, assert_matches, assert_unbiased, needs_shared
 from tests.filters import rare_paths
 from tests.master_equation import exactly, quadrature
@@ -75,6 +76,15 @@ def test_the_posterior_under_a_scarce_repressor(repressor):
     posterior = fit(0, case.model, case.data | ({"P": repressor} if repressor else {}), **SIMULATED)
     assert posterior.method == "exact" and posterior.reliable
     assert_matches(posterior, truth)
+
+
+@pytest.mark.slow
+def test_a_learnt_filter_s_draws_are_not_trusted_if_the_budget_leaves_too_few(monkeypatch):
+    case = rare_paths.scarce_repressor()
+    assert fit(0, case.model, case.data, ess=50, **SIMULATED).ess >= 300
+    monkeypatch.setattr("jaxsmc.api.run.route", lambda spent, *_: Route.STOP_SHORT if spent else Route.GO_ON)
+    posterior = fit(0, case.model, case.data, **SIMULATED)
+    assert posterior.ess < 300 and not posterior.reliable and "a learnt filter needs" in posterior.warnings[0]
 
 
 @needs_shared
