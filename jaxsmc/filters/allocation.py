@@ -19,7 +19,7 @@ _FEWEST_PARTICLES, MOST_PARTICLES = 3, 1 << 17
 # An easy leg must still carry the hidden state on. Without a twist, much of the noise shows only in later rows.
 _UNSEEN_ROUGHNESS = {True: 0.02, False: 0.3}
 _GUIDE_CELLS = 15  # in a typical guide table
-_HEAVY_TAILS = 1.5  # noise costs this much more of the ESS than it would if it were log-normal
+HEAVY_TAILS = 1.5  # noise costs this much more of the ESS than it would if it were log-normal
 _POOL_NOISE = 0.12  # the variance of a whole pool's log estimate
 _POOL_VECTORS = 64, 256
 
@@ -68,7 +68,7 @@ def allocate(simulator: Simulator, schedule: Schedule, roughness: np.ndarray, fi
         wanted = np.ceil(relative * np.sum(roughness / relative) / (share * noise))
         counts = np.clip(wanted, _FEWEST_PARTICLES, MOST_PARTICLES)
         resampling = len(counts) * filter_row_cost(system, capacity) * max(counts.max(), 32) / capacity
-        loss = _HEAVY_TAILS * NOISE * np.sum(roughness / counts) / noise
+        loss = HEAVY_TAILS * NOISE * np.sum(roughness / counts) / noise
         found.append(Allocation(counts.astype(int), float(counts @ costs + resampling + fixed), float(loss)))
     return min(found, key=lambda one: one.price)
 
@@ -83,5 +83,5 @@ def pooled(simulator: Simulator, alone: Allocation, roughness: np.ndarray) -> tu
     vectors, noise = int(np.clip(particles.mean(), *_POOL_VECTORS)), noise / scale
     particles[0] = max(particles[0], vectors)
     return vectors, Allocation(
-        particles, alone.cost * scale / vectors, float(np.log1p(_HEAVY_TAILS * noise * vectors) + noise)
+        particles, alone.cost * scale / vectors, float(np.log1p(HEAVY_TAILS * noise * vectors) + noise)
     )

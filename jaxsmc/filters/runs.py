@@ -25,7 +25,7 @@ _LEGS_PER_CALL = 32
 _FEWEST_PARTICLES = 32  # a call has room for as many filters as would fill it with this many each
 _TABLE_BLOCK = 16  # a call often has few filters, and builds its tables a block at a time
 _WAVE_BYTES = 1 << 27  # for the twisting functions and the particles of the filters in flight
-_LOWEST_RATIO = -1e30
+LOWEST_RATIO = -1e30
 
 Reader = Callable[[list[Generation]], Any]  # turns a wave's generations into something small
 
@@ -183,7 +183,7 @@ class _Runs:
             np.int32(last.chances.shape[1]),
             np.where(slots < len(members), slots, -1).astype(np.int32),
         )
-        places, log_ratios = np.resize(members, self.width), np.maximum(population.log_ratios[members], _LOWEST_RATIO)
+        places, log_ratios = np.resize(members, self.width), np.maximum(population.log_ratios[members], LOWEST_RATIO)
         fields: tuple[Any, ...] = (
             *(key, *np.array([some.start, some.stop - some.start, self.schedule.max_events], np.int32)),
             filtering.Defence(*np.array(self.schedule.defence, np.float32)),

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsmc.filters import genealogy
-from jaxsmc.filters.allocation import pooled
+from jaxsmc.filters.allocation import HEAVY_TAILS, pooled
 from jaxsmc.filters.pooling import run_pools
-from jaxsmc.filters.runs import run_filters
+from jaxsmc.filters.runs import LOWEST_RATIO, run_filters
 from jaxsmc.filters.schedule import Schedule, Twisting, Untwisted
 from jaxsmc.likelihoods.filter_effort import FilterEffort
 from jaxsmc.likelihoods.filter_tuner import FilterTuner
@@ -21,7 +21,6 @@ from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 
 _FIRST_PARTICLES = 32
-_HEAVY_TAILS = 1.5  # a loss over the variance that gives it
 _LEAST_POOLED_ESS = 300  # a pool favours the vectors near which its filter learnt, so its draws move slowly
 _DRAWS_PER_ESS = 1.5  # if the likelihood had no noise
 
@@ -85,7 +84,7 @@ class ParticleFilters:
         )
         first = self.schedule(earlier) if earlier else self.first_schedule(np.median(typical.values, axis=0))
         tuned = tuner.tune(first, is_suspect)
-        block, allocation = 1, tuned.allocation._replace(loss=tuned.allocation.loss / _HEAVY_TAILS)
+        block, allocation = 1, tuned.allocation._replace(loss=tuned.allocation.loss / HEAVY_TAILS)
         legs = tuned.schedule.legs
         if tuned.schedule.proposal == "learnt" and not self.unit and not any(one.draws_its_start for one in legs[1:]):
             block, allocation = pooled(self.simulator, tuned.allocation, tuned.roughness)
@@ -115,7 +114,7 @@ class ParticleFilters:
             pools = values.reshape(-1, effort.block, values.shape[1]), log_ratios.reshape(-1, effort.block)
             schedule = replace(schedule, particles=effort.pool_particles, gradual=True)
             estimates, states, found = run_pools(self.simulator, schedule, streams, *pools, legs=rows)
-            totals, longest = estimates - np.maximum(log_ratios, -1e30), found.longest.repeat(effort.block)
+            totals, longest = estimates - np.maximum(log_ratios, LOWEST_RATIO), found.longest.repeat(effort.block)
         else:
             read = functools.partial(genealogy.trace, schedule, streams) if paths else None
             found = run_filters(self.simulator, schedule, streams, values, read=read)

@@ -187,14 +187,15 @@ class ExactMethod:
             size = math.ceil(size / max(draws.columns["chances"][-draws.sizes[-1] :].mean(), 0.25))
         points = proposal.sample(streams, size)
         values, log_priors = self.prior.scale.from_free(points), self.prior.log_density_free(points)
+        log_proposals = proposal.log_density(points)
         chances, passed, smooth = np.ones(size), np.ones(size, bool), np.full(size, np.nan)
         if cost and self.screen:
             smooth, trend = log_priors + self.screen.by_row(values).sum(axis=1), state.trend
-            promise = smooth - proposal.log_density(points) + (trend.at(points) if trend else 0)
+            promise = smooth - log_proposals + (trend.at(points) if trend else 0)
             chances = passing_chances(promise, cost / effort.cost)
             passed = systematic_counts(chances, streams.uniform()) > 0
         found = self.likelihood.estimate(
-            effort, streams, values[passed], self.paths, (log_priors - proposal.log_density(points))[passed]
+            effort, streams, values[passed], self.paths, (log_priors - log_proposals)[passed]
         )
         own = dict(zip(("unit_values", "unit_states"), found.units or ()))
         own |= {"states": found.states, "doubts": found.doubts} | (
