@@ -10,7 +10,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.proposals import Guided
 
 _PATHS = 64, 100_000  # unguided ones, for a row
-_SLACK = 1.1, 3.0  # the claim is raised by this factor, and by so many of its standard errors
+_SLACK = 0.1, 3.0  # the claim is raised by this share of the row's likelihood, and by so many of its standard errors
 _FALSE_ALARM = 1e-4
 
 
@@ -24,13 +24,13 @@ def missed_rows(
     costs, needs = np.array([(runs.path_cost(one), one.paths) for one in rows]).T
     paths = np.clip(seconds * (1 / len(rows) + needs**2 / np.sum(needs**2)) / 2 / costs, *_PATHS)
     unguided = [one._replace(paths=float(count), aims=False) for one, count in zip(rows, paths)]
-    claimed, found = (runs.run(streams, some, np.tile(values, (runs.block, 1))) for some in (rows, unguided))
+    # A block may have too few paths to make any claim, but a fit has many blocks.
+    guided = [one._replace(paths=max(one.paths, float(count))) for one, count in zip(rows, paths)]
+    claimed, found = (runs.run(streams, some, np.tile(values, (runs.block, 1))) for some in (guided, unguided))
     with np.errstate(invalid="ignore", over="ignore"):
-        errors, hits = (
-            np.exp(one.log_squares - 2 * one.log_simulated)[:, 0] ** power
-            for one, power in ((claimed, 0.5), (found, -1))
-        )
-        hits, ratios = np.nan_to_num(hits), np.exp(claimed.log_simulated - found.log_simulated)[:, 0]
-    expected = hits * np.nan_to_num(ratios, posinf=0) * (_SLACK[0] + _SLACK[1] * np.nan_to_num(errors))
+        hits = np.nan_to_num(np.exp(2 * found.log_simulated - found.log_squares))[:, 0]
+        parts = claimed.log_simulated, claimed.log_likelihoods, claimed.log_squares / 2
+        ratios = np.nan_to_num(np.exp(np.array(parts) - found.log_simulated)[..., 0], posinf=0)
+    expected = hits * (np.array([1, *_SLACK]) @ ratios)
     is_missed = (hits > 0) & (special.gammainc(hits, expected) < _FALSE_ALARM / len(rows))
     return [one for one, missed in zip(rows, is_missed) if missed]
