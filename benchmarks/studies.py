@@ -19,6 +19,8 @@ RUNS = {
     "zika": (),
     "transplant": PATIENTS,
     "transplant/simulated": (*PATIENTS, *SIMULATED),
+    **dict.fromkeys(("transplant_deaths", "transplant_errors", "arthritis"), PATIENTS),
+    "stl1": (),
     "tanks": TANKS,
     "tanks/simulated": (*TANKS, *SIMULATED),
     **dict.fromkeys(("ages", "farms", "flu1957", "rotavirus"), ()),

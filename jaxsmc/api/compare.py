@@ -58,9 +58,9 @@ def _cells_explained(name: str, fit: Estimate) -> Counter[tuple[Any, ...]]:
             for index in np.flatnonzero(target.seen | (target.side != 0)):
                 column, details = (
                     problem.system.observations[index].column,
-                    (target.value, target.side, target.tolerance),
+                    (target.value, target.side, target.width, target.tolerance),
                 )
-                if table.find(column):
+                if table.find(column) or problem.system.observations[index].is_timed:
                     cells[
                         (one.series, round(float(time), 9), fold(column), *(float(part[index]) for part in details))
                     ] += one.copies

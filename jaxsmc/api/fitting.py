@@ -53,7 +53,7 @@ def fit(run: Run, state: RunState) -> Estimate:
 
 def update(run: Run, earlier: Estimate) -> Estimate:
     """Carry on from a reliable estimate, whose rows are the first of this problem's."""
-    carries_on = run.is_sequential and not (run.problem.model.is_stationary or run.has_many_states)
+    carries_on = run.is_sequential and not (run.problem.model.is_stationary or run.is_led_by_moments)
     if earlier.likelihood != choice.SIMULATED or not carries_on:
         return fit(run, RunState())  # these have no hidden state to carry on, or are better fitted again
     start = Cloud(earlier.values, earlier.states, earlier.log_weights)
@@ -111,8 +111,8 @@ def _likely_vectors(estimate: Estimate) -> np.ndarray:
 
 
 def _by_simulation(run: Run, state: RunState) -> Estimate:
-    if run.has_many_states:
-        if estimate := _with_many_states(run, state):
+    if run.is_led_by_moments:
+        if estimate := _led_by_moments(run, state):
             return estimate
         if not all(step["simulations"] for step in state.sweep.steps):
             state.sweep = run.earlier.copy()
@@ -170,11 +170,13 @@ def _exact_by_simulation(run: Run, state: RunState) -> Estimate | None:
     return _exact(run, state, chosen, may_give_up)
 
 
-def _with_many_states(run: Run, state: RunState) -> Estimate | None:
+def _led_by_moments(run: Run, state: RunState) -> Estimate | None:
     """The moment filter leads the way. None if only Liu-West is left."""
     problem, options, takes_blocks = run.problem, run.options, choice.may_take_blocks(run.problem, run.options)
     if options.likelihood != choice.BLOCKS and not state.gave_up:
-        may_give_up = takes_blocks or (options.method == "auto" and problem.system.can_unroll)
+        may_give_up = takes_blocks or (
+            options.method == "auto" and problem.system.can_unroll and not problem.model.delays
+        )
         chosen = choice.simulated(problem, run.simulator, options, True, state.pieces or 2)
         state.notes += without_moments(problem) * (chosen.smooth is None)
         if estimate := _exact(run, _ready_for(run, state, chosen), chosen, may_give_up):

@@ -18,33 +18,37 @@ _ALIKE = 0.12  # how far two periods may differ, as months do
 class Reports(NamedTuple):
     times: np.ndarray  # to simulate
     asked: np.ndarray  # the place among them of each time asked for
-    summed: list[str]  # the columns and counters to add up in between
+    summed: list[str]  # the columns to add up in between
     warnings: list[str]
 
-    def at_times_asked(self, name: str, values: np.ndarray) -> np.ndarray:
+    @classmethod
+    def at(cls, times: np.ndarray) -> "Reports":
+        return cls(times, np.arange(len(times)), [], [])
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
         """From [path, time]."""
-        if len(self.times) == len(self.asked):
-            return values
-        firsts = np.append(0, self.asked[:-1] + 1)
-        return np.add.reduceat(values, firsts, axis=1) if name in self.summed else values[:, self.asked]
+        return np.add.reduceat(values, np.append(0, self.asked[:-1] + 1), axis=1)
+
+    def at_times_asked(self, name: str, values: np.ndarray) -> np.ndarray:
+        return self.totals(values) if name in self.summed else values[:, self.asked]
 
 
 def reports(problem: Problem, position: int, start: float, times: np.ndarray) -> Reports:
     system, gaps = problem.system, np.diff(times, prepend=start)
-    counters = {one.name for one in system.counters}
-    columns = [one for one in system.observations if counters & set(names_in(*one.arguments))]
+    counters = {one.name for one in system.counters} | {one.name for one in system.delays}
+    columns = [one for one in system.columns if one.counters]
     usual = {one.column: _period(problem, position, one) for one in columns if not _adds_up(one, counters)}
     periods = {name: period for name, period in usual.items() if period and not _is_alike(gaps[gaps > 0], period)}
     finest = min(periods.values(), default=np.inf)
     pieces = np.maximum(np.round(gaps / finest), 1).astype(int)
-    can_sum = all(one.family != "LogNormal" and _is_affine(one.arguments[0], counters) for one in columns)
+    can_sum = all(_is_a_total(one, counters) for one in columns)
     if not (can_sum and all(_is_alike((gaps / pieces)[gaps > 0], period) for period in periods.values())):
         warnings = [
             f"The data report {quote(name)} every {period:g}, but this forecast's periods differ, and each has the "
             f"noise of just one report. Ask for times {period:g} apart."
             for name, period in periods.items()
         ]
-        return Reports(times, np.arange(len(times)), [], warnings)
+        return Reports.at(times)._replace(warnings=warnings)
     finer = np.repeat(times, pieces) - np.concatenate([gap * np.arange(n)[::-1] / n for gap, n in zip(gaps, pieces)])
     return Reports(finer, np.cumsum(pieces) - 1, [one.column for one in columns], [])
 
@@ -77,12 +81,15 @@ def _degree(tree: Expression, counters: set[str]) -> set[int]:
     return _degree(moving[0][0], counters) if is_scaled else {-1}
 
 
-def _is_affine(tree: Expression, counters: set[str]) -> bool:
-    return -1 not in _degree(tree, counters)
+def _is_a_total(column: Observation, counters: set[str]) -> bool:
+    """Whether its mean is affine in the counters, so that reports may be added."""
+    *inflations, family = (column.family or "exact").split()
+    size = column.arguments[-1 if family == "BetaBinomial" else len(inflations)]
+    return family not in ("LogNormal", "OneOf", "Bernoulli") and -1 not in _degree(size, counters)
 
 
 def _adds_up(column: Observation, counters: set[str]) -> bool:
     """Whether one draw for a long period has the law of the sum of its parts."""
     return column.family is None or (
-        column.family in ("Poisson", "Binomial") and _degree(column.arguments[0], counters) == {1}
+        column.family in ("Poisson", "Binomial") and not column.delays and _degree(column.arguments[0], counters) == {1}
     )

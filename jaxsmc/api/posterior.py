@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxsmc.api import fitting, prediction
 from jaxsmc.api.extending import extended, keeps_the_past
+from jaxsmc.api.forecasting import Request, forecast
+from jaxsmc.api.one_step import check
 from jaxsmc.api.refiltering import refiltering
 from jaxsmc.api.replicates import posterior_predictive
 from jaxsmc.api.run import Run, RunState
@@ -59,6 +61,9 @@ class Posterior(Estimate):
         covariates: Any = None,
         series: str | int | None = None,
         new: bool = False,
+        changes: Mapping[str, Any] | None = None,
+        events: str | Sequence[str] | None = None,
+        since: Any = None,
     ) -> Paths:
         """Paths from the joint posterior of the parameters and the hidden state, at times from the last row on.
 
@@ -66,8 +71,13 @@ class Posterior(Estimate):
         keep their last values unless a table of them is given. Of several series, `series` names one, or gives its
         position; the default is the last. With `new`, the paths are of a series not yet seen, which starts as that
         one did and draws its own values from [each]. For snapshots they are always new copies.
+
+        A scenario has `changes`, such as {"beta": "0.7*beta"}, or further `events`. They apply from `since`: by default
+        the last row, and otherwise any row's time, where the paths begin from the hidden state given all the data. With
+        one key, each path has the same parameters and start in every scenario.
         """
-        result = prediction.forecast(self._problem(), self, Streams(key), times, paths, covariates, series, new)
+        request = Request(times, paths, covariates, series, new, changes, events, since)
+        result = forecast(self._problem(), self, Streams(key), request)
         warn_caller(result.warnings)
         return result
 
@@ -85,7 +95,7 @@ class Posterior(Estimate):
 
     def check(self, key: Any, paths: int = 2000) -> Checks:
         """Each observation against its prediction from the rows before it, under the posterior's parameters."""
-        return prediction.check(self._problem(), self, Streams(key), paths)
+        return check(self._problem(), self, Streams(key), paths)
 
     def update(
         self,

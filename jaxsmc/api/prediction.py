@@ -1,29 +1,23 @@
-"""Paths from a posterior: those behind the data, forecasts, and one-step-ahead checks of the rows already seen."""
+"""The hidden paths behind a posterior's data."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxsmc import limits
-from jaxsmc.api.periods import reports
-from jaxsmc.api.simulate import named_paths
+from jaxsmc.api.labelling import label, means
+from jaxsmc.api.refiltering import refiltering
 from jaxsmc.api.trajectories import Drawn, draw_paths
-from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.delays import delayed_names
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
-from jaxsmc.results.checks import Checks
+from jaxsmc.problem.system import System
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
 from jaxsmc.results.quantities import series_names
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.burn_in import burnt_in
-from jaxsmc.simulation.options import check_whole
-from jaxsmc.simulation.timeline import make_timeline, read_covariates, read_times, timeline_of
-from jaxsmc.simulation.whole_paths import run_paths
-from jaxsmc.weights import normalise, pick, resample
 
 _SHORT_WAIT = 15.0  # modelled seconds that hidden paths may always take
 
@@ -55,46 +49,52 @@ def hidden_paths(
     if not estimate.complete:
         raise InputError("This fit stopped before the end of its data, so no path fits them all. Use hidden_states.")
     own_cost = estimate.exact_cost if estimate.method == "exact" else 0
-    return draw_paths(estimate, streams, count, max(least_seconds, share * (own_cost or 0)))
-
-
-def _labelled(
-    problem: Problem,
-    result: Paths,
-    streams: Streams,
-    values: np.ndarray,
-    fixed: np.ndarray,
-    states: np.ndarray,
-    position: int,
-) -> Paths:
-    system = problem.system
-    names = system.named(values[:, None], fixed, states)
-    result.counts = named_paths(problem.model, system, names, states.shape[:2])
-    result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
-    result.parameters, result.clock, result.position = (
-        dict(zip(system.varying, values.T)),
-        problem.tables[position].clock,
-        position,
-    )
-    return result
+    seconds, again = max(least_seconds, share * (own_cost or 0)), refiltering(estimate)
+    # Scenarios with one key start from the same paths.
+    if (request := (streams.words.tolist(), count, seconds)) != again.last_paths[0]:
+        again.last_paths = request, draw_paths(estimate, streams.child("paths"), count, seconds)
+    return cast(Drawn, again.last_paths[1])
 
 
 def with_own(values: np.ndarray, unit_values: np.ndarray | None, position: int) -> np.ndarray:
     return values if unit_values is None else np.column_stack([values, unit_values[:, position]])
 
 
+class History(NamedTuple):
+    """One series of some hidden paths, at each of its distinct times."""
+
+    start: float
+    rows: list[Interval]  # of repeated measurements, the last row at each time
+    values: np.ndarray
+    states: np.ndarray  # [path, row, state], as the kernels hold them
+
+    @classmethod
+    def of(cls, drawn: Drawn, position: int) -> "History":
+        intervals = drawn.problem.intervals
+        lasts = [*{one.time: index for index, one in enumerate(intervals) if one.series == position}.values()]
+        opening = next(one.opening for one in intervals if one.series == position and one.opening)
+        values = with_own(drawn.values, drawn.unit_values, position)
+        return cls(opening.time, [intervals[index] for index in lasts], values, drawn.states[:, lasts])
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.array([one.time for one in self.rows])
+
+    def names(self, system: System) -> dict[str, Any]:
+        fixed, states = np.array([one.fixed_after for one in self.rows]), system.reals(self.states)
+        delays = delayed_names(system, self.values, fixed, self.start, self.times, states)
+        return system.named(self.values[:, None], fixed, states) | delays
+
+
 def trajectories_of(drawn: Drawn, streams: Streams, position: int) -> Paths:
-    problem = drawn.problem
-    # Of repeated measurements, the last row at each time.
-    rows = {one.time: index for index, one in enumerate(problem.intervals) if one.series == position}
-    states = problem.system.reals(drawn.states[:, list(rows.values())])
-    fixed = np.array([problem.intervals[index].fixed_after for index in rows.values()])
-    result = Paths(np.array(list(rows)), {}, warnings=drawn.warnings)
-    _labelled(problem, result, streams, with_own(drawn.values, drawn.unit_values, position), fixed, states, position)
-    result.counts |= {
-        one.name: states[:, :, problem.system.state_names.index(one.name)] for one in problem.system.counters
-    }
-    return result.by_level(problem.model.members)
+    problem, system, history = drawn.problem, drawn.problem.system, History.of(drawn, position)
+    result = Paths(history.times, {}, warnings=drawn.warnings, clock=problem.tables[position].clock, position=position)
+    names, shape = history.names(system), history.states.shape[:2]
+    label(result, problem.model, system, names, shape)
+    result.counts |= result.counters
+    result.observed = draw_observations(system.columns, streams, names, shape)
+    result.means, result.parameters = means(system.columns, names, shape), dict(zip(system.varying, history.values.T))
+    return result.by_level(problem.model)
 
 
 def fresh_starts(problem: Problem, first: Interval, streams: Streams, values: np.ndarray) -> np.ndarray:
@@ -105,129 +105,3 @@ def fresh_starts(problem: Problem, first: Interval, streams: Streams, values: np
         if problem.model.is_stationary
         else first.opening.draw(streams, values)[0]
     )
-
-
-def forecast(
-    problem: Problem,
-    estimate: Estimate,
-    streams: Streams,
-    times: Any,
-    paths: int,
-    covariates: Any,
-    series: str | int | None,
-    new: bool,
-) -> Paths:
-    model, system, count = problem.model, problem.system, check_whole("paths", paths, 1, 1e7)
-    position, chosen = series_position(estimate, series), pick(estimate.log_weights, count, streams)
-    taken = problem.intervals if estimate.complete else problem.intervals[: len(estimate.steps)]
-    own = [one for one in taken if one.series == position]
-    if not own:
-        raise InputError("The fit stopped before that series.")
-    values, units = estimate.values[chosen], None if estimate.unit_values is None else estimate.unit_values[chosen]
-    if new or model.snapshots:
-        first = own[0].legs[0]
-        if new and model.each:
-            own_values = problem.laws.draw(streams, values, first.fixed)[:, None]
-            units = np.broadcast_to(own_values, (count, len(problem.tables), own_values.shape[2]))
-        values = with_own(values, units, position)
-        assert first.opening is not None
-        # An event at the start is fired unless the first row, which gave the state, already shows it.
-        start, fixed = first.opening.time, first.fixed
-        kept = None if model.snapshots or (first.ends_in_event and not first.duration) else system.kept
-        starts = fresh_starts(problem, own[0], streams, values)
-    else:
-        start, fixed, kept = own[-1].time, own[-1].fixed_after, own[-1].kept_after
-        if estimate.unit_states is not None:
-            starts = estimate.unit_states[chosen, position]
-        elif own[-1] is taken[-1]:
-            starts = estimate.states[chosen]
-        else:
-            drawn = hidden_paths(estimate, streams, count)
-            last = max(
-                index
-                for index, one in enumerate(drawn.problem.intervals)
-                if (one.series, one.row) == (position, own[-1].row)
-            )
-            values, starts = drawn.values, drawn.states[:, last]
-        values = with_own(values, units, position)
-
-    fitted = problem.tables[position]
-    table, warnings = _future_covariates(problem, fitted, covariates, start, new and not model.snapshots)
-    times = read_times(times, fitted.clock, start)
-    finer = reports(problem, position, start, times)
-    constants = dict(zip(system.fixed, fixed))
-    timeline = make_timeline(model, system, start, finer.times, constants, table, fitted.clock, kept)
-    cap = estimate.settings["max_events"] or limits.DEFAULT_MAX_EVENTS
-    states, result = run_paths(system, streams, values, starts, timeline, cap)
-    _labelled(problem, result, streams, values, timeline.fixed_at, states, position)
-    result.counts = {name: one[:, finer.asked] for name, one in result.counts.items()}
-    result.observed = {name: finer.at_times_asked(name, one) for name, one in result.observed.items()}
-    result.times, result.warnings = times, warnings + finer.warnings + result.warnings
-    return result.by_level(model.members)
-
-
-def _future_covariates(
-    problem: Problem, fitted: Data, given: Any, start: float, is_new: bool
-) -> tuple[Data | None, list[str]]:
-    """On the fit's clock. A new series has those of the one that it starts as, unless others are given."""
-    table, warnings = read_covariates(problem.model, given, [fitted, *problem.tables])
-    if table is None:
-        own = {header for name in problem.model.free_names() if (header := fitted.find(name))}
-        columns = {header: cells for header, cells in fitted.columns.items() if header in own}
-        return replace(fitted, columns=columns, unreadable={}) if is_new else None, []
-    if table.origin and not fitted.origin:
-        raise InputError(
-            f"{table.source}: the covariates have dates, but the fit's times are numbers. Write both alike."
-        )
-    table = fitted.continuing(table) if table.origin else table
-    if table.times[-1] < start:
-        warnings.append(
-            f"The covariates end at {fitted.time_text(table.times[-1])}, before the forecast starts at "
-            f"{fitted.time_text(start)}, so their last values hold throughout. Their times are on the data's clock."
-        )
-    return table, warnings
-
-
-def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) -> Checks:
-    """The first row is left out: before it there is only the prior, which may be too vague to simulate."""
-    estimate.require_rows("check")
-    system, rows = problem.system, []
-    filtered = estimate.filtered()
-    caps = {row: step["event_cap"] for row, step in enumerate(estimate.steps) if step["simulations"]}
-    for row, (interval, before) in enumerate(zip(problem.intervals[1 : len(filtered)], filtered), 1):
-        chosen = np.arange(check_whole("paths", paths, 100, 1e6)) % len(before["values"])
-        values, starts = before["values"][chosen], before["states"][chosen]
-        if interval.opening is not None and problem.model.is_stationary:
-            starts = fresh_starts(problem, interval, streams, values)
-        elif interval.opening is not None:
-            drawn, log_weights = interval.opening.draw(streams, values)
-            chosen = resample(normalise(log_weights), len(values), streams.uniform())
-            values, starts = values[chosen], drawn[chosen]
-        timeline = timeline_of([interval])
-        states, stopped = run_paths(system, streams, values, starts, timeline, caps.get(row, limits.DEFAULT_MAX_EVENTS))
-        drawn_rows = draw_observations(
-            system.observations, streams, system.named(values, interval.fixed_after, states[:, 0]), (len(values),)
-        )
-        for (column, predicted), observed in zip(drawn_rows.items(), interval.observed):
-            predicted = predicted[~np.isnan(predicted)]
-            if not np.isnan(observed) and len(predicted) and problem.tables[interval.series].find(column):
-                tail = (min(np.sum(predicted <= observed), np.sum(predicted >= observed)) + 1) / (len(predicted) + 1)
-                low, middle, high = np.quantile(predicted, [0.05, 0.5, 0.95]).tolist()
-                where = {
-                    "series": interval.series,
-                    "row": problem.tables[interval.series].rows[interval.row],
-                    "time": interval.time,
-                    "column": column,
-                }
-                rows.append(
-                    {
-                        **where,
-                        "observed": float(observed),
-                        "q050": low,
-                        "q500": middle,
-                        "q950": high,
-                        "p_value": float(min(1, 2 * tail)),
-                        "capped": stopped.capped,
-                    }
-                )
-    return Checks(rows)

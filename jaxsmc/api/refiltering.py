@@ -1,5 +1,6 @@
 """Going over the data again at a posterior's own draws, for what its last states cannot tell."""
 
+import contextlib
 import functools
 import weakref
 
@@ -13,6 +14,7 @@ from jaxsmc.likelihoods.interface import Effort, Typical, settled
 from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import is_long
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import bind
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.runtime.random_streams import Streams
@@ -32,8 +34,9 @@ class Refiltering:
         self.options = Options.from_keywords(
             {**estimate.settings, "likelihood": estimate.likelihood, "ess": _TUNED_ESS}
         )
-        self.problem = bind(estimate.model, estimate.data, self.options.tolerance, every_row=True)
+        self.problem = bind(estimate.model, estimate.data, self.options.tolerance, every_row=True, counts_derived=True)
         self.values = estimate.values[pick(estimate.log_weights, _VECTORS * _STATES_EACH, Streams(0))]
+        self.last_paths: tuple[object, object] = None, None  # what was asked for, and the hidden paths drawn
 
     @property
     def known_states(self) -> np.ndarray | None:
@@ -47,12 +50,12 @@ class Refiltering:
         problem, options, probes = self.problem, self.options, self.values[:4]
         simulator = Simulator(problem.system, Workers(alone=True), options.steering)
         if options.likelihood == choice.MASTER_EQUATION:
-            return choice.solved(
-                problem, simulator, choice.solve_instead(problem, simulator, options, probes) or [], probes
-            )
+            with contextlib.suppress(*[Unserved] * bool(problem.model.derived_counters)):  # they multiply the states
+                masters = choice.solve_instead(problem, simulator, options, probes)
+                return choice.solved(problem, simulator, masters or [], probes)
         if options.likelihood == choice.BLOCKS:
             return choice.in_blocks(choice.with_burn_in(problem, probes), simulator, options)
-        long = is_long(problem) or bool(problem.model.each)
+        long = (is_long(problem) and not problem.model.delays) or bool(problem.model.each)
         return choice.simulated(choice.with_burn_in(problem, probes), simulator, options, long, pieces=4, paths=True)
 
     @functools.cached_property

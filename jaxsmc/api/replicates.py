@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxsmc.api.prediction import fresh_starts, trajectories_of, with_own
 from jaxsmc.api.trajectories import Drawn
+from jaxsmc.data.table import Data
 from jaxsmc.errors import warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind, tables_from
+from jaxsmc.problem.delays import delayed_names
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.results.estimate import Estimate
@@ -44,19 +46,18 @@ class _Study:
         starts = fresh_starts(self.problem, intervals[0], self.streams, values)
         states, result = run_paths(system, self.streams, values, starts, timeline, self.cap)
         self.stopped, self.paths = self.stopped + result.capped, self.paths + len(values)
-        return draw_observations(
-            system.observations,
-            self.streams,
-            system.named(values[:, None], timeline.fixed_at, states),
-            states.shape[:2],
-        )
+        names = system.named(values[:, None], timeline.fixed_at, states)
+        times = np.array([one.time for one in intervals])
+        assert intervals[0].opening is not None
+        names |= delayed_names(system, values, timeline.fixed_at, intervals[0].opening.time, times, states)
+        return draw_observations(system.observations, self.streams, names, states.shape[:2])
 
     def panels(self, drawn: Drawn | None) -> Iterator[Panel]:
         problem, names = self.problem, series_names(self.problem.tables)
         columns = [
             (index, one)
             for index, one in enumerate(problem.system.observations)
-            if any(table.find(one.column) for table in problem.tables)
+            if one.is_timed or any(table.find(one.column) for table in problem.tables)
         ]
         # Of many series, an even spread.
         for position in np.unique(
@@ -75,6 +76,12 @@ class _Study:
             times = np.array([one.time for one in intervals])
             for index, one in columns:
                 observed = np.array([interval.observed[index] for interval in intervals])
+                if one.is_timed:
+                    so_far = np.nancumsum(observed)
+                    counted = Data(times, {one.column: so_far}, (0,) * len(times), origin=table.origin, unit=table.unit)
+                    title = f"{one.counters[0].label}, in all{suffix}"
+                    yield Panel(title, counted, one.column, times, so_far, runs[one.column].cumsum(axis=1))
+                    continue
                 given = (
                     fitted.observed[one.column][:, np.searchsorted(fitted.times, times)]
                     if fitted and one.family

@@ -98,6 +98,8 @@ class Run:
             require_same(lambda: identity(problem, options, streams))
         if problem.model.each and options.method == "liu-west":
             raise InputError("Liu-West cannot integrate out the values in [each]. Use method auto or exact.")
+        if problem.model.delays and options.method == "liu-west":
+            raise InputError("Liu-West keeps no history of firings, which delayed() needs. Use method auto or exact.")
         check_blocks(problem, options)
         drawn = problem.prior.sample(Streams(0), 99)
         probes = np.vstack([np.median(drawn, axis=0), drawn[:3]])
@@ -115,9 +117,11 @@ class Run:
         return not (self.problem.model.snapshots or self.problem.model.each)
 
     @property
-    def has_many_states(self) -> bool:
-        """Whether Liu-West's guide would be too large to lead the way. Exact counts need it all the same."""
+    def is_led_by_moments(self) -> bool:
+        """Whether Liu-West cannot lead the way, for delays or the size of its guide. Exact counts need that guide."""
         system, is_blocked = self.problem.system, self.options.likelihood == "blocks"
+        if system.delays and self.is_sequential:
+            return True
         if is_blocked or not (system.wide and self.is_sequential) or self.options.method == "liu-west":
             return is_blocked
         needs_guide = self.problem.has_exact_values and not independent_parts(self.problem)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc import limits
+from jaxsmc.api.labelling import label, means
 from jaxsmc.data.cells import is_number
 from jaxsmc.data.clock import Clock
 from jaxsmc.data.dates import to_date
@@ -13,34 +14,23 @@ from jaxsmc.data.frames import cells_of
 from jaxsmc.data.table import Data
 from jaxsmc.data.time_cells import from_dates
 from jaxsmc.errors import InputError, quote, suggest, warn_caller
-from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import DEFAULTS, Name, Number, names_in
+from jaxsmc.models.expressions import DEFAULTS, Name, names_in
 from jaxsmc.models.model import Model
-from jaxsmc.problem.binding import check_model, split_overrides
+from jaxsmc.problem.binding import check_model
 from jaxsmc.problem.compiling import system_for
+from jaxsmc.problem.delays import delayed_names
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.legs import is_about_time
 from jaxsmc.problem.noise import draw_observations
+from jaxsmc.problem.path_values import split_draws
 from jaxsmc.problem.precision import check_precision
-from jaxsmc.problem.system import System
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.burn_in import burnt_in
 from jaxsmc.simulation.options import check_whole
 from jaxsmc.simulation.timeline import make_timeline, read_covariates, read_times
 from jaxsmc.simulation.whole_paths import run_paths
-
-
-def named_paths(
-    model: Model, system: System, names: Mapping[str, Any], shape: tuple[int, ...]
-) -> dict[str, np.ndarray]:
-    trees = {name: model.derived.get(name, Name(name)) for name in (*model.species, *model.reported, *model.each)}
-    states = set(system.state_names)
-    return {
-        name: names[name] if name in states else np.full(shape, evaluate(tree, names), float)
-        for name, tree in trees.items()
-    }
 
 
 def _clock(covariates: Data | None, times: Any) -> Clock:
@@ -66,22 +56,22 @@ def simulate(
     """Exact paths of the model: `result["I"]` is [paths, times].
 
     The paths start at `times[0]` unless the model gives `start`. `params` gives the unknowns, and may also give
-    initial counts and replace constants. `covariates` is a table of step functions. With `observe`, the result's
-    `observed` holds a draw of each [observe] column. A path that takes more than `max_events` between two times
-    is NaN from there on, and is counted in the result's `capped`.
+    initial counts and replace constants. A value may be an array of draws, one for each path.
+    `covariates` is a table of step functions. With `observe`, the result's `observed` holds a draw of each [observe]
+    column. A path that takes more than `max_events` between two times is NaN from there on, and is counted in the
+    result's `capped`.
     """
     check_model(model)
     count, streams = check_whole("paths", paths, 1, limits.MAX_SIMULATED_VALUES), Streams(key)
-    params = {} if params is None else params
-    model = model.with_open(params if isinstance(params, Mapping) else ())
-    given, counts = split_overrides(model, params)
+    model, given, counts, draws = split_draws(model, {} if params is None else params, count)
+    count = len(next(iter(draws.values()))) if draws else count
     table, notices = read_covariates(model, covariates)
     clock = _clock(table, times)
     first = min(0, read_times(times, clock)[0]) if model.snapshots else read_times(times, clock)[0]
     start = first if model.start is None or model.is_stationary else clock.read(model.start, "start")
     times, system, constants = (
         read_times(times, clock, start),
-        system_for(model, tuple(model.each)),
+        system_for(model, (*draws, *model.each), counters=model.derived_counters),
         {**model.constants, **given},
     )
 
@@ -89,6 +79,7 @@ def simulate(
         name for name, place in model.uses().items() if observe or not place.startswith(("[observe]", "[derived]"))
     }
     needed |= set(names_in(*(model.derived.get(name, Name(name)) for name in model.reported)))
+    unknown = set[str]()
     for name in system.fixed:
         if not is_about_time(name) and name not in constants and not (table and table.find(name, system.fixed)):
             if name in needed and name not in DEFAULTS:
@@ -97,9 +88,8 @@ def simulate(
                     f"the parameters, or with --set {name}=VALUE."
                 )
             constants[name] = DEFAULTS.get(name, 1.0)
-    entries = {name: Number(value) for name, value in counts.items()} | {
-        name: entry for name, entry in model.initial.items() if name not in counts
-    }
+            unknown |= {name} - DEFAULTS.keys()
+    entries = counts | {name: entry for name, entry in model.initial.items() if name not in counts}
     for name in system.species:
         if name not in entries:
             raise InputError(
@@ -108,8 +98,9 @@ def simulate(
             )
 
     timeline = make_timeline(model, system, start, times, constants, table, clock)
-    values = np.empty((count, 0))
-    values = Laws(model, system).draw(streams, values, timeline.fixed[0]) if model.each else values
+    values = np.column_stack([np.empty((count, 0)), *draws.values()])
+    if model.each:
+        values = np.column_stack([values, Laws(model, system).draw(streams, values, timeline.fixed[0])])
     opening = InitialState(system, entries, timeline.fixed[0])
     starts = burnt_in(opening, streams, values) if model.is_stationary else opening.draw(streams, values)[0]
     check_precision(system, values[0], timeline.fixed[0], starts[:8], times[-1] - start)
@@ -118,9 +109,14 @@ def simulate(
     )
     check_precision(system, values[0], timeline.fixed[-1], states[:8, -1], times[-1] - start)
     names = system.named(values[:, None], timeline.fixed_at, states)
-    result.times, result.counts = times, named_paths(model, system, names, states.shape[:2])
-    result.clock, result.warnings = clock, notices + result.warnings
+    if all(unknown.isdisjoint(tree.names) for one in model.delays for _, tree in one.law.arguments):
+        names |= delayed_names(system, values, timeline.fixed_at, start, times, states)
+    label(result, model, system, names, states.shape[:2])
+    readable = names.keys() - unknown
+    known = [one for one in system.columns if readable.issuperset(names_in(*one.arguments))]
+    result.times, result.clock, result.warnings = times, clock, notices + result.warnings
+    result.means, result.parameters = means(known, names, states.shape[:2]), draws
     if observe:
         result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
     warn_caller(result.warnings)
-    return result.by_level(model.members)
+    return result.by_level(model)

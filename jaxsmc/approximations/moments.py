@@ -90,8 +90,12 @@ class _Row(Linearisation):
 
         def one_piece(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             if self.network.steps_at is None:
-                return through(self.linearise(carry[0], time, (index + 0.5) * time), carry)
-            return through(self.linearise_step(carry[0], time, index * time), carry)
+                carry = through(self.linearise(carry[0], time, (index + 0.5) * time), carry)
+            else:
+                carry = through(self.linearise_step(carry[0], time, index * time), carry)
+            for number in (number for number, one in enumerate(self.network.events, 1) if one.burst):
+                carry = after_event(number, carry)
+            return carry
 
         def after_event(number: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             for action in self.network.events[number - 1].parts:
@@ -108,8 +112,8 @@ class _Row(Linearisation):
             moves[0],
         )
         carry = lax.fori_loop(0, row.pieces, one_piece, start)
-        # Triggered events are left out: they have no smooth form.
-        for number in (number for number, one in enumerate(self.network.events, 1) if one.condition is None):
+        # Events with a condition are left out: they have no smooth form.
+        for number in (number for number, one in enumerate(self.network.events, 1) if one.parts and not one.condition):
             due = row.fixed[self.network.event_at] == number
             carry = lax.cond(due, functools.partial(after_event, number), lambda same: same, carry)
         return carry

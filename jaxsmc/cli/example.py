@@ -1,5 +1,6 @@
 """`jaxsmc example`."""
 
+import re
 from pathlib import Path
 
 import click
@@ -20,11 +21,13 @@ from jaxsmc.results.archive import write_atomically
 def example(name: str, directory: Path, overwrite: bool) -> None:
     """Write DIR/model.toml and DIR/data.csv.
 
-    NAME is eyam, seasonal, ages, cells, lotka-volterra, lotka-volterra-prey or repressilator.
+    NAME is eyam, seasonal, ages, cells, delays, line-list, panel, lotka-volterra, lotka-volterra-prey or
+    repressilator.
     """
     files = {directory / file: text.encode() for file, text in example_files(name).items()}
     for path, content in files.items():
         check_free(path, overwrite or (path.is_file() and path.read_bytes() == content))
     for path, content in files.items():
         write_atomically(path, content)
-    click.echo(f"Fit it with: jaxsmc fit {' '.join(map(str, files))}")
+    flags = re.search(r"^# Fit it with( --.*)\.$", example_files(name)["model.toml"], re.MULTILINE)
+    click.echo(f"Fit it with: jaxsmc fit {' '.join(map(str, files))}{flags[1] if flags else ''}")

@@ -32,6 +32,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，－\u2212", "0123456789.,--")
 _SPACED_GROUPS = re.compile(r"[-+]?[0-9]{1,3}([ '’\u00a0\u202f\u2009][0-9]{3})+([.,][0-9]+)?")
 _CENSORED = re.compile(r"([<>≤≥])(=?) *(.+)")
+_RANGE = re.compile(r"(-?[0-9][^ ]*?) *(?:\.\.|(?<![eE])[-–—]| to ) *(-?[0-9][^ ]*)")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -86,7 +87,11 @@ def to_number(cell: Any, decimal: str) -> float | None:
 
 
 def to_range(cell: Any, decimal: str) -> tuple[float, float] | None:
-    """The lowest and highest values that a censored cell, such as <5 or >=100, allows."""
+    """The lowest and highest values that a cell such as <5, >=100, 3-7 or 3..7 allows."""
+    if ends := _RANGE.fullmatch(cell) if isinstance(cell, str) else None:
+        low, high = (to_number(one, decimal) for one in ends.groups())
+        is_padded = re.match("0[0-9]", ends[1]) or re.match("0[0-9]", ends[2])  # as a date's parts are
+        return (low, high) if low is not None and high is not None and low <= high and not is_padded else None
     match = _CENSORED.fullmatch(cell) if isinstance(cell, str) else None
     bound = to_number(match[3], decimal) if match else None
     if not match or bound is None or math.isnan(bound):
@@ -105,7 +110,8 @@ def infer_decimal(columns: Iterable[tuple[str, list[Any]]], delimiter: str | Non
     votes = {".": 0, ",": 0}
     unsettled: list[tuple[str, str, bool]] = []
     for header, cells in columns:
-        texts = [_plain(cell.lstrip("<>≤≥= ")) for cell in cells if isinstance(cell, str)]
+        parts = ((ends.groups() if (ends := _RANGE.fullmatch(one)) else [one]) for one in cells if isinstance(one, str))
+        texts = [_plain(one.lstrip("<>≤≥= ")) for some in parts for one in some]
         for text in texts:
             fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(text)] if "." in text or "," in text else []
             if len(fits) == 1:

@@ -142,6 +142,8 @@ class _Parser:
         table.columns[header] = column.values[rows]
         if not np.isnan(column.limits[rows]).all():
             table.ranges[header] = column.limits[rows]
+            if np.isfinite(column.limits[rows]).all(axis=1).any():  # such as 5-9, which may be a group's level
+                table.labels[header] = [column.cells[row] for row in rows]
 
     def _bad_cell(self, header: str, cells: list[Any], index: int) -> str:
         place, cell = f"{self.row_at(index)}, column {quote(header)}", cells[index]
@@ -151,8 +153,8 @@ class _Parser:
                 "and save."
             )
         return (
-            f"{place}: {quote(cell)} is not a number. Correct it. If only a limit is known, write it as <5 or >100; if "
-            "nothing was observed, leave the cell empty. A covariate may hold two words, but no more."
+            f"{place}: {quote(cell)} is not a number. Correct it. If only a limit is known, write it as <5, >100 or "
+            "3..7; if nothing was observed, leave the cell empty. A covariate may hold two words, but no more."
         )
 
     def _in_order(self, times: Times, rows: np.ndarray) -> tuple[np.ndarray, str | None]:

@@ -24,6 +24,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.approximations.learnt_twist import Learnt
+from jaxsmc.ensembles import arrivals
 from jaxsmc.ensembles.systematic import Particles, resample
 from jaxsmc.kernels import linear_noise, programs, steering
 from jaxsmc.kernels.backend import Once, stage
@@ -72,6 +73,7 @@ class Rows(NamedTuple):
     bridged: Any = None
     share: Any = None  # of each vector's log ratio, which joins the weights here
     twist: Twist | None = None
+    delays: arrivals.Shares | None = None
 
 
 class Filters(NamedTuple):
@@ -130,9 +132,11 @@ def _guided(variant: programs.Variant, batch: programs.Batch, row: Rows, slots: 
     return programs.run_batch(variant, batch, (tables, grid, aim))
 
 
-def _propagate(variant: programs.Variant, jobs: Jobs, row: Rows, slots: Array, defence: Defence) -> programs.Ends:
+def _propagate(
+    variant: programs.Variant, batch: programs.Batch, row: Rows, slots: Array, defence: Defence
+) -> programs.Ends:
     """A bridged variant only tilts the legs that end at no exact count."""
-    batch = programs.Batch(jobs, row.target, settings=row.settings)
+    jobs = batch.jobs
     if not (variant.guided or variant.tilted):
         return programs.run_batch(variant, batch, None)
     draws = uniform(threefry(jobs.key, jnp.arange(len(jobs.owner), dtype=jnp.uint32), np.uint32(3))[0])
@@ -172,6 +176,9 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     size = (slots.max() + 1) * row.particles
     running = jnp.arange(capacity) < size
     starts = network.join([columns(one, parents) for one in network.split(before.states)])
+    pending = due = None
+    if row.delays is not None and before.pending is not None:
+        pending, due = arrivals.advanced(network, row.delays, before.pending, parents, owner, starts)
     starts = jnp.where(row.kept[:, None], starts, row.restart[:, None])
     if before.vectors is None or filters.log_ratios is None:
         # Where the state is known, what went before has no bearing, and unequal weights would only add noise.
@@ -185,7 +192,9 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
 
     key, durations = jnp.stack(threefry(filters.key, number, np.uint32(0))), jnp.full(capacity, row.duration)
     jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, vectors, filters.varying, row.fixed)
-    ends = _propagate(variant, jobs, row, slots, defence)
+    ends = _propagate(
+        variant, programs.Batch(jobs, row.target, settings=row.settings, arrivals=due), row, slots, defence
+    )
 
     ends = ends._replace(log_weight=once(ends.log_weight))
     log_weights = once(jnp.where(running & (ends.log_weight > -jnp.inf), log_weights + ends.log_weight, -jnp.inf))
@@ -221,7 +230,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
         parents,
         Particles(
             *(row.particles, jnp.where(alive, slots, -1), ends.states, log_weights - take(log_likelihoods, owner)),
-            *(chances, None if before.vectors is None else vectors),
+            *(chances, None if before.vectors is None else vectors, pending),
         ),
         None if ends.firings is None or ends.exposures is None else jnp.stack([ends.firings, ends.exposures]),
         variables,
@@ -231,14 +240,16 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
 def _run(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record]:
     def step(index: Array, carry: tuple[Particles, Record]) -> tuple[Particles, Record]:
         record = _take_row(variant, filters, index, carry[0])
-        return record.particles, store(carry[1], index, record)
+        recorded = record._replace(particles=record.particles._replace(pending=None))
+        return record.particles, store(carry[1], index, recorded)
 
     width, (states, capacity) = len(filters.particles.slot), filters.particles.states.shape
     by_filter, sums, whole = jnp.zeros(width, jnp.float32), jnp.zeros(5, jnp.float32), jnp.zeros(2 + states, jnp.int32)
     shapes = (2, variant.network.noise_sources, capacity), (states + len(variant.network.readouts) + 1, capacity)
     lessons = [jnp.zeros(shape, jnp.float32) if variant.tallied else None for shape in shapes]
-    fields: tuple[Any, ...] = *[by_filter] * 4, sums, whole, jnp.zeros(capacity, jnp.int32), filters.particles
-    one = Record(*fields, *lessons)
+    fields: tuple[Any, ...] = *[by_filter] * 4, sums, whole, jnp.zeros(capacity, jnp.int32)
+    fields += filters.particles._replace(pending=None), *lessons
+    one = Record(*fields)
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(filters.rows.duration), *leaf.shape), leaf.dtype), one)
     return lax.fori_loop(np.int32(0), filters.size, step, (filters.particles, blank))
 

@@ -21,6 +21,7 @@ class Particles(NamedTuple):
     chances: Array  # of being resampled, likewise
     # Each one's column of `varying`, which differs within a pooled filter. Without them, it is the filter's own.
     vectors: Array | None = None
+    pending: Array | None = None  # [particle, delay, slot], as in `arrivals`
 
 
 def running_sum(layout: Layout, counts: Array) -> Array:

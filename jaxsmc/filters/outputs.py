@@ -40,6 +40,8 @@ def digest(
         for name, one in arrays.items():
             found[f"{leg} {name}"] = one[..., :room].reshape(*one.shape[:-1], filters, -1).take(slots, axis=-2)
         found[f"{leg} log_weights"][slots < 0], found[f"{leg} chances"][slots < 0] = -np.inf, 0
+    if last.pending is not None:
+        found["pending"] = last.pending[:room].reshape(filters, -1, *last.pending.shape[1:]).take(slots, axis=0)
     return found
 
 

@@ -48,6 +48,7 @@ class Population:
     log_twisted: np.ndarray  # log Σ w ψ
     roughness: np.ndarray
     events: np.ndarray  # of a path, averaged over the filters of its call
+    pending: np.ndarray | None = None  # [filter, particle, delay, slot]: the last generation's, as in `arrivals`
 
     @classmethod
     def begin(cls, values: np.ndarray, log_ratios: np.ndarray, starts: np.ndarray, legs: int) -> "Population":

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsmc.ensembles import filtering
 from jaxsmc.ensembles.systematic import Particles
 from jaxsmc.filters import outputs
+from jaxsmc.filters.delaying import DelayTables
 from jaxsmc.filters.population import Generation, Population
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.stages import can_bridge
@@ -73,6 +74,7 @@ def run_filters(
         values, starts, log_ratios = values[:, None], starts[:, None], np.zeros((len(values), 1))
     tables = len(schedule.legs) * (8 + (size + 1) * (size + 1 + sources) * (schedule.stage_ends is None))
     each = 4 * tables + (schedule.particles.sum() if records else 3 * most) * particle_bytes(system, tallied=False)
+    each += len(system.delays) * 4 * min(len(schedule.legs), 128) * (2 * most + _LEGS_PER_CALL)
     waves = 1 if schedule.learning else min(-(-len(values) * each // _WAVE_BYTES), -(-len(values) // 2))
     found = []
     for index, some in enumerate(np.array_split(np.arange(len(values)), waves)):
@@ -100,10 +102,15 @@ class _Runs:
         schedule, opening, values = self.schedule, self.schedule.legs[0].opening, population.values[:, 0]
         typical = values[0], opening.draw(Streams(0), values[:1])[0][0] if opening else population.last.states[:, 0, 0]
         twist, history = schedule.twisting(values) if schedule.twisting else None, list[Generation]()
+        self.delays = DelayTables(self.system, schedule.legs, values) if self.system.delays else None
         for some in stretches(schedule.legs, self.length):
             self._open(streams, population, some.start)
             rows = stacked([self._row(index, *typical) for index in range(some.start, some.stop)], self.length)
-            rows = rows._replace(twist=jax.tree.map(functools.partial(self._legs_of, some), twist))
+            shares = self.delays and self.delays.at(some)
+            rows = rows._replace(
+                twist=jax.tree.map(functools.partial(self._legs_of, some), twist),
+                delays=jax.tree.map(functools.partial(self._legs_of, slice(0, some.stop - some.start)), shares),
+            )
             history += self._advance(streams.child("leg", some.start), population, rows, some)
         last, places = population.last, np.arange(len(values))
         chosen = pick_from_each(last.log_weights, 1, streams)[:, 0]
@@ -141,6 +148,9 @@ class _Runs:
             log_weights = log_weights.reshape(filters, -1)
             population.last = Generation.of(states.reshape(*log_weights.shape, -1), log_weights, choices)
             population.log_likelihoods[:, index] = log_sum(log_weights, axis=1) - np.log(len(choices))
+            if self.delays:
+                shape = *log_weights.shape, len(self.system.delays), self.delays.slots
+                population.pending = np.zeros(shape, np.float32)
 
     def _advance(self, streams: Streams, population: Population, rows: Any, some: slice) -> list[Generation]:
         """Take the living filters through a stretch. Gives its generations, if they are recorded."""
@@ -160,6 +170,8 @@ class _Runs:
             for members in groups
         ]
         digests, generations = self.simulator.workers.run_each(filtering.run_filters, self.variant, tasks), []
+        if population.pending is not None:
+            population.pending = np.zeros((count, counts[-1], *population.pending.shape[2:]), np.float32)
         for members, found in zip(groups, digests):
             self._absorb(population, members, some, found)
         for leg in range(0 if self.records else len(counts) - 1, len(counts)):
@@ -186,12 +198,19 @@ class _Runs:
             np.where(slots < len(members), slots, -1).astype(np.int32),
         )
         places, log_ratios = np.resize(members, self.width), np.maximum(population.log_ratios[members], LOWEST_RATIO)
+        pending: Any = population.pending
+        if pending is not None:
+            used = pending[members].reshape(-1, *pending.shape[2:])
+            pending = np.pad(used, ((0, self.capacity - len(used)), (0, 0), (0, 0)))
+            rows = rows._replace(
+                delays=rows.delays._replace(later=rows.delays.later[:, places], own=rows.delays.own[:, places])
+            )
         fields: tuple[Any, ...] = (
             *(key, *np.array([some.start, some.stop - some.start, self.schedule.max_events], np.int32)),
             filtering.Defence(*np.array(self.schedule.defence, np.float32)),
             padded(np.concatenate(population.values[members]), self.capacity if learnt else self.width, np.float32),
             padded(log_ratios.ravel(), self.capacity, np.float32) if learnt else None,
-            Particles(*sizes, *arrays),
+            Particles(*sizes, *arrays)._replace(pending=pending),
             rows._replace(twist=rows.twist and rows.twist.for_filters(lambda table: table.take(places, axis=-1))),
         )
         return filtering.Filters(*fields)
@@ -208,6 +227,8 @@ class _Runs:
         population.events[members, some] = each = events / np.maximum(jobs, 1)
         population.log_twisted[members, some] = found["log_twisted"].T
         population.longest[members] = np.maximum(population.longest[members], found["longest"].max(axis=0))
+        if population.pending is not None:
+            population.pending[members] = found["pending"]
         idle = self.idle_steps[some]
         cost = jobs @ schedule.proposal.path_cost(system, each + idle)
         cost += len(jobs) * filter_row_cost(system, self.capacity) + len(members) * table_cost(

@@ -61,5 +61,7 @@ def route(spent: float, budget: float, ess: float, price: float, may_give_up: bo
         return Route.GO_ON
     if ess >= WORTH_KEEPING or not may_give_up:
         return Route.STOP_SHORT if spent >= budget and ess else Route.GO_ON
+    if trusted and ess and spent >= _OVERRUN * budget:  # where rare paths matter, Liu-West would do worse still
+        return Route.STOP_SHORT
     within_reach = spent < _OVERRUN * budget and spent + (WORTH_KEEPING - ess) * price < _HOPELESS * budget
     return Route.GO_ON if within_reach else Route.GIVE_UP

@@ -5,7 +5,8 @@ reaches a million. Written with Stirling's error and the deviance (Loader's sadd
 is subtracted.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxsmc.kernels.near_one import log_near_one, polynomial
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _HAIR = 5e-7
+SUM_TOLERANCE = 1e-4  # of chances that must sum to 1
 _NARROW = 0.2  # in sds; the normal mass of a narrower band would be lost in subtracting its ends
 
 
@@ -112,6 +114,49 @@ def rounded_normal(y: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(sd > 0, density, jnp.where(sd == 0, certain, jnp.nan))
 
 
+def beta_binomial(y: Array, a: Array, b: Array, n: Array) -> Array:
+    """By Bayes' rule at one chance p: the binomial, times the prior density over the posterior's."""
+    n = jnp.where(jnp.abs(n - jnp.round(n)) < _HAIR * n, jnp.round(n), n)
+    misses, whole = jnp.maximum(n - y, 0), a + b + n
+    p, q = (a + y) / whole, (b + misses) / whole
+
+    def beta_density(first: Array, second: Array) -> Array:
+        return _two_outcomes(first, second, p, q) + jnp.log(first * (second / (first + second)))
+
+    ends = jnp.where(n == 0, 0, n * jnp.where(y == 0, _log_chance(q, p), _log_chance(p, q)))
+    density = jnp.where((y == 0) | (y == n), ends, _two_outcomes(y, misses, p, q))
+    density = jnp.where(y > n, -jnp.inf, density + beta_density(a, b) - beta_density(a + y, b + misses))
+    return jnp.where((a > 0) & (b > 0) & (n >= 0) & (n == jnp.round(n)), density, jnp.nan)
+
+
+def _log_chance(chance: Array, rest: Array) -> Array:
+    return jnp.where(chance < 0.5, jnp.log(chance), jnp.log1p(-rest))
+
+
+def _beta_binomial_tail(bound: Array, side: Array, a: Array, b: Array, n: Array) -> Array:
+    """Its terms may fall and rise again, so all are summed."""
+    bound, side, a, b, n = jnp.broadcast_arrays(bound, side, a, b, n)
+    first, last = jnp.where(side > 0, bound.clip(0), 0), jnp.where(side > 0, n, jnp.minimum(bound, n))
+
+    def add_term(taken: Array, total: Array) -> Array:
+        term = beta_binomial(first + taken, a, b, n)
+        return jnp.where(first + taken <= last + 0.5, jnp.logaddexp(total, term), total)
+
+    terms = jnp.max(jnp.where(side != 0, jnp.nan_to_num(last - first) + 1.5, 0)).astype(jnp.int32)
+    return lax.fori_loop(np.int32(0), terms, add_term, 0 * beta_binomial(0 * n, a, b, n) - jnp.inf)
+
+
+def _chance_that(holds: Callable[[int], Array], chances: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.add, [jnp.where(holds(position), one, 0) for position, one in enumerate(chances, 1)])
+
+
+def _log_chance_that(holds: Callable[[int], Array], chances: Sequence[Array]) -> Array:
+    """Of the positions, from 1, at which something holds."""
+    is_law = jnp.abs(functools.reduce(jnp.add, chances) - 1) <= SUM_TOLERANCE
+    is_law &= functools.reduce(jnp.minimum, chances) > -_HAIR
+    return jnp.where(is_law, jnp.log(jnp.maximum(_chance_that(holds, chances), 0)), jnp.nan)
+
+
 def _count_tail(
     log_density: Callable[..., Array], rise: Callable[..., Array], mean_of: Callable[..., Array]
 ) -> Callable[..., Array]:
@@ -147,8 +192,61 @@ class Family(NamedTuple):
     misfit: Callable[..., tuple[Array, Array]]  # observed minus expected, and its variance
     log_tail: Callable[..., Array]  # of (bound, side, ...): the chance of `bound` or more (side 1) or less (-1)
 
+    @property
+    def is_continuous(self) -> bool:
+        return self.log_density in (normal, log_normal)
+
+    def log_within(self, bound: Array, side: Array, width: Array, *given: Array) -> Array:
+        """As `log_tail`, for values at most `width` beyond the bound: a difference of two tails, away from the mean."""
+        step, is_range = 0 if self.is_continuous else 1, width < np.inf
+        width = jnp.where(is_range, width, 0)
+        turns = is_range & (self.misfit(bound + width / 2, *given)[0] < 0)
+        near, side = jnp.where(turns, bound + width, bound), jnp.where(turns, -1, side)
+        far = near + side * (width + step)
+        near, far = self.log_tail(near, side, *given), self.log_tail(far, side * is_range, *given)
+        return jnp.where(is_range & (far > -jnp.inf), near + jnp.log(-jnp.expm1(jnp.minimum(far - near, 0))), near)
+
+
+def _beta_binomial_misfit(y: Array, a: Array, b: Array, n: Array) -> tuple[Array, Array]:
+    mean = n * a / (a + b)
+    return y - mean, _count_variance(y, mean) * b / (a + b) * (a + b + n) / (a + b + 1)
+
+
+def _zero_inflated(law: Family) -> Family:
+    def mixed(p: Array, has_zero: Array, log_chance: Array) -> Array:
+        both = jnp.logaddexp(jnp.where(has_zero, jnp.log(p), -jnp.inf), jnp.log1p(-p) + log_chance)
+        return jnp.where((p >= 0) & (p <= 1), both, jnp.nan)
+
+    def misfit(y: Array, p: Array, *given: Array) -> tuple[Array, Array]:
+        """A zero far from the law's mean says little."""
+        gap, variance = law.misfit(y, *given)
+        return gap, variance + jnp.where((y == 0) & (p > 0), gap * gap, 0)
+
+    return Family(
+        lambda y, p, *given: mixed(p, y == 0, law.log_density(y, *given)),
+        misfit,
+        lambda bound, side, p, *given: mixed(p, side * bound <= 0, law.log_tail(bound, side, *given)),
+    )
+
+
+def family_named(name: str) -> Family:
+    """ "ZeroInflated Poisson" is the one about the other."""
+    inner = name.partition(" ")[2]
+    return _zero_inflated(family_named(inner)) if inner else FAMILIES[name]
+
 
 FAMILIES = {
+    "Bernoulli": Family(
+        lambda y, p: binomial(y, jnp.ones_like(p), p),
+        lambda y, p: (y - p, jnp.maximum(p * (1 - p), 0.1)),
+        lambda bound, side, p: _log_chance_that(lambda position: side * (position - 1 - bound) >= 0, (1 - p, p)),
+    ),
+    "BetaBinomial": Family(beta_binomial, _beta_binomial_misfit, _beta_binomial_tail),
+    "OneOf": Family(
+        lambda y, *chances: _log_chance_that(lambda position: y == position, chances),
+        lambda y, *chances: (1 - _chance_that(lambda position: y == position, chances), 0.25 + 0 * y),
+        lambda bound, side, *chances: _log_chance_that(lambda position: side * (position - bound) >= 0, chances),
+    ),
     "Poisson": Family(
         poisson,
         lambda y, mean: (y - mean, _count_variance(y, mean)),

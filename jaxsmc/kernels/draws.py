@@ -105,6 +105,13 @@ def _gamma_poisson(generator: Generator, concentration: Any, mean: Array) -> Dra
     return poisson(generator, mean * factor)
 
 
+def _geometric(generator: Generator, probs: Array) -> Drawn:
+    """With no loop, as a burst draws one at each event."""
+    words, generator = two_words(generator)
+    failures = jnp.log(fine_uniform(*words)) / jnp.minimum(jnp.log1p(-probs), -1e-30)
+    return jnp.minimum(failures, LARGEST_MEAN).astype(jnp.int32), generator
+
+
 def _discrete_uniform(generator: Generator, low: Array, high: Array) -> Drawn:
     """A word from the incomplete last cycle gives way to the second, which leaves a bias of (range/2**32)²."""
     span, ((first, second), generator) = jnp.maximum(high - low + 1, 1).astype(jnp.uint32), two_words(generator)
@@ -119,7 +126,7 @@ COUNT_SAMPLERS: dict[str, Callable[..., Drawn]] = {
     "Binomial": lambda bits, total_count, probs: binomial(bits, total_count, probs, 1 - probs),
     "DiscreteUniform": _discrete_uniform,
     "GammaPoisson": lambda bits, concentration, rate: _gamma_poisson(bits, concentration, concentration / rate),
-    "Geometric": lambda bits, probs: _gamma_poisson(bits, np.float32(1), (1 - probs) / probs),
+    "Geometric": _geometric,
     "NegativeBinomial2": lambda bits, mean, concentration: _gamma_poisson(bits, concentration, mean),
     "Poisson": lambda bits, rate: poisson(bits, rate),
 }

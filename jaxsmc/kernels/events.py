@@ -27,15 +27,20 @@ def _apply(
         changed = tuple(jnp.where(due & valid & (failure == 0), new, old) for new, old in zip(after, state))
         return changed, jnp.where(due & ~valid & (failure == 0), number, failure)
 
-    return lax.cond(jnp.any(due), happen, lambda: before) if event.is_random else happen()
+    return lax.cond(jnp.any(due), happen, lambda: before) if event.is_slow else happen()
 
 
 def triggered(
     network: Network, before: Lanes, then: Any, state: Lanes, now: Any, values: Lanes, seed: Seed
 ) -> _Outcome:
-    """After the state has moved on from `before`: the events whose conditions turned true, and any they set off."""
-    triggers = [(number, one, one.condition) for number, one in enumerate(network.events, 1) if one.condition]
-    outcome = state, jnp.zeros(state[0].shape[-1], jnp.int32)
+    """After the state has moved on from `before`: its bursts, the events whose conditions turned true, and any they
+    set off.
+    """
+    outcome, numbered = (state, jnp.zeros(state[0].shape[-1], jnp.int32)), list(enumerate(network.events, 1))
+    for number, event in numbered:
+        if event.burst:
+            outcome = _apply(number, event, state[event.burst.counter] > 0, outcome, values, now, seed.child(0))
+    triggers = [(number, one, one.condition) for number, one in numbered if one.condition and not one.burst]
     held = [condition(before, values, then) != 0 for *_, condition in triggers]
     for turn in range(len(triggers) + 1):
         holds = [condition(outcome[0], values, now) != 0 for *_, condition in triggers]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsmc.kernels import timed
 from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
 from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, finite, stack, with_jacobian
 from jaxsmc.kernels.network import Lanes, Network, Target, exact_gaps
@@ -189,16 +190,14 @@ def build_tables(network: Network, layout: Layout, request: Request) -> Tables:
     """Tables for many parameter vectors, `block` at a time so that the work stays in cache."""
     species, capacity = request.anchors.shape
     block = min(layout.table_block, capacity)
-    grid = request.grid
+    grid, target = request.grid, timed.aim(network, request.target)
     nodes = jnp.concatenate([jnp.ones(1, jnp.float32), grid.nodes, jnp.zeros(1, jnp.float32)])
     spans = (nodes[:-1] - nodes[1:]) * request.duration
 
     def add_block(index: Array, built: tuple[Array, ...]) -> tuple[Array, ...]:
         varying = lax.dynamic_slice_in_dim(request.varying, index * block, block, axis=1)
         anchors = lax.dynamic_slice_in_dim(request.anchors, index * block, block, axis=1)
-        smoother = _Smoother(
-            network, request.target, (*varying, *request.fixed), anchors, Once(request.size), layout.on_cpu
-        )
+        smoother = _Smoother(network, target, (*varying, *request.fixed), anchors, Once(request.size), layout.on_cpu)
         parts = smoother.build(spans, grid.cells + 1)
         return tuple(lax.dynamic_update_slice_in_dim(*pair, index * block, 0) for pair in zip(built, parts))
 

@@ -1,6 +1,6 @@
 """The master equation on a finite set of states, in double precision. Laws are [state, batch].
 
-Time is advanced by uniformisation, in which every term is positive, so small probabilities keep their digits. What
+`master_flow` advances the time. What
 flows out of the set collects in sinks just beyond its edge, as in the finite state projection (Munsky and Khammash
 2006), so that even a tiny loss is known.
 """
@@ -12,27 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.kernels.backend import stage
-from jaxsmc.kernels.jobs import propensities
+from jaxsmc.kernels.master_flow import Flow, Limits, Space
 from jaxsmc.kernels.network import Network, Target, total
 from jaxsmc.kernels.stacks import fetch, take
+from jaxsmc.kernels.timed import reactions_due
 
 CARRY_ON, FROM_GIVEN = -2, -1  # what a row starts from, if not the one state with this number
 _ROUNDING = 1e-12  # of a law's sum
 
 
-class Space(NamedTuple):
-    """The real states come first, and then the sinks. The last stands for all the rest, and gets no flow."""
-
-    states: Array  # int32[species, state]
-    real: Array  # [state]
-    targets: Array  # [reaction, state]: where each reaction leads
-    sources: Array  # [reaction, state]: and where it comes from
-    resets: Array  # [pattern, state]: where each pattern of restarting counters leads
-
-
 class Rows(NamedTuple):
     start: Array
     reset: Array  # the pattern, or -1 for none
+    begin: Array  # the time elapsed since the rates' start, if it carries on from a row that was only looked at
     duration: Array
     jumps: Array  # the fewest that the row needs; the series must have terms for them, however short the time
     target: Target
@@ -46,8 +38,7 @@ class Stretch(NamedTuple):
     size: Array
     varying: Array
     fixed: Array
-    most_terms: Array
-    depth: Array  # each series is cut where its tail is under exp(-depth)
+    limits: Limits
     given: Array
     law: Array
     uniforms: Array  # [row, batch]
@@ -64,71 +55,44 @@ class Solved(NamedTuple):
     terms: Array  # [batch]: the most that any row needed
 
 
-def _rates(network: Network, space: Space, varying: Array, fixed: Array) -> tuple[list[Array], Array]:
-    """[state, batch] for each reaction, and where one is invalid. Mass that gets there stays, and is noticed.
-
-    A rate that overflows is valid, and only too fast to follow.
-    """
-    shape = len(space.real), varying.shape[1]
-    state = tuple(jnp.broadcast_to(one.astype(jnp.float64)[:, None], shape) for one in space.states)
-    rates = propensities(network, state, (*varying[:, None], *fixed), dtype=jnp.float64)
-    invalid = space.real[:, None] & (total([~(one >= 0) for one in rates]) > 0)
-    return [
-        jnp.where(space.real[:, None] & ~invalid & any(jump), jnp.minimum(one, 1e200), 0)
-        for one, jump in zip(rates, network.jumps)
-    ], invalid
-
-
-def terms_needed(events: Array, depth: Array) -> Array:
-    """For a Poisson tail under exp(-depth): Bernstein's bound, brought down towards Chernoff's by Newton's method."""
-    mean = jnp.clip(events, 1e-300, 1e12)
-    terms = mean + jnp.sqrt(2 * mean * depth) + depth
-    for _ in range(2):
-        terms = (terms - mean + depth) / jnp.log(terms / mean)
-    return jnp.where(events > 0, terms, 0)
-
-
 @stage
 def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solved:
-    """Run backwards, the law becomes the chance of reaching the given one."""
+    """Run backwards, the law becomes the chance of reaching the given one, and no cell is weighed."""
     network, backwards = static
-    rates, invalid = _rates(network, space, stretch.varying, stretch.fixed)
-    clock = jnp.maximum(total(rates).max(axis=0), 1e-300)
-    stay = 1 - total(rates) / clock[None]
-    links = space.targets if backwards else space.sources
-    flows = [(one if backwards else take(one, link)) / clock[None] for one, link in zip(rates, links)]
-    counts, values = tuple(space.states[:, :, None]), (*stretch.varying[:, None], *stretch.fixed)
+    flow, counts = Flow(network, space, stretch.varying, stretch.fixed, backwards), tuple(space.states[:, :, None])
 
-    def advance(law: Array, row: Rows) -> tuple[Array, Array]:
-        needed = terms_needed(clock * row.duration, stretch.depth) + row.jumps
-        events = jnp.where(needed <= stretch.most_terms, clock * row.duration, 0)
-
-        def add_term(term: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            power, found, log_weight = carry
-            log_weight = log_weight + jnp.log(events / term)
-            power = total([stay * power, *(flow * take(power, link) for flow, link in zip(flows, links))])
-            return power, found + jnp.exp(log_weight)[None] * power, log_weight
-
-        last = jnp.where(events > 0, needed, 0).max().astype(jnp.int32)
-        start: tuple[Array, ...] = law, law * jnp.exp(-events)[None], -events
-        return lax.fori_loop(1, last + 1, add_term, start)[1] * (needed <= stretch.most_terms)[None], needed
+    def fired(law: Array, row: Rows) -> tuple[Array, Array]:
+        """After any timed firing, and the log [1, batch] of the rate that was divided out."""
+        nothing = jnp.zeros((1, flow.shape[1]))
+        if not network.timed:
+            return law, nothing
+        due = reactions_due(network, row.target)
+        after, rate = lax.cond(
+            due.any(), lambda: flow.fired(law, due, row.begin + row.duration), lambda: (law, nothing[0] + 1)
+        )
+        return after, jnp.log(rate)[None]
 
     def take_row(index: Array, so_far: Solved) -> Solved:
         row: Rows = fetch(stretch.rows, index)
         law = jnp.where(row.start == FROM_GIVEN, stretch.given, (jnp.arange(len(space.real)) == row.start)[:, None])
         law = jnp.where(row.start == CARRY_ON, so_far.law, law)
+        unseen = row.target._replace(seen=row.target.seen & False, side=0 * row.target.side)
         if len(space.resets):
             restart = lambda: jnp.zeros_like(law).at[space.resets[row.reset]].add(law)  # noqa: E731
             law = lax.cond(row.reset >= 0, restart, lambda: law)
-        law, needed = advance(law, row)
-        log_density = network.log_density(counts, values, row.target).astype(jnp.float64)
-        spoilt = (invalid | (jnp.isnan(log_density) & space.real[:, None])) & (law > 1e-30)
+        law = fired(law, row)[0] if backwards else law
+        law, needed, invalid = flow.advance(law, row.begin, row.duration, row.jumps, stretch.limits)
+        before, spoilt = law, invalid & (law > 1e-30)
+        lost = jnp.where(space.matters[:, None], law, 0).sum(axis=0) + jnp.maximum(1 - law.sum(axis=0) - _ROUNDING, 0)
+        law, log_rate = (law, 0) if backwards else fired(law, row)
+        lost += (law is not before) * jnp.where(space.matters[:, None] & (log_rate != 0), law, 0).sum(axis=0)
+        log_density = log_rate + network.log_density(counts, flow.values, unseen if backwards else row.target)
+        spoilt |= jnp.isnan(log_density) & space.real[:, None] & (law > 1e-30)
         log_density = jnp.where(jnp.isnan(log_density) | ~space.real[:, None], -jnp.inf, log_density)
         held = jnp.where(law > 0, log_density, -jnp.inf)
         scale = jnp.maximum(held.max(axis=0), -1e300)
         joint = law * jnp.exp(held - scale[None])
         probability = joint.sum(axis=0)
-        lost = jnp.where(space.real[:, None], 0, law).sum(axis=0) + jnp.maximum(1 - law.sum(axis=0) - _ROUNDING, 0)
 
         def sample() -> Array:
             below = jnp.cumsum(joint, axis=0) < stretch.uniforms[index][None] * probability[None]
@@ -138,7 +102,9 @@ def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solve
             return jnp.where(spoilt.any(axis=0), jnp.argmax(spoilt, axis=0).astype(jnp.int32), so_far.faults)
 
         return Solved(
-            jnp.where(row.conditions, joint / jnp.where(probability > 0, probability, 1)[None], law),
+            jnp.where(
+                row.conditions, joint / jnp.where(probability > 0, probability, 1)[None], law if backwards else before
+            ),
             so_far.log_probabilities.at[index].set(jnp.log(probability) + scale),
             so_far.log_peaks.at[index].set(jnp.broadcast_to(log_density.max(axis=0), scale.shape)),
             so_far.lost.at[index].set(lost),
@@ -147,8 +113,8 @@ def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solve
             jnp.maximum(so_far.terms, needed),
         )
 
-    by_row, none = jnp.zeros(stretch.uniforms.shape), jnp.full(len(clock), -1, jnp.int32)
-    blank = Solved(stretch.law, by_row, by_row, by_row, by_row.astype(jnp.int32), none, 0 * clock)
+    by_row, none = jnp.zeros(stretch.uniforms.shape), jnp.full(flow.shape[1], -1, jnp.int32)
+    blank = Solved(stretch.law, by_row, by_row, by_row, by_row.astype(jnp.int32), none, by_row[0])
     return lax.fori_loop(0, stretch.size, take_row, blank)
 
 
@@ -163,7 +129,7 @@ def stationary(
     eliminated in turn with each pivot found as a sum (Grassmann, Taksar and Heyman), so nothing is subtracted.
     """
     network, band = static
-    rates, _ = _rates(network, space, varying, fixed)
+    rates = Flow(network, space, varying, fixed).first_rates
     (size, batch), index = given.shape, jnp.arange(len(given))
     targets = take(space.resets[0], space.targets) if len(space.resets) else space.targets
     leaves = ~take(space.real, targets)

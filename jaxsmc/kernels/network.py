@@ -29,7 +29,13 @@ class Target(NamedTuple):
     seen: Array
     tolerance: Array
     side: Array  # -1 or 1 for a cell censored below or above `value`, which guides take as not seen; else 0
-    fixed: Array  # not by column: the fixed values as they stand at this row
+    width: Array  # of a range, which runs up from `value` with side 1; else infinite
+    # The rest are not by column.
+    fixed: Array  # the fixed values as they stand at this row
+    delayed: Array | None = None  # [delay, path]: the value of each delayed(), which only a filter knows
+
+    def by_column(self, change: Callable[[Any], Any]) -> "Target":
+        return self._replace(**{name: change(getattr(self, name)) for name in self._fields[:-2]})
 
 
 class Action(Protocol):
@@ -42,10 +48,20 @@ class Action(Protocol):
         """The mean new state [state, lane], and its noise's root [state, source, lane]."""
 
 
+class Burst(NamedTuple):
+    """For the master equation."""
+
+    counter: int  # its place in the state
+    jump: tuple[int, ...]  # for each one made
+    is_poisson: bool  # else geometric
+    argument: Callable[[Lanes], Sequence[Array]] | None  # of the values, unless it depends on the state or the time
+
+
 class Event(NamedTuple):
     condition: Callable[..., Array] | None  # None for a timed event
     parts: tuple[Action, ...]  # in turn
-    is_random: bool
+    is_slow: bool  # whether it draws by a loop, and so is worth skipping when no lane needs it
+    burst: "Burst | None" = None
 
 
 class RandomRate(NamedTuple):
@@ -82,6 +98,9 @@ class Network:
     # number, from 1, of the timed event that ends it, if the model has any.
     steps_at: int | None
     event_at: int | None
+    timed: tuple[int, ...]  # the private columns of the labels under [timed]
+    delayed: tuple[int, ...]  # for each delayed(), the place in the state of its reaction's counter
+    aimless: tuple[int, ...]  # the columns that no proposal could foresee, as bursts or delays move them
 
     @property
     def has_constant_rates(self) -> bool:
@@ -91,7 +110,7 @@ class Network:
     @property
     def is_plain(self) -> bool:
         """Whether the process has constant rates and nothing else, as coupling, steering and sharing need."""
-        return self.has_constant_rates and not self.events
+        return self.has_constant_rates and not (self.events or self.timed or self.delayed)
 
     @property
     def noise_sources(self) -> int:

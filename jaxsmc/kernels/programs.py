@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels import events, fixed_steps, gillespie, linear_noise, steering
+from jaxsmc.kernels import events, fixed_steps, gillespie, linear_noise, steering, timed
 from jaxsmc.kernels.backend import Layout, Once, stage
 from jaxsmc.kernels.bridge import Bridge
 from jaxsmc.kernels.coupling import Coupling
@@ -52,6 +52,7 @@ class Batch(NamedTuple):
     tables: linear_noise.Request | None = None
     tilts: Array | None = None  # as `Tilt` takes them
     unguided_share: Array | None = None  # the chance with which `jobs.unguided` was drawn
+    arrivals: tuple[Array, Array] | None = None  # [delay, job]: what is due already, and the share of new firings
 
 
 class Ends(NamedTuple):
@@ -137,12 +138,13 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
     elif variant.guided or variant.steered or batch.tilts is not None:
         recorder = PathWeight()
     if guidance is not None:
-        proposal = Guide(network, *guidance, duration)
+        proposal = Guide(network, *guidance[:2], timed.aim(network, guidance[2]), duration)
     elif batch.settings is not None:
         rule = variant.rule or steering.local_linear(network, batch.settings)
         proposal = steering.Steering(rule, batch.settings, target, duration, jobs.durations)
     elif batch.tilts is not None:
-        proposal = Bridge(network, batch.tilts, target, duration) if variant.bridged else Tilt(network, batch.tilts)
+        aim = timed.aim(network, target)
+        proposal = Bridge(network, batch.tilts, aim, duration) if variant.bridged else Tilt(network, batch.tilts)
 
     scored = steering.Scored(recorder, proposal) if variant.scored and isinstance(proposal, steering.Steering) else None
 
@@ -150,6 +152,10 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         results = _simulate_scaled(network, variant.layout, proposal.by_job, jobs)
     else:
         results = _simulate(network, variant.layout, proposal, scored or recorder, jobs)
+    results, log_rate = timed.fire(network, jobs, target, results) if network.timed else (results, jnp.zeros(()))
+    if batch.arrivals is not None:
+        fresh = results.states[jnp.array(network.delayed)].astype(jnp.float32)
+        target = target._replace(delayed=batch.arrivals[0] + batch.arrivals[1] * fresh)
     finished, states = results.status == FINISHED, results.states
     log_speed = firings = exposures = scores = None
     if scored:
@@ -163,6 +169,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         own = results.record.log_weight if variant.tallied else results.record
         log_weight = network.log_density(network.split(results.states), values, target)
         log_weight += with_unguided(own, batch.unguided_share) if isinstance(own, Array) else 0
+        log_weight = jnp.where(log_rate > -jnp.inf, log_weight + log_rate, -jnp.inf) if network.timed else log_weight
     if variant.tallied:
         firings, exposures = (jnp.stack(one).astype(jnp.float32) for one in results.record[1:])
     log_weight = jnp.where(finished, log_weight, -jnp.inf)
@@ -194,7 +201,7 @@ class Legs(NamedTuple):
 
     jobs: Jobs  # its `durations` and `fixed` are replaced for each leg
     size: Array
-    first_leg: Array
+    numbers: Array  # [leg]: of each one's random streams
     durations: Array  # [leg]
     fixed: Array  # [leg, parameter]
     kept: Array  # [leg, species]: 0 for a counter that restarts with the leg
@@ -216,7 +223,7 @@ def trajectories(variant: Variant, legs: Legs) -> Trajectories:
         states, status, so_far = carry
         alive = status == FINISHED
         leg = jobs._replace(
-            key=jnp.stack(threefry(jobs.key, np.uint32(0), (legs.first_leg + index).astype(jnp.uint32))),
+            key=jnp.stack(threefry(jobs.key, np.uint32(0), legs.numbers[index])),
             states=states * legs.kept[index][:, None],
             durations=jnp.where(alive, legs.durations[index], -1),
             fixed=legs.fixed[index],

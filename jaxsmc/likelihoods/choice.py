@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsmc.likelihoods.apart import FiltersApart, MomentsApart
 from jaxsmc.likelihoods.block_filter import BlockFilter
+from jaxsmc.likelihoods.delay_chain import DelayChain
 from jaxsmc.likelihoods.hierarchy import Hierarchy, first_nodes
 from jaxsmc.likelihoods.interface import NOISE, Likelihood, Smooth, Surrogate
 from jaxsmc.likelihoods.master_equation import MasterEquation
@@ -130,7 +131,8 @@ def simulated(
             SIMULATED, problem, FiltersApart(apart, simulator, options, moments), smooth, approximation, smooth
         )
     if not model.each:
-        return Choice(SIMULATED, problem, likelihood(0), moments[0], approximation, moments[0])
+        own = DelayChain.of(problem, simulator.workers, pieces) if use_moments and model.delays else moments[0]
+        return Choice(SIMULATED, problem, likelihood(0), own, approximation, own)
     hierarchy = Hierarchy(problem, moments, likelihood)
     return Choice(SIMULATED, problem, hierarchy, hierarchy if all(moments) else None, approximation)
 

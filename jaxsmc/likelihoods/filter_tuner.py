@@ -62,7 +62,7 @@ class FilterTuner:
             return self._learnt(first)
         if self.options.named_proposal:
             return self._checked(self._sized(first))
-        if first.stage_ends or not self.simulator.system.can_unroll:
+        if first.stage_ends or self.simulator.system.delays or not self.simulator.system.can_unroll:
             return self._without_learning(first)
         linear = self._sized(first, lambda tuned: is_suspect or self._calls_for_learning(tuned))
         linear = linear._replace(is_rough=linear.is_rough or is_suspect)
@@ -78,7 +78,7 @@ class FilterTuner:
         return linear if is_checked else self._checked(self._sized(linear.schedule))
 
     def _without_learning(self, schedule: Schedule) -> Tuned:
-        """For a model too large to learn for. If it fails the check, more of its particles search."""
+        """For a model with delays, or too large to learn for. If it fails the check, more of its particles search."""
         tuned = self._checked(self._sized(schedule))
         if tuned.missed and schedule.defence != SEARCHING:
             return self._without_learning(replace(tuned.schedule, defence=SEARCHING))

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 
 from jaxsmc.kernels import master
-from jaxsmc.kernels.jobs import BAD_RATE, FINISHED
+from jaxsmc.kernels.master_flow import Limits
+from jaxsmc.likelihoods import burst_stationary
 from jaxsmc.likelihoods.interface import Effort, Estimates, Typical
 from jaxsmc.likelihoods.master_plan import ROWS_PER_CALL, Call, make_plan
 from jaxsmc.likelihoods.state_space import Unserved, can_die_out, find_states, likely_box
 from jaxsmc.problem.binding import Problem
-from jaxsmc.problem.intervals import Interval, stacked, unseen
+from jaxsmc.problem.intervals import Interval, stacked
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation import faults
@@ -31,6 +32,7 @@ _AIM = 1e-6  # for the vectors that the box is fitted to
 _WIDENING = 1.7
 _FIRST_TERMS, _MOST_TERMS = 1500, 400_000  # of one row's series
 _FIRST_DEPTH, _MOST_DEPTH = 30.0, 700.0  # the series' tail is under exp(-depth)
+_FIRST_COARSENESS, _CLOSE = 0.7, 0.02  # of slices of time; and how little halving it may change the log likelihood
 _IMPOSSIBLE = -230.0  # the log of a loss so small that a row with no probability is taken to have none
 # Of the fastest rate. A process that can die out is given the law in which it lingers, if it lingers so long.
 _RESTART_RATES = {False: 1e-250, True: 1e-13}
@@ -62,17 +64,21 @@ class MasterEffort(Effort):
     most_terms: int
     depth: float
     probes: np.ndarray
+    coarseness: float = _FIRST_COARSENESS
 
 
 class MasterEquation:
     def __init__(self, problem: Problem, workers: Workers, probes: np.ndarray) -> None:
         """`probes` are a few parameter vectors, with the most typical first."""
         network = problem.system.network
-        if network.steps_at is not None or network.rate_bounds is not None or network.events:
-            raise Unserved("it needs rates that are constant between rows, with no events or fixed steps")
+        if network.steps_at is not None or network.delayed or not all(one.burst for one in network.events):
+            raise Unserved("it follows no events, fixed steps or delays")
+        if not all(one.burst and one.burst.argument for one in network.events):
+            raise Unserved("the size of a burst depends on the state or the time")
         self.problem, self.system, self.workers, self.probes = problem, problem.system, workers, probes
         self.box, self.copies = likely_box(problem, probes), np.array([one.copies for one in problem.intervals])
         self.most_terms, self.depth, self.margin = _FIRST_TERMS, _FIRST_DEPTH, 0.0
+        self.coarseness, self.has_bursts = _FIRST_COARSENESS, bool(network.events)
         self._use(1.0, self.box)
 
     def _use(self, margin: float, box: np.ndarray) -> None:
@@ -83,7 +89,12 @@ class MasterEquation:
             self.plan, size = make_plan(self.problem, self.space), len(self.space.arrays.real)
             most = min(_CELLS // size, _ROW_CELLS // len(self.problem.intervals))
             self.batch = int(np.clip(1 << most.bit_length(), 4, 128))
-            if self.problem.model.is_stationary and size * self.space.band * 3 * self.batch > _MOST_BAND_CELLS:
+            is_large = (
+                size > burst_stationary.MOST_STATES
+                if self.has_bursts
+                else size * self.space.band * 3 * self.batch > _MOST_BAND_CELLS
+            )
+            if self.problem.model.is_stationary and is_large:
                 raise Unserved(f"the stationary law over {len(self.space.states):,} states would need too much memory")
 
     def up_to(self, rows: int) -> "MasterEquation":
@@ -97,12 +108,13 @@ class MasterEquation:
         """Of one vector like these, in modelled seconds."""
         events = np.median(self._clocks(values)) * self.plan.durations
         terms = np.sum(np.where(events > 0, events + 8 * np.sqrt(events) + 6, 0) + 5)
-        terms += (
-            self.problem.model.is_stationary
-            * sum(call.opening is not None for call in self.plan.calls)
-            * (10 + 2 * self.space.band**2)
-        )
-        return master_cost(self.system, len(self.space.arrays.real), terms)
+        size = len(self.space.arrays.real)
+        if self.system.network.rate_bounds:  # slices have longer tails, and each leg has a call of its own
+            terms = (2 * terms + 150 * np.count_nonzero(events)) / self.coarseness
+        terms *= 1 + self.has_bursts * 2 * np.log2(size) / len(self.system.jumps)
+        stationary = 15 * size + 1e5 / size if self.has_bursts else 10 + 2 * self.space.band**2
+        terms += self.problem.model.is_stationary * stationary * sum(one.opening is not None for one in self.plan.calls)
+        return master_cost(self.system, size, terms)
 
     def _clocks(self, values: np.ndarray) -> np.ndarray:
         """Roughly each vector's fastest total rate."""
@@ -127,8 +139,7 @@ class MasterEquation:
             np.int32(size),
             values.T,
             self.system.packed(fixed, float),
-            float(self.most_terms),
-            self.depth,
+            Limits(*np.array([self.most_terms, self.depth, self.coarseness], float)),
             given,
             law,
             uniforms,
@@ -146,18 +157,22 @@ class MasterEquation:
         law[: len(states)] = call.opening.probabilities(states, values if varies else values[:1])
         if not self.problem.model.is_stationary:
             return law
-        if (key := call.fixed.tobytes()) not in self.restarts:
-            self.restarts[key] = _RESTART_RATES[can_die_out(self.space, self.system, self.probes, call.fixed)]
-        given = values.T, self.system.packed(call.fixed, float), law * arrays.real[:, None], self.restarts[key]
-        with jax.enable_x64(True):
-            settled, on_edge = map(
-                np.asarray, master.stationary((self.system.network, self.space.band), arrays, *given)
-            )
+        settled, on_edge = self._stationary(values, call.fixed, given := law * arrays.real[:, None])
         law = np.nan_to_num(
-            settled * (given[2].sum(axis=0) - on_edge).clip(1e-9) / np.maximum(settled.sum(axis=0), 1e-300)
+            settled * (given.sum(axis=0) - on_edge).clip(1e-9) / np.maximum(settled.sum(axis=0), 1e-300)
         )
         law[-1] = np.nan_to_num(on_edge)
         return law
+
+    def _stationary(self, values: np.ndarray, fixed: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.has_bursts:
+            return burst_stationary.stationary_with_bursts(self.system, self.space, values, fixed, given)
+        if (key := fixed.tobytes()) not in self.restarts:
+            self.restarts[key] = _RESTART_RATES[can_die_out(self.space, self.system, self.probes, fixed)]
+        arguments = self.space.arrays, values.T, self.system.packed(fixed, float), given, self.restarts[key]
+        with jax.enable_x64(True):
+            settled, on_edge = master.stationary((self.system.network, self.space.band), *arguments)
+        return np.asarray(settled), np.asarray(on_edge)
 
     def _solve_batch(self, values: np.ndarray, streams: Streams | None) -> Solution:
         given = law = np.zeros((len(self.space.arrays.real), len(values)))
@@ -171,10 +186,7 @@ class MasterEquation:
             solved = self._call(values, call.fixed, rows, len(call.rows), given, law, uniforms)
             for vector in np.flatnonzero(solved.faults >= 0)[:1]:
                 state = self.space.states[solved.faults[vector]]
-                valid = (self.system.propensities(values[[vector]], call.fixed, state[None]) >= 0).all()
-                raise faults.stopped_by(
-                    FINISHED if valid else BAD_RATE, self.system, call.intervals[0], values[vector], state
-                )
+                raise faults.found_invalid(self.system, call.intervals, values[vector], state)
             law, terms = solved.law, np.maximum(terms, solved.terms)
             parts.append([one[: len(call.rows)] for one in solved[1:5]])
         log_chances, log_peaks, lost, samples = map(np.concatenate, zip(*parts))
@@ -223,7 +235,7 @@ class MasterEquation:
     def refine(self, values: np.ndarray, log_ratios: np.ndarray | None = None) -> bool:
         """Widen for the vectors that matter: those whose likelihood times exp(log_ratios) is not far below the best."""
         began, stuck, has_looked = self._limits, 0, not self.problem.model.is_stationary
-        self.probes = np.concatenate([self.probes[:4], values[:4]])
+        self.probes, is_fine = np.concatenate([self.probes[:4], values[:4]]), False
         while True:
             found = self.solve(values)
             importance = found.log_likelihoods.sum(axis=1) + (0 if log_ratios is None else log_ratios)
@@ -243,6 +255,8 @@ class MasterEquation:
                 self._use(self.margin * _WIDENING * (1 + (stuck > 0)), self.box)
             elif weights[matters] @ found.beyond[matters] > _AIM and self.depth < _MOST_DEPTH:
                 self.depth = min(1.5 * self.depth, _MOST_DEPTH)
+            elif self.system.network.rate_bounds and not is_fine:
+                is_fine = self._slices_will_do(values[matters][:4], found.log_likelihoods[matters][:4].sum(axis=1))
             elif not has_looked:
                 has_looked = self._hold_other_modes(values[matters])
             else:
@@ -250,7 +264,18 @@ class MasterEquation:
 
     @property
     def _limits(self) -> tuple[float, ...]:
-        return self.margin, self.most_terms, self.depth, len(self.space.states)
+        return self.margin, self.most_terms, self.depth, self.coarseness, len(self.space.states)
+
+    def _slices_will_do(self, values: np.ndarray, totals: np.ndarray) -> bool:
+        """If not, they are made finer."""
+        finer = copy.copy(self)
+        finer.coarseness, finer.most_terms = self.coarseness / 2, 4 * self.most_terms
+        with np.errstate(invalid="ignore"):
+            will_do = not (np.abs(finer.solve(values).log_likelihoods.sum(axis=1) - totals) > _CLOSE).any()
+        if not will_do and self.coarseness < _FIRST_COARSENESS / 100:
+            raise Unserved("its rates change too roughly with time")
+        self.coarseness = self.coarseness if will_do else finer.coarseness
+        return will_do
 
     def _hold_other_modes(self, values: np.ndarray) -> bool:
         """In a trough between two modes the edge holds no mass, so it cannot show what lies beyond."""
@@ -276,12 +301,15 @@ class MasterEquation:
         if earlier:
             self.restore(earlier)
         self.refine(typical.values, typical.log_ratios)
-        limits = {name: getattr(self, name) for name in ("margin", "box", "most_terms", "depth", "probes")}
+        limits = {
+            name: getattr(self, name) for name in ("margin", "box", "most_terms", "depth", "probes", "coarseness")
+        }
         return MasterEffort(self.cost(typical.values), most_truncation=NEGLIGIBLE_TRUNCATION, **limits)
 
     def restore(self, effort: Effort) -> None:
         assert isinstance(effort, MasterEffort)
         self.probes, self.most_terms, self.depth = effort.probes, effort.most_terms, effort.depth
+        self.coarseness = effort.coarseness
         self._use(effort.margin, effort.box)
 
     def estimate(
@@ -314,7 +342,7 @@ class MasterEquation:
         def through(
             one: Interval, law: np.ndarray, duration: float, target: Any, reset: int = -1, backwards: bool = False
         ) -> np.ndarray:
-            row = master.FROM_GIVEN, reset, duration, 20.0, target, not backwards, False
+            row = master.FROM_GIVEN, reset, 0.0, duration, 20.0, target, not backwards, False
             return np.asarray(
                 self._call(
                     values, one.fixed, master.Rows(*stacked([row], ROWS_PER_CALL)), 1, law, law, uniforms, backwards
@@ -339,7 +367,7 @@ class MasterEquation:
             chances = laws[index]
             if later is not None and later.opening is None and later.known_start is None:
                 reach = through(
-                    later, (numbers == chosen[index + 1]) * 1.0, later.duration, unseen(later.target), backwards=True
+                    later, (numbers == chosen[index + 1]) * 1.0, later.duration, later.target, backwards=True
                 )
                 chances = chances * (reach if resets[index + 1] < 0 else reach[space.arrays.resets[resets[index + 1]]])
             edges = np.cumsum(chances, axis=0)

@@ -42,14 +42,18 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
     has_counters = bool(problem.system.counters)  # which a known end need not fix
     own_row, noisy_start, count = np.zeros(len(intervals), int), np.full(len(intervals), -1), 0
 
-    def add(one: Interval, start: int, reset: int, duration: float, target: Any, conditions: bool) -> int:
+    def add(
+        one: Interval, start: int, reset: int, duration: float, target: Any, conditions: bool, begin: float = 0.0
+    ) -> int:
         nonlocal count
         opening, call = one.opening if start == master.FROM_GIVEN else None, calls[-1] if calls else None
         if not call or opening or len(call.rows) == ROWS_PER_CALL or not np.array_equal(call.fixed, one.fixed):
             calls.append(call := Call(one.fixed, opening))
         ends = one.known_start is not None and one.known_end is not None and duration > 0
         jumps = float(np.abs(one.known_end - one.known_start).sum()) if ends else 0.0  # type: ignore[operator]
-        call.rows.append((start, reset, duration, jumps, target, conditions, one.known_end is None or has_counters))
+        call.rows.append(
+            (start, reset, begin, duration, jumps, target, conditions, one.known_end is None or has_counters)
+        )
         call.intervals.append(one)
         count += 1
         return count - 1
@@ -78,7 +82,7 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
         for index in sorted(members, key=lambda index: intervals[index].duration):
             one = intervals[index]
             if (key := (one.duration, *(np.asarray(part).tobytes() for part in one.target))) not in rows:
-                rows[key] = add(one, start, -1, one.duration - reached, one.target, False)
+                rows[key] = add(one, start, -1, one.duration - reached, one.target, False, reached)
                 start, reached = master.CARRY_ON, one.duration
             own_row[index] = rows[key]
     known = [
@@ -87,5 +91,5 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
     ]
     arrays = [master.Rows(*stacked(call.rows, ROWS_PER_CALL)) for call in calls]
     return Plan(
-        calls, arrays, own_row, noisy_start, np.array(known), np.array([row[2] for call in calls for row in call.rows])
+        calls, arrays, own_row, noisy_start, np.array(known), np.array([row[3] for call in calls for row in call.rows])
     )

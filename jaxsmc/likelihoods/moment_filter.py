@@ -24,15 +24,17 @@ _MOST_UNROLLED = 16  # states; the time to compile grows as their cube
 
 
 def has_moment_filter(problem: Problem) -> bool:
-    return len(problem.system.state_names) <= (limits.MAX_TWISTED_STATES if problem.system.wide else _MOST_UNROLLED)
+    most = limits.MAX_TWISTED_STATES if problem.system.wide else _MOST_UNROLLED
+    return len(problem.system.state_names) <= most and not problem.system.delays
 
 
 def without_moments(problem: Problem) -> list[str]:
     """A warning, if the model is too large for it."""
     return [
-        f"Past {limits.MAX_TWISTED_STATES} states, or {_MOST_UNROLLED} with an event that has a condition, the filter "
-        "cannot look ahead to later rows, so it needs far more particles. Use fewer levels if it collapses."
-    ] * (not has_moment_filter(problem))
+        f"Past {limits.MAX_TWISTED_STATES} states, or {_MOST_UNROLLED} with a burst or an event that has a "
+        "condition, the filter cannot look ahead to later rows, so it needs far more particles. Use fewer levels if it "
+        "collapses."
+    ] * (not has_moment_filter(problem) and not problem.system.delays)
 
 
 def is_long(problem: Problem) -> bool:

@@ -51,15 +51,16 @@ def at_one_point(
         ):
             return _repeated(choice.solved(problem, simulator, masters, values[None]), streams, options, values, count)
     problem = choice.with_burn_in(problem, values[None])
-    chosen = choice.simulated(problem, simulator, options, use_moments=True)
+    approximation = choice.LONG_RUN if problem.model.is_stationary else None
     if problem.model.each or problem.model.snapshots:
-        found = _repeated(chosen, streams, options, values, count)
+        chosen = choice.simulated(problem, simulator, options, use_moments=True)
+        found, approximation = _repeated(chosen, streams, options, values, count), chosen.approximation
     elif options.likelihood != choice.BLOCKS:
         found = _filtered(problem, simulator, streams, options, values, count)
     if options.likelihood == choice.BLOCKS or (found.error == np.inf and choice.may_take_blocks(problem, options)):
         chosen = choice.in_blocks(problem, simulator, options)
-        found = _in_blocks(chosen, streams.child("blocks"), values, count)
-    notes = [f"The likelihood is approximate, because {chosen.approximation}."] * bool(chosen.approximation)
+        found, approximation = _in_blocks(chosen, streams.child("blocks"), values, count), chosen.approximation
+    notes = [f"The likelihood is approximate, because {approximation}."] * bool(approximation)
     if problem.model.snapshots:
         counts = simulator.counts
         notes += faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError
-from jaxsmc.kernels.master import Space
-from jaxsmc.models.expressions import names_in
+from jaxsmc.kernels.master_flow import Space
+from jaxsmc.models.expressions import changes_with_time, names_in
 from jaxsmc.models.model import initial_trees
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.initial_state import InitialState
@@ -87,6 +87,12 @@ def find_states(problem: Problem, probes: np.ndarray, low: np.ndarray, high: np.
     starts = [one.known_start[None] for one in intervals if one.known_start is not None]
     starts += [_support(one, probes, np.maximum(low - 1, 0), high + 1) for one in openings.values()]
 
+    jumps, bursts = system.jumps.copy(), [one.burst for one in system.network.events if one.burst]
+    counters, timed = [one.counter for one in bursts], system.readouts[list(system.network.timed)]
+    timed = np.asarray(timed.any(axis=0))
+    made, jumps[:, counters] = np.array([one.jump for one in bursts], np.int32).reshape(-1, len(low)), 0
+    high = np.where(timed, 1, high)  # a second firing since the last row can never fit
+
     numbers: dict[bytes, int] = {}
     found, sinks, reached, count = [], [], np.concatenate(starts), 0
     while len(fresh := _number_new(reached, numbers)):
@@ -100,15 +106,15 @@ def find_states(problem: Problem, probes: np.ndarray, low: np.ndarray, high: np.
             or (np.ptp(np.concatenate([found[0], fresh]), axis=0) > _WIDEST_BOX).any()
         ):
             raise too_many_states()
-        moved = (fresh[:, None] + system.jumps)[_can_fire(system, probes, settings, fresh)]
-        reached = np.concatenate([moved, *(fresh * kept for kept in patterns.values())])
-    return _linked(np.concatenate(found), np.concatenate(sinks), system.jumps, list(patterns.values()))
+        moved = (fresh[:, None] + jumps)[_can_fire(system, probes, settings, fresh)]
+        reached = np.concatenate([moved, *(fresh + one for one in made), *(fresh * kept for kept in patterns.values())])
+    return _linked(np.concatenate(found), np.concatenate(sinks), np.vstack([jumps, made]), [*patterns.values()], timed)
 
 
 def _can_fire(system: System, probes: np.ndarray, settings: np.ndarray, states: np.ndarray) -> np.ndarray:
     """[state, reaction]: under any setting of the covariates. The first few settle nearly all."""
     stocked = (states[:, None] >= system.needs).all(axis=2)
-    found, first = np.zeros_like(stocked), 0
+    found, first = stocked & np.array([changes_with_time(one.rate) for one in system.reactions]), 0
     while first < len(settings) and len(open_ := np.flatnonzero((stocked & ~found).any(axis=1))):
         some, first = settings[first : 2 * first + _SETTINGS_AT_ONCE], 2 * first + _SETTINGS_AT_ONCE
         values, fixed = np.repeat(probes, len(some), axis=0)[:, None], np.tile(some, (len(probes), 1))[:, None]
@@ -160,7 +166,9 @@ def _support(opening: InitialState, probes: np.ndarray, low: np.ndarray, high: n
     return states
 
 
-def _linked(states: np.ndarray, sinks: np.ndarray, jumps: np.ndarray, patterns: Sequence[np.ndarray]) -> StateSpace:
+def _linked(
+    states: np.ndarray, sinks: np.ndarray, jumps: np.ndarray, patterns: Sequence[np.ndarray], timed: np.ndarray
+) -> StateSpace:
     # With the widest species slowest, no reaction moves far in the order.
     states = states[np.lexsort(states.T[np.argsort(np.ptp(states, axis=0))])]
     every = np.concatenate([states, sinks])
@@ -180,6 +188,8 @@ def _linked(states: np.ndarray, sinks: np.ndarray, jumps: np.ndarray, patterns: 
         (settled < len(states)) & ((resets[0] == np.arange(size)) if len(patterns) else True)
     ]
     padded = np.concatenate([states, states[-1:].repeat(size - len(states), axis=0)]).T
-    fields: tuple[Any, ...] = np.ascontiguousarray(padded), np.arange(size) < len(states), targets, sources, resets
+    real, matters = np.arange(size) < len(states), np.ones(size, bool)
+    matters[: len(every)] = (every[:, timed] <= 1).all(axis=1) & ~real[: len(every)]
+    fields: tuple[Any, ...] = np.ascontiguousarray(padded), real, matters, targets, sources, resets
     band, kinds = int(distances.max(initial=1)), [one.tobytes() for one in patterns]
     return StateSpace(states, numbers, kinds, Space(*fields), band if band < 8 else bucket(band), sinks)

@@ -14,6 +14,8 @@ from jaxsmc.models.groups import Groups, family_of, member, split_indexed
 # These give names their values, so an entry in one may override a less specific entry in another.
 RIVALS = "constants", "priors", "derived", "random", "each"
 
+BY_LABEL = "stages", "timed"  # the sections whose keys are reactions' labels
+
 Sections = Mapping[str, Mapping[str, Any]]
 
 
@@ -79,7 +81,7 @@ class _Later(NamedTuple):
 
 def _members(section: str, key: str, value: Any, groups: Groups) -> Iterator[tuple[str, _Entry]]:
     where, (name, indexes) = f"[{section}] {key}", Key.read(key, section, groups)
-    shape = (groups.label_shapes if section == "stages" else groups.shapes).get(name, ())
+    shape = (groups.label_shapes if section in BY_LABEL else groups.shapes).get(name, ())
     if indexes and len(indexes) != len(shape):
         raise InputError(f'{where}: it is {member(name, shape)} elsewhere. Write "{member(name, shape)}" here.')
     if not indexes and section in ("constants", "initial", "stages"):

@@ -11,6 +11,7 @@ from jaxsmc.errors import InputError, quote
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written, read_call
 from jaxsmc.models.expressions import NAME, Call, Expression, called_name, check_functions, substitute
 from jaxsmc.models.groups import FellOff, Indexes, Line
+from jaxsmc.models.observations import Counter
 from jaxsmc.models.reactions import ARROW, parse_side, side_at
 
 _HEAD = re.compile(r"(at|after|when)\b\s*(.+?)(?:\s+every\s+(.+))?")
@@ -50,6 +51,7 @@ class Event:
     period: Expression | None = None
     condition: Expression | None = None
     is_late: bool = False  # whether a row at its time is observed before it
+    counter: Counter | None = None  # for a burst: of the firings whose product is still to be made
 
     @property
     def schedule_trees(self) -> list[Expression]:

@@ -26,7 +26,7 @@ TIME = "time()"
 DEFAULTS = {"pi": math.pi}  # for names that neither the model nor the data define
 # These calls hold a name and its indexes; and a sum's term, with each index and its group. `groups.py` writes them out.
 INDEX, FOR = "[]", "for"
-COUNTING = "count", "accrued"  # the functions of a reaction's label
+COUNTING = "count", "accrued", "delayed"  # the functions of a reaction's label
 QUOTED = r"'[^'\n]*'|\"[^\"\n]*\""
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|"

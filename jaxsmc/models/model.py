@@ -9,6 +9,7 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models import distributions
+from jaxsmc.models.bursts import with_burst_events
+from jaxsmc.models.changes import by_member, checked, with_curves
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written
 from jaxsmc.models.entries import RIVALS
 from jaxsmc.models.evaluation import evaluate
@@ -38,14 +41,15 @@ from jaxsmc.models.expressions import (
 )
 from jaxsmc.models.groups import family_of
 from jaxsmc.models.objects import signature
-from jaxsmc.models.observations import Observation, read_observation
+from jaxsmc.models.observations import Counting, Observation, read_observation
 from jaxsmc.models.random_rates import read_random
-from jaxsmc.models.reactions import parse_reactions
+from jaxsmc.models.reactions import Reaction, labels_of, parse_reactions
 from jaxsmc.models.sections import Layout
 from jaxsmc.models.stages import Stages, read_stages, staged_event, staged_reactions
 from jaxsmc.models.structure import check_structure
+from jaxsmc.models.timed import read_timed
 
-SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "each", "stages")
+SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "each", "stages", "timed")
 
 
 class Model:
@@ -56,6 +60,8 @@ class Model:
     species and parameters. Arrays and frames serve for the files of `groups` and of indexed entries. `report`
     lists constants or derived quantities for `simulate` to write out.
     """
+
+    _changes: Mapping[str, Any] = MappingProxyType({})  # of a scenario
 
     def __init__(
         self,
@@ -76,8 +82,9 @@ class Model:
         each: Mapping[str, str] | None = None,
         groups: Mapping[str, Any] | None = None,
         stages: Mapping[str, Any] | None = None,
+        timed: Mapping[str, Any] | None = None,
     ) -> None:
-        tables = constants, priors, initial, observe, derived, random, each, stages
+        tables = constants, priors, initial, observe, derived, random, each, stages, timed
         given = dict(zip(SECTIONS, map(_table, SECTIONS, tables)))
         for section in ("priors", "initial"):
             given[section] = {name: _text_if_possible(value) for name, value in given[section].items()}
@@ -92,7 +99,7 @@ class Model:
         self.start = start
 
         written = parse_reactions(layout.lines["reactions"], self._rate_functions)
-        own = {name for one in written for name, _ in one.reactants + one.products}
+        own, counting = set(_reacting(written)), Counting(labels_of(written))
         given = layout.sections(own)
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
         self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
@@ -103,13 +110,16 @@ class Model:
 
         own |= {name for section in (*RIVALS, "initial") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
-        formulas = {name: _expression(one, f"[derived] {name}") for name, one in given["derived"].items()}
-        self.derived = _resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
-        built_in = {name: substitute(one, self.derived, name) for name, one in built_in.items()}
-        defined = self._definitions = built_in | self.derived
-        self.reactions = tuple(replace(one, rate=substitute(one.rate, defined, one.title)) for one in written)
-        labels = dict.fromkeys(label for reaction in self.reactions for label in reaction.counted_as)
-        self.observations = tuple(read_observation(*entry, labels, defined) for entry in given["observe"].items())
+        formulas = {name: _expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
+        self._define(formulas, built_in, by_member(self._changes, layout.groups) if self._changes else {})
+        defined = self._definitions
+        self.reactions, self.bursts = with_burst_events(
+            [replace(one, rate=substitute(one.rate, defined, one.title)) for one in written], defined
+        )
+        self.observations = tuple(read_observation(*entry, counting, defined) for entry in given["observe"].items())
+        self.delays = tuple(delay for one in self.observations for delay in one.delays)
+        self.derived_counters = tuple(counting.used_by(*self.derived.values()))
+        self.timed = read_timed(given["timed"], written, defined)
         self.events = parse_events(layout.lines["events"], defined)
         self.random = tuple(read_random(*entry, defined) for entry in given["random"].items())
         self.each = {name: distributions.read_law(name, one, defined) for name, one in given["each"].items()}
@@ -123,6 +133,19 @@ class Model:
         self._check_names()
         check_structure(self)
 
+    def _define(
+        self, formulas: dict[str, Expression], built_in: dict[str, Expression], changes: Mapping[str, Any]
+    ) -> None:
+        self.derived = _resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
+        self._definitions = {name: substitute(one, self.derived, name) for name, one in built_in.items()} | self.derived
+        self.changes = {
+            name: substitute(_expression(one, f"changes: {name}"), self._definitions, f"changes: {name}")
+            for name, one in changes.items()
+        }
+        if self.changes:
+            self._definitions = _resolve(built_in | formulas, "derived", with_curves(self.changes))
+            self.derived = {name: self._definitions[name] for name in formulas}
+
     def _add_stages(self, stages: list[Stages]) -> None:
         self.counted = (*self.species, *(name for one in stages for name in one.names))  # the hidden ones too
         if len(self.counted) > limits.MAX_SPECIES:
@@ -130,7 +153,9 @@ class Model:
         self.reactions = staged_reactions(self.reactions, stages)
         if len(self.reactions) > limits.MAX_REACTIONS:
             raise InputError(f"The model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit.")
-        self.events = tuple(staged_event(one, stages) for one in self.events)
+        self.events, self.bursts = (
+            tuple(staged_event(one, stages) for one in some) for some in (self.events, self.bursts)
+        )
         for one in stages:
             self.initial |= one.spread(Name(one.species))
 
@@ -145,7 +170,7 @@ class Model:
         `report`.
         """
         random = [one.name for one in self.random]
-        states = {*self.species, *random}
+        states = {*self.species, *random, *(one.name for one in self.derived_counters)}
         moving = [
             name for name, tree in self.derived.items() if states.intersection(tree.names) or changes_with_time(tree)
         ]
@@ -158,11 +183,11 @@ class Model:
     @functools.cached_property
     def _uses(self) -> dict[str, str]:
         places: list[tuple[str, Iterable[Expression]]] = [(one.title, [one.rate]) for one in self.reactions]
-        places += [(one.title, one.trees + one.schedule_trees) for one in self.events]
+        places += [(one.title, one.trees + one.schedule_trees) for one in self.events + self.bursts]
         places += [(f"[random] {one.name}", [one.scale]) for one in self.random]
         places += [(f"[each] {name}", [tree for _, tree in one.law.arguments]) for name, one in self.each.items()]
         places += [("step", [self.step] if self.step else [])]
-        places += [(f"[observe] {one.column}", one.arguments) for one in self.observations]
+        places += [(f"[observe] {one.column}", one.trees) for one in self.observations]
         places += [(f"[initial] {name}", initial_trees(one)) for name, one in self.initial.items()]
         places += [(f"[derived] {name}", [tree]) for name, tree in self.derived.items()]
         found: dict[str, str] = {}
@@ -183,11 +208,17 @@ class Model:
             name: place for name, place in used.items() if name not in known and re.fullmatch(NAME, family_of(name))
         }
 
+    @property
+    def timed_columns(self) -> list[str]:
+        """The names that the conditions in [timed] leave for the data."""
+        known = {*self.constants, TIME}
+        return [name for name in names_in(*(one.condition for one in self.timed)) if name not in known]
+
     def process_names(self) -> set[str]:
         """The names that the paths themselves depend on."""
         trees = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
         trees += [tree for one in self.each.values() for _, tree in one.law.arguments]
-        trees += [tree for one in self.events for tree in one.trees + one.schedule_trees]
+        trees += [tree for one in self.events + self.bursts for tree in one.trees + one.schedule_trees]
         return set(names_in(*trees, *(one.rate for one in self.reactions), *(one.scale for one in self.random)))
 
     def initial_constant(self, species: str) -> str | None:
@@ -208,6 +239,21 @@ class Model:
         priors = entries.pop("priors")
         used = set(map(family_of, Model(**entries).uses()))
         return Model(**entries, priors={name: one for name, one in priors.items() if family_of(name) in used})
+
+    def in_scenario(self, changes: Mapping[str, Any] | None, events: str | Sequence[str] | None) -> "Model":
+        """With these changes, and with these events after its own."""
+        changes, more = _table("changes", changes), _lines("events", events or "")
+        if not (changes or more.strip()):
+            return self
+        own = [line for line in self._given["events"].splitlines() if line.partition("#")[0].strip()]
+        twin, entries = Model.__new__(Model), {**self._given, "events": "\n".join([*own, more])}
+        twin._changes = changes
+        Model.__init__(twin, **entries, rates=self._rate_functions)
+        readable = {*self.uses(), *self.constants, *self.free_names(), *self._definitions, *DEFAULTS}
+        checked(twin.changes, readable, twin.species)
+        for name in twin.free_names().keys() - self.free_names().keys() - DEFAULTS.keys():
+            raise InputError(f"{twin.free_names()[name]}: the model has no {quote(name)}.{suggest(name, readable)}")
+        return twin
 
     def with_step(self, step: float | str | None) -> "Model":
         """The model with another fixed step, or with none."""
@@ -252,12 +298,12 @@ class Model:
         }
 
     def _find_species(self, initial: Mapping[str, Any]) -> tuple[str, ...]:
-        reacting = [name for one in self.reactions for name, _ in one.reactants + one.products]
+        reacting = _reacting(self.reactions)
         actions = [action for one in self.events for action in one.actions]
         reacting += [name for one in actions for name, _ in one.reactants + one.products]
         assigned = [name for one in actions for name in one.species]
         read = assigned + names_in(
-            *(tree for one in self.events for tree in one.trees),
+            *(tree for one in self.events + self.bursts for tree in one.trees),
             *(one.rate for one in self.reactions),
             *(tree for one in self.observations for tree in one.arguments),
             *self.derived.values(),
@@ -313,7 +359,7 @@ class Model:
             self._check_holders(one)
         used = set(map(family_of, self.uses()))
         for name in (*self.priors, *self.each):
-            if family_of(name) not in used:
+            if family_of(name) not in used and not self.changes:
                 raise InputError(
                     f"[{'each' if name in self.each else 'priors'}] {name}: nothing in the model uses "
                     f"it.{suggest(name, free)}"
@@ -336,7 +382,7 @@ class Model:
                 raise InputError(f"{where}: {quote(name)} is not a species.{suggest(name, self.species)}")
         for one in self.reactions:
             taken, made = (sum(n for name, n in side if name in holders) for side in (one.reactants, one.products))
-            if made > max(1, taken):
+            if made > max(1, taken) or any(burst.species in holders for burst in one.bursts):
                 raise InputError(f"{where}: which() is for one individual, but {one.title} makes more. Observe counts.")
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -365,6 +411,10 @@ class Model:
             for kind, text in self._rows()
         )
         return f"<table>{''.join(rows)}</table>"
+
+
+def _reacting(reactions: Sequence[Reaction]) -> list[str]:
+    return [name for one in reactions for name, _ in (*one.reactants, *one.products, *one.bursts)]
 
 
 def initial_trees(entry: Any) -> list[Expression]:
@@ -414,9 +464,10 @@ def _text_if_possible(value: Any) -> Any:
     return (distributions.as_text(value) or value) if distributions.is_distribution(value) else value
 
 
-def _expression(value: Any, where: str) -> Expression:
+def _expression(value: Any, where: str, counting: Counting | None = None) -> Expression:
     if isinstance(value, str):
-        return check_functions(parse(value, where), where)
+        tree = parse(value, where)
+        return check_functions(counting.written_out(tree, where) if counting else tree, where)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
         raise InputError(f"{where}: {quote(value)} must be a finite number, or an expression in quotes.")
     return Number(float(value))
@@ -430,12 +481,15 @@ def _dependency_order(needs: Mapping[str, list[str]], section: str) -> list[str]
         raise InputError(f"[{section}]: {' -> '.join(error.args[1])} are defined in a circle.") from None
 
 
-def _resolve(trees: dict[str, Expression], section: str) -> dict[str, Expression]:
-    """Write out each definition's uses of the others."""
-    resolved = {name: tree for name, tree in trees.items() if not tree.names}
+def _resolve(
+    trees: dict[str, Expression], section: str, settled: Mapping[str, Expression] | None = None
+) -> dict[str, Expression]:
+    """Write out each definition's uses of the others. Those that are `settled` stand as they are."""
+    trees = {name: tree for name, tree in trees.items() if name not in (settled or {})}
+    resolved = {name: tree for name, tree in trees.items() if not tree.names} | {**(settled or {})}
     for name in _dependency_order({name: names_in(tree) for name, tree in trees.items() if tree.names}, section):
         resolved[name] = substitute(trees[name], resolved, f"[{section}] {name}")
-    return {name: resolved[name] for name in trees}
+    return {name: resolved[name] for name in (*trees, *(settled or {}))}
 
 
 def _read_constants(given: Mapping[str, Any]) -> dict[str, float]:

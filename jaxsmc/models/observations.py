@@ -1,10 +1,14 @@
 """How a data column is tied to the state: exactly, or through noise."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.kernels.densities import SUM_TOLERANCE
+from jaxsmc.models.delay_laws import DELAY_LAWS
+from jaxsmc.models.distributions import Written, read_call
+from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import (
     FUNCTIONS,
     Call,
@@ -28,17 +32,13 @@ NOISE_ARGUMENTS = {
     "Normal": ["mean", "sd"],
     "LogNormal": ["mu", "sd"],
     "RoundedNormal": ["mean", "sd"],
+    "Bernoulli": ["p"],
+    "BetaBinomial": ["a", "b", "n"],
+    "OneOf": ["p1", "p2", "..."],
+    "ZeroInflated": ["p", "law"],
 }
-COUNT_NOISE = ("Poisson", "Binomial", "NegativeBinomial2", "RoundedNormal")
-
-
-@dataclass(frozen=True)
-class Observation:
-    column: str
-    family: str | None  # None for an exact observation of the one argument
-    arguments: tuple[Expression, ...]
-    censored: bool = False  # whether the data have censored cells
-    holders: tuple[str, ...] = ()  # for an exact which(...), its species
+_CONTINUOUS = "Normal", "LogNormal"
+_NEEDS_WHOLE_COUNTS = "Binomial", "BetaBinomial", "OneOf"
 
 
 class Counter(NamedTuple):
@@ -46,6 +46,7 @@ class Counter(NamedTuple):
 
     label: str
     column: str | None  # it restarts after this column's filled cells; or after every row, if None
+    is_private: bool = False  # whether it only serves a burst or an exact time
 
     @property
     def name(self) -> str:
@@ -53,50 +54,126 @@ class Counter(NamedTuple):
         return f"count({self.label})" if self.column is None else f"accrued({self.label}) for {self.column}"
 
 
-def counters_in(observations: Sequence[Observation], labels: Sequence[str]) -> list[Counter]:
-    used = set(names_in(*(tree for one in observations for tree in one.arguments)))
-    columns = (None, *(one.column for one in observations if "accrued(" in "".join(names_in(*one.arguments))))
-    return [one for column in columns for label in labels if (one := Counter(label, column)).name in used]
+class Delay(NamedTuple):
+    """One use of delayed(label, law)."""
+
+    name: str  # of its value, in the column's arguments
+    counter: Counter
+    law: Written
+    where: str
 
 
-def read_observation(
-    column: str, text: object, labels: Collection[str], derived: Mapping[str, Expression]
-) -> Observation:
-    where = f"[observe] {column}"
+@dataclass(frozen=True)
+class Observation:
+    column: str
+    family: str | None  # None for an exact observation of the one argument. "ZeroInflated Poisson" has p first
+    arguments: tuple[Expression, ...]
+    censored: bool = False  # whether the data have cells with a limit or a range
+    holders: tuple[str, ...] = ()  # for an exact which(...), its species
+    counters: tuple[Counter, ...] = ()  # that it rests on
+    delays: tuple[Delay, ...] = ()
+    is_timed: bool = False  # whether it is the private column of a label under [timed]
+
+    @property
+    def trees(self) -> tuple[Expression, ...]:
+        return *self.arguments, *(tree for one in self.delays for _, tree in one.law.arguments)
+
+    @property
+    def has_count_noise(self) -> bool:
+        return self.family not in (None, *_CONTINUOUS)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its density is smooth in counts that are not whole."""
+        return self.family is not None and self.family.split()[-1] not in _NEEDS_WHOLE_COUNTS
+
+
+class Counting:
+    """Gives each count(label), and the like, a plain name."""
+
+    def __init__(self, labels: Collection[str]) -> None:
+        self.labels, self.counters = labels, dict[str, Counter]()
+
+    def counter(self, call: Call, where: str, column: str | None = None) -> Counter | None:
+        """None if the label fell off the end at this level."""
+        called, labels, (first, *rest) = called_name(call), self.labels, call.arguments or (call,)
+        label = first.name if isinstance(first, Name) and (not rest or called == "delayed") else ""
+        if "[" in label and label not in labels and family_of(label) in labels:
+            return None
+        if label not in labels:
+            shown = ", ".join(dict.fromkeys(map(family_of, labels)))
+            known = f"The labels are {shown}." if labels else "Label one, as in 'removal: I -> ; gamma*I'."
+            raise InputError(f"{where}: {called}() takes the label of one reaction.{suggest(label, labels)} {known}")
+        found = Counter(label, column if called == "accrued" else None)
+        return self.counters.setdefault(found.name, found)
+
+    def written_out(self, tree: Expression, where: str, column: str | None = None) -> Expression:
+        """accrued() has a meaning only for a column."""
+
+        def named(node: Expression) -> Expression | None:
+            if isinstance(node, Call) and called_name(node) in ("count", *["accrued"] * (column is not None)):
+                return Name(found.name) if (found := self.counter(node, where, column)) else Number(0.0)
+            return None
+
+        return rewrite(tree, named)
+
+    def used_by(self, *trees: Expression) -> list[Counter]:
+        return [self.counters[name] for name in names_in(*trees) if name in self.counters]
+
+
+def read_observation(column: str, text: object, counting: Counting, derived: Mapping[str, Expression]) -> Observation:
+    where, delays = f"[observe] {column}", list[Delay]()
     if not isinstance(text, str):
         raise InputError(f'{where}: write an expression or a distribution in quotes, such as "Poisson(I)".')
 
     def written_out(node: Expression) -> Expression | None:
-        called = called_name(node)
-        if called not in ("count", "accrued", "which") or not isinstance(node, Call):
+        if not isinstance(node, Call) or called_name(node) not in ("which", "delayed"):
             return None
-        names = [one.name if isinstance(one, Name) else "" for one in node.arguments]
-        if called == "which":
-            if not all(names) or len(set(names)) < max(2, len(names)):
-                raise InputError(f"{where}: which() takes two or more different species, as in which(well, ill).")
-            return Call("+", tuple(Call("*", (Number(float(n)), Name(name))) for n, name in enumerate(names, 1)))
-        label = names[0] if len(names) == 1 else ""
-        if "[" in label and label not in labels and family_of(label) in labels:  # it fell off the end at this level
+        if called_name(node) == "which":
+            return _position_held(node, where)
+        law = substitute(bind_arguments(node, ["label", "law"], 2, where)["law"], derived, where)
+        if (counter := counting.counter(node, where)) is None:
             return Number(0.0)
-        if label not in labels:
-            labels_shown = ", ".join(dict.fromkeys(map(family_of, labels)))
-            known = f"The labels are {labels_shown}." if labels else "Label one, as in 'removal: I -> ; gamma*I'."
-            raise InputError(f"{where}: {called}() takes the label of one reaction.{suggest(label, labels)} {known}")
-        return Name(Counter(label, column if called == "accrued" else None).name)
+        name = f"delay {len(delays)} of {column}"
+        delays.append(Delay(name, counter, read_call(law, tuple(DELAY_LAWS), f"{where}, in delayed()"), where))
+        return Name(name)
 
-    tree = rewrite(written := parse(text, where), written_out)
+    tree = rewrite(counting.written_out(written := parse(text, where), where, column), written_out)
     if called_name(written) == "which":
         return Observation(column, None, (tree,), holders=tuple(names_in(tree)))
-    family, arguments = called_name(tree), (tree,)
-    if family is not None and isinstance(tree, Call):
-        if family not in NOISE_ARGUMENTS:
-            raise InputError(
-                f"{where}: unknown distribution {quote(family)}.{suggest(family, [*NOISE_ARGUMENTS, *FUNCTIONS])} "
-                f"Choose from {', '.join(NOISE_ARGUMENTS)}."
-            )
-        names = NOISE_ARGUMENTS[family]
-        bound = bind_arguments(tree, names, len(names), where)
-        arguments = tuple(bound[name] for name in names)  # type: ignore[assignment]
-    return Observation(
-        column, family, tuple(substitute(check_functions(one, where), derived, where) for one in arguments)
-    )
+    family, given = _noise(tree, where) if called_name(tree) else (None, (tree,))
+    if delays and family is None:
+        raise InputError(f'{where}: delayed() is an expected number, so it needs noise, as in "Poisson(delayed(...))".')
+    arguments = tuple(substitute(check_functions(one, where), derived, where) for one in given)
+    counters = dict.fromkeys([*counting.used_by(*arguments), *(one.counter for one in delays)])
+    return Observation(column, family, arguments, counters=tuple(counters), delays=tuple(delays))
+
+
+def _position_held(call: Call, where: str) -> Expression:
+    names = [one.name if isinstance(one, Name) else "" for one in call.arguments]
+    if not all(names) or len(set(names)) < max(2, len(names)):
+        raise InputError(f"{where}: which() takes two or more different species, as in which(well, ill).")
+    return Call("+", tuple(Call("*", (Number(float(n)), Name(name))) for n, name in enumerate(names, 1)))
+
+
+def _noise(call: Expression, where: str) -> tuple[str, tuple[Expression, ...]]:
+    family = called_name(call) or ""
+    if family not in NOISE_ARGUMENTS or not isinstance(call, Call):
+        raise InputError(
+            f"{where}: unknown distribution {quote(family)}.{suggest(family, [*NOISE_ARGUMENTS, *FUNCTIONS])} "
+            f"Choose from {', '.join(NOISE_ARGUMENTS)}."
+        )
+    if family == "OneOf":
+        if call.keywords or len(call.arguments) < 2:
+            raise InputError(f"{where}: OneOf takes the chance of each position, as in OneOf(0.9, 0.1), without names.")
+        if not call.names and abs((whole := sum(evaluate(one, {}) for one in call.arguments)) - 1) > SUM_TOLERANCE:
+            raise InputError(f"{where}: the chances of OneOf sum to {whole:.6g}. They must sum to 1.")
+        return family, call.arguments
+    names = NOISE_ARGUMENTS[family]
+    bound = bind_arguments(call, names, len(names), where)
+    if family != "ZeroInflated":
+        return family, tuple(bound[name] for name in names)
+    if called_name(bound["law"]) in (None, "OneOf", *_CONTINUOUS):
+        raise InputError(f"{where}: ZeroInflated takes a chance and a law of counts: ZeroInflated(p, Poisson(I)).")
+    inner, arguments = _noise(bound["law"], where)
+    return f"{family} {inner}", (bound["p"], *arguments)

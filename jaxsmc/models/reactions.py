@@ -2,23 +2,32 @@
 
 import contextlib
 import inspect
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.distributions import Written, check_arguments, read_call
 from jaxsmc.models.expressions import INDEX, NAME, Call, Expression, Name, check_functions
 from jaxsmc.models.groups import FellOff, Groups, Indexes, Line, member, split_indexed
 
 _NAMED = rf"{NAME}\s*(?:\[[0-9]+\])?"  # as a `Line` shows it
 _TERM = re.compile(rf"(?:([0-9]{{1,12}})\s*\*?\s*)?({_NAMED})")
+_BURST = re.compile(rf"({NAME}\s*\(.*\))\s*\*?\s*({_NAMED})")
+_BURST_FAMILIES = "Geometric", "Poisson"
 ARROW = re.compile(r"->|=>|→")
 _EXAMPLE = "as in 'infection: S + I -> 2 I; beta*S*I'"
 
 Side = tuple[tuple[str, int], ...]
 Terms = Sequence[tuple[Expression, int]]  # a side whose species may have indexes
+
+
+class Burst(NamedTuple):
+    species: str
+    law: Written  # of the number made at each firing
 
 
 @dataclass(frozen=True)
@@ -29,10 +38,16 @@ class Reaction:
     products: Side
     rate: Expression
     counted_as: tuple[str, ...] = ()  # as travel, travel[Leeds] and travel[Leeds,Hull]
+    bursts: tuple[Burst, ...] = ()  # besides the products
 
     @property
     def title(self) -> str:
         return f"reaction {quote(self.label or self.equation)}"
+
+
+def labels_of(reactions: Sequence[Reaction]) -> dict[str, None]:
+    """As an ordered set."""
+    return dict.fromkeys(label for one in reactions for label in one.counted_as)
 
 
 def parse_reactions(lines: Sequence[Line], rates: Mapping[str, Callable[..., Any]]) -> tuple[Reaction, ...]:
@@ -60,12 +75,14 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]], room: int) 
         raise InputError(f"{where}: write a reversible reaction as two reactions, each with '->' and its own rate.")
     if len(sides := ARROW.split(equation)) != 2:
         raise InputError(f"{where}: {quote(line.whole)} needs exactly one '->', {_EXAMPLE}.")
-    reactants, products = (parse_side(side, line) for side in sides)
-    if not reactants and not products:
+    reactants, (products, bursts) = parse_side(sides[0], line), _parse_products(sides[1], line)
+    if not (reactants or products or bursts):
         raise InputError(f"{where}: both sides of the reaction are empty.")
     label, given = split_indexed(line.parse(before)) if colon else ("", ())
     rate = _rate(line, rate_text.strip().removesuffix(";"), rates.get(label), label)
-    indexes = line.indexes(*(species for species, _ in (*reactants, *products)), *given, rate)
+    indexes = line.indexes(
+        *(species for species, _ in (*reactants, *products)), *itertools.chain(*bursts), *given, rate
+    )
     if groups.spend(indexes, rate, where) > room + len(indexes) * 2:
         raise InputError(f"{where}: the model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit.")
     shape = tuple(groups.group_of(one, indexes, where, label) for one in given) if given else tuple(indexes.values())
@@ -78,10 +95,32 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]], room: int) 
         with contextlib.suppress(FellOff):
             levels = [groups.level(one, group, bound, where) for one, group in zip(given or map(Name, indexes), shape)]
             sides_here = [side_at(one, groups, bound, where) for one in (reactants, products)]
-            text = " -> ".join(map(_as_text, sides_here)) if indexes else line.restored(equation)
+            own_bursts = tuple(_burst_at(*one, groups, bound, where) for one in bursts)
+            made = [_as_text(sides_here[1]), *(f"{one.law.family} {one.species}" for one in own_bursts)]
+            text = f"{_as_text(sides_here[0])} -> {' + '.join(filter(None, made))}"
             counted_as = tuple(member(label, levels[:count]) for count in range(len(levels) + 1)) if label else ()
             own_rate = check_functions(groups.written_out(rate, bound, where), where)
-            yield Reaction(counted_as[-1] if label else None, " ".join(text.split()), *sides_here, own_rate, counted_as)  # type: ignore[call-arg, arg-type]
+            shown = " ".join((text if indexes else line.restored(equation)).split())
+            yield Reaction(counted_as[-1] if label else None, shown, *sides_here, own_rate, counted_as, own_bursts)  # type: ignore[call-arg, arg-type]
+
+
+def _parse_products(side: str, line: Line) -> tuple[Terms, list[tuple[Expression, Expression]]]:
+    """Those with a fixed number; and each of the others' species and law."""
+    depths = itertools.accumulate((one == "(") - (one == ")") for one in side)
+    cuts = [place for place, (one, depth) in enumerate(zip(side, depths)) if one == "+" and not depth]
+    terms = [side[begin + 1 : end] for begin, end in itertools.pairwise([-1, *cuts, len(side)])]
+    matches = [_BURST.fullmatch(one.strip()) for one in terms]
+    fixed = parse_side("+".join(one for one, match in zip(terms, matches) if not match), line)
+    return fixed, [(line.parse(match[2]), line.parse(match[1])) for match in matches if match]
+
+
+def _burst_at(species: Expression, law: Expression, groups: Groups, bound: Indexes, where: str) -> Burst:
+    written = read_call(groups.written_out(law, bound, where), _BURST_FAMILIES, where)
+    if [key for key, _ in written.arguments] not in (["probs"], ["rate"]):
+        raise InputError(f"{where}: write the number as Geometric(chance) or Poisson(mean).")
+    if not written.arguments[0][1].names:
+        check_arguments(written, {}, where)
+    return Burst(groups.name_of(species, bound, where), written)
 
 
 def _as_text(side: Side) -> str:
@@ -104,7 +143,7 @@ def parse_side(side: str, line: Line) -> Terms:
         if not (match := _TERM.fullmatch(" ".join(term.split()))):
             raise InputError(
                 f"{line.where}: cannot read {quote(line.restored(term.strip()))}. A term is a species with an optional "
-                "whole number, as in '2 I'."
+                "whole number, as in '2 I'. A reaction's product may have a random number, as in 'Poisson(3) I'."
             )
         terms.append((line.parse(match[2]), int(match[1] or 1)))
     return terms

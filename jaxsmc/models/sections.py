@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.errors import InputError, quote
-from jaxsmc.models.entries import RIVALS, Key, Sections, written_out
+from jaxsmc.models.entries import BY_LABEL, RIVALS, Key, Sections, written_out
 from jaxsmc.models.expressions import NAME, QUOTED, Expression, Name
 from jaxsmc.models.group_tables import is_file, levels_of, plain_values, read_group
 from jaxsmc.models.groups import Groups, Line, family_of, lines_of
@@ -28,7 +28,7 @@ class Layout:
         self.columns = self._used_columns({word for text, _ in texts for word in re.findall(NAME, text)}, sections)
         self.given = {
             section: {key: self._plain(section, key, value) for key, value in entries.items()}
-            if section != "stages"
+            if section not in BY_LABEL
             else dict(entries)
             for section, entries in sections.items()
         }
@@ -42,7 +42,7 @@ class Layout:
             for key, value in entries.items():
                 # A data column's name may be any text.
                 is_indexed = section != "observe" or re.fullmatch(rf"{NAME}\s*\[{index}(?:,{index})*\]", key)
-                if section != "stages" and is_indexed and (self.groups.levels or section != "observe"):
+                if section not in BY_LABEL and is_indexed and (self.groups.levels or section != "observe"):
                     yield key, f"[{section}] {key}"
                 values = np.array(value, object).ravel() if isinstance(value, list | tuple) else [value]
                 yield from ((one, f"[{section}] {key}") for one in values if isinstance(one, str) and not is_file(one))

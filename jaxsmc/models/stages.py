@@ -106,6 +106,11 @@ class Stages:
             yield Action((), *self.taking(one.reactants, one.products, {name: 1}), amount)
 
 
+def staged_species(name: str) -> str:
+    """Of which this is a stage; or nothing."""
+    return name.rpartition(" in stage ")[0]
+
+
 def _less(tree: Expression, count: int) -> Expression:
     return Call("-", (tree, Number(float(count)))) if count else tree
 

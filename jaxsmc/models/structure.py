@@ -13,6 +13,7 @@ Parts = Any  # a `Model`, which imports this
 def check_structure(model: Parts) -> None:
     _check_dynamics(model)
     _check_hierarchy(model)
+    _check_counting(model)
     if model.is_stationary:
         _check_stationary(model)
 
@@ -66,6 +67,31 @@ def _check_hierarchy(model: Parts) -> None:
                     f"[each] {name}: its law cannot depend on {quote(used.removesuffix('()'))}. Use unknowns with "
                     "priors, constants, and columns that hold each series' own constants."
                 )
+
+
+def _check_counting(model: Parts) -> None:
+    """Counts of firings, their delays and their exact times."""
+    counts = {one.name for one in model.derived_counters}
+    for name in (name for name in model.uses() if name in counts and name in model.process_names()):
+        raise InputError(
+            f"{model.uses()[name]}: {name} starts again at each row, so the process cannot depend on it. Let the "
+            "reaction make a species instead."
+        )
+    moving = {*model.species, *(one.name for one in model.random), TIME}
+    for one in model.delays:
+        for name in names_in(*(tree for _, tree in one.law.arguments)):
+            if name in moving or "(" in name:
+                raise InputError(
+                    f"{one.where}: the law of a delay cannot depend on {quote(name.removesuffix('()'))}. Use unknowns "
+                    "and constants."
+                )
+        if model.snapshots or model.is_stationary:
+            raise InputError(
+                f"{one.where}: delayed() follows one path from a start, so it does not serve snapshots or a stationary "
+                "start. Give a time to start from, and each copy as a series (--series)."
+            )
+    if model.timed and model.snapshots:
+        raise InputError(f"[timed] {model.timed[0].label}: snapshots have no exact times. Give each copy as a series.")
 
 
 def _check_stationary(model: Parts) -> None:

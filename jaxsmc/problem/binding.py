@@ -127,6 +127,7 @@ def wanted_columns(model: Model) -> list[str]:
                 *(one.column for one in model.observations),
                 *model.species,
                 *model.free_names(),
+                *model.timed_columns,
                 *[COPIES] * model.snapshots,
             ]
         )
@@ -166,7 +167,7 @@ def _with_observations(model: Model, tables: Sequence[Data]) -> tuple[Sequence[D
         return bool(headers) and all(np.isnan(table[one]).all() and one not in table.ranges for one in headers)
 
     empty = [table for table in tables if is_empty(table)]
-    if len(empty) in (0, len(tables)):
+    if len(empty) in (0, len(tables)) or model.timed:
         return tables, []
     kept = [replace(one, name=one.name or str(index)) for index, one in enumerate(tables) if one not in empty]
     others = f" So are {len(empty) - 1} more." * (len(empty) > 1)
@@ -205,7 +206,9 @@ def bind(
     tolerance: float | Mapping[str, float] = 0.0,
     overrides: Mapping[str, Any] | None = None,
     every_row: bool = False,
+    counts_derived: bool = False,
 ) -> Problem:
+    """`counts_derived` says whether the state also has the counts of firings that only [derived] reads."""
     values, counts = split_overrides(model, overrides or {})
     wanted, (tables, notices) = wanted_columns(model), _with_observations(model, tables)
     headers = [{name: header for name in wanted if (header := table.find(name, wanted))} for table in tables]
@@ -215,7 +218,9 @@ def bind(
         name for name in model.species if name not in declared and (name in held or any(name in one for one in headers))
     ]
     censored = {name for table, found in zip(tables, headers) for name in found if found[name] in table.ranges}
-    system = system_for(model, (*model.parameters, *model.each), exact, censored)
+    system = system_for(
+        model, (*model.parameters, *model.each), exact, censored, True, model.derived_counters * counts_derived
+    )
     problem = Problem(model, tuple(tables), system, JointPrior(list(model.priors.values())), notices=notices)
     tolerances = _tolerances(model, system, tolerance)
     for series, (table, found) in enumerate(zip(tables, headers)):
@@ -244,7 +249,7 @@ def bind(
 
 
 def _tolerances(model: Model, system: System, tolerance: float | Mapping[str, float]) -> np.ndarray:
-    exact = [one.column for one in system.observations if one.family is None]
+    exact = [one.column for one in system.columns if one.family is None]
     by_column = (
         with_members(model, tolerance, exact) if isinstance(tolerance, Mapping) else dict.fromkeys(exact, tolerance)
     )

@@ -7,9 +7,10 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
-from jaxsmc.models.expressions import DEFAULTS, interpolated_column, names_in
+from jaxsmc.models.evaluation import evaluate
+from jaxsmc.models.expressions import DEFAULTS, TIME, interpolated_column, names_in
 from jaxsmc.models.model import Model, check_count
-from jaxsmc.models.observations import COUNT_NOISE, Observation
+from jaxsmc.models.observations import Observation
 from jaxsmc.problem.legs import Calendar, Curve, is_about_time
 from jaxsmc.problem.system import FLOAT32_EXACT, System
 
@@ -23,18 +24,36 @@ class Columns:
     notices: list[str]
 
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cells [row, column], and their sides: -1 or 1 where a cell is the most or least that was allowed."""
+        """The cells [row, column], and their bounds, as `make_target` takes them. Private columns are left empty."""
         table, system = self.table, self.system
         pairs = [self._column(one, readout) for one, readout in zip(system.observations, system.readouts)]
-        if not pairs or np.isnan([cells for cells, _ in pairs]).all():
+        if not pairs or (np.isnan([cells for cells, _ in pairs]).all() and not self.model.timed):
             raise InputError(
                 f"{table.title}: nothing is observed. Name a column after a species ({', '.join(self.model.species)}) "
                 "or add it to [observe], and give it values. The columns are "
                 f"{', '.join(table.headers) or 'only the time'}."
             )
-        cells, sides = (np.stack(arrays, axis=1) for arrays in zip(*pairs))
-        self._spell_out_holders(cells, sides)
-        return cells, sides
+        cells, bounds = (np.stack(arrays, axis=1) for arrays in zip(*pairs))
+        self._spell_out_holders(cells, bounds)
+        return cells, bounds
+
+    def firings(self, overrides: dict[str, float]) -> np.ndarray:
+        """[row, label under [timed]]: whether its condition holds. None holds where a cell that it reads is empty."""
+        table, found = self.table, np.zeros((len(self.table), len(self.model.timed)), bool)
+        names = {**DEFAULTS, **self.model.constants, **overrides, TIME: table.times}
+        names |= {name: table[header] for name, header in self.headers.items() if name in self.model.timed_columns}
+        for index, one in enumerate(self.model.timed):
+            for name in (name for name in one.condition.names if name not in names):
+                raise InputError(
+                    f"[timed] {one.label}: a condition reads the row's cells and constants, but {table.title} has no "
+                    f"column {quote(name)}.{suggest(name, table.headers)}"
+                )
+            with np.errstate(invalid="ignore"):
+                found[:, index] = np.nan_to_num(evaluate(one.condition, names)) != 0
+        for row in np.flatnonzero(found.sum(axis=1) > 1)[:1]:
+            both = " and ".join(one.label for one, holds in zip(self.model.timed, found[row]) if holds)
+            raise InputError(f"{table.place(row)}: [timed] holds for {both}. Give each firing a row of its own.")
+        return found
 
     def _column(self, one: Observation, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table = self.table
@@ -44,13 +63,19 @@ class Columns:
                     f"{table.title}: [observe] needs a column {quote(one.column)}."
                     f"{suggest(one.column, table.headers)} The columns are {', '.join(table.headers)}."
                 )
-            return np.full(len(table), np.nan), np.zeros(len(table))
-        header, counts = self.headers[one.column], one.family in COUNT_NOISE or bool(readout.any())
+            return np.full(len(table), np.nan), np.full(len(table), np.nan)
+        header, counts = self.headers[one.column], one.has_count_noise or bool(readout.any())
         low, high = table.limits(header).T
-        sides = np.isfinite(low) * 1.0 - np.isfinite(high)
         if counts:
             low, high = np.ceil(low), np.floor(high)
-        cells = np.where(sides > 0, low, np.where(sides < 0, high, table[header]))
+        for row in np.flatnonzero(low > high)[:1]:
+            raise InputError(f"{table.place(row, one.column)}: no whole number is in this range. Correct it.")
+        cells = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, table[header]))
+        bounds = np.where(low == high, np.nan, np.where(np.isfinite(low), high, low))
+        if one.family == "LogNormal":  # a range from nothing is a limit of detection
+            cells, bounds = np.where(
+                bounds > cells, np.where(cells > 0, [cells, bounds], [bounds, cells - np.inf]), [cells, bounds]
+            )
         _, distinct = np.unique(cells, return_index=True)
         for row in np.sort(distinct[~np.isnan(cells[distinct])]).tolist():
             _check_cell(float(cells[row]), one, counts, readout.min() < 0, table.place(row, one.column))
@@ -58,13 +83,13 @@ class Columns:
             self.notices.append(
                 f"Column {quote(one.column)} has noisy values above {FLOAT32_EXACT:,}, which are kept to 7 digits."
             )
-        return cells, sides
+        return cells, bounds
 
-    def _spell_out_holders(self, cells: np.ndarray, sides: np.ndarray) -> None:
+    def _spell_out_holders(self, cells: np.ndarray, bounds: np.ndarray) -> None:
         """A which() cell says that one of its species is 1, and the others 0."""
         position = {one.column: index for index, one in enumerate(self.system.observations)}
         for one in self.system.observations:
-            held = np.where(sides[:, position[one.column]] == 0, cells[:, position[one.column]], np.nan)
+            held = np.where(np.isnan(bounds[:, position[one.column]]), cells[:, position[one.column]], np.nan)
             for number, name in enumerate(one.holders, 1):
                 if self.system.observations[position[name]].family is None:
                     own = cells[:, position[name]]
@@ -126,8 +151,8 @@ class Columns:
     def _covariate(self, name: str, observed: np.ndarray) -> np.ndarray:
         table, cells = self.table, self.table[self.headers[name]]
         for row in np.flatnonzero(~np.isnan(table.limits(self.headers[name])[:, 0]))[:1]:
-            raise InputError(f"{table.place(row, name)}: a covariate cannot be censored. Give it a value.")
-        readers = [name in names_in(*one.arguments) for one in self.system.observations]
+            raise InputError(f"{table.place(row, name)}: a covariate cannot be censored, or a range. Give it a value.")
+        readers = [name in names_in(*one.trees) for one in self.system.observations]
         read_at = ~np.isnan(observed[:, readers]).all(axis=1)
         first = int(np.argmax(read_at)) if name not in self.model.process_names() else 0
         held = cells[np.maximum.accumulate(np.where(np.isnan(cells), 0, np.arange(len(cells))))]
@@ -144,6 +169,12 @@ class Columns:
 def _check_cell(value: float, observation: Observation, counts: bool, signed: bool, place: str) -> None:
     if observation.holders and value not in range(len(observation.holders) + 1):
         raise InputError(f"{place}: {value:g} names no state. Write a position from 1 to {len(observation.holders)}.")
+    if observation.family == "OneOf" and value not in range(1, len(observation.arguments) + 1):
+        raise InputError(
+            f"{place}: {value:g} is no position of OneOf. Write one from 1 to {len(observation.arguments)}."
+        )
+    if observation.family == "Bernoulli" and value not in (0, 1):
+        raise InputError(f"{place}: {value:g} is impossible under Bernoulli noise. Write 0 or 1.")
     if counts:
         try:
             check_count(abs(value) if signed else value, place)

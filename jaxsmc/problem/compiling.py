@@ -26,9 +26,9 @@ from jaxsmc.models.expressions import (
 )
 from jaxsmc.models.lowering import Lowering, running, slope_name
 from jaxsmc.models.model import Model
-from jaxsmc.models.observations import Counter, Observation, counters_in
+from jaxsmc.models.observations import Counter, Observation
 from jaxsmc.models.random_rates import RandomRate
-from jaxsmc.models.reactions import Reaction
+from jaxsmc.models.reactions import Reaction, labels_of
 from jaxsmc.problem.kernel_events import kernel_event, lowered_event
 from jaxsmc.problem.kernel_functions import RowFunctions, Scope
 from jaxsmc.problem.matrix_form import Pooling, wide_network
@@ -38,11 +38,20 @@ _WIDE = 16, 64  # states or reactions, beyond which the kernels take the matrix 
 
 
 def system_for(
-    model: Model, varying: Sequence[str], exact_species: Sequence[str] = (), censored: Collection[str] = ()
+    model: Model,
+    varying: Sequence[str],
+    exact_species: Sequence[str] = (),
+    censored: Collection[str] = (),
+    is_timed: bool = False,
+    counters: Sequence[Counter] = (),
 ) -> System:
-    """Models of the same structure get the same object, and so share compiled code."""
+    """Models of the same structure get the same object, and so share compiled code.
+
+    `is_timed` says whether [timed] applies, and `counters` are wanted besides those that the model needs.
+    """
     observations = model.observations + tuple(Observation(name, None, (Name(name),)) for name in exact_species)
     observations = tuple(replace(one, censored=one.column in censored) for one in observations)
+    observations += tuple(one.observation for one in model.timed) * is_timed
     used = model.uses()
     fixed = sorted(
         {*model.priors, *model.constants, *(name for name in model.free_names() if name in used)} - set(varying)
@@ -52,9 +61,8 @@ def system_for(
             fixed += [name, slope_name(column)]
     timed = any(one.condition is None for one in model.events)
     fixed += [name for name, wanted in ((TIME, TIME in used), (STEPS, model.step), (EVENT, timed)) if wanted]
-    return build_system(
-        model.reactions, observations, model.counted, model.events, model.random, tuple(varying), tuple(fixed)
-    )
+    parts = model.reactions, observations, model.counted, model.events + model.bursts, model.random
+    return build_system(*parts, tuple(varying), tuple(fixed), tuple(counters))
 
 
 @functools.lru_cache(maxsize=256)
@@ -66,11 +74,9 @@ def build_system(
     random: tuple[RandomRate, ...],
     varying: tuple[str, ...],
     fixed: tuple[str, ...],
+    more_counters: tuple[Counter, ...] = (),
 ) -> System:
-    counters, reals = (
-        counters_in(observations, list(dict.fromkeys(label for one in reactions for label in one.counted_as))),
-        tuple(one.name for one in random),
-    )
+    counters, reals = _counters(reactions, observations, events, more_counters), tuple(one.name for one in random)
     counted = (*species, *(one.name for one in counters))
     state_names = (*counted, *reals)
     needs, jumps = _stoichiometry(reactions, state_names, counters)
@@ -95,7 +101,7 @@ def build_system(
     pooling = Pooling.find(rates, needs, lowering) if is_wide and STEPS not in fixed else None
     hoisted = {name: tree for tree, name in lowering.hoisted.items()}
     scope = Scope(state_names, varying, (*fixed, *hoisted), reals)
-    row = RowFunctions(scope, lowered, readouts)
+    row = RowFunctions(scope.with_delays(lowered), lowered, readouts)
 
     fragile = _needs_exact_floats(reactions, events, observations, readouts)
     reads = np.array(readouts, dtype=int).reshape(-1, len(state_names))
@@ -103,6 +109,8 @@ def build_system(
     untouched = ~(reads * np.isin(state_names, [name for one in triggers for name in one.species])).any(axis=1)
     nodes = _distinct_calls(one.rate for one in reactions)
     thinned = STEPS not in fixed and changes_with_time(*(one.rate for one in reactions))
+    kernel_events = tuple(kernel_event(scope, one, STEPS in fixed) for one in lowered_events)
+    bursting = {name for one in events if one.counter for name in one.species}
     network = Network(
         jumps=jumps,
         needs=needs,
@@ -119,16 +127,21 @@ def build_system(
             reads.shape
         ),
         noisy=any(one.family for one in observations),
-        smooth=tuple(one.family not in (None, "Binomial") for one in observations),
+        smooth=tuple(one.is_smooth for one in observations),
         elementwise=all(isinstance(node.function, str) for node in nodes)
-        and not any(isinstance(action.amount, Written) for one in triggers for action in one.actions),
-        events=tuple(kernel_event(scope, one) for one in lowered_events),
+        and not any(one.is_slow and one.condition for one in kernel_events),
+        events=kernel_events,
         random=tuple(
             kernel.RandomRate(state_names.index(one.name), one.is_walk, functools.partial(scope.evaluate_one, scale))
             for one, scale in zip(random, scales)
         ),
         steps_at=fixed.index(STEPS) if STEPS in fixed else None,
         event_at=fixed.index(EVENT) if EVENT in fixed else None,
+        timed=tuple(column for column, one in enumerate(observations) if one.is_timed),
+        delayed=tuple(state_names.index(delay.counter.name) for one in observations for delay in one.delays),
+        aimless=tuple(
+            column for column, one in enumerate(observations) if one.delays or bursting & {*names_in(*one.arguments)}
+        ),
     )
     names = species, state_names, varying, fixed
     wide = (
@@ -138,8 +151,19 @@ def build_system(
     )
     system = System(reactions, observations, *names, network, tuple(counters), events, random, hoisted, rates, wide)
     if wide is None:
-        system.require_unrolled("An event with a condition", "Use 'at' for a known time, or fewer levels.")
+        system.require_unrolled("A burst, or an event with a condition,", "Use 'at' for a known time, or fewer levels.")
     return system
+
+
+def _counters(
+    reactions: Sequence[Reaction], observations: Sequence[Observation], events: Sequence[Event], more: Sequence[Counter]
+) -> list[Counter]:
+    """Stored states rest on their order: by column, and then by label."""
+    labels = {label: place for place, label in enumerate(labels_of(reactions))}
+    columns = {column: place for place, column in enumerate((None, *(one.column for one in observations)))}
+    found = {counter for one in observations for counter in one.counters}
+    found |= {one.counter for one in events if one.counter and one.actions}
+    return list(dict.fromkeys([*sorted(found, key=lambda one: (columns[one.column], labels[one.label])), *more]))
 
 
 def _stoichiometry(

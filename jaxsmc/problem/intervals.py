@@ -140,12 +140,13 @@ def stacked(rows: Sequence[Any], length: int) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves + leaves[-1:] * (length - len(leaves))), *rows)
 
 
-def make_target(cells: np.ndarray, sides: np.ndarray, tolerances: np.ndarray, packed: np.ndarray) -> Target:
-    """Where a side is not 0, the cell is a censored value's bound."""
-    given = ~np.isnan(cells)
-    filled, sides = np.where(given, cells, 1), np.where(given, sides, 0).astype(np.float32)
-    whole = np.clip(filled.round(), -2e9, 2e9).astype(np.int32)
-    fields: tuple[Any, ...] = filled.astype(np.float32), whole, given & (sides == 0), tolerances, sides, packed
+def make_target(cells: np.ndarray, bounds: np.ndarray, tolerances: np.ndarray, packed: np.ndarray) -> Target:
+    """A cell that is censored, or a range, is one end of its values, and its bound is the other. Else that is NaN."""
+    given, is_bounded = ~np.isnan(cells), ~np.isnan(cells + bounds)
+    filled, sides = np.where(given, cells, 1), np.where(is_bounded, np.where(bounds > cells, 1, -1), 0)
+    whole, widths = np.clip(filled.round(), -2e9, 2e9), np.where(is_bounded & (sides > 0), bounds - cells, np.inf)
+    fields: tuple[Any, ...] = filled.astype(np.float32), whole.astype(np.int32), given & ~is_bounded, tolerances
+    fields += sides.astype(np.float32), widths.astype(np.float32), packed
     return Target(*fields)
 
 

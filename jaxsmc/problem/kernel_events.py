@@ -16,11 +16,13 @@ from jaxsmc.kernels.draws import COUNT_SAMPLERS
 from jaxsmc.kernels.linearisation import stack
 from jaxsmc.kernels.network import Lanes
 from jaxsmc.kernels.random_bits import Seed
+from jaxsmc.models.bursts import summed
 from jaxsmc.models.counts import MOMENTS
 from jaxsmc.models.distributions import Written, argument_range, is_count_argument
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.events import Action, Event
-from jaxsmc.models.expressions import Expression, Name
+from jaxsmc.models.expressions import Expression, Name, names_in
+from jaxsmc.models.lowering import ELAPSED
 from jaxsmc.problem.kernel_functions import Scope
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -73,6 +75,7 @@ def draw_count(
 class _Functions:
     scope: Scope
     action: Action
+    mean_amount: Written | None = None  # if its moments are not those of the action's own
 
     @functools.cached_property
     def jump(self) -> list[int]:
@@ -97,7 +100,7 @@ class _Functions:
         return tuple(counts.values()), valid
 
     def on_average(self, state: Lanes, values: Lanes, elapsed: Any) -> tuple[Array, Array]:
-        names, amount = self.scope.names(state, values, elapsed), self.action.amount
+        names, amount = self.scope.names(state, values, elapsed), self.mean_amount or self.action.amount
         mean, variance = 0.0, 0.0
         if isinstance(amount, Written):
             mean, variance = MOMENTS[amount.family](**count_arguments(amount, names))
@@ -125,7 +128,16 @@ def lowered_event(event: Event, lower: Callable[[Expression], Expression]) -> Ev
     )
 
 
-def kernel_event(scope: Scope, event: Event) -> network.Event:
+def kernel_event(scope: Scope, event: Event, has_steps: bool) -> network.Event:
     condition = functools.partial(scope.evaluate_one, event.condition) if event.condition else None
-    is_random = any(isinstance(one.amount, Written) for one in event.actions)
-    return network.Event(condition, tuple(_Functions(scope, one) for one in event.actions), is_random)
+    parts, burst = [_Functions(scope, one) for one in event.actions], None
+    if event.counter and parts and isinstance(law := event.actions[0].amount, Written):
+        total, trees = summed(law, Name(event.counter.name)), event.actions[0].trees
+        # Event by event, there is never more than one firing to make up.
+        parts[0] = _Functions(scope, replace(event.actions[0], amount=total if has_steps else law), total)
+        is_steady = {*scope.states, ELAPSED}.isdisjoint(names_in(*trees))
+        argument = functools.partial(scope.of_values, trees) if is_steady else None
+        place = scope.states.index(event.counter.name)
+        burst = network.Burst(place, tuple(parts[0].jump), law.family == "Poisson", argument)
+    laws = [one.action.amount for one in parts if isinstance(one.action.amount, Written)]
+    return network.Event(condition, tuple(parts), any(one.family != "Geometric" for one in laws), burst)

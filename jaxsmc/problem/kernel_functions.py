@@ -1,14 +1,14 @@
 """A model's expressions as the pure functions of arrays that the kernels call."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.densities import FAMILIES
+from jaxsmc.kernels.densities import family_named
 from jaxsmc.kernels.network import Lanes, Target, combine, total
 from jaxsmc.models.bounds import bounds
 from jaxsmc.models.evaluation import evaluate
@@ -41,6 +41,9 @@ class Scope:
                 given[name] = lax.bitcast_convert_type(given[name], jnp.float32)
         return {name: jnp.asarray(value, real) for name, value in given.items()}
 
+    def with_delays(self, observations: Sequence[Observation]) -> "Scope":
+        return replace(self, varying=(*self.varying, *(delay.name for one in observations for delay in one.delays)))
+
     def evaluate(self, trees: Sequence[Expression], state: Lanes, values: Lanes, elapsed: Any = 0.0) -> list[Array]:
         names = self.names(state, values, elapsed)
         return [jnp.asarray(evaluate(tree, names, jnp), names[ELAPSED].dtype) for tree in trees]
@@ -58,12 +61,13 @@ class Scope:
 
 @dataclass(frozen=True)
 class RowFunctions:
-    scope: Scope
+    scope: Scope  # whose varying names end with the delays'
     observations: Sequence[Observation]
     readouts: Sequence[tuple[int, ...]]
 
     def _arguments(self, state: Lanes, values: Lanes, target: Target) -> list[list[Array]]:
-        values = (*values[: len(self.scope.varying)], *target.fixed)
+        delayed = delayed_values(self.observations, target)
+        values = (*values[: len(self.scope.varying) - len(delayed)], *delayed, *target.fixed)
         return [self.scope.evaluate(one.arguments, state, values) for one in self.observations]
 
     def column_densities(self, state: Lanes, values: Lanes, target: Target) -> list[Array]:
@@ -85,16 +89,23 @@ class RowFunctions:
 
 
 def _cell(target: Target, column: int) -> Target:
-    return Target(*(part[column] for part in target[:-1]), target.fixed)  # type: ignore[call-arg]
+    return target.by_column(lambda part: part[column])
+
+
+def delayed_values(observations: Sequence[Observation], target: Target) -> Any:
+    """Where none are given, no column that reads one is in use."""
+    return (
+        np.ones(sum(len(one.delays) for one in observations), np.float32) if target.delayed is None else target.delayed
+    )
 
 
 def column_density(one: Observation, cell: Target, given: Sequence[Array], whole: Any) -> Array:
     """`given` is the column's arguments, and `whole` its exact value if it is a sum of counts."""
     if one.family is not None:
-        family = FAMILIES[one.family]
+        family = family_named(one.family)
         density = family.log_density(cell.value, *given)
         return (
-            jnp.where(cell.side == 0, density, family.log_tail(cell.value, cell.side, *given))
+            jnp.where(cell.side == 0, density, family.log_within(cell.value, cell.side, cell.width, *given))
             if one.censored
             else density
         )
@@ -102,13 +113,14 @@ def column_density(one: Observation, cell: Target, given: Sequence[Array], whole
         gap, tolerance = cell.value - given[0], cell.tolerance + _FLOAT32_MATCH * jnp.abs(cell.value)
     else:
         gap, tolerance = (cell.whole - whole).astype(jnp.float32), cell.tolerance
-    distance = jnp.where(cell.side == 0, jnp.abs(gap), cell.side * gap) if one.censored else jnp.abs(gap)
+    outside = jnp.maximum(cell.side * gap, -gap - cell.width)
+    distance = jnp.where(cell.side == 0, jnp.abs(gap), outside) if one.censored else jnp.abs(gap)
     return jnp.where(distance <= tolerance, np.float32(0), np.float32(-np.inf))
 
 
 def column_misfit(one: Observation, cell: Target, given: Sequence[Array]) -> tuple[Array, Array]:
     return (
-        FAMILIES[one.family].misfit(cell.value, *given)
+        family_named(one.family).misfit(cell.value, *given)
         if one.family
         else (cell.value - given[0], cell.tolerance**2 / 3)
     )

@@ -48,7 +48,9 @@ class Calendar:
         curves: Mapping[str, Curve],
         first: float,
         last: float,
+        done: int = 0,
     ) -> None:
+        """So many of the model's events, from the first, have already fired if they fall at `first`."""
         self.system, self.curves, names = system, curves, dict(zip(system.fixed, constants))
         self.position = {name: index for index, name in enumerate(system.fixed) if is_about_time(name)}
         self.tolerance = 1e-12 * max(abs(first), abs(last), 1e-100)
@@ -63,7 +65,8 @@ class Calendar:
                 time = clock.read(time, event.title) if isinstance(time, str) or math.isfinite(time) else time
                 time += event.is_late * 3 * self.tolerance
                 period = None if event.period is None else float(evaluate(event.period, names))
-                firings += [(one, number) for one in _repeats(event.title, time, period, first, last)]
+                times = _repeats(event.title, time, period, first, last)
+                firings += [(one, number) for one in times if number > done or one > first + self.tolerance]
         self.times, self.numbers = np.array(sorted(firings)).reshape(-1, 2).T
 
     def has_event_at(self, time: float) -> bool:

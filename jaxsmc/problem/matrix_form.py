@@ -23,7 +23,7 @@ from jaxsmc.models.expressions import Call, Expression, Name, Number, factors, n
 from jaxsmc.models.lowering import Lowering
 from jaxsmc.models.observations import Observation
 from jaxsmc.problem.kernel_events import count_arguments, draw_count
-from jaxsmc.problem.kernel_functions import Scope, column_density, column_misfit
+from jaxsmc.problem.kernel_functions import Scope, column_density, column_misfit, delayed_values
 from jaxsmc.problem.system import STEPS
 from jaxsmc.problem.vectorising import Inputs, Vectorised, places_of
 
@@ -66,8 +66,9 @@ class WideScope:
 class _Rows:
     """The columns of one kind of noise go together."""
 
-    def __init__(self, scope: WideScope, observations: Sequence[Observation], readouts: np.ndarray) -> None:
-        self.scope, self.readouts = scope, readouts
+    def __init__(self, narrow: Scope, observations: Sequence[Observation], readouts: np.ndarray) -> None:
+        self.observations, self.readouts, self.has_varying = observations, readouts, bool(narrow.varying)
+        scope = WideScope(narrow.with_delays(observations))
         kinds: dict[tuple[Any, ...], list[int]] = {}
         for column, one in enumerate(observations):
             kinds.setdefault((one.family, one.censored, readouts[column].any(), len(one.arguments)), []).append(column)
@@ -82,13 +83,17 @@ class _Rows:
         ]
 
     def _by_kind(self, state: Lanes, values: Lanes, target: Target) -> Iterator[tuple[Any, ...]]:
-        values = (*values[: bool(self.scope.scope.varying)], target.fixed)
+        varying, lanes = values[: self.has_varying], [1] * (state[0].ndim - 1)
+        if len(delayed := delayed_values(self.observations, target)):
+            parts = [one.reshape(*one.shape, *lanes[one.ndim - 1 :]) for one in (*varying, delayed)]
+            varying = (jnp.concatenate([jnp.broadcast_to(one, (len(one), *state[0].shape[1:])) for one in parts]),)
+
+        def at(columns: Any, part: Array) -> Array:
+            return sparse.every_row(jnp.asarray(part), columns).reshape(-1, *lanes)
+
         for one, columns, arguments in self.kinds:
-            cells = [
-                sparse.every_row(jnp.asarray(part), columns).reshape(-1, *[1] * (state[0].ndim - 1))
-                for part in target[:-1]
-            ]
-            yield one, columns, Target(*cells, target.fixed), [function(state, values) for function in arguments]  # type: ignore[call-arg]
+            cells = target.by_column(functools.partial(at, columns))
+            yield one, columns, cells, [function(state, (*varying, target.fixed)) for function in arguments]
 
     def _in_order(self, parts: Sequence[Any], like: Array) -> Array:
         whole = [jnp.broadcast_to(part, (len(kind[1]), *like.shape[1:])) for part, kind in zip(parts, self.kinds)]
@@ -225,7 +230,7 @@ def wide_network(
 ) -> WideNetwork:
     """The same network in matrix form. The trees have been lowered."""
     scope, is_thinned = WideScope(narrow), network.rate_bounds is not None
-    row = _Rows(scope, observations, np.array(network.readouts, np.int32).reshape(-1, len(narrow.states)))
+    row = _Rows(narrow, observations, np.array(network.readouts, np.int32).reshape(-1, len(narrow.states)))
 
     def event(actions: Sequence[Action], earlier: kernel.Event) -> kernel.Event:
         return earlier._replace(parts=tuple(_Actions(scope, run) for run in _runs(actions)))

@@ -37,7 +37,7 @@ class Part:
 def independent_parts(problem: Problem, values: np.ndarray | None = None) -> list[Part]:
     """Empty if there would be only one. A zero cuts a link, and so does an unknown that is zero in `values`."""
     model, system = problem.model, problem.system
-    if model.each or model.snapshots or len(system.state_names) <= _FEW_STATES:
+    if model.each or model.snapshots or model.delays or len(system.state_names) <= _FEW_STATES:
         return []
     is_used = np.any([(one.fixed != 0) | (one.fixed_after != 0) for one in problem.legs], axis=0)
     zeros = {name for name, used in zip(system.fixed, is_used) if not used and "(" not in name and name != TIME}
@@ -132,12 +132,13 @@ def _system_of(problem: Problem, reactions: list[Reaction], states: set[str], nu
         for name in states & {*one.entries}
         for tree in initial_trees(one.entries[name])
     ]
+    counted = tuple(one for one in whole.counters if one.name in states)
     used = {STEPS, EVENT, *names_in(*trees)}
     used |= {slope_name(column) for name in used if (column := interpolated_column(name))}
     species, varying, fixed = (
         tuple(one for one in names if one in used | states) for names in (whole.species, whole.varying, whole.fixed)
     )
-    return build_system(own, columns, species, events, random, varying, fixed)
+    return build_system(own, columns, species, events, random, varying, fixed, counted)
 
 
 def _structure(system: System) -> Hashable:
@@ -164,7 +165,7 @@ def _structure(system: System) -> Hashable:
             *map(places.get, (TIME, STEPS, EVENT, *slopes)),
         ),
         anonymous(*(one.rate for one in system.reactions)),
-        tuple((one.family, one.censored, anonymous(*one.arguments)) for one in system.observations),
+        tuple((one.family, one.censored, one.is_timed, anonymous(*one.arguments)) for one in system.observations),
         tuple((one.is_walk, anonymous(one.scale)) for one in system.random),
         tuple((one.condition and anonymous(one.condition), *map(action, one.actions)) for one in system.events),
     )
@@ -192,8 +193,8 @@ class _Projection:
         return self._packed[key]
 
     def target(self, whole: Target, fixed: np.ndarray) -> Target:
-        cells: list[Any] = [*(one[self.columns] for one in whole[:-1]), self.packed(fixed)]
-        return Target(*cells)
+        packed: Any = self.packed(fixed)
+        return whole.by_column(lambda one: one[self.columns])._replace(fixed=packed)
 
     def opening(self, whole: InitialState) -> InitialState:
         conditions, noisy = (one and self.target(one, whole.fixed) for one in (whole.conditions, whole.noisy))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.stages import staged_species
 from jaxsmc.problem.binding import Problem
 
 
@@ -19,8 +20,8 @@ class Cut(NamedTuple):
 
 def cut_along(problem: Problem, group: str | None) -> Cut:
     model, system = problem.model, problem.system
-    if model.each or model.snapshots:
-        raise InputError("The block filter does not serve snapshots or [each]. Use likelihood auto.")
+    if model.each or model.snapshots or model.timed or model.delays:
+        raise InputError("The block filter does not serve snapshots, [each], [timed] or delays. Use likelihood auto.")
     if not model.groups:
         raise InputError("The block filter cuts along a group. Give the places under [groups], or use likelihood auto.")
     if group is None and len(model.groups) > 1:
@@ -34,9 +35,7 @@ def cut_along(problem: Problem, group: str | None) -> Cut:
         for place, name in np.ndenumerate(model.members[family])
     }
     shared = len(model.groups[group])
-    owners = np.array(
-        [levels.get(name, levels.get(name.rpartition(" in stage ")[0], shared)) for name in system.state_names]
-    )
+    owners = np.array([levels.get(name, levels.get(staged_species(name), shared)) for name in system.state_names])
     species = len(system.species)
     # A counter goes with the first species that its reactions take, or else give.
     firsts = np.where(
@@ -45,12 +44,10 @@ def cut_along(problem: Problem, group: str | None) -> Cut:
     for counter in range(species, species + len(system.counters)):
         found = np.unique(owners[firsts[system.jumps[:, counter] != 0]])
         owners[counter] = found[0] if len(found) == 1 else shared
+    is_total = (owners == shared) & np.isin(system.state_names, [one.name for one in system.counters])
     owners, columns = np.unique(owners, return_inverse=True)[1], []
     for one, reads in zip(system.observations, system.network.reads):
-        is_total = any(
-            owners[species + number] == shared for number in np.flatnonzero(reads[species:][: len(system.counters)])
-        )
-        if len(read := np.unique(owners[reads])) > 1 or is_total:
+        if len(read := np.unique(owners[reads])) > 1 or is_total[reads].any():
             raise InputError(
                 f"[observe] {one.column} reads several levels of {group}, so the block filter cannot cut along it. Use "
                 "likelihood simulated."

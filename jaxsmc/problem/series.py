@@ -31,34 +31,36 @@ class Series:
         self.columns, self.index, self.tolerances = columns, index, tolerances
         self.model, self.system, self.table = columns.model, columns.system, columns.table
         self.exact = np.array([one.family is None for one in self.system.observations])
-        counters = {one.name for one in self.system.counters}
-        self.counts_firings = np.array(
-            [bool(counters & set(names_in(*one.arguments))) for one in self.system.observations]
-        )
+        self.counts_firings = np.array([bool(one.counters) and not one.is_timed for one in self.system.observations])
+        self.timed = list(self.system.network.timed)
 
     def intervals(self, values: dict[str, float], counts: dict[str, int], every_row: bool = False) -> list[Interval]:
         """With `every_row`, each row ends an interval: the one at the start time, and empty ones, too."""
         table, system = self.table, self.system
         if table.not_a_series:
             raise InputError(table.not_a_series)
-        cells, sides = self.columns.observations()
+        cells, bounds = self.columns.observations()
         fixed, filled = self.columns.fixed_values(values, cells), ~np.isnan(cells)
-        self._merge_exact_repeats(cells, sides)
+        firings, filled[:, self.timed] = self.columns.firings(values), True
+        self._merge_exact_repeats(cells, bounds, fires := np.asarray(firings.any(axis=1)))
         head = self._first_row(cells, counts)
         start, curves = self._start(head), self.columns.curves(values)
         calendar = Calendar(self.model, system, table.clock, fixed[head], curves, start, table.times[-1])
         self._notice_long_step(calendar.step, start)
         self.columns.notice_event_inputs(calendar, fixed)
-        # A row at the start time gives the initial state, unless an event comes between the two.
-        interrupted = calendar.has_event_at(start) and {*self.model.initial, *counts} >= set(system.species)
+        # A row at the start time gives the initial state, unless an event or a firing comes between the two.
+        interrupted = (calendar.has_event_at(start) or fires[head]) and {*self.model.initial, *counts} >= set(
+            system.species
+        )
         opens = bool(start == table.times[head] and not interrupted and not self.model.is_stationary)
         self._ignore_firings_at_start(cells, start)
         self._notice_gaps(filled, start)
         start_row = cells[head].copy() if opens else np.full(cells.shape[1], np.nan)
         opening = replace(
-            self.opening(start_row, sides[head], calendar.at(fixed[head], start), counts, head), time=start
+            self.opening(start_row, bounds[head], calendar.at(fixed[head], start), counts, head), time=start
         )
-        known = None if self.model.is_stationary else opening.known_state()
+        known = None if self.model.is_stationary or system.delays else opening.known_state()
+        cells[:, self.timed] = firings
         cells[head] = np.nan if opens else cells[head]
         # A series that is seen only at its start still needs an interval, to carry its state and its own values.
         keeps_head = every_row or not opens or np.isnan(cells[head:]).all()
@@ -73,13 +75,13 @@ class Series:
             legs = calendar.legs(fixed[during], fixed[row], start, time, not stretches and not opens)
             stretches.append(_Stretch(row, time == start, calendar.at(fixed[row], time), legs, kept_after))
             start, during = time, row
-        return list(self._linked(stretches, cells, sides, opening, known))
+        return list(self._linked(stretches, cells, bounds, opening, known))
 
     def _linked(
         self,
         stretches: list[_Stretch],
         cells: np.ndarray,
-        sides: np.ndarray,
+        bounds: np.ndarray,
         opening: InitialState | None,
         known: np.ndarray | None,
     ) -> Iterator[Interval]:
@@ -89,12 +91,12 @@ class Series:
         every = [fixed for one in stretches for fixed in (one.at_row, *(leg.fixed for leg in one.legs))]
         packed = iter(system.packed(np.array(every)))
         for row, is_instant, at_row, legs, kept_after in stretches:
-            time, target = float(table.times[row]), make_target(cells[row], sides[row], self.tolerances, next(packed))
+            time, target = float(table.times[row]), make_target(cells[row], bounds[row], self.tolerances, next(packed))
             by_jumps = None if any(leg.event for leg in legs) or any(one.condition for one in system.events) else known
-            stays = is_instant and by_jumps is not None
+            stays = is_instant and by_jumps is not None and not target.whole[self.timed].any()
             end = by_jumps if stays else _determined_state(system, by_jumps, target, kept_after)
             where = Where(time, f"{table.place(row)} (time {table.time_text(time)})", self.index, row)
-            observed = np.where(sides[row] == 0, cells[row], np.nan)
+            observed = np.where(np.isnan(bounds[row]), cells[row], np.nan)
             interval = make_interval(system, where, list(zip(legs, packed)), target, observed, at_row)
             yield replace(interval, kept=kept, kept_after=kept_after, opening=opening, known_start=known, known_end=end)
             opening, known, kept = None, None if end is None else end * kept_after, kept_after
@@ -130,15 +132,16 @@ class Series:
                 "Check that it is in the unit of the times."
             )
 
-    def _merge_exact_repeats(self, cells: np.ndarray, sides: np.ndarray) -> None:
-        """Exact values at one time must agree. They move to that time's first row, where a guide can aim for them."""
+    def _merge_exact_repeats(self, cells: np.ndarray, bounds: np.ndarray, fires: np.ndarray) -> None:
+        """Exact values at one moment must agree. They move to its first row, where a guide can aim for them."""
         table = self.table
-        repeats = np.flatnonzero(np.diff(table.times) == 0) + 1
-        for row, head in zip(repeats.tolist(), np.searchsorted(table.times, table.times[repeats])):
-            for column in np.flatnonzero(self.exact & ~np.isnan(cells[row]) & (sides[row] == 0)):
+        moments = np.cumsum((np.diff(table.times, prepend=-np.inf) > 0) | fires)
+        repeats = np.flatnonzero(np.diff(moments) == 0) + 1
+        for row, head in zip(repeats.tolist(), np.searchsorted(moments, moments[repeats])):
+            for column in np.flatnonzero(self.exact & ~np.isnan(cells[row]) & np.isnan(bounds[row])):
                 if np.isnan(cells[head, column]):
                     cells[head, column] = cells[row, column]
-                elif sides[head, column]:
+                elif not np.isnan(bounds[head, column]):
                     continue
                 elif cells[head, column] != cells[row, column]:
                     raise InputError(
@@ -190,10 +193,11 @@ class Series:
             kept[:, position] = 0 if counter.column is None else ~filled[:, columns.index(counter.column)]
         kept[:, [one.position for one in system.network.random if not one.is_walk]] = 0  # gamma noise has no memory
         kept[:-1][np.diff(self.table.times) == 0] = 1
+        kept[:, system.readouts[self.timed].any(axis=0)] = 0
         return kept
 
     def opening(
-        self, row: np.ndarray, sides: np.ndarray, fixed: np.ndarray, counts: dict[str, int], index: int = 0
+        self, row: np.ndarray, bounds: np.ndarray, fixed: np.ndarray, counts: dict[str, int], index: int = 0
     ) -> InitialState:
         """`row` is the observation at the start time, and `index` its place in the table."""
         system, place = self.system, self.table.place(index)
@@ -201,7 +205,7 @@ class Series:
         shown = [
             (column, one.arguments[0].name)
             for column, one in enumerate(system.observations)
-            if not (np.isnan(row[column]) or sides[column] or one.family)
+            if not (np.isnan(row[column]) or one.family or not np.isnan(bounds[column]))
             and isinstance(one.arguments[0], Name)
             and one.arguments[0].name in system.species
         ]
@@ -224,7 +228,7 @@ class Series:
                 )
             entries[name], row[column] = given if isinstance(given, Number) else Number(row[column]), np.nan
         for column, one in enumerate(system.observations):
-            if one.holders and not sides[column] and set(one.holders) <= set(entries) - set(counts):
+            if one.holders and np.isnan(bounds[column]) and set(one.holders) <= set(entries) - set(counts):
                 row[column] = np.nan
         entries |= {name: entry for name, entry in self.model.initial.items() if name not in entries}
         for name in system.species:
@@ -235,7 +239,7 @@ class Series:
                 )
         parts = [np.where(chosen, row, np.nan) for chosen in (self.exact, ~self.exact)]
         conditions, weights = (
-            None if np.isnan(part).all() else make_target(part, sides, self.tolerances, system.packed(fixed))
+            None if np.isnan(part).all() else make_target(part, bounds, self.tolerances, system.packed(fixed))
             for part in parts
         )
         return InitialState(system, entries, fixed, place, conditions, weights)
@@ -265,6 +269,7 @@ def _solver(system: System, exact: tuple[bool, ...], from_start: bool, kept: tup
     everything = np.concatenate([seen, moves[np.flatnonzero(kept)]])
     if (
         not any(exact)
+        or system.delays
         or any(kept[one.position] for one in system.network.random)
         or np.linalg.matrix_rank(seen) < np.linalg.matrix_rank(everything)
     ):

@@ -19,14 +19,14 @@ def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[st
     model, system, table, columns = series.model, series.system, series.table, series.columns
     if table.not_a_series and not table.times.any() and not model.is_stationary:
         raise InputError(f'{table.not_a_series} Snapshots need no time only if start = "stationary".')
-    cells, sides = columns.observations()
+    cells, bounds = columns.observations()
     fixed, copies, start = columns.fixed_values(values, cells), _copies(series), _start(series)
     # In the stationary law all times are alike, unless a count of firings tells them apart.
     times = np.full(len(table), start) if model.is_stationary and not system.counters else table.times
     used = np.flatnonzero(~np.isnan(cells).all(axis=1) & (copies > 0))
     if not len(used):
         raise InputError(f"{table.title}: no row has both a value and a copy.")
-    rows = np.column_stack([fixed, times, np.nan_to_num(cells, nan=np.inf), sides])[used]
+    rows = np.column_stack([fixed, times, np.nan_to_num(cells, nan=np.inf), np.nan_to_num(bounds, nan=1e300)])[used]
     _, firsts, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
 
     curves, nothing, intervals = columns.curves(values), np.full(cells.shape[1], np.nan), []
@@ -34,17 +34,17 @@ def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[st
     for row, count in zip(used[firsts].tolist(), np.bincount(kinds, copies[used]).tolist()):
         if (key := fixed[row].tobytes()) not in starts:
             calendar = Calendar(model, system, table.clock, fixed[row], curves, start, times.max())
-            opening = replace(series.opening(nothing, 0 * sides[0], calendar.at(fixed[row], start), counts), time=start)
+            opening = replace(series.opening(nothing, nothing, calendar.at(fixed[row], start), counts), time=start)
             starts[key] = calendar, opening, None if model.is_stationary else opening.known_state()
         (calendar, opening, known), time = starts[key], float(times[row])
         at_row, legs = (
             calendar.at(fixed[row], time),
             calendar.legs(fixed[row], fixed[row], start, time, from_start=True),
         )
-        target = make_target(cells[row], sides[row], series.tolerances, system.packed(at_row))
+        target = make_target(cells[row], bounds[row], series.tolerances, system.packed(at_row))
         where, observed = (
             Where(time, table.place(row), series.index, row),
-            np.where(sides[row] == 0, cells[row], np.nan),
+            np.where(np.isnan(bounds[row]), cells[row], np.nan),
         )
         interval = make_interval(
             system, where, [(leg, system.packed(leg.fixed)) for leg in legs], target, observed, at_row

@@ -14,7 +14,7 @@ from jaxsmc.kernels.wide import WideNetwork
 from jaxsmc.models.events import Event
 from jaxsmc.models.expressions import TIME, Expression, interpolated_column
 from jaxsmc.models.lowering import slope_name
-from jaxsmc.models.observations import Counter, Observation
+from jaxsmc.models.observations import Counter, Delay, Observation
 from jaxsmc.models.random_rates import RandomRate, state_values
 from jaxsmc.models.reactions import Reaction
 from jaxsmc.problem.vectorising import Inputs, Vectorised, places_of
@@ -79,6 +79,15 @@ class System:
         names = dict(zip(self.fixed, fixed))
         slopes = [names[slope_name(one)] if (one := interpolated_column(name)) else name == TIME for name in names]
         return fixed + np.outer(elapsed, slopes)
+
+    @property
+    def delays(self) -> list[Delay]:
+        return [delay for one in self.observations for delay in one.delays]
+
+    @property
+    def columns(self) -> tuple[Observation, ...]:
+        """The observations that data can have. The private ones come after them."""
+        return tuple(one for one in self.observations if not one.is_timed)
 
     @property
     def jumps(self) -> np.ndarray:

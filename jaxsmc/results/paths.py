@@ -1,19 +1,21 @@
 """Simulated or forecast paths."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsmc.data.clock import Clock
-from jaxsmc.errors import quote, suggest
+from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.groups import family_of
+from jaxsmc.models.model import Model
 from jaxsmc.results import tables
 from jaxsmc.results.by_level import ByLevel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
     from jaxsmc.results.estimate import Estimate
 
@@ -34,13 +36,44 @@ class Paths(Mapping[str, np.ndarray]):
     parameters: dict[str, np.ndarray] = field(default_factory=dict)  # each path's own, when drawn from a posterior
     clock: Clock = field(default_factory=Clock)
     position: int = -1  # of the posterior's series that they belong to
+    start: float | None = None  # of a forecast
+    counters: dict[str, np.ndarray] = field(default_factory=dict)  # that may be asked for, but are not listed
+    means: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)  # of the columns
+    members: Mapping[str, np.ndarray] = field(default_factory=dict)  # of each indexed name
+    groups: dict[str, list[tuple[str, Sequence[str]]]] = field(default_factory=dict)  # its groups, with their levels
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.counts and name not in self.observed:
-            raise KeyError(f"no species {quote(name)}.{suggest(str(name), self.counts)}")
-        return self.counts[name] if name in self.counts else self.observed[name]
+        for arrays in (self.counts, self.observed, self.counters):
+            if name in arrays:
+                return arrays[name]
+        remedy = " To have it counted, name it under [derived]." * str(name).startswith("count(")
+        raise KeyError(f"no species {quote(name)}.{remedy or suggest(str(name), self.counts)}")
 
-    def by_level(self, members: Mapping[str, np.ndarray]) -> "Paths":
+    def expected(self, column: str) -> np.ndarray:
+        """An observed column's mean on each path, without its noise."""
+        own = self.members.get(column, np.array(column))
+        if not all(name in self.means for name in own.flat):
+            raise InputError(
+                f"These paths have no mean for {quote(column)}.{suggest(str(column), self.means)} It must be a column "
+                "under [observe], with a value for each of its parameters."
+            )
+        return ByLevel({name: self.means[name]() for name in own.flat}, self.members)[column]
+
+    def quantiles(self, levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> "DataFrame":
+        """A long frame, with a row for each quantity, time and level. Stopped paths are left out."""
+        from jaxsmc.results.quantile_tables import quantile_frame
+
+        return quantile_frame(self, levels)
+
+    def to_hub(self) -> "DataFrame":
+        """The observed columns, in the hubverse's quantile format."""
+        from jaxsmc.results.quantile_tables import hub_frame
+
+        return hub_frame(self)
+
+    def by_level(self, model: Model) -> "Paths":
+        members = self.members = model.members
+        self.groups = {name: [(group, model.groups[group]) for group in shape] for name, shape in model.shapes.items()}
         self.counts, self.observed = ByLevel(self.counts, members), ByLevel(self.observed, members)
         self.parameters = ByLevel(self.parameters, members)
         return self

@@ -50,10 +50,10 @@ def table_cost(system: System, cells: int) -> float:
 
 def filter_row_cost(system: System, capacity: int) -> float:
     """Resampling and weighing one row of one call of the filters, however full it is."""
-    states = len(system.state_names)
+    states, each = len(system.state_names), 100 + 60 * len(system.delays)
     if system.wide:
-        return _SECONDS * capacity * (100 + (states + system.wide.choices) * (12 + states / 40))
-    return _SECONDS * capacity * (100 + (states + 1) * (states + system.network.noise_sources))
+        return _SECONDS * capacity * (each + (states + system.wide.choices) * (12 + states / 40))
+    return _SECONDS * capacity * (each + (states + 1) * (states + system.network.noise_sources))
 
 
 def learning_cost(system: System) -> float:

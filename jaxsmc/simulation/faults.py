@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
+from jaxsmc.kernels.densities import SUM_TOLERANCE
 from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE
+from jaxsmc.models.distributions import Written, check_arguments
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import TIME
 from jaxsmc.problem.intervals import Interval
@@ -42,6 +44,10 @@ def invalid_path(
     if status > BAD_BOUND:
         event = system.events[status - BAD_BOUND - 1]
         circle = " Events must not set each other off without end." * bool(event.condition and len(system.events) > 1)
+        if event.counter:
+            return InputError(
+                f"The {event.title} has an argument out of range {situation}. Correct it, or narrow the priors."
+            )
         return InputError(
             f"The {event.title} would make a count negative or not whole, or has an argument out of range, "
             f"{situation}. Correct it; round(...), min(...) or Binomial(...) may help.{circle}"
@@ -83,17 +89,32 @@ def step_advice(system: System, values: np.ndarray, fixed: np.ndarray, state: np
 
 
 def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
-    names = system.named(values, interval.fixed_after, state)
-    shown = [
-        f"{quote(one.column)} is "
-        f"{one.family}({', '.join(f'{float(evaluate(tree, names)):.6g}' for tree in one.arguments)})"
-        for one, seen in zip(system.observations, interval.target.seen | (interval.target.side != 0))
-        if one.family and seen
-    ]
+    names, shown = system.named(values, interval.fixed_after, state) | {one.name: 1.0 for one in system.delays}, []
+    for one, seen in zip(system.observations, interval.target.seen | (interval.target.side != 0)):
+        if one.family and seen:
+            given = [float(evaluate(tree, names)) for tree in one.arguments]
+            is_no_law = one.family == "OneOf" and not abs(sum(given) - 1) <= SUM_TOLERANCE
+            shown.append(
+                f"{quote(one.column)} is {one.family}({', '.join(f'{value:.6g}' for value in given)})"
+                + " for a delayed count of 1" * bool(one.delays)
+                + f", whose chances sum to {sum(given):.6g} and not to 1," * is_no_law
+            )
     return InputError(
         f"{interval.place}: a noise distribution has an argument out of range: {'; '.join(shown)} "
         f"{_situation(system, values, interval.fixed_after, state)}. Correct [observe], or narrow the priors."
     )
+
+
+def found_invalid(system: System, intervals: Sequence[Interval], values: np.ndarray, state: np.ndarray) -> InputError:
+    """The error for a state at which something is invalid, in one of these intervals with the same rates."""
+    longest = max(intervals, key=lambda one: one.duration)
+    moments = system.later(longest.fixed, np.linspace(0, longest.duration, 2001)[1:])
+    if not (system.propensities(values[None], moments, np.tile(state, (len(moments), 1))) >= 0).all():
+        return stopped_by(BAD_RATE, system, longest, values, state)
+    for one in system.events:
+        if isinstance(law := one.actions[0].amount, Written):
+            check_arguments(law, system.named(values, longest.fixed, state), f"The {one.title}")
+    return bad_noise(system, next((one for one in intervals if not one.is_void), longest), values, state)
 
 
 def stopped_by(status: int, system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:

@@ -52,7 +52,8 @@ class Steered(Proposal):
     def kernel(self, plain: Variant, system: System, steering: Steering) -> Variant:
         if not system.network.is_plain:
             raise InputError(
-                "Steering needs constant rates, with no events or fixed steps. Use proposal guided or auto."
+                "Steering needs constant rates, with no events, bursts, exact times or fixed steps. Use proposal "
+                "guided or auto."
             )
         return plain._replace(steered=True, rule=kernel_rule(system, steering.rule), coupled=self.coupled)
 

@@ -17,6 +17,7 @@ from jaxsmc.kernels.network import Target
 from jaxsmc.kernels.steering import Settings
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.noise import mean_of
 from jaxsmc.problem.system import STEPS, System
 from jaxsmc.runtime.processes import exchange
 from jaxsmc.runtime.workers import Task, Workers, own_share
@@ -202,9 +203,9 @@ class Simulator:
         names = self.system.named(values, interval.fixed_after, states)
         effects = []
         for one in self.system.observations:
-            expected = evaluate(one.arguments[0], names) * (
-                evaluate(one.arguments[1], names) if one.family == "Binomial" else 1
+            given = [evaluate(tree, names) for tree in one.arguments]
+            expected = np.broadcast_to(
+                given[0] if one.family == "LogNormal" else mean_of(one.family, *given), len(states)
             )
-            expected = np.broadcast_to(expected, len(states))
             effects.append((100 * (expected[1:] - expected[0])).round(6))
         return kernel_settings(tuner or self.steering, np.array(effects), interval.aim)

@@ -97,12 +97,18 @@ def make_timeline(
     covariates: Data | None,
     clock: Clock,
     kept: np.ndarray | None = None,
+    done: int = 0,
+    known: Data | None = None,
 ) -> Timeline:
-    """The columns of `covariates` override `constants` from each row's time on.
+    """The columns of `covariates` override those of `known`, and `constants`, from each row's time on.
 
-    `kept` is given for paths that carry on from a row, where any event at `start` has happened already.
+    Paths that carry on from a row have its `kept`; and `done` is as in `Calendar`.
     """
     changes = _columns(system, covariates, clock)
+    for name, (when, values) in _columns(system, known, clock).items():
+        later = changes.get(name, (np.empty(0), np.empty(0)))
+        before = when < later[0].min(initial=np.inf)
+        changes[name] = np.append(when[before], later[0]), np.append(values[before], later[1])
     cuts = np.concatenate([times, *(when[(when > start) & (when < times[-1])] for when, _ in changes.values())])
     edges = np.concatenate([[start], np.unique(cuts)])
     fixed, curves = np.zeros((len(edges), len(system.fixed))), {}
@@ -110,19 +116,18 @@ def make_timeline(
         column = interpolated_column(name)
         when, values = changes.get(column or name, (np.empty(0), np.empty(0)))
         # A covariate's first value also holds back to the start, as it does in a fit.
-        before: Any = constants.get(name, constants.get(column or name, next(iter(values), None)))
-        if before is None and (column or not is_about_time(name)):
+        first: Any = constants.get(name, constants.get(column or name, next(iter(values), None)))
+        if first is None and (column or not is_about_time(name)):
             raise InputError(f"The covariate {quote(column or name)} has no value at time {start:g}. Give it one.")
         if column:
             joins_on = not len(when) or (name in constants and when[0] > start)
-            curves[column] = (np.append(start, when), np.append(before, values)) if joins_on else (when, values)
+            curves[column] = (np.append(start, when), np.append(first, values)) if joins_on else (when, values)
         elif not is_about_time(name):
-            fixed[:, position] = np.append(before, values)[np.searchsorted(when, edges, side="right")]
+            fixed[:, position] = np.append(first, values)[np.searchsorted(when, edges, side="right")]
 
-    calendar = Calendar(model, system, clock, fixed[0], curves, start, times[-1])
+    calendar = Calendar(model, system, clock, fixed[0], curves, start, times[-1], done)
     parts = [
-        calendar.legs(fixed[n], fixed[n + 1], edges[n], edges[n + 1], from_start=n == 0 and kept is None)
-        for n in range(len(edges) - 1)
+        calendar.legs(fixed[n], fixed[n + 1], edges[n], edges[n + 1], from_start=n == 0) for n in range(len(edges) - 1)
     ]
     durations, legs, _ = map(np.array, zip(*(leg for part in parts for leg in part)))
     ends = np.searchsorted(edges[1:], times)

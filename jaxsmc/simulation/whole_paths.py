@@ -53,6 +53,9 @@ def run_paths(
     packed = system.packed(timeline.fixed)
     recorded, status = np.empty((starts.shape[1], legs, count)), np.full(count, FINISHED)
     events = np.zeros(count, np.int64)
+    # A leg's streams go by the time asked for, so that paths with and without an event share them on either side of it.
+    periods = np.searchsorted(timeline.asked, np.arange(legs))
+    numbers = periods + len(timeline.asked) * (np.arange(legs) - np.searchsorted(periods, periods))
 
     def arguments(run: slice, some: slice, starts: np.ndarray, stopped: np.ndarray) -> programs.Legs:
         fields: tuple[Any, ...] = (
@@ -67,7 +70,7 @@ def run_paths(
             padded(array[some], _LEGS_PER_CALL, dtype).T
             for array, dtype in ((timeline.durations, np.float32), (packed, np.float32), (timeline.kept, np.int32))
         ]
-        counters: list[Any] = [np.int32(some.stop - some.start), np.int32(some.start)]
+        counters: list[Any] = [np.int32(some.stop - some.start), padded(numbers[some], _LEGS_PER_CALL, np.uint32)]
         return programs.Legs(Jobs(*fields), *counters, *per_leg)
 
     def digest(run: slice, some: slice, result: Any) -> Arrays:

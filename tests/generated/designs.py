@@ -23,6 +23,15 @@ NOISES = {
     "lognormal": ("LogNormal(log({x} + 1), 0.25)", lambda x: stats.lognorm(0.25, scale=x + 1)),
     "rounded": ("RoundedNormal({x}, 0.9)", lambda x: RoundedNormal(x, 0.9)),
 }
+FIRST_NOISES = "exact", *NOISES
+NOISES |= {
+    "bernoulli": ("Bernoulli(({x} + 0.5)/({x} + 3))", lambda x: stats.bernoulli((x + 0.5) / (x + 3))),
+    "beta": ("BetaBinomial(5, 2, {x})", lambda x: stats.betabinom(x, 5, 2)),
+    "inflated": ("ZeroInflated(0.2, Poisson({x} + 0.1))", lambda x: Tabled(0.2 + 0 * x, stats.poisson(x + 0.1))),
+    "one of": ("OneOf(1/({x} + 2), 0.3, 0.7 - 1/({x} + 2))", lambda x: Tabled(None, (1 / (x + 2), 0.3))),
+}
+BURSTS = {"Geometric(0.5)": stats.nbinom(1, 0.5), "Poisson(1.3)": stats.poisson(1.3)}
+LONGEST_DELAY = 0.4  # it is uniform, and shorter than any period
 # Of log(own), whose centre is log(k).
 LAWS = {
     "normal": ("Normal(log(k), 0.3)", stats.norm(0, 0.3)),
@@ -49,6 +58,28 @@ class RoundedNormal:
         return max(0, round(random_state.normal(self.mean, self.sd)))
 
 
+@dataclass
+class Tabled:
+    """A law with extra zeros; or with none, the first two chances of the positions 1 to 3."""
+
+    zeros: np.ndarray | None
+    law: object
+
+    def pmf(self, count):
+        if self.zeros is None:
+            return sum((count == n) * one for n, one in enumerate([*self.law, 1 - sum(self.law)], 1))
+        return self.zeros * (count == 0) + (1 - self.zeros) * self.law.pmf(count)
+
+    def cdf(self, count):
+        return sum((self.pmf(one) for one in range(int(count) + 1)), 0 * self.pmf(0))
+
+    def sf(self, count):
+        return sum(self.pmf(one) for one in range(int(count) + 1, 200))
+
+    def rvs(self, random_state):
+        return np.searchsorted(np.cumsum([self.pmf(one) for one in range(200)]), random_state.random())
+
+
 @dataclass(frozen=True)
 class Design:
     reactions: tuple  # by mass action. The unknown k multiplies the first, and so does the factor
@@ -69,6 +100,10 @@ class Design:
     grouped: bool = False  # whether the series are the levels of a group, in one table
     staged: bool = False  # whether A and B are written as the two stages of one species
     wide: bool = False  # whether idle species, which a rate reads, bring it to the matrix form
+    ranges: bool = False  # whether some cells are
+    burst: str | None = None  # the number of A that an arrival brings
+    timed: int | None = None  # the reaction
+    delayed: bool = False  # whether the counter's column is
 
     @property
     def species(self):
@@ -77,6 +112,9 @@ class Design:
     @property
     def is_open(self):
         return any(not any(reactants) for reactants, *_ in self.reactions)
+
+    def bursts_at(self, index):
+        return bool(self.burst) and self.reactions[index][:2] == ((0,), (1,))
 
     def keywords(self):
         found = self._written_out()
@@ -94,6 +132,7 @@ class Design:
     def _written_out(self):
         found = {"reactions": [self._line(index) for index in range(len(self.reactions))], "priors": {"k": PRIOR[0]}}
         counter = f"{'accrued' if self.accrues else 'count'}(r{self.counted})"
+        counter = f"delayed(r{self.counted}, Uniform(0, {LONGEST_DELAY}))" if self.delayed else counter
         found["observe"] = {
             name: NOISES[noise][0].format(x=counter if reads == "counter" else f"({reads})")
             for name, reads, noise in self.columns
@@ -113,6 +152,7 @@ class Design:
             "events": events.get(self.event),
             "step": self.step,
             "snapshots": self.snapshots,
+            "timed": self.timed is not None and {f"r{self.timed}": "fired == 1"},
             "each": self.each and {"own": LAWS[self.each][0]},
         }
         return found | {name: value for name, value in optional.items() if value}
@@ -122,6 +162,7 @@ class Design:
         left, right = (" + ".join(f"{n} {name}" for n, name in zip(side, SPECIES) if n) for side in sides)
         terms = [str(constant), *(f"({name} - {n})" for name, need in zip(SPECIES, sides[0]) for n in range(need))]
         terms += ["exp(own)" if self.each else "k", FACTORS[self.factor]] * (index == 0)
+        right = f"{self.burst} A" if self.bursts_at(index) else right
         return f"r{index}: {left} -> {right}; {'*'.join(terms)}"
 
 
@@ -142,13 +183,35 @@ def _by_level(keywords, levels):
             return {indexed(key): indexed(value) for key, value in entry.items()}
         if isinstance(entry, list):
             return list(map(indexed, entry))
-        return re.sub(r"\b([ABc]|dose|y\d|r\d(?=\)))(?!\w)", r"\1[g]", entry) if isinstance(entry, str) else entry
+        return re.sub(r"\b([ABc]|dose|y\d|r\d(?=[),]))(?!\w)", r"\1[g]", entry) if isinstance(entry, str) else entry
 
     return indexed(keywords) | {"groups": {"g": levels}}
 
 
-def random_design(rng):
-    """The spelling has a stream of its own."""
+def random_design(rng, arriving=False):
+    """The spelling has a stream of its own. So has the way that observations arrive."""
+    design = _spelt_design(rng)
+    return _as_they_arrive(design, rng.spawn(1)[0]) if arriving else design
+
+
+def _as_they_arrive(design, rng):
+    newer = [one for one in NOISES if one not in FIRST_NOISES]
+    columns = [
+        (name, reads, str(rng.choice(newer)) if name != reads and rng.random() < 0.4 else noise)
+        for name, reads, noise in design.columns
+    ]
+    design, (burst, timed, delayed) = replace(design, columns=tuple(columns), ranges=True), rng.random(3) < 0.6
+    if burst and len(design.start) == 1 and not design.step and design.event != "when":
+        design = replace(design, burst=str(rng.choice(list(BURSTS))))
+    if timed and not (design.step or design.snapshots or design.stationary or design.staged or design.grouped):
+        design = replace(design, timed=int(rng.integers(design.factor == "covariate", len(design.reactions))))
+    if delayed and design.counted is not None and not design.each:
+        last = *columns[-1][:2], str(rng.choice(["poisson", "negative", "normal", "inflated"]))
+        design = replace(design, columns=(*columns[:-1], last), delayed=True, accrues=False)
+    return design
+
+
+def _spelt_design(rng):
     design, (grouped, staged, wide) = _written_design(rng), rng.spawn(1)[0].random(3) < (0.3, 0.15, 0.25)
     if design.snapshots or design.stationary or design.each:
         return design
@@ -185,7 +248,7 @@ def _written_design(rng):
     initial = pick("fixed", "binomial", *["poisson"] * (kind != "closed" and event != "when"), *["row"] * (not plain))
     counted = int(rng.integers(len(reactions))) if kind != "gene" and not plain and rng.random() < 0.5 else None
 
-    species, noises = SPECIES[: len(start)], ["exact", *NOISES]
+    species, noises = SPECIES[: len(start)], FIRST_NOISES
     reads = some(
         [*species, *[" + ".join(species)] * (len(species) > 1)], pick(0, 1) if counted is not None else pick(1, 2)
     )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import interpolate, sparse, special, stats
 from scipy.sparse import linalg
 
-from tests.generated.designs import LAWS, NOISES, PRIOR
+from tests.generated.designs import BURSTS, LAWS, LONGEST_DELAY, NOISES, PRIOR
 
 _MOST_COUNTED = 70
 _PIECES = 16  # in a unit of time, where a rate varies smoothly
@@ -35,7 +35,11 @@ class Oracle:
         self.jumps = np.array([np.subtract(after, before) for before, after, _ in design.reactions])
         self.moves = []
         for index, jump in enumerate(self.jumps):
-            self.moves.append(self._matrix(np.arange(len(self.states)), self.states + jump, self.rates(1)[index]))
+            sizes = BURSTS[design.burst].pmf(np.arange(60)) if design.bursts_at(index) else [0, 1]
+            sources, rates = np.arange(len(self.states)), self.rates(1)[index]
+            self.moves.append(
+                sum(self._matrix(sources, self.states + n * jump, p * rates) for n, p in enumerate(sizes))
+            )
 
     def rates(self, scale):
         """[reaction, state]."""
@@ -54,6 +58,7 @@ class Oracle:
     def flow(self, law, scale, duration):
         """By uniformisation, in which nothing is subtracted."""
         total, moves = self.rates(scale).sum(axis=0), [scale * self.moves[0], *self.moves[1:]]
+        moves = [one * (n != self.design.timed) for n, one in enumerate(moves)]
         clock, counted = total.max() + 1e-9, self.design.counted
         stay = sum((one for n, one in enumerate(moves) if n != counted), sparse.diags_array(clock - total))
         operator, mean = (
@@ -115,6 +120,13 @@ class Oracle:
         added = 3 - self.states[:, :1] if event == "set" else int(_held(table, "dose", time))
         return self._matrix(sources, self.states + added * first, np.ones(len(sources))) @ law
 
+    def fire_timed(self, law, scale, table, row):
+        index = self.design.timed
+        if index is None or not table["fired"][row]:
+            return law
+        move = self.moves[index] * (1 if index else scale * self.factor(table, table["time"][row]))
+        return _apply([0 * move, move] if index == self.design.counted else [move], law)
+
     def event_times(self, begin, end):
         first = self.design.event_time
         times = {"set": [first], "thin": first + 1.5 * np.arange(9), "dose": range(1, 9)}.get(self.design.event, [])
@@ -160,14 +172,24 @@ class Oracle:
         law = linalg.spsolve(balance.tocsc(), np.arange(len(self.states)) == 0)
         return self.flow(np.where(law > 1e-12, law, 0)[:, None], scale, 6.0)
 
-    def read(self, reads):
+    def late_share(self, table, row):
+        """Of a period's firings, whose delays end in the next."""
+        length = np.diff(table["time"], prepend=0)[row]
+        return LONGEST_DELAY / 2 / length if self.design.delayed and length else 0
+
+    def read(self, reads, late=0, due=0):
         if reads == "counter":
-            return self.counts[None]
+            return self.counts[None] * (1 - late) + due
         return sum(self.states[:, ["AB".index(name)]] for name in reads.split(" + "))
 
-    def chance(self, reads, noise, cell):
+    def chance(self, reads, noise, cell, *delay):
         """Of a cell, for each state and counter."""
-        law = NOISES[noise][1](self.read(reads))
+        law = NOISES[noise][1](self.read(reads, *delay))
+        if isinstance(cell, str) and ".." in cell:
+            low, high = map(float, cell.split(".."))
+            if noise in ("normal", "lognormal"):
+                return np.where(law.median() < low, law.sf(low) - law.sf(high), law.cdf(high) - law.cdf(low))
+            return sum(law.pmf(one) for one in np.arange(low, high + 1))
         if isinstance(cell, str):
             return law.cdf(float(cell[2:])) if cell.startswith("<=") else law.sf(float(cell[1:]))
         return law.pdf(cell) if noise in ("normal", "lognormal") else law.pmf(cell)
@@ -179,18 +201,30 @@ class Oracle:
         return np.outer(law.sum(axis=1), self.counts == 0)
 
     def series_log_likelihood(self, scale, table):
+        """There is a law for each expected number of delays still to end."""
         design, total, time = self.design, 0.0, 0.0
-        law = first = self.first_law(scale)
+        laws = {0: (first := self.first_law(scale))}
         for row, end in enumerate(table["time"]):
-            law = self.advance(*((first, scale, table, 0.0) if design.snapshots else (law, scale, table, time)), end)
+            for due, law in laws.items():
+                law = self.advance(
+                    *((first, scale, table, 0.0) if design.snapshots else (law, scale, table, time)), end
+                )
+                laws[due] = self.fire_timed(law, scale, table, row)
+            if design.timed is not None:  # the mass that is left is the chance of no other firing
+                if not (mass := sum(one.sum() for one in laws.values())):
+                    return -np.inf
+                total, laws = total + np.log(mass), {due: one / mass for due, one in laws.items()}
             cells = [(*one, table[name][row]) for name, *one in design.columns if table[name][row] is not None]
+            late = self.late_share(table, row)
             for reads, noise, cell in sorted(cells, key=lambda one: one[1] != "exact"):
-                law = law * self.chance(reads, noise, cell)
-                if not law.sum():
+                laws = {due: law * self.chance(reads, noise, cell, late, due) for due, law in laws.items()}
+                if not (mass := sum(one.sum() for one in laws.values())):
                     return -np.inf
                 is_given = noise == "exact" and end == 0 and not (design.snapshots or design.stationary)
-                total, law = total + np.log(law.sum()) * (not is_given), law / law.sum()
-            law, time = self.restarted(law, table, row), end
+                total, laws = total + np.log(mass) * (not is_given), {due: one / mass for due, one in laws.items()}
+            law, time = sum(laws.values()), end
+            parts = {n * late: law * (self.counts == n) for n in np.flatnonzero(law.sum(axis=0) > 1e-13)}
+            laws = {due: self.restarted(one, table, row) for due, one in (parts if late else {0: law}).items()}
         return total
 
     def _on_the_grid(self, table):

@@ -13,6 +13,7 @@ from tests.generated.oracle import Oracle
 ERRORS = 4.5  # standard errors, which chance alone passes once in 150,000 times
 _ORACLE_ERROR = 0.01  # from its pieces of time, and its grid
 _ESS = 300
+ARRIVING = 1000  # the first seed whose models may have delays, exact times, bursts, ranges and misread states
 
 
 class Outcome(NamedTuple):
@@ -37,20 +38,31 @@ def random_table(oracle, rng, scale, same_times=None):
     if design.event == "dose":
         table["dose"] = rng.integers(0, 2, len(times)).astype(float)
 
+    if design.timed is not None:
+        table["fired"] = (rng.random(len(times)) < 0.5) * (times > 0) * 1.0
+
     law = first = oracle.first_law(scale)
+    due = 0
     for row, (begin, end) in enumerate(zip([0.0, *times], times)):
         law = oracle.advance(*((first, scale, table, 0.0) if design.snapshots else (law, scale, table, begin)), end)
+        if not oracle.fire_timed(law, scale, table, row).any():
+            table["fired"][row] = 0
+        law = oracle.fire_timed(law, scale, table, row)
         if design.is_open:  # so keep well inside the oracle's box, and what that cuts off is negligible
             law = law * (oracle.states <= np.multiply(design.most[:-1], 0.6)).all(axis=1)[:, None]
         law = (law := law * (oracle.counts < 40)).ravel() / law.sum()
         law = (np.arange(law.size) == rng.choice(law.size, p=law)).reshape(first.shape).astype(float)
+        late = oracle.late_share(table, row)
         for name, reads, noise in design.columns:
-            cell = NOISES[noise][1](int(np.sum(law * oracle.read(reads)))).rvs(random_state=rng)
+            value = np.sum(law * oracle.read(reads, late, due))
+            cell = NOISES[noise][1](value if value % 1 else int(value)).rvs(random_state=rng)
             if noise != "exact" and rng.random() < 0.12:
                 cell = f"<={int(cell) + 1}" if cell < 2 else f">{int(cell) - 1}"
+            elif design.ranges and end and cell >= 1 and rng.random() < 0.25:
+                cell = f"{int(cell) - (noise != 'one of')}..{int(cell) + (noise != 'bernoulli')}"
             is_empty = (rng.random() < 0.15 and row < len(times) - 1) or (reads == "counter" and end == 0)
             table[name].append(None if is_empty else cell if isinstance(cell, str) else float(cell))
-        law = oracle.restarted(law, table, row) if end else law
+        due, law = late * np.sum(law * oracle.counts), oracle.restarted(law, table, row) if end else law
     if design.initial == "row":
         for name, count in zip(design.species, design.start):
             table[name] = [count, *table.get(name, [None] * len(times))[1:]]
@@ -62,7 +74,7 @@ class Trial:
 
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
-        self.seed, self.design = seed, random_design(rng)
+        self.seed, self.design = seed, random_design(rng, arriving=seed >= ARRIVING)
         self.oracle, self.model = Oracle(self.design), jaxsmc.Model(**self.design.keywords())
         scales = rng.choice([1, 1, 1, 0.5, 2, 0.2, 5], self.design.series if self.design.each else 1)
         self.tables = []
@@ -94,8 +106,7 @@ class Trial:
     def likelihoods(self):
         """By each kind that the manual says serves this model."""
         design = self.design
-        is_solved = not (design.step or design.event) and design.factor in ("none", "covariate")
-        is_solved = is_solved and not design.grouped  # whose states multiply
+        is_solved = not (design.step or design.event or design.delayed or design.grouped)  # a group's states multiply
         return [self.likelihood(likelihood=one) for one in ("simulated", *["master-equation"] * is_solved)]
 
     def fits(self, **options):

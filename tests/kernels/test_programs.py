@@ -84,7 +84,7 @@ def test_plain_simulation_lowers_for_cuda():
     legs = programs.Legs(
         batch.jobs,
         np.int32(2),
-        np.int32(0),
+        np.arange(4, dtype=np.uint32),
         np.ones(4, np.float32),
         np.ones((4, 0), np.float32),
         np.ones((4, 2), np.int32),

@@ -1,0 +1,109 @@
+"""A smooth likelihood for a model with delays: the moment filter of a Markov stand-in.
+
+Each delay becomes a chain of exponential stages with its mean, and as nearly as the stages allow its variance (Tijms
+2003). Only proposals rest on it.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
+from jaxsmc.models.delay_laws import integrated_chance
+from jaxsmc.models.expressions import Call, Expression, Name, Number, substitute
+from jaxsmc.models.model import Model
+from jaxsmc.models.observations import Counter, Delay
+from jaxsmc.models.reactions import Reaction
+from jaxsmc.problem.binding import Problem, bind
+from jaxsmc.problem.delays import law_values
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+
+_MOST_STAGES, _NODES = 6, 129
+
+
+class DelayChain:
+    def __init__(self, problem: Problem, workers: Workers, pieces: int) -> None:
+        self.problem, legs = problem, problem.units[0].legs
+        self.horizon, at = sum(one.duration for one in legs), problem.system.network.steps_at
+        self.step = 0.0 if at is None else self.horizon / sum(one.fixed[at] for one in legs)
+        self.stages = [_MOST_STAGES] * len(problem.system.delays)
+        shapes = self._with_chains(problem.prior.sample(Streams(0), 32))[:, len(problem.model.priors) + 1 :: 2]
+        self.stages = np.ceil(np.quantile(shapes, 0.75, axis=0) - 0.05).astype(int).tolist()
+        tolerance = dict(zip((one.column for one in problem.system.observations), legs[-1].target.tolerance.tolist()))
+        stand_in = bind(
+            _stand_in(problem.model, self.stages), problem.tables, {k: v for k, v in tolerance.items() if v}
+        )
+        self.moments = MomentFilter(stand_in, workers, pieces)
+
+    @classmethod
+    def of(cls, problem: Problem, workers: Workers, pieces: int) -> "DelayChain | None":
+        found = cls(problem, workers, pieces)
+        return found if has_moment_filter(found.moments.problem) else None
+
+    @property
+    def cost(self) -> float:
+        return self.moments.cost
+
+    @property
+    def pieces(self) -> int:
+        return self.moments.pieces
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        return self.moments.by_row(self._with_chains(values))
+
+    def refine(self, values: np.ndarray) -> bool:
+        return self.moments.refine(self._with_chains(values))
+
+    def _with_chains(self, values: np.ndarray) -> np.ndarray:
+        """With each chain's rate, and its mean number of stages."""
+        chains = [self._chain(values, *one) for one in zip(self.problem.system.delays, self.stages)]
+        return np.column_stack([values, *(np.broadcast_to(one, len(values)) for pair in chains for one in pair)])
+
+    def _chain(self, values: np.ndarray, delay: Delay, most: int) -> tuple[np.ndarray, np.ndarray]:
+        lags, step = np.linspace(0, self.horizon, _NODES), self.step
+        names = law_values(self.problem.system, delay, values, self.problem.legs[0].fixed[None])
+        limited = np.atleast_2d(lags - integrated_chance(delay.law, names, lags, delay.where))  # E min(T, lag)
+        mean = np.maximum(limited[:, -1], 1e-6 * self.horizon)
+        variance = 2 * (self.horizon * mean - np.trapezoid(limited, lags)) - mean**2 - lags[1] ** 2 / 6
+        # Under fixed steps, a stage lasts a geometric number of them.
+        stages = np.clip(mean**2 / (np.maximum(variance, 1e-9 * mean**2) + mean * step), 1, most)
+        return -np.log1p(-np.minimum(stages * step / mean, 0.95)) / step if step else stages / mean, stages
+
+
+def _stand_in(model: Model, stages: list[int]) -> Model:
+    twin, reactions, added = copy.copy(model), list(model.reactions), list[str]()
+    counters, priors = {one.name: Counter(f"end of {one.name}", None) for one in model.delays}, dict(model.priors)
+    for delay, count in zip(model.delays, stages):
+        names = [f"stage {number} of {delay.name}" for number in range(1, count + 1)]
+        rate, shape = f"rate of {delay.name}", f"shape of {delay.name}"
+        priors |= dict.fromkeys((rate, shape), next(iter(priors.values())))
+        reactions = [
+            replace(one, products=(*one.products, (names[0], 1))) if delay.counter.label in one.counted_as else one
+            for one in reactions
+        ]
+        for number, name in enumerate(names, 1):
+            onward: Expression = Call("min", (Call("-", (Name(shape), Number(float(number)))), Number(1.0)))
+            onward = Call("max", (onward, Number(0.0)))
+            ways = [(Call("-", (Number(1.0), onward)), (), (counters[delay.name].label,))]
+            ways += [(onward, ((later, 1),), ()) for later in names[number : number + 1]]  # type: ignore[misc]
+            for share, products, labels in ways:
+                propensity = Call("*", (Name(rate), share, Name(name)))
+                reactions.append(Reaction(None, name, ((name, 1),), products, propensity, labels))
+        added += names
+    ends: dict[str, Expression] = {name: Name(one.name) for name, one in counters.items()}
+    twin.observations = tuple(
+        replace(
+            one,
+            arguments=(arguments := tuple(substitute(tree, ends, "") for tree in one.arguments)),
+            counters=tuple(
+                own for own in (*one.counters, *counters.values()) if any(own.name in tree.names for tree in arguments)
+            ),
+            delays=(),
+        )
+        for one in model.observations
+    )
+    twin.reactions, twin.priors, twin.delays = tuple(reactions), priors, ()
+    twin.counted, twin.initial = (*model.counted, *added), model.initial | dict.fromkeys(added, Number(0.0))
+    return twin
