@@ -1,7 +1,9 @@
 """Checkpoints of a fit in progress. Resuming from one ends in the same result as an unbroken run."""
 
+import contextlib
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,10 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.objects import first_difference
 from jaxsmc.plain import fingerprints
 from jaxsmc.problem.binding import Problem
+from jaxsmc.results import storage
 from jaxsmc.results.archive import read_archive, write_archive
+from jaxsmc.results.folders import claimed
+from jaxsmc.runtime.processes import by_first_process
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
 
@@ -20,13 +25,14 @@ _KIND = "checkpoint"
 _SHARE_OF_TIME = 0.05  # the most of a fit's time to spend writing
 
 
-def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, Any]:
+def identity(problem: Problem, options: Options, streams: Streams, task: Any = None) -> dict[str, Any]:
     """What makes two fits the same, apart from the budget of simulations."""
     settings = {name: value for name, value in options.to_plain().items() if name != "max_simulations"}
     if options.likelihood == "auto":  # as in format 1, which had no choice
         del settings["likelihood"]
     if options.blocks is None:
         del settings["blocks"]
+    settings |= {"task": task} if task else {}
     tables = [
         {name: value for name, value in table.to_plain().items() if name not in ("source", "rows", "name", "reading")}
         for table in problem.tables
@@ -35,12 +41,15 @@ def identity(problem: Problem, options: Options, streams: Streams) -> dict[str, 
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], problem: Problem, options: Options, streams: Streams, task: Any = None
+    ) -> None:
+        """`task` is plain values that tell other work from a fit."""
         self.path, self.next_write, self.signatures = Path(path), 0.0, problem.model.signatures()
         # A fit that ran out may be resumed with more, so its budget is left out. Stored formats 1 and 2 kept it in.
         method = "auto" if options.method == "exact" else options.method
         self.identity, *self.older = (
-            fingerprints(identity(problem, replace(options, method=one, exact_budget=budget), streams))
+            fingerprints(identity(problem, replace(options, method=one, exact_budget=budget), streams, task))
             for one in (method, options.method)
             for budget in (Options().exact_budget, options.exact_budget)
         )
@@ -80,3 +89,33 @@ class Checkpoint:
     def remove(self) -> None:
         if jax.process_index() == 0:
             self.path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def kept_in(
+    out: str | os.PathLike[str] | None,
+    problem: Problem,
+    options: Options,
+    streams: Streams,
+    resume: bool,
+    overwrite: bool,
+    task: Any = None,
+) -> Iterator[tuple[Checkpoint | None, dict[str, Any] | None]]:
+    """Claims the folder, if there is one. Gives its checkpoint, and any state to resume from."""
+    if out is None:
+        if resume:
+            raise InputError("To resume, give the folder of the unfinished fit with --out (out=).")
+        yield None, None
+        return
+    checkpoint = Checkpoint(Path(out) / storage.CHECKPOINT_FILE, problem, options, streams, task)
+
+    def make_room() -> None:
+        claim.enter_context(claimed(Path(out)))
+        if not (resume and checkpoint.path.exists()):
+            storage.check_free(Path(out), overwrite)
+        if overwrite and not resume:
+            checkpoint.remove()
+
+    with contextlib.ExitStack() as claim:
+        by_first_process(make_room)
+        yield checkpoint, by_first_process(lambda: checkpoint.read(resume))

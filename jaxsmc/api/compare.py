@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmc.api.posterior import Posterior, load
+from jaxsmc.api.posterior import Posterior, load_posterior
 from jaxsmc.data.headers import fold
 from jaxsmc.errors import InputError, quote, warn_caller
 from jaxsmc.problem.binding import bind
@@ -30,7 +30,7 @@ def compare(runs: Mapping[str, Run] | Sequence[Run]) -> Comparison:
             raise InputError("The same run is given twice. Give each once.")
         runs = named
     fits: dict[str, Estimate] = {
-        str(name): one if isinstance(one, Posterior) else load(one) for name, one in runs.items()
+        str(name): one if isinstance(one, Posterior) else load_posterior(one) for name, one in runs.items()
     }
     (first, cells), *others = ((name, _cells_explained(name, one)) for name, one in fits.items())
     for name, other in others:

@@ -12,12 +12,15 @@ from jaxsmc.data.table import Data
 from jaxsmc.data.words import normal
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.model import Model
-from jaxsmc.problem.binding import Problem, tables_from, wanted_headers
+from jaxsmc.problem.binding import Problem, tables_from, wanted_columns, wanted_headers
 from jaxsmc.problem.intervals import Interval
 
 
-def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> list[Data]:
-    """Named rows join the series of that name, or begin a new one. Others continue the last series."""
+def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> tuple[list[Data], list[str]]:
+    """Named rows join the series of that name, or begin a new one. Others continue the last series.
+
+    A whole table takes the place of its series. Also gives where the first revised row of each is.
+    """
     is_named = isinstance(new_rows, Mapping) and new_rows and all(isinstance(one, Data) for one in new_rows.values())
     if not is_named:
         parts = new_rows if isinstance(new_rows, list | tuple) else [new_rows]
@@ -26,16 +29,58 @@ def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> list[Data]
     names = [one.name or str(index) for index, one in enumerate(earlier)]
     if len(given) > 1 and any(one.name is None for one in given):
         raise InputError("update takes one table of new rows, or tables by the names of their series, as in a dict.")
+    revised: list[str] = []
     for later in given:
         is_sole = len(given) == len(earlier) == 1 and earlier[0].name is None
         position = len(earlier) - 1 if later.name is None or is_sole else _position(later.name, names)
         if position is not None:
             own = tables[position]
-            tables[position] = own.pooled_with(later) if model.snapshots else own.followed_by(later)
+            if whole := _as_whole(own, later, model.snapshots):
+                tables[position], revised = (
+                    whole,
+                    revised + _revised(own, whole, wanted_columns(model)) * (not model.snapshots),
+                )
+            else:
+                tables[position] = own.pooled_with(later) if model.snapshots else own.followed_by(later)
         else:
             notice = f"The series {quote(later.name)} is new to the fit.{suggest(str(later.name), names)}"
             tables.append(replace(earlier[-1].continuing(later), notices=(*later.notices, notice)))
-    return tables
+    return tables, revised
+
+
+def _cells(table: Data, names: Sequence[str]) -> np.ndarray:
+    """[row, (time, and each column's value and limits)]."""
+    absent = np.full((len(table), 3), np.nan)
+    headers = [header if (header := table.find(name, names)) in table.columns else None for name in names]
+    return np.column_stack(
+        [table.times, *(np.column_stack([table[one], table.limits(one)]) if one else absent for one in headers)]
+    )
+
+
+def _as_whole(own: Data, given: Data, snapshots: bool) -> Data | None:
+    """On the fit's clock, if it spans the fitted rows. A table of snapshots must be longer, and begin with them."""
+    if (own.origin is None) != (given.origin is None) or own.unit != given.unit:
+        return None
+    shift = own.clock.shift_from(given.clock, "The new rows")
+    whole = replace(given, name=own.name)
+    whole = replace(whole, times=given.times + shift, origin=own.origin, offsets=own.offsets) if shift else whole
+    if snapshots:
+        old, new = (_cells(one, list(own.columns))[np.argsort(one.rows)] for one in (own, whole))
+        return whole if len(new) > len(old) and np.array_equal(old, new[: len(old)], equal_nan=True) else None
+    if given.not_a_series or whole.times[0] > own.times[0] or whole.times[-1] < own.times[-1]:
+        return None
+    # Weeks or dates with no year may have wrapped round, and be later rows after all.
+    return whole if own.origin or whole.times[0] == own.times[0] or not own.written.cells else None
+
+
+def _revised(own: Data, whole: Data, names: Sequence[str]) -> list[str]:
+    old, new = _cells(own, names), _cells(whole.up_to(own.times[-1]), names)
+    shared = min(len(old), len(new))
+    differs = ~np.isclose(old[:shared], new[:shared], 1e-12, 0, equal_nan=True).all(axis=1)
+    if not differs.any() and len(old) == len(new):
+        return []
+    row = min(int(np.argmax(differs)) if differs.any() else shared, len(whole) - 1)
+    return [f"{whole.place(row)} (time {whole.time_text(whole.times[row])})"]
 
 
 def _position(name: str, names: list[str]) -> int | None:

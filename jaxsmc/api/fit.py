@@ -1,24 +1,20 @@
 """The entry points for fitting."""
 
-import contextlib
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Unpack
 
 import jax
 
 from jaxsmc.api import fitting
-from jaxsmc.api.checkpoint import Checkpoint
+from jaxsmc.api.checkpoint import Checkpoint, kept_in
 from jaxsmc.api.many import fit_each, overview
 from jaxsmc.api.posterior import Posterior, finish, write_run
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError, InputError, warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import bind, tables_from
-from jaxsmc.results import storage
-from jaxsmc.results.folders import claimed
 from jaxsmc.runtime.processes import by_first_process
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
@@ -71,30 +67,15 @@ def fit(
     settings, streams = Options.from_keywords({"ess": ess, **options}), Streams(key)
     problem = bind(model, tables_from(model, data), settings.tolerance)
     run = Run.of(problem, streams, settings, Workers(), Progress(progress))
-    if out is not None:
-        with contextlib.ExitStack() as claim:
-            by_first_process(lambda: claim.enter_context(claimed(Path(out))))
-            posterior = _fit_into(Path(out), run, resume, overwrite)
-    elif resume:
-        raise InputError("To resume, give the folder of the unfinished fit with --out (out=).")
-    else:
-        posterior = finish(lambda: fitting.fit(run, RunState()))
+    with kept_in(out, problem, settings, streams, resume, overwrite) as (checkpoint, stored):
+        posterior = _fit_into(checkpoint, run, stored) if checkpoint else finish(lambda: fitting.fit(run, RunState()))
     warn_caller(posterior.warnings)
     return posterior
 
 
-def _fit_into(directory: Path, run: Run, resume: bool, overwrite: bool) -> Posterior:
-    checkpoint = Checkpoint(directory / storage.CHECKPOINT_FILE, run.problem, run.options, run.streams)
-
-    def make_room() -> None:
-        if not (resume and checkpoint.path.exists()):
-            storage.check_free(directory, overwrite)
-        if overwrite and not resume:
-            checkpoint.remove()
-
-    by_first_process(make_room)
-    run, state = replace(run, checkpoint=checkpoint), RunState()
-    if stored := by_first_process(lambda: checkpoint.read(resume)):
+def _fit_into(checkpoint: Checkpoint, run: Run, stored: dict[str, Any] | None) -> Posterior:
+    run, state, directory = replace(run, checkpoint=checkpoint), RunState(), checkpoint.path.parent
+    if stored:
         run, state = run.after(stored["counts"], stored["seconds"]), RunState.from_plain(stored, run.budget)
     by_first_process(lambda: run.save(state, force=True))
     writes = jax.process_index() == 0

@@ -25,6 +25,7 @@ from jaxsmc.results.checks import Checks
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.folders import claimed
 from jaxsmc.results.paths import Paths
+from jaxsmc.results.scores import Backtest
 from jaxsmc.results.step_check import StepCheck
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
@@ -108,6 +109,8 @@ class Posterior(Estimate):
     ) -> "Posterior":
         """The posterior after later rows, without redoing the earlier ones. `options` override the fit's.
 
+        `new_rows` may also be the whole extended table. If an old row was revised, it says so and fits again.
+
         Exact draws are reweighted, and stay exact, while they keep half the ESS. Otherwise Liu-West takes in the
         new rows, and the exact method is run afresh if the fit's `method` calls for it. Fits by the master
         equation, of snapshots, or with [each] are simply made again; so is one that was unreliable, or whose past the
@@ -123,17 +126,16 @@ class Posterior(Estimate):
         if "tolerance" in options:
             raise InputError("An update cannot change the tolerance. Fit all the data again instead.")
         settings = Options.from_keywords({**self.settings, **options} | ({} if ess is None else {"ess": ess}))
-        earlier, problem = (
-            self._problem(),
-            bind(self.model, extended(self.model, self.data, new_rows), settings.tolerance),
-        )
-        if sum(one.copies for one in problem.intervals) == sum(one.copies for one in earlier.intervals) and (
-            keeps_the_past(earlier, problem)
-        ):
+        tables, revised = extended(self.model, self.data, new_rows)
+        earlier, problem = self._problem(), bind(self.model, tables, settings.tolerance)
+        is_same = sum(one.copies for one in problem.intervals) == sum(one.copies for one in earlier.intervals)
+        if is_same and not revised and keeps_the_past(earlier, problem):
             raise InputError("The new rows hold no observation. Check their column names and values.")
+        if revised:
+            others = f" So were rows of {len(revised) - 1} more series." * (len(revised) > 1)
+            problem.notices.append(f"{revised[0]}: an old row was revised, so all the rows were fitted again.{others}")
         run = Run.of(problem, Streams(key), settings, Workers(), Progress(progress))
-        carries_on = self.reliable and keeps_the_past(earlier, problem)
-        updated = finish(lambda: fitting.update(run, self) if carries_on else fitting.fit(run, RunState()))
+        updated = carried_on(run, None if revised else self)
         warn_caller(updated.warnings)
         return updated
 
@@ -176,7 +178,7 @@ class Posterior(Estimate):
 
         return to_arviz(self, key)
 
-    def report(self, key: Any = 0) -> str:
+    def report(self, key: Any = 0, *, backtest: Backtest | None = None) -> str:
         """A self-contained HTML page: the verdict, the summary, the model against the data, and the diagnostics."""
         from jaxsmc.results.report import report
 
@@ -194,7 +196,7 @@ class Posterior(Estimate):
         if self.steps and not self.model.snapshots:
             with contextlib.suppress(FitError):
                 checks = self.check(key, max(200, min(2000, _CHECKED_PATHS // len(self.steps))))
-        return report(self, fit, paths, checks)
+        return report(self, fit, paths, checks, backtest)
 
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
         """Write the run to a folder that `jaxsmc.load` reads, with CSVs of the summary and of draws."""
@@ -219,6 +221,12 @@ def finish(work: Callable[[], Estimate]) -> Posterior:
         raise
 
 
-def load(directory: str | os.PathLike[str], *, model: Model | None = None) -> Posterior:
-    """A saved run. Pass `model` if it holds Python functions or custom distributions, which are not stored."""
+def carried_on(run: Run, earlier: Posterior | None) -> Posterior:
+    """From an earlier posterior, if that is sound and the run's rows begin with its own."""
+    if earlier and earlier.reliable and keeps_the_past(earlier._problem(), run.problem):
+        return finish(lambda: fitting.update(run, earlier))
+    return finish(lambda: fitting.fit(run, RunState()))
+
+
+def load_posterior(directory: str | os.PathLike[str], model: Model | None = None) -> Posterior:
     return Posterior(**storage.load(Path(directory), model).fields())

@@ -137,6 +137,18 @@ def posterior_predictive(
     return _Study(problem, streams, values_for, longest).result("posterior", drawn)
 
 
+def _with_new_series(problem: Problem, streams: Streams, values: np.ndarray) -> _Study:
+    def values_for(position: int) -> np.ndarray:
+        fixed = problem.units[position].intervals[0].fixed
+        return np.column_stack([values, problem.laws.draw(streams, values, fixed)]) if problem.model.each else values
+
+    return _Study(problem, streams, values_for, 0)
+
+
+def predictive_at(problem: Problem, streams: Streams, values: np.ndarray, runs: int = 400) -> Predictive:
+    return _with_new_series(problem, streams, np.tile(values, (runs, 1))).result("maximum")
+
+
 def prior_predictive(key: Any, model: Model, data: Any, runs: int = 400) -> Predictive:
     """The study run again with parameters from the prior, beside the data. `.plot()` draws it.
 
@@ -145,11 +157,6 @@ def prior_predictive(key: Any, model: Model, data: Any, runs: int = 400) -> Pred
     problem, streams = bind(model, tables_from(model, data)), Streams(key)
     count = check_whole("runs", runs, 20, 1e6)
     values = problem.prior.sample(streams, count) if model.parameters else np.empty((count, 0))
-
-    def values_for(position: int) -> np.ndarray:
-        fixed = problem.units[position].intervals[0].fixed
-        return np.column_stack([values, problem.laws.draw(streams, values, fixed)]) if model.each else values
-
-    result = _Study(problem, streams, values_for, 0).result("prior")
+    result = _with_new_series(problem, streams, values).result("prior")
     warn_caller(problem.notices + result.warnings)
     return result

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,6 +25,10 @@ from jaxsmc.simulation.simulator import Counts, Simulator
 
 # Up to these sizes Liu-West is a good enough guide to the posterior, and needs no second opinion.
 _FEW_UNKNOWNS, _FEW_ROWS = 3, 100
+
+
+class Stored(Protocol):
+    def to_plain(self) -> dict[str, Any]: ...
 
 
 @dataclass
@@ -140,7 +144,7 @@ class Run:
     def note(self) -> None:
         self.progress.note(self.simulator.counts.simulations)
 
-    def save(self, state: RunState, force: bool = False) -> None:
+    def save(self, state: Stored, force: bool = False) -> None:
         if self.checkpoint and (force or self.checkpoint.is_due):
             spent = {"counts": asdict(self.simulator.counts), "seconds": time.perf_counter() - self.started}
             self.checkpoint.write(state.to_plain() | spent | {"budget": self.budget})

@@ -19,7 +19,7 @@ from jaxsmc.data.dates import DAY
 from jaxsmc.errors import quote
 from jaxsmc.problem.binding import wanted_headers
 from jaxsmc.results.archive import write_atomically
-from jaxsmc.simulation.options import LIKELIHOODS, PROPOSALS
+from jaxsmc.simulation.options import LIKELIHOODS, METHODS, PROPOSALS
 
 Command = Callable[..., None]
 _READER_OPTIONS = ("time", "delimiter", "decimal", "dayfirst", "encoding", "sheet")
@@ -66,6 +66,32 @@ reader_flags = _options(
     click.option("--encoding", metavar="NAME", help="The table's text encoding."),
     click.option("--sheet", metavar="NAME", help="The sheet of an xlsx workbook."),
 )
+budget_flag = click.option(
+    "--exact-budget",
+    type=float,
+    default=300.0,
+    metavar="SECONDS",
+    show_default=True,
+    help="The most work, in modelled seconds. A fit is exact if that is predicted to cost less.",
+)
+ess_flag = click.option(
+    "--ess", type=int, default=1000, metavar="M", show_default=True, help="The effective sample size to reach."
+)
+method_flag = click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True)
+progress_flag = click.option(
+    "--progress/--no-progress", default=None, help="Show a progress bar.  [default: in a terminal]"
+)
+folder_flags = _options(
+    click.option(
+        "--out", type=path_type, metavar="DIR", help="Save the run and an HTML report here, with checkpoints meanwhile."
+    ),
+    click.option("--resume", is_flag=True, help="Continue from the checkpoint in --out."),
+    overwrite_flag,
+)
+joint_flags = _options(
+    click.option("--series", metavar="COLUMN", help="The series of a long table, which share the unknowns."),
+    click.option("--joint", is_flag=True, expose_value=False, help="As in fit; here the series are always joint."),
+)
 paths_flags = _options(
     click.option(
         "--times", required=True, metavar="START:STOP:STEP", help="STOP is included. A list such as 1,2,5 also works."
@@ -85,17 +111,17 @@ def read_table(model: jaxsmc.Model, path: Path, options: dict[str, Any], series:
     return jaxsmc.read_data(path, **settings) if series is None else jaxsmc.read_series(path, series, **settings)
 
 
-def parse_settings(settings: tuple[str, ...]) -> dict[str, str]:
-    pairs = [[part.strip() for part in setting.split("=")] for setting in settings]
+def parse_settings(settings: tuple[str, ...], flag: str = "--set") -> dict[str, str]:
+    pairs = [[part.strip() for part in re.split(r"(?<![=<>!])=(?!=)", setting)] for setting in settings]
     for setting, pair in zip(settings, pairs):
         if len(pair) != 2:
-            raise InputError(f"--set {quote(setting)}: write NAME=VALUE, and repeat --set for each name.")
+            raise InputError(f"{flag} {quote(setting)}: write NAME=VALUE, and repeat {flag} for each name.")
         if sum(other[0] == pair[0] for other in pairs) > 1:
-            raise InputError(f"--set gives {quote(pair[0])} twice. Keep one.")
+            raise InputError(f"{flag} gives {quote(pair[0])} twice. Keep one.")
     return {pair[0]: pair[1] for pair in pairs}
 
 
-def parse_times(text: str) -> Any:
+def parse_times(text: str, flag: str = "--times") -> Any:
     """Numbers, or dates as they were written."""
     try:
         parts = text.split(":")
@@ -103,7 +129,7 @@ def parse_times(text: str) -> Any:
             return [part.strip() for part in text.split(",")]
         if len(parts) == 3 and not is_number(parts[0]):
             first, last = (datetime.datetime.fromisoformat(part) for part in parts[:2])
-            return [first + DAY * day for day in parse_times(f"0:{(last - first) / DAY}:{parts[2]}")]
+            return [first + DAY * day for day in parse_times(f"0:{(last - first) / DAY}:{parts[2]}", flag)]
         start, stop, step = map(float, parts)
         if step > 0 and 0 <= (stop - start) / step < _MOST_TIMES and math.isfinite(step):
             times = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
@@ -111,7 +137,7 @@ def parse_times(text: str) -> Any:
     except ValueError:
         pass
     raise InputError(
-        f"--times {quote(text)}: write START:STOP:STEP, such as 0:10:0.5 or 2024-01-01:2024-03-01:7, with a "
+        f"{flag} {quote(text)}: write START:STOP:STEP, such as 0:10:0.5 or 2024-01-01:2024-03-01:7, with a "
         f"positive step and at most {_MOST_TIMES:,} times."
     )
 
@@ -126,6 +152,11 @@ def deliver(text: str, out: Path | None) -> None:
         click.echo(text, nl=False)
     else:
         write_atomically(out, text.encode())
+
+
+def tell_where(out: Path | None) -> None:
+    if out is not None:
+        click.echo(f"Saved. The report is {out / 'report.html'}", err=True)
 
 
 def show(text: str) -> None:

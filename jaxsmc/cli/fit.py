@@ -13,14 +13,19 @@ import jax
 import jaxsmc
 from jaxsmc import FitError, InputError, JaxsmcWarning
 from jaxsmc.cli.common import (
+    budget_flag,
+    ess_flag,
+    folder_flags,
     json_flag,
     matching_flags,
-    overwrite_flag,
+    method_flag,
     path_type,
+    progress_flag,
     read_table,
     reader_flags,
     seed_flag,
     show,
+    tell_where,
 )
 from jaxsmc.errors import quote
 from jaxsmc.results import storage
@@ -29,25 +34,15 @@ from jaxsmc.results.estimate import finite_or_none
 from jaxsmc.results.folders import claimed
 from jaxsmc.results.tables import as_csv
 from jaxsmc.runtime.processes import by_first_process, exchange
-from jaxsmc.simulation.options import METHODS
 
 
 @click.command()
 @click.argument("model_file", metavar="MODEL", type=path_type)
 @click.argument("data_file", metavar="DATA", type=path_type)
 @seed_flag
-@click.option(
-    "--ess", type=int, default=1000, metavar="M", show_default=True, help="The effective sample size to reach."
-)
-@click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True)
-@click.option(
-    "--exact-budget",
-    type=float,
-    default=300.0,
-    metavar="SECONDS",
-    show_default=True,
-    help="Method auto is exact when that is predicted to cost less.",
-)
+@ess_flag
+@method_flag
+@budget_flag
 @matching_flags
 @click.option(
     "--coupling/--no-coupling", default=True, help="Couple blind and steered simulations over the speed parameter."
@@ -60,14 +55,10 @@ from jaxsmc.simulation.options import METHODS
     help="Fit each series of a long table; separately, unless the model has [each]. Join two columns as farm+pen.",
 )
 @click.option("--joint", is_flag=True, help="With --series: the series share one parameter vector.")
-@click.option(
-    "--out", type=path_type, metavar="DIR", help="Save the run and an HTML report here, with checkpoints meanwhile."
-)
-@click.option("--resume", is_flag=True, help="Continue from the checkpoint in --out.")
-@overwrite_flag
+@folder_flags
 @click.option("--check-step", is_flag=True, help="Fit again with half the model's step, and show what moves.")
 @click.option("--distributed", is_flag=True, help="Join the other processes of a SLURM or MPI launch.")
-@click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: in a terminal]")
+@progress_flag
 @json_flag
 @reader_flags
 def fit(
@@ -106,8 +97,7 @@ def fit(
         show(json.dumps(posterior.to_dict() | ({"step_shifts": finite_or_none(halved.shifts)} if halved else {})))
     else:
         show("\n\n".join(repr(one) for one in (posterior, halved) if one))
-    if options["out"] is not None:
-        click.echo(f"Saved. The report is {options['out'] / 'report.html'}", err=True)
+    tell_where(options["out"])
 
 
 def _fit_each(
@@ -173,4 +163,4 @@ def _save_overview(out: Path, source: str, results: dict[str, Any]) -> None:
     fits = {name: str(one) if isinstance(one, FitError) else one for name, one in results.items()}
     write_atomically(out / "summary.csv", as_csv(*series_table(fits)).encode())
     storage.save_report(out, series_report(source, fits))
-    click.echo(f"Saved. The report is {out / 'report.html'}", err=True)
+    tell_where(out)

@@ -12,18 +12,21 @@ import jax
 
 import jaxsmc
 from jaxsmc import FitError, InputError, JaxsmcWarning
+from jaxsmc.cli.backtest import backtest
 from jaxsmc.cli.compare import compare
 from jaxsmc.cli.compile_cache import is_cache_trouble, keep_compiled_code
 from jaxsmc.cli.example import example
 from jaxsmc.cli.fit import fit
 from jaxsmc.cli.forecast import forecast
 from jaxsmc.cli.loglik import loglik
+from jaxsmc.cli.maximise import maximise
 from jaxsmc.cli.prior import prior
 from jaxsmc.cli.simulate import simulate
+from jaxsmc.cli.update import update
 
 
 @click.group(
-    commands=[example, prior, fit, compare, loglik, simulate, forecast],
+    commands=[example, prior, fit, update, maximise, compare, loglik, simulate, forecast, backtest],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(jaxsmc.__version__, prog_name="jaxsmc")

@@ -105,6 +105,17 @@ class Data:
     def time_text(self, time: float) -> str:
         return self.clock.text(time)
 
+    def up_to(self, time: float) -> "Data":
+        """Its rows until then."""
+        rows = slice(int(np.searchsorted(self.times, time, "right")))
+        cut: dict[str, Any] = {
+            name: {key: cells[rows] for key, cells in getattr(self, name).items()}
+            for name in ("columns", "texts", "labels")
+        }
+        ranges = {name: limits[rows] for name, limits in self.ranges.items() if not np.isnan(limits[rows]).all()}
+        written = replace(self.written, cells={name: cells[rows] for name, cells in self.written.cells.items()})
+        return replace(self, times=self.times[rows], rows=self.rows[rows], ranges=ranges, written=written, **cut)
+
     def followed_by(self, later: "Data") -> "Data":
         """This table with `later`'s rows added."""
         later = self.continuing(later)
@@ -112,7 +123,8 @@ class Data:
         if later.not_a_series or first <= last:
             problem = "is repeated" if first == last else f"comes after {self.time_text(last)}"
             message = (
-                f"{later.place(0)}: the time {self.time_text(first)} {problem}. Give only rows after the last one."
+                f"{later.place(0)}: the time {self.time_text(first)} {problem}. Give only rows after the last one, or "
+                "the whole table."
             )
             raise InputError(later.not_a_series or message)
         return self.pooled_with(later)

@@ -6,10 +6,9 @@ where differentiating through it would compile for longer than all the climbing 
 kinks, such as a change point's.
 """
 
-import itertools
-
 import numpy as np
 
+from jaxsmc.inference.differences import curvature
 from jaxsmc.inference.importance import adapted
 from jaxsmc.inference.mixture import Mixture
 from jaxsmc.likelihoods.interface import Smooth
@@ -51,6 +50,11 @@ class Scout:
 
     def explore(self, hints: np.ndarray) -> Mixture | None:
         """A proposal, or None if the likelihood is nowhere usable. `hints` are further points to start from."""
+        peaks = self.modes(hints)
+        return peaks if self.is_costly or not peaks else self.follow_ridges(peaks)
+
+    def modes(self, hints: np.ndarray) -> Mixture | None:
+        """A component for each."""
         candidates = np.concatenate(
             [np.median(self.from_prior, axis=0)[None], hints, self.from_prior[:: 1 + 7 * self.is_costly]]
         )
@@ -62,7 +66,7 @@ class Scout:
         peaks = self.peaks(candidates[chosen[heights[chosen] > -1e11]]) if heights.max() > -1e11 else None
         while peaks is not None and self.smooth.refine(self.prior.scale.from_free(peaks.sample(self.streams, 32))):
             peaks = self.peaks(peaks.means)
-        return peaks if self.is_costly or not peaks else self.follow_ridges(peaks)
+        return peaks
 
     def peaks(self, starts: np.ndarray) -> Mixture:
         points, heights, widths = self.climb(starts)
@@ -86,10 +90,10 @@ class Scout:
             above, below = self.terms(points[moving, None] + np.stack([nudges, -nudges]))
             slopes = np.clip((above - below) / (2 * _NUDGE * widths[moving, :, None]) * self.spread[:, None], -1e6, 1e6)
             weights = _term_weights(above, here[moving, None], below)
-            curvature = (slopes * weights)[..., :-1] @ slopes[..., :-1].mT
-            curvature += np.eye(len(self.spread)) * (1 + 1e-9 * curvature)
-            widths[moving] = self.spread / np.sqrt(np.diagonal(curvature, 0, 1, 2)).clip(1, 1e4)
-            direction = np.linalg.solve(curvature, slopes.sum(axis=-1, keepdims=True))[..., 0]
+            bends = (slopes * weights)[..., :-1] @ slopes[..., :-1].mT
+            bends += np.eye(len(self.spread)) * (1 + 1e-9 * bends)
+            widths[moving] = self.spread / np.sqrt(np.diagonal(bends, 0, 1, 2)).clip(1, 1e4)
+            direction = np.linalg.solve(bends, slopes.sum(axis=-1, keepdims=True))[..., 0]
             strides = np.minimum(_STRIDES, _LONGEST_STRIDE / (np.abs(direction).max(axis=1, keepdims=True) + 1e-300))
             trials = points[moving, None] + strides[..., None] * direction[:, None] * self.spread
             found = (reached := self.terms(trials)).sum(axis=-1)
@@ -108,16 +112,8 @@ class Scout:
 
     def laplace(self, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """The Cholesky factor of the covariance at a peak. No direction is left much wider than the prior."""
-        size = len(point)
-        pairs = list(itertools.combinations_with_replacement(range(size), 2))
-        first, second = np.array(pairs).T
-        nudges = np.diag(widths)
-        both = (nudges[first] + nudges[second]) / 2
-        heights = self.terms(point + np.concatenate([both, -both, 0 * both[:1]])).sum(axis=-1)
-        bends = np.zeros((size, size))
-        bends[first, second] = bends[second, first] = 2 * heights[-1] - heights[: len(pairs)] - heights[len(pairs) : -1]
-        curvature = (2 * bends - (np.diag(bends)[:, None] + np.diag(bends)) / 2) * np.outer(*[self.spread / widths] * 2)
-        sizes, axes = np.linalg.eigh(curvature)
+        bends = curvature(lambda points: self.terms(points).sum(axis=-1), point, widths)
+        sizes, axes = np.linalg.eigh(bends * np.outer(self.spread, self.spread))
         return cholesky((axes / np.clip(sizes, 0.5, 1e12)) @ axes.T * np.outer(self.spread, self.spread))
 
     def follow_ridges(self, proposal: Mixture) -> Mixture:

@@ -255,6 +255,15 @@ class Model:
             raise InputError(f"{twin.free_names()[name]}: the model has no {quote(name)}.{suggest(name, readable)}")
         return twin
 
+    def reads_as_with(self, derived: Mapping[str, Any]) -> bool:
+        """Whether the likelihood would be the same with this [derived] in place of its own."""
+        try:
+            other = Model(**{**self._given, "derived": derived, "report": []}, rates=self._rate_functions)
+        except InputError:
+            return False
+        names = "reactions", "bursts", "events", "observations", "initial", "random", "each", "step", "timed"
+        return all(getattr(self, name) == getattr(other, name) for name in names)
+
     def with_step(self, step: float | str | None) -> "Model":
         """The model with another fixed step, or with none."""
         entries: dict[str, Any] = {**self._given, "step": step, "rates": self._rate_functions}

@@ -28,12 +28,13 @@ _ASTRAY = 2.0  # posterior sds
 class Summary(dict[str, dict[str, float]]):
     """A dict of statistics for each quantity, which prints as a table."""
 
-    def __init__(self, rows: dict[str, dict[str, float]], notes: list[str]) -> None:
+    def __init__(self, rows: dict[str, dict[str, float]], notes: list[str], heading: str = "parameter") -> None:
         super().__init__(rows)
-        self.notes = notes
+        self.notes, self.heading = notes, heading
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
-        return ["parameter", *_COLUMNS], [[name, *row.values()] for name, row in self.items()]
+        columns = list(dict.fromkeys(name for row in self.values() for name in row))
+        return [self.heading, *columns], [[name, *map(row.get, columns)] for name, row in self.items()]
 
     def _shown(self) -> tuple[list[str], list[list[Any]]]:
         """Of the values for many series or levels, only the lowest, the middle and the highest."""
@@ -47,7 +48,7 @@ class Summary(dict[str, dict[str, float]]):
                     *own[:2],
                     own[len(own) // 2],
                     *own[-2:],
-                    [f"({len(own) - 5} more {name})", *[None] * len(_COLUMNS)],
+                    [f"({len(own) - 5} more {name})", *[None] * len(header[1:])],
                 ]
             shown += own
         return header, shown

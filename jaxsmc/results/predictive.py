@@ -30,7 +30,7 @@ class Panel:
 
 @dataclass(frozen=True, repr=False)
 class Predictive:
-    source: str  # of the parameters: "prior" or "posterior"
+    source: str  # of the parameters: "prior", "posterior" or "maximum"
     panels: list[Panel]
     warnings: list[str] = field(default_factory=list)
 
@@ -79,7 +79,7 @@ class Predictive:
         least, most = np.nanmin(shown), np.nanmax(shown)
         if self.source == "prior" and np.nanmax(high) > _LOG_SCALE * max(most, 1) and least >= 0:
             axes.set(yscale="symlog", ylim=(min(0, np.nanmin(low)), None))
-        elif self.source == "posterior" and np.nanmax(high) > (top := least + _HEADROOM * max(most - least, 1)):
+        elif self.source != "prior" and np.nanmax(high) > (top := least + _HEADROOM * max(most - least, 1)):
             axes.set_ylim(min(least, np.nanmin(low)) - 0.03 * (top - least), top)
 
     def _histogram(self, axes: Any, panel: Panel) -> None:

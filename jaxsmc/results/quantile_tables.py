@@ -11,8 +11,7 @@ from jaxsmc.data.clock import Clock
 from jaxsmc.errors import InputError
 from jaxsmc.models.groups import family_of
 from jaxsmc.results.paths import Paths
-
-HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+from jaxsmc.results.scores import HUB_LEVELS
 
 
 def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -22,7 +21,12 @@ def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
 
 
 def shown_time(clock: Clock, time: float) -> str | float:
-    return clock.text(time) if clock.origin else float(time)
+    """A week or a month is given by its last day."""
+    if clock.origin is None or clock.unit == "day":
+        return clock.text(time) if clock.origin else float(time)
+    if clock.unit == "week":
+        return str(np.datetime64(clock.origin, "D") + round(7 * time) + 6)
+    return str((np.datetime64(clock.origin, "M") + round(time) + 1).astype("M8[D]") - 1)
 
 
 def _levels_by_group(paths: Paths, name: str) -> tuple[str, dict[str, str]]:

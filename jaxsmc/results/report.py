@@ -15,6 +15,8 @@ from jaxsmc.results import plots, tables
 from jaxsmc.results.checks import Checks
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.figures import BLUE, ORANGE, add_legend, make_panels, plain
+from jaxsmc.results.maximum import MaximumEstimate
+from jaxsmc.results.scores import Backtest
 from jaxsmc.version import __version__
 
 _STYLE = """
@@ -78,7 +80,9 @@ def verdict(estimate: Estimate, checks: Checks | None = None) -> tuple[str, str]
     )
 
 
-def report(estimate: Estimate, fit: Figure | str, paths: Figure | str | None, checks: Checks | None) -> str:
+def report(
+    estimate: Estimate, fit: Figure | str, paths: Figure | str | None, checks: Checks | None, backtest: Backtest | None
+) -> str:
     settings = [[name, value] for name, value in estimate.settings.items() if value is not None and name != "steering"]
     settings += [["seed", (estimate.seed[0] << 32) + estimate.seed[1]], ["jaxsmc", __version__]]
     stopped = [
@@ -96,6 +100,7 @@ def report(estimate: Estimate, fit: Figure | str, paths: Figure | str | None, ch
         parts.append(_section("Hidden paths", "What went on, given all the data.", paths))
     if checks is not None:
         parts.append(f"<h2>One-step checks</h2>{checks._repr_html_()}")
+    parts += _backtest_parts(backtest) if backtest else []
     has_history = checks is not None and not estimate.history_warnings
     sections = [
         (bool(estimate.model.each), "series", "Each series", "Its own values, drawn towards the population's."),
@@ -109,6 +114,31 @@ def report(estimate: Estimate, fit: Figure | str, paths: Figure | str | None, ch
         f"<h2>Settings and diagnostics</h2>{tables.as_html(['name', 'value'], settings + stopped)}",
     ]
     return _page(f"Posterior for {_file_names([table.source for table in estimate.data])}", parts)
+
+
+def _backtest_parts(backtest: Backtest) -> list[str]:
+    note = "Each forecast saw only the rows up to its origin. The evidence can prefer a model that forecasts worse."
+    warned = [f'<p class="warning">{html.escape(text)}</p>' for text in backtest.warnings]
+    return [_section("Past forecasts", note, backtest.plot()), *warned, backtest._repr_html_()]
+
+
+def maximum_report(maximum: MaximumEstimate, fit: Figure | str) -> str:
+    style, sentence = "good", "This is the highest peak that was found, and it passes its checks."
+    if not maximum.reliable:
+        style, sentence = "bad", "Do not use these numbers. The first warning says why, and what to do."
+    elif maximum.all_warnings:
+        style, sentence = "warning", "This is the highest peak that was found. Read the warnings before you use it."
+    parts = [
+        f'<p class="{style}"><b>{sentence}</b></p>',
+        *(f'<p class="warning">{html.escape(text)}</p>' for text in maximum.all_warnings),
+        maximum.summary()._repr_html_(),
+        _section("The model against the data", "Data that keep outside the bands show where the model fails.", fit),
+        *(_section("Profile", html.escape(repr(one)), one.plot()) for one in maximum.profiles.values()),
+    ]
+    if modes := [[one["log_likelihood"], *one["values"].values()] for one in maximum.other_modes]:
+        parts.append(f"<h2>Other modes</h2>{tables.as_html(['log likelihood', *maximum.values], modes)}")
+    parts.append(f"<h2>Model</h2>{maximum.model._repr_html_()}")
+    return _page(f"Maximum likelihood for {_file_names([table.source for table in maximum.data])}", parts)
 
 
 def series_table(fits: Mapping[str, Estimate | str]) -> tuple[list[str], list[list[Any]]]:

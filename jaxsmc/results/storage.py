@@ -1,5 +1,8 @@
-"""Saved runs. `posterior.zip` holds everything; the CSVs and the report are for people."""
+"""Saved runs. `posterior.zip` or `maximum.zip` holds everything; the CSVs and the report are for people."""
 
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +15,11 @@ from jaxsmc.models.objects import first_difference
 from jaxsmc.results import tables
 from jaxsmc.results.archive import read_archive, write_archive, write_atomically
 from jaxsmc.results.estimate import Estimate
+from jaxsmc.results.maximum import MaximumEstimate, Profile
+from jaxsmc.weights import normalise
 
-POSTERIOR_FILE, CHECKPOINT_FILE = "posterior.zip", "checkpoint.zip"
-_FILES = (POSTERIOR_FILE, "summary.csv", "draws.csv", "report.html")
+POSTERIOR_FILE, MAXIMUM_FILE, CHECKPOINT_FILE = "posterior.zip", "maximum.zip", "checkpoint.zip"
+_FILES = (POSTERIOR_FILE, MAXIMUM_FILE, "summary.csv", "draws.csv", "scores.csv", "report.html")
 _KIND = "posterior"
 
 
@@ -42,18 +47,46 @@ def from_plain(content: dict[str, Any], model: Model) -> Estimate:
     return Estimate(model=model, **fields)
 
 
-def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray]) -> None:
-    content = to_plain(estimate) | {
-        "model": estimate.model.description(),
-        "model_is_whole": estimate.model.definition() is not None,
-        "signatures": estimate.model.signatures(),
+def _model_to_plain(model: Model) -> dict[str, Any]:
+    return {
+        "model": model.description(),
+        "model_is_whole": model.definition() is not None,
+        "signatures": model.signatures(),
     }
-    write_archive(directory / POSTERIOR_FILE, _KIND, content)
-    write_atomically(directory / "summary.csv", tables.as_csv(*estimate.summary().table()).encode())
-    write_atomically(
-        directory / "draws.csv", tables.as_csv(list(draws), np.column_stack(list(draws.values())).tolist()).encode()
-    )
-    (directory / "report.html").unlink(missing_ok=True)  # it would describe the run just replaced
+
+
+def replace_files(directory: Path, texts: Mapping[str, str | None], kept: str | None = None) -> None:
+    """Our other files there would describe the run that has just been replaced."""
+    for name in _FILES:
+        if (text := texts.get(name)) is not None:
+            write_atomically(directory / name, text.encode())
+        elif name != kept:
+            (directory / name).unlink(missing_ok=True)
+
+
+def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray]) -> None:
+    write_archive(directory / POSTERIOR_FILE, _KIND, to_plain(estimate) | _model_to_plain(estimate.model))
+    texts = {
+        "summary.csv": tables.as_csv(*estimate.summary().table()),
+        "draws.csv": tables.as_csv(list(draws), np.column_stack(list(draws.values())).tolist()),
+    }
+    replace_files(directory, texts, POSTERIOR_FILE)
+
+
+def save_maximum(maximum: MaximumEstimate, directory: Path, report: str | None) -> None:
+    nested = {"data": [one.to_plain() for one in maximum.data], "profiles": [*map(vars, maximum.profiles.values())]}
+    write_archive(directory / MAXIMUM_FILE, "maximum", vars(maximum) | nested | _model_to_plain(maximum.model))
+    replace_files(directory, {"summary.csv": maximum.csv(), "report.html": report}, MAXIMUM_FILE)
+
+
+def load_maximum(path: Path, model: Model | None) -> MaximumEstimate:
+    content = read_archive(path, "maximum")
+    with _damage_named(path):
+        model, data = _model_from(content, model, path), tuple(map(Data.from_plain, content["data"]))
+        profiles = [
+            Profile(**one | {name: tuple(one[name]) for name in ("interval", "open")}) for one in content["profiles"]
+        ]
+        return replace(MaximumEstimate(model=model, **content), data=data, profiles={one.name: one for one in profiles})
 
 
 def save_report(directory: Path, report: str) -> None:
@@ -66,23 +99,57 @@ def load(directory: Path, model: Model | None) -> Estimate:
         hint = (
             "The fit there is unfinished; continue it with --resume."
             if (directory / CHECKPOINT_FILE).exists()
+            else "It holds a maximum; this needs a posterior, from `jaxsmc fit --out`."
+            if (directory / MAXIMUM_FILE).exists()
             else "Make one with `jaxsmc fit --out`."
         )
         raise InputError(f"{directory} holds no saved run ({POSTERIOR_FILE}). {hint}")
     content = read_archive(path, _KIND)
+    with _damage_named(path):
+        stored = content["model"].get("derived")
+        estimate = from_plain(content, _model_from(content, model, path))
+        return estimate if estimate.model.description().get("derived") == stored else _with_new_errors(estimate)
+
+
+@contextlib.contextmanager
+def _damage_named(path: Path) -> Iterator[None]:
     try:
-        described, whole = content.pop("model"), content.pop("model_is_whole")
-        if model is None and not whole:
-            raise InputError(
-                f"{path}: the model used Python objects, which are not stored. Pass the same model: jaxsmc.load(path, "
-                "model=...)."
-            )
-        if model is not None and model.description() != described:
-            raise InputError(f"{path}: the model given is not the one that was fitted.")
-        if name := first_difference(content.pop("signatures", None), model.signatures() if model else {}):
-            raise InputError(f"{path}: the model given is not the one that was fitted: {name} differs.")
-        return from_plain(content, model or Model(**described))
+        yield
     except (KeyError, TypeError) as error:
         raise InputError(
-            f"{path}: the posterior is damaged ({error!r}). Restore it from a copy, or fit again."
+            f"{path}: the {path.stem} is damaged ({error!r}). Restore it from a copy, or fit again."
         ) from None
+
+
+def _model_from(content: dict[str, Any], given: Model | None, path: Path) -> Model:
+    """Takes the model's entries out of `content`."""
+    described, whole, signatures = content.pop("model"), content.pop("model_is_whole"), content.pop("signatures", None)
+    if given is None and not whole:
+        raise InputError(
+            f"{path}: the model used Python objects, which are not stored. Pass the same model: jaxsmc.load(path, "
+            "model=...)."
+        )
+    if given is None:
+        return Model(**described)
+    ours, theirs = ({**one, "derived": None, "report": None} for one in (given.description(), described))
+    if ours != theirs:
+        raise InputError(f"{path}: the model given is not the one that was fitted.")
+    if given.description() != described and not given.reads_as_with(described.get("derived", {})):
+        raise InputError(
+            f"{path}: the model given is not the one that was fitted: a rate, event, count or column reads an entry of "
+            "[derived] that differs."
+        )
+    if name := first_difference(signatures, given.signatures()):
+        raise InputError(f"{path}: the model given is not the one that was fitted: {name} differs.")
+    return given
+
+
+def _with_new_errors(estimate: Estimate) -> Estimate:
+    """For what is newly derived. Under Liu-West each is given the parameters' largest share of its sd."""
+    draws, weights = estimate.weighted
+    blocks, mean, sd = estimate.blocks[normalise(estimate.log_weights) > 0], estimate.mean, estimate.sd
+    share = max(estimate.mcse[name] / (sd[name] or 1) for name in estimate.model.parameters)
+    for name in estimate.model.derived.keys() & draws.keys():
+        by_block = np.bincount(blocks, weights * (draws[name] - mean[name]))
+        estimate.mcse[name] = float(np.linalg.norm(by_block)) if estimate.method == "exact" else share * sd[name]
+    return estimate

@@ -18,20 +18,25 @@ LikelihoodName = Literal["auto", "simulated", "master-equation", "blocks"]
 METHODS, PROPOSALS, LIKELIHOODS = map(get_args, (Method, ProposalName, LikelihoodName))
 
 
-class FitOptions(TypedDict, total=False):
-    """The keywords that `fit`, `fit_many` and `update` share. `fit` describes them."""
+class LikelihoodOptions(TypedDict, total=False):
+    """Those of `fit`'s keywords that `maximise` takes too."""
 
-    method: Method
     likelihood: LikelihoodName
     blocks: str | None
     proposal: ProposalName
-    coupling: bool
-    smoothing: float | None
     steering: Steering | SteeringRule | str
     tolerance: float | Mapping[str, float]
     exact_budget: float
-    max_simulations: int | None
     max_events: int | None
+
+
+class FitOptions(LikelihoodOptions, total=False):
+    """The keywords that `fit`, `fit_many`, `update` and `backtest` share. `fit` describes them."""
+
+    method: Method
+    coupling: bool
+    smoothing: float | None
+    max_simulations: int | None
 
 
 def check_whole(name: str, value: Any, least: int, most: float) -> int:

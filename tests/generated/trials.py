@@ -56,7 +56,7 @@ def random_table(oracle, rng, scale, same_times=None):
         for name, reads, noise in design.columns:
             value = np.sum(law * oracle.read(reads, late, due))
             cell = NOISES[noise][1](value if value % 1 else int(value)).rvs(random_state=rng)
-            if noise != "exact" and rng.random() < 0.12:
+            if noise not in ("exact", "bernoulli") and rng.random() < 0.12:
                 cell = f"<={int(cell) + 1}" if cell < 2 else f">{int(cell) - 1}"
             elif design.ranges and end and cell >= 1 and rng.random() < 0.25:
                 cell = f"{int(cell) - (noise != 'one of')}..{int(cell) + (noise != 'bernoulli')}"

@@ -1,0 +1,156 @@
+"""Forecasts from past origins, each from the rows that were known by then."""
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from jaxsmc.api.checkpoint import kept_in
+from jaxsmc.api.forecasting import Request, forecast
+from jaxsmc.api.posterior import Posterior, carried_on, write_run
+from jaxsmc.api.run import Run
+from jaxsmc.data.table import Data
+from jaxsmc.errors import FitError, InputError, warn_caller
+from jaxsmc.models.model import Model
+from jaxsmc.problem.binding import Problem, bind, tables_from
+from jaxsmc.results import storage
+from jaxsmc.results.archive import write_atomically
+from jaxsmc.results.quantities import series_names
+from jaxsmc.results.scores import Backtest, scored
+from jaxsmc.runtime.progress import Progress
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation.options import FitOptions, Options, check_whole
+from jaxsmc.simulation.timeline import read_times
+
+
+def backtest(
+    key: Any,
+    model: Model,
+    data: Any,
+    origins: Any,
+    horizons: int | Sequence[int],
+    ess: int = 1000,
+    *,
+    paths: int = 2000,
+    progress: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Unpack[FitOptions],
+) -> Backtest:
+    """Forecast from each origin, and score the forecasts against the rows that came later.
+
+    `origins` are times, and `horizons` count rows after each. A forecast sees no later row, and so its covariates keep
+    their last values. Each origin's posterior is updated for the next. The other arguments are `fit`'s; `out` gets the
+    last origin's run, `scores.csv`, and a report that shows both.
+    """
+    settings, streams, started = Options.from_keywords({"ess": ess, **options}), Streams(key), time.perf_counter()
+    whole = bind(model, tables_from(model, data), settings.tolerance)
+    times, steps = (
+        _origins(whole, origins),
+        sorted({check_whole("A horizon", one, 1, 1e6) for one in np.ravel(horizons)}),
+    )
+    if not steps:
+        raise InputError("Give at least one horizon, such as [1, 2, 3, 4].")
+    task = {"origins": times, "horizons": steps, "paths": check_whole("paths", paths, 100, 1e7)}
+    with (
+        kept_in(out, whole, settings, streams, resume, overwrite, task) as (checkpoint, stored),
+        contextlib.closing(bar := Progress(progress)),
+    ):
+        done, rows, warnings = (stored["done"], stored["rows"], stored["warnings"]) if stored else (0, [], [])
+        posterior = Posterior(**storage.from_plain(stored["posterior"], model).fields()) if stored else None
+        bar.begin("Backtest", len(times), "origin", done)
+        for number, origin in list(enumerate(times))[done:]:
+            own, when = streams.child("origin", number), whole.tables[0].time_text(origin)
+            problem = bind(model, _known(whole.tables, origin), settings.tolerance)
+            try:
+                if posterior is None or sum(map(len, problem.tables)) > sum(map(len, posterior.data)):
+                    posterior = carried_on(Run.of(problem, own, settings, Workers(), Progress(False)), posterior)
+            except FitError as error:
+                raise FitError(f"From the origin {when}: {error}", error.posterior) from None
+            notes = [one for one in posterior.warnings if one not in problem.notices]
+            notes = notes[:1] * (not posterior.reliable or posterior.approximate)
+            rows.extend(_scores(whole, problem, posterior, own.child("forecast"), origin, steps, paths, notes))
+            warnings += [f"From the origin {when}: {one}" for one in dict.fromkeys(notes)]
+            if checkpoint and checkpoint.is_due:
+                state = {"done": number + 1, "rows": rows, "warnings": warnings}
+                checkpoint.write(state | {"posterior": storage.to_plain(posterior)})
+            bar.reach(number + 1)
+        if not rows:
+            raise InputError("No cell is filled at those horizons after any origin, so there is nothing to score.")
+        result = Backtest(rows, whole.tables, whole.notices + warnings, time.perf_counter() - started)
+        if checkpoint and posterior and jax.process_index() == 0:
+            write_run(posterior, directory := checkpoint.path.parent, report=False)
+            write_atomically(directory / "scores.csv", result.to_csv().encode())
+            storage.save_report(directory, posterior.report(backtest=result))
+            checkpoint.remove()
+    warn_caller(result.warnings)
+    return result
+
+
+def _origins(whole: Problem, given: Any) -> list[float]:
+    if whole.model.snapshots:
+        raise InputError("A backtest follows series through time, so it does not apply to snapshots.")
+    if len({one.origin for one in whole.tables}) > 1:
+        raise InputError("A backtest needs one clock. Put the series in one table, and name the column (--series).")
+    first, last = min(one.times[0] for one in whole.tables), max(one.times[-1] for one in whole.tables)
+    try:
+        times, text = read_times(given, whole.tables[0].clock), whole.tables[0].time_text
+    except InputError as error:
+        raise InputError(str(error).replace("times", "origins", 1)) from None
+    for origin in times[(times < first) | (times >= last)][:1]:
+        raise InputError(
+            f"origins: {text(origin)} needs rows both up to it and after it. The rows run from {text(first)} to "
+            f"{text(last)}."
+        )
+    return list(times.tolist())
+
+
+def _known(tables: Sequence[Data], origin: float) -> list[Data]:
+    """Each keeps its name, though some may not have begun."""
+    named = [replace(one, name=name) for one, name in zip(tables, series_names(tables))] if len(tables) > 1 else tables
+    return [one.up_to(origin + 1e-12 * abs(origin)) for one in named if one.times[0] <= origin]
+
+
+def _scores(
+    whole: Problem,
+    problem: Problem,
+    posterior: Posterior,
+    streams: Streams,
+    origin: float,
+    horizons: list[int],
+    paths: int,
+    warnings: list[str],
+) -> Iterator[dict[str, Any]]:
+    """A column that accrues over its empty cells is forecast at its own rows."""
+    names, fitted = series_names(whole.tables), [one.name for one in problem.tables]
+    for series, table in enumerate(whole.tables):
+        if len(names) > 1 and names[series] not in fitted:
+            continue
+        position = fitted.index(names[series]) if len(names) > 1 else 0
+        known = len(problem.tables[position])
+        later, by_times = np.unique(table.times[known:])[: horizons[-1]], {}
+        for one in (one for one in whole.system.columns if table.find(one.column)):
+            cells, header = table[one.column], table.find(one.column) or ""
+            is_filled = ~np.isnan(cells) | ~np.isnan(table.limits(header)[:, 0])
+            accrues = any(counter.column for counter in one.counters)
+            if not len(times := later[np.isin(later, table.times[is_filled]) | (not accrues)]):
+                continue
+            if times.tobytes() not in by_times:
+                request = Request(times, paths, series=position, are_rows=True)
+                by_times[times.tobytes()] = forecast(problem, posterior, Streams(streams.words), request)
+            found, seen = by_times[times.tobytes()], cells[:known][~np.isnan(cells[:known])]
+            warnings += found.warnings
+            for row in np.flatnonzero(np.isin(table.times, times) & ~np.isnan(cells)):
+                draws = found.observed[one.column][:, np.searchsorted(times, table.times[row])]
+                horizon = int(np.searchsorted(later, table.times[row])) + 1
+                if horizon in horizons and not np.isnan(draws).all():
+                    where = {"origin": origin, "horizon": horizon, "column": one.column, "series": series}
+                    score = scored(draws[~np.isnan(draws)], float(cells[row]), float(seen[-1]) if len(seen) else np.nan)
+                    yield {**where, "time": float(table.times[row]), **score}

@@ -1,0 +1,119 @@
+"""The entry point for maximum likelihood, and the result that users hold."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from jaxsmc.api.checkpoint import identity, kept_in
+from jaxsmc.api.maximising import Maximiser, Search
+from jaxsmc.api.replicates import predictive_at
+from jaxsmc.api.run import Run
+from jaxsmc.errors import InputError, quote, suggest, warn_caller
+from jaxsmc.models.model import Model
+from jaxsmc.plain import fingerprints
+from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.results import storage
+from jaxsmc.results.folders import claimed
+from jaxsmc.results.maximum import MaximumEstimate, Profile
+from jaxsmc.runtime.progress import Progress
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation.options import LikelihoodOptions, Options
+
+
+class Maximum(MaximumEstimate):
+    """The unknowns' values at the maximum, and the log likelihood there."""
+
+    def profile(self, key: Any, name: str, *, progress: bool | None = None) -> Profile:
+        """The highest likelihood at each value of one unknown, and its 95% interval. It is kept in `profiles`."""
+        index, options = position_of(self.model, name), Options.from_keywords(self.settings)
+        run = Run.of(
+            bind(self.model, self.data, options.tolerance), Streams(key), options, Workers(), Progress(progress)
+        )
+        found = self.profiles[name] = Maximiser(run, Search.from_plain(self.search)).profile(index)
+        warn_caller(found.warnings)
+        return found
+
+    def report(self, key: Any = 0) -> str:
+        """A self-contained HTML page: the verdict, the values, the model against the data, and any profiles."""
+        from jaxsmc.results.report import maximum_report
+
+        problem = bind(self.model, self.data, self.settings["tolerance"])
+        try:
+            return maximum_report(self, predictive_at(problem, Streams(key), np.array([*self.values.values()])).plot())
+        except InputError as error:  # a report must not cost the search that it describes
+            return maximum_report(self, str(error))
+
+    def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
+        """Write it, with its profiles, to a folder that `jaxsmc.load` reads."""
+        with claimed(Path(directory)):
+            storage.check_free(Path(directory), overwrite)
+            storage.save_maximum(self, Path(directory), self.report() if report else None)
+
+
+def position_of(model: Model, name: str) -> int:
+    if name not in model.parameters:
+        raise InputError(
+            f"A profile is of an unknown, and {quote(name)} is not one.{suggest(str(name), model.parameters)} To "
+            "profile a derived quantity, give it the prior, and derive one of the others from it."
+        )
+    return model.parameters.index(name)
+
+
+def maximise(
+    key: Any,
+    model: Model,
+    data: Any,
+    *,
+    progress: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Unpack[LikelihoodOptions],
+) -> Maximum:
+    """The maximum of the likelihood. The priors give only each unknown's range, and the starting points.
+
+    The arguments are `fit`'s. Where the likelihood is simulated, its value at the maximum comes from fresh filters.
+    The warnings tell of other modes, a maximum on a bound, and flat directions.
+    """
+    for name in options.keys() - LikelihoodOptions.__annotations__.keys():
+        known = list(LikelihoodOptions.__annotations__)
+        raise InputError(f"Unknown option {quote(name)}.{suggest(name, known)} The options are {', '.join(known)}.")
+    settings = Options.from_keywords(options)
+    run = Run.of(
+        bind(model, tables_from(model, data), settings.tolerance), Streams(key), settings, Workers(), Progress(progress)
+    )
+    if resume and out is not None and (finished := _finished(Path(out), run)):
+        return finished
+    with kept_in(out, run.problem, settings, run.streams, resume, overwrite, task="maximise") as (checkpoint, stored):
+        run = replace(run, checkpoint=checkpoint)
+        run = run.after(stored["counts"], stored["seconds"]) if stored else run
+        maximiser = Maximiser(run, Search.from_plain(stored) if stored else Search())
+        run.save(maximiser.state, force=jax.process_index() == 0)
+        found = Maximum(**vars(maximiser.maximum()))
+        if checkpoint and jax.process_index() == 0:
+            storage.save_maximum(found, checkpoint.path.parent, found.report())
+            checkpoint.remove()
+    warn_caller(found.warnings)
+    return found
+
+
+def _finished(directory: Path, run: Run) -> Maximum | None:
+    """This very search, if it ended there; its profiles may not have."""
+    if not (path := directory / storage.MAXIMUM_FILE).exists() or (directory / storage.CHECKPOINT_FILE).exists():
+        return None
+    found = Maximum(**vars(storage.load_maximum(path, run.problem.model)))
+    stored = (
+        replace(run.problem, tables=found.data),
+        Options.from_keywords(found.settings),
+        Streams(np.array(found.seed, np.uint32)),
+    )
+    return (
+        found
+        if fingerprints(identity(*stored)) == fingerprints(identity(run.problem, run.options, run.streams))
+        else None
+    )

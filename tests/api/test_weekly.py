@@ -1,0 +1,124 @@
+"""Updating from a whole table, the hub's format, and backtests."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsmc
+from jaxsmc import InputError, Model
+from jaxsmc.api.checkpoint import Checkpoint
+from jaxsmc.cli.program import run
+from jaxsmc.results.scores import HUB_LEVELS, weighted_interval_score
+from tests.common import warns
+
+TEXT = """start = -7
+reactions = "arrival: -> X; k*c"
+[priors]
+k = "Gamma(2, 4)"
+[initial]
+X = 0
+[observe]
+cases = "count(arrival)"
+"""
+MODEL = Model(
+    "arrival: -> X; k*c", priors={"k": "Gamma(2, 4)"}, initial={"X": 0}, start=-7, observe={"cases": "count(arrival)"}
+)
+DATES = [str(np.datetime64("2024-01-06") + 7 * week) for week in range(6)]
+CASES, COVARIATE = [4, 6, 3, 5, 21, 18], [1, 1, 1, 4, 4, 4]
+
+
+def table(rows=6, cases=CASES):
+    return {"date": DATES[:rows], "cases": cases[:rows], "c": COVARIATE[:rows]}
+
+
+def posterior_of_k(rows, cases=CASES):
+    """A covariate holds from its own row on."""
+    return 2 + sum(cases[:rows]), 4 + 7 * sum([1, *COVARIATE][:rows])
+
+
+def assert_posterior(found, rows, cases=CASES):
+    shape, rate = posterior_of_k(rows, cases)
+    assert abs(found["mean"] - shape / rate) < 4 * found["mcse"]
+
+
+def test_an_update_takes_the_whole_table_and_sees_a_revision():
+    earlier = jaxsmc.fit(0, MODEL, table(3))
+    assert_posterior(earlier.update(1, table(4)).summary()["k"], 4)
+    revised = [4, 16, *CASES[2:]]
+    with warns(r"2024-01-13\): an old row was revised"):
+        assert_posterior(earlier.update(1, table(4, revised)).summary()["k"], 4, revised)
+    with pytest.raises(InputError, match="no observation"):
+        earlier.update(1, table(3))
+
+
+@pytest.mark.parametrize("observed", [-3.0, 0.2, 1.7])
+def test_the_weighted_interval_score_is_as_its_paper_defines_it(observed):
+    alphas = 2 * np.array(HUB_LEVELS[:11])
+    low, high = stats.norm.ppf([alphas / 2, 1 - alphas / 2])
+    intervals = high - low + 2 / alphas * (np.maximum(low - observed, 0) + np.maximum(observed - high, 0))
+    truth = (abs(observed) / 2 + alphas / 2 @ intervals) / 11.5
+    assert weighted_interval_score(HUB_LEVELS, stats.norm.ppf(HUB_LEVELS), observed) == pytest.approx(truth)
+
+
+def test_a_backtest_sees_no_later_row_or_covariate():
+    scores = jaxsmc.backtest(0, MODEL, table(), DATES[2:5], [1, 2], paths=8000).scores
+    assert list(zip(scores.origin, scores.horizon)) == [(14, 1), (14, 2), (21, 1), (21, 2), (28, 1)]
+    for one in scores.itertuples():
+        (shape, rate), last = posterior_of_k(rows := int(one.origin) // 7 + 1), rows - 1
+        law, observed = stats.nbinom(shape, rate / (rate + 7 * COVARIATE[last])), CASES[last + one.horizon]
+        # Each quantile errs by about 0.05 sd, and by at most a count.
+        truth = weighted_interval_score(HUB_LEVELS, law.ppf(HUB_LEVELS), observed)
+        assert one.wis == pytest.approx(truth, abs=0.12 * law.std())
+        assert one.baseline_wis == abs(observed - CASES[last])
+        assert one.covered_95 == (law.ppf(0.025) <= observed <= law.ppf(0.975))
+
+
+def test_a_backtest_resumes_and_reports(tmp_path, monkeypatch):
+    arguments, write = (0, MODEL, table(), [14, 21], [1], 200), Checkpoint.write
+
+    def interrupted(self, state):
+        write(self, state)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "write", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            jaxsmc.backtest(*arguments, out=tmp_path)
+    assert jaxsmc.backtest(*arguments, out=tmp_path, resume=True).scores.equals(jaxsmc.backtest(*arguments).scores)
+    assert "Past forecasts" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("origins", "horizons", "message"), [([35], [1], "origins: 2024-02-10"), ([7], [0], "horizon")]
+)
+def test_a_bad_backtest_is_named(origins, horizons, message):
+    with pytest.raises(InputError, match=message):
+        jaxsmc.backtest(0, MODEL, table(), origins, horizons)
+
+
+def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.toml").write_text(TEXT)
+    for rows in (3, 4, 6):
+        lines = [",".join(map(str, cells)) for cells in zip(*table(rows).values())]
+        (tmp_path / f"{rows}.csv").write_text("\n".join(["date,cases,c", *lines]))
+    jaxsmc.fit(0, MODEL, "3.csv").save("run")
+    assert run(["update", "run", "4.csv", "--json"]) == 0
+    assert_posterior(json.loads(capsys.readouterr().out)["parameters"]["k"], 4)
+    scenario = ["--change", "k=k*(time>=99)", "--event", "at 2024-02-01: -> X; 3", "--since", DATES[3]]
+    assert run(["forecast", "run", "--times", ",".join(DATES[4:]), *scenario, "--hub", "hub.csv"]) == 0
+    rows = list(csv.DictReader((tmp_path / "hub.csv").read_text().splitlines()))
+    assert [float(one["output_type_id"]) for one in rows] == 2 * [*HUB_LEVELS]
+    assert rows[-1] == {
+        **{"reference_date": DATES[3], "target": "cases", "horizon": "2", "target_end_date": DATES[5]},
+        **{"output_type": "quantile", "output_type_id": "0.99", "value": "0"},
+    }
+    assert f"35,X,state,{sum(CASES[:4]) + 3},0," in capsys.readouterr().out
+    assert (
+        run(["backtest", "m.toml", "6.csv", "--origins", f"{DATES[3]}:{DATES[4]}:7", "--horizons", "1:2", "--json"])
+        == 0
+    )
+    assert [one["date"] for one in json.loads(capsys.readouterr().out)["scores"]] == [*DATES[4:], DATES[5]]
