@@ -44,8 +44,8 @@ def filters() -> None:
         row(name, *(f"{one:.2f}" for one in figures))
 
 
-def thirteen() -> None:
-    """The posterior with the paper's other eight parameters unknown too, at ESS 100."""
+def with_thirteen() -> jaxsmc.Model:
+    """With the paper's other eight parameters unknown too."""
     entries = tomllib.loads(case_files("measles_london")[0].read_text())
     freed = {name: entries["constants"].pop(name) for name in ("sigma", "gamma", "alpha", "iota", "cohort")}
     freed |= {f"{name}0": count for name, count in entries["initial"].items()}
@@ -53,7 +53,19 @@ def thirteen() -> None:
     spreads = {"alpha": 0.02, "S0": 0.2}
     entries["priors"] |= {name: f"LogNormal(log({value}), {spreads.get(name, 0.5)})" for name, value in freed.items()}
     entries["priors"]["cohort"] = "Beta(2, 2)"
-    model, data = jaxsmc.Model(**entries), case("measles_london")[1]
+    return jaxsmc.Model(**entries)
+
+
+def maximum() -> None:
+    """Of all thirteen, from the prior."""
+    seconds, found = timed(lambda: jaxsmc.maximise(0, with_thirteen(), case("measles_london")[1]))
+    row(f"{seconds:.0f} s", f"reliable: {found.reliable}", *found.warnings)
+    print(found.summary())
+
+
+def thirteen() -> None:
+    """Their posterior, at ESS 100."""
+    model, data = with_thirteen(), case("measles_london")[1]
     seconds, posterior = timed(lambda: jaxsmc.fit(0, model, data, 100, method="exact"))
     row(
         f"{seconds:.0f} s",
@@ -65,4 +77,4 @@ def thirteen() -> None:
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (filters, thirteen)})
+    run_parts({part.__name__: part for part in (filters, maximum, thirteen)})

@@ -1,6 +1,7 @@
 """What a default fit would ask of a GPU, and of the host. It runs on a CPU too.
 
-Calls are cut as for a GPU, and every compiled call that would run there is counted. The host's share is the time
+Calls are cut as for a GPU, and every compiled call that would run there is counted. Each waits on the host, and so does
+each turn of its queue; those turns are estimated from the steps that the lanes took. The host's share is the time
 that Python and NumPy take in a second fit with one worker, under the CPU's own layout.
 """
 
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxsmc
-from benchmarks.common import SHARED, begin, case, example, row
+from benchmarks.common import SHARED, begin, case, case_files, example, row
 from jaxsmc.kernels.backend import GPU_LAYOUT
 from jaxsmc.runtime import workers
 
@@ -73,24 +74,30 @@ def counting_jit(function, jit=jax.jit, **options):
 
 def count(name: str) -> None:
     model, data = case(name)[:2] if (SHARED / "cases" / name).is_dir() else example(name)
+    is_panel = name.startswith("transplant")
+    data, likelihood = (jaxsmc.read_series(case_files(name)[1], "patient"), "auto") if is_panel else (data, "simulated")
     totals.clear()
     with (
         mock.patch.object(workers, "default_layout", lambda: LAYOUT),
         mock.patch("jaxsmc.api.fit.Workers", CountingWorkers),
     ):
-        posterior = jaxsmc.fit(0, model, data, likelihood="simulated")
+        posterior = jaxsmc.fit(0, model, data, likelihood=likelihood)
     figures = [round(totals[name]) for name in ("trips", "sent", "returned")]
-    filled = posterior.simulations / totals["lanes"]
+    filled = posterior.simulations / max(totals["lanes"], 1)
+    # A call lasts as long as its longest path, or its share of all the steps.
+    longest = np.mean([one["longest_path"] for one in posterior.steps]) * bool(posterior.simulations)
+    turns = totals["trips"] * longest + posterior.counts["lane_steps"] / GPU_LAYOUT.lanes
+    figures.insert(1, round(totals["trips"] + turns / GPU_LAYOUT.stride))
     for _ in range(2):
         started, on_host = time.perf_counter(), time.thread_time()
-        jaxsmc.fit(0, model, data, likelihood="simulated")
+        jaxsmc.fit(0, model, data, likelihood=likelihood)
     seconds, on_host = time.perf_counter() - started, time.thread_time() - on_host
     row(name, *figures, f"{filled:.0%}", f"{on_host / seconds:.0%} of {seconds:.0f} s")
 
 
 if __name__ == "__main__":
     begin()
-    row("example", "round trips", "MB to the device", "MB back", "simulations over lanes", "host")
+    row("example", "round trips", "waits on the host", "MB to the device", "MB back", "simulations over lanes", "host")
     with mock.patch.object(jax, "jit", counting_jit), mock.patch.object(workers, "usable_cores", lambda: 1):
-        for example_name in sys.argv[1:] or ("eyam", "lotka-volterra"):
+        for example_name in sys.argv[1:] or ("eyam", "lotka-volterra", *["transplant"] * SHARED.is_dir()):
             count(example_name)

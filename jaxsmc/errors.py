@@ -18,6 +18,10 @@ class FitError(RuntimeError):
         self.posterior = posterior
 
 
+class OutOfMemoryError(FitError, MemoryError):
+    """The device, or the host, could not hold a kernel's arrays."""
+
+
 class JaxsmcWarning(UserWarning):
     """Something that may affect a result, such as a capped path or an ignored column."""
 

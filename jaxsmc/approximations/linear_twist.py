@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.approximations.moments import Linearised
-from jaxsmc.kernels.backend import Once, stage
+from jaxsmc.kernels.backend import Once, stage_on_host
 from jaxsmc.kernels.jobs import Jobs
 from jaxsmc.kernels.linearisation import finite
 from jaxsmc.kernels.network import Network, total
@@ -85,7 +85,7 @@ class Ahead(NamedTuple):
         return jnp.concatenate([factor(tilts[:reactions], _STEEPEST), tilts[reactions:], *bends])
 
 
-@stage
+@stage_on_host
 def look_back(
     is_count: tuple[bool, ...], size: Array, rows: Linearised, opens: Array, later: Array
 ) -> tuple[Array, Ahead]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.backend import Once, stage
+from jaxsmc.kernels.backend import Once, stage_on_host
 from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, finite, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.small_matrices import identity, transpose
@@ -210,7 +210,7 @@ class _Row(Linearisation):
         return Filtered(mean, covariance, *store(so_far[2:], index, found))
 
 
-@stage
+@stage_on_host
 def filter_moments(network: Network, series: Series) -> Filtered:
     """It needs 64-bit arrays enabled, and is differentiable in forward mode."""
     once, length, (size, batch) = Once(series.size), len(series.rows.duration), series.mean.shape

@@ -21,12 +21,14 @@ from jaxsmc.cli.forecast import forecast
 from jaxsmc.cli.loglik import loglik
 from jaxsmc.cli.maximise import maximise
 from jaxsmc.cli.prior import prior
+from jaxsmc.cli.selftest import selftest
 from jaxsmc.cli.simulate import simulate
 from jaxsmc.cli.update import update
+from jaxsmc.runtime.memory import memory_named
 
 
 @click.group(
-    commands=[example, prior, fit, update, maximise, compare, loglik, simulate, forecast, backtest],
+    commands=[example, prior, fit, update, maximise, compare, loglik, simulate, forecast, backtest, selftest],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(jaxsmc.__version__, prog_name="jaxsmc")
@@ -45,16 +47,14 @@ def run(arguments: list[str] | None = None) -> int:
         warnings.simplefilter("always", JaxsmcWarning)
         warnings.showwarning = _show_warning
         try:
-            return int(commands.main(arguments, "jaxsmc", standalone_mode=False) or 0)
+            with memory_named():
+                return int(commands.main(arguments, "jaxsmc", standalone_mode=False) or 0)
         except click.ClickException as error:
             error.show()
             return error.exit_code
         except click.Abort:
             click.echo("Interrupted. A fit with --out can be continued with --resume.", err=True)
             return 130
-        except MemoryError:
-            click.echo("Error: out of memory. Lower --ess, --paths or --simulations.", err=True)
-            return 1
         except (InputError, FitError, OSError) as error:
             click.echo(f"Error: {error}", err=True)
             return 1 if isinstance(error, FitError) else 2

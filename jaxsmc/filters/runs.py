@@ -157,8 +157,8 @@ class _Runs:
         alive, counts = np.flatnonzero(population.log_totals > -np.inf), self.schedule.particles[some]
         before, (count, vectors, _) = population.last.chances.shape[1], population.values.shape
         per_call = min(self.width, self.capacity // max(counts.max(), before, vectors))
-        # Two groups at least, for two cores. The cutting ignores how many there really are, so no result depends on it.
-        groups = [one for one in np.array_split(alive, 2 * max(1, -(-len(alive) // per_call // 2))) if len(one)]
+        ways = self.simulator.workers.ways
+        groups = [one for one in np.array_split(alive, ways * max(1, -(-len(alive) // per_call // ways))) if len(one)]
         tasks = [
             Task(
                 functools.partial(self._arguments, streams.key(), population, members, rows, some),

@@ -38,13 +38,24 @@ class Layout(NamedTuple):
 
 
 # On a CPU the lanes stay in the first-level cache. On a GPU they must fill the device, and a fixed,
-# unrolled stride spares a host round trip per event.
+# stride spares a host round trip per event.
 CPU_LAYOUT = Layout(64, 16, None, 8192, 128, 1 << 21, True, 8192, True)
-GPU_LAYOUT = Layout(32768, 0, 16, 1 << 18, 4096, 1 << 26, False, 4096, False)
+GPU_LAYOUT = Layout(32768, 0, 16, 1 << 18, 4096, 1 << 26, False, 32768, False)
+
+
+def chosen_device() -> Any:
+    """That of `jax.default_device`, in this thread, or None."""
+    device = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def platform() -> str:
+    """Where a call from this thread would run."""
+    return str(device.platform if (device := chosen_device()) else jax.default_backend())
 
 
 def default_layout() -> Layout:
-    return CPU_LAYOUT if jax.default_backend() == "cpu" else GPU_LAYOUT
+    return CPU_LAYOUT if platform() == "cpu" else GPU_LAYOUT
 
 
 _CPU_OPTIONS = {
@@ -56,6 +67,8 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_llvm_disable_expensive_passes": True,
 }
+# Sums by atomic operations come in any order, so a key would not fix the result, nor a resumed fit repeat it.
+GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_enable_scatter_determinism_expander": True}
 
 
 def _accepts(options: dict[str, Any]) -> bool:
@@ -66,10 +79,14 @@ def _accepts(options: dict[str, Any]) -> bool:
     return True
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
     """The helpful options that this XLA accepts; they come and go between versions."""
-    wanted: dict[str, Any] = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    return _accepted_options(platform())
+
+
+@functools.cache
+def _accepted_options(name: str) -> dict[str, Any]:
+    wanted: dict[str, Any] = _CPU_OPTIONS if name == "cpu" else GPU_OPTIONS
     return wanted if _accepts(wanted) else {name: value for name, value in wanted.items() if _accepts({name: value})}
 
 
@@ -163,7 +180,7 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
     function = with_usual_promotion(function)
 
     @functools.cache
-    def compiled() -> Callable[..., Any]:
+    def compiled(_: str) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
 
     nested = jax.jit(function, static_argnums=0)
@@ -172,9 +189,9 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(static: Any, *arrays: Any) -> Any:
         traced = any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(arrays))))
         if traced or (submit := _rehearsal.get()) is None:
-            return (nested if traced else compiled())(static, *arrays)
+            return (nested if traced else compiled(platform()))(static, *arrays)
         shapes = jax.eval_shape(functools.partial(nested, static), *arrays)
-        submit(lambda: compiled()(static, *arrays))
+        submit(lambda: compiled(platform())(static, *arrays))
         return jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), shapes)
 
     return call
@@ -195,12 +212,12 @@ class Pipeline:
 
 
 def stage_on_host(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`stage`, for small work that NumPy code waits for. It stays on the CPU, where a GPU would add a round trip."""
+    """`stage`, for small work that stays on the CPU. A GPU would wait on the host at each call and each loop's turn."""
     staged = stage(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        with jax.default_device(_host_device()):
+        with jax.default_device((platform() == "cpu" and chosen_device()) or _host_device()):
             return staged(*arguments)
 
     return call

@@ -35,6 +35,7 @@ from jaxsmc.kernels.random_bits import Generator, Seed, spare_uniform, two_words
 from jaxsmc.kernels.stacks import columns, row_sum, take
 
 _SPARE_STEPS = 1 << 16
+_UNROLLED = 2  # steps of a fixed stride. A GPU runs a loop of known length without the host, and more compile slowly
 
 
 class _Path(NamedTuple):
@@ -210,7 +211,7 @@ class _Loop:
         if self.layout.stride is None:
             path = lax.fori_loop(np.int32(0), stride, step, lanes.path)
         else:
-            path = lax.fori_loop(np.int32(0), np.int32(self.layout.stride), step, lanes.path, unroll=True)
+            path = lax.fori_loop(np.int32(0), np.int32(self.layout.stride), step, lanes.path, unroll=_UNROLLED)
         if path.window is not None:  # a bound that never tightens must not hold a lane for ever
             stuck = (lanes.steps >> 4 > self.jobs.max_events // 8 + _SPARE_STEPS) & (path.pending <= self.no_event)
             path = path._replace(pending=jnp.where(stuck, self.stopped(CAPPED), path.pending))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.backend import stage
+from jaxsmc.kernels.backend import stage_on_host
 from jaxsmc.kernels.master_flow import Flow, Limits, Space
 from jaxsmc.kernels.network import Network, Target, total
 from jaxsmc.kernels.stacks import fetch, take
@@ -55,7 +55,7 @@ class Solved(NamedTuple):
     terms: Array  # [batch]: the most that any row needed
 
 
-@stage
+@stage_on_host
 def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solved:
     """Run backwards, the law becomes the chance of reaching the given one, and no cell is weighed."""
     network, backwards = static
@@ -118,7 +118,7 @@ def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solve
     return lax.fori_loop(0, stretch.size, take_row, blank)
 
 
-@stage
+@stage_on_host
 def stationary(
     static: tuple[Network, int], space: Space, varying: Array, fixed: Array, given: Array, restart: Array
 ) -> tuple[Array, Array]:

@@ -226,7 +226,7 @@ class MasterEquation:
             terms = np.add.reduceat(whole.log_likelihoods, firsts, axis=1)
             return whole._replace(log_likelihoods=terms, numbers=whole.numbers[:, drawn].astype(np.int32))
 
-        found = self.workers.on_threads(solve_batch, range(len(batches)))
+        found = self.workers.on_cores(solve_batch, range(len(batches)))
         return Solution(*(np.concatenate(one)[np.argsort(order)] for one in zip(*found)))
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
@@ -326,7 +326,7 @@ class MasterEquation:
             batches = [values[first : first + self.batch] for first in range(0, len(values), self.batch)]
             root = Streams(streams.key())
             traced = np.concatenate(
-                self.workers.on_threads(
+                self.workers.on_cores(
                     lambda index: self._trace(batches[index], root.child("batch", index)), range(len(batches))
                 )
             )

@@ -96,7 +96,7 @@ class MomentFilter:
             yield slice(extra, used), found
 
     def _batches(self, function: Any, values: np.ndarray) -> list[Any]:
-        return self.workers.on_threads(
+        return self.workers.on_cores(
             function, [values[first : first + self.batch] for first in range(0, len(values), self.batch)]
         )
 

@@ -53,7 +53,7 @@ class SharedTwisting:
             ]
 
         moved = [middle + step if step.any() else middle for step in np.diag(steps)]
-        first, *others = moments.workers.on_threads(linear_parts, [middle, *moved])
+        first, *others = moments.workers.on_cores(linear_parts, [middle, *moved])
         starts, centres, gradients, tilts = (
             np.stack([own, *(one[index] - own for one in others)], axis=-1) for index, own in enumerate(first)
         )

@@ -56,8 +56,10 @@ def _apply(call: Call, arguments: list[Any], xp: Any, in_double: bool, rounded: 
 
 
 def _quotient(top: Any, bottom: Any) -> Any:
-    """XLA would multiply by a shared divisor's reciprocal, and make 41/41 less than 1."""
-    return top / jnp.where(top == top, bottom, 1)
+    """A quotient that is whole comes out whole, though a GPU's division, or a reciprocal, makes 41/41 less than 1."""
+    found = top / jnp.where(top == top, bottom, 1)
+    whole = jnp.round(found)
+    return jnp.where(whole * bottom == top, whole, found)
 
 
 def _wave(angle: Any, lead: float) -> Any:

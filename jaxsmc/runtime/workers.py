@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsmc.kernels.backend import Layout, Pipeline, compiler_options, default_layout, rehearse
+from jaxsmc.kernels.backend import Layout, Pipeline, chosen_device, compiler_options, default_layout, platform, rehearse
 from jaxsmc.kernels.programs import queued_under_vmap
+from jaxsmc.runtime.memory import memory_named
 from jaxsmc.runtime.processes import exchange
 
 Program = Callable[[Any, Any], Any]  # of what it is specialised on, which has a `layout`, and its arguments
@@ -34,6 +35,21 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def usable_devices() -> tuple[Any, ...]:
+    return (device,) if (device := chosen_device()) else tuple(jax.local_devices())
+
+
+def _as_here(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread, which would not know this one's `jax.default_device`."""
+    device = chosen_device()
+
+    def call(*arguments: Any) -> Any:
+        with jax.default_device(device), memory_named():
+            return function(*arguments)
+
+    return call
+
+
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxsmc")
@@ -45,8 +61,10 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(maxsize=256)
-def _stacked(layout: Layout, program: Program, variant: Hashable) -> Callable[[np.ndarray, Any], Any]:
-    """`program` vmapped over a leading axis, which is sharded over the local devices."""
+def _stacked(
+    layout: Layout, devices: tuple[Any, ...], program: Program, variant: Hashable
+) -> Callable[[np.ndarray, Any], Any]:
+    """`program` vmapped over a leading axis, which is sharded over the devices."""
     call = functools.partial(program, variant)
 
     def if_wanted(wanted: jax.Array, arguments: Any) -> Any:
@@ -57,9 +75,9 @@ def _stacked(layout: Layout, program: Program, variant: Hashable) -> Callable[[n
         return lax.cond(wanted, call, lambda _: blank, arguments)
 
     mapped = jax.vmap(queued_under_vmap(if_wanted, layout))
-    if jax.local_device_count() > 1:
+    if len(devices) > 1:
         calls = PartitionSpec("calls")
-        mesh = Mesh(np.array(jax.local_devices()), ("calls",))
+        mesh = Mesh(np.array(devices), ("calls",))
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=calls, out_specs=calls, check_vma=False)
     return jax.jit(mapped, compiler_options=compiler_options())
 
@@ -77,7 +95,7 @@ class Stack:
         wanted, arguments = np.arange(size) < len(tasks), jax.tree.unflatten(structures[0], stacks)
 
         def call(stage: Program, static: Hashable, arrays: Any) -> Any:
-            return _stacked(variant.layout, stage, static)(wanted, arrays)
+            return _stacked(variant.layout, usable_devices(), stage, static)(wanted, arrays)
 
         run = (
             functools.partial(program.steps, call)
@@ -85,7 +103,7 @@ class Stack:
             else functools.partial(call, program)
         )
         # JAX's own background calls would run one after another.
-        self.outputs = _threads().submit(lambda: jax.block_until_ready(run(variant, arguments)))
+        self.outputs = _threads().submit(_as_here(lambda: jax.block_until_ready(run(variant, arguments))))
 
     def digests(self) -> list[Arrays]:
         leaves, structure = jax.tree.flatten(self.outputs.result())
@@ -98,12 +116,17 @@ class Workers:
 
     def __init__(self, alone: bool = False) -> None:
         """`alone` leaves the other processes out."""
-        self.devices, self.processes = jax.local_device_count(), 1 if alone else jax.process_count()
-        self.threads = usable_cores() if self.devices == 1 and jax.default_backend() == "cpu" else 1
+        self.devices, self.processes = len(usable_devices()), 1 if alone else jax.process_count()
+        self.threads = usable_cores() if self.devices == 1 and platform() == "cpu" else 1
         self.layout = default_layout()
         # Processes may differ in cores, yet must split the work alike.
         local = self.devices * self.threads
         self.width = local if self.processes == 1 else _widest_process(local) * self.processes
+
+    @property
+    def ways(self) -> int:
+        """The least calls to cut work into. On a CPU it ignores the cores, so that no result depends on them."""
+        return 2 if self.layout.on_cpu else self.width
 
     def run_each(self, program: Program, variant: Any, tasks: Sequence[Task]) -> list[Arrays]:
         if self.processes == 1:
@@ -119,9 +142,9 @@ class Workers:
         """Map over independent pieces of work, so that one's host arithmetic hides behind another's kernels."""
         if self.processes > 1 or self.width == 1 or len(items) <= 1:
             return [function(item) for item in items]
-        threads = ThreadPoolExecutor(min(len(items), max(2, self.threads // 2)))
+        threads = ThreadPoolExecutor(min(len(items), max(2, self.threads // 2, self.devices)))
         try:
-            return list(threads.map(function, items))
+            return list(threads.map(_as_here(function), items))
         finally:
             threads.shutdown(cancel_futures=True)
 
@@ -137,7 +160,7 @@ class Workers:
     def compile_ahead(self, work: Callable[[], Any]) -> None:
         """Start a small call whose only use is to compile a kernel while other work goes on."""
         if self.threads > 1 and self.processes == 1:
-            _compilers().submit(work)
+            _compilers().submit(_as_here(work))
 
     def compile_stages_ahead(self, work: Callable[[], Any]) -> None:
         """Likewise for all the stages of `work` side by side. It must not look at their outputs."""
@@ -146,7 +169,11 @@ class Workers:
 
     def on_threads(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Map within this process, over work that makes its own kernel calls."""
-        return list(map(function, items) if self.threads == 1 or len(items) <= 1 else _threads().map(function, items))
+        return self.on_cores(function, items) if self.threads > 1 else list(map(_as_here(function), items))
+
+    def on_cores(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Likewise for work whose kernels stay on the host, whatever the devices."""
+        return list((map if usable_cores() == 1 or len(items) <= 1 else _threads().map)(_as_here(function), items))
 
     def run_locally(self, program: Program, variant: Any, tasks: Sequence[Task]) -> list[Arrays]:
         if self.devices > 1:

@@ -76,7 +76,8 @@ class Propagator:
         sized = self.simulator.fitted(count, is_guided * count)
         capacity = sized.table_capacity if is_guided else sized.layout.jobs
         # In two for two cores; and again, for more, while each batch stays long enough to waste little.
-        wanted = max(min(2, count / SMALLEST_SHARE), count / _FULL_BATCH) if sized.layout.many_calls else 1
+        wanted = min(sized.workers.ways, max(1, count / SMALLEST_SHARE)) if sized.workers.width > 1 else 1
+        wanted = max(min(2, count / SMALLEST_SHARE), count / _FULL_BATCH) if sized.layout.many_calls else wanted
         parts = 2 ** max(0, math.ceil(math.log2(count / capacity)), math.floor(math.log2(wanted)))
         variant = sized.variant(self.proposal, bool(self.block), self.tuner is not None)
         cloud = (ancestors.jitter.scale, ancestors.room) if isinstance(ancestors, Resampling) else None

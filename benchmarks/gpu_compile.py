@@ -1,0 +1,124 @@
+"""Compiles every kernel for an A100, with no device: the seconds, and what would make it wait or vary.
+
+It needs `pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin` at jaxlib's version, and NVIDIA's `nvidia-cuda-nvcc`
+and `nvidia-nvvm`. Set JAX_PLATFORMS=cpu and XLA_FLAGS=--xla_gpu_cuda_data_dir=.../site-packages/nvidia/cu13.
+The kernels are those that the self-test calls, and the larger ones of the Repressilator and of seasonal fixed steps.
+"""
+
+import contextlib
+import re
+import sys
+import time
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxsmc
+from benchmarks.common import begin, example, row
+from benchmarks.round_trips import LAYOUT
+from benchmarks.speed import TRUTHS
+from jaxsmc.api import selftest
+from jaxsmc.kernels.backend import GPU_LAYOUT, GPU_OPTIONS, Layout, chosen_device
+from jaxsmc.runtime import workers
+
+A100 = """
+platform_name: "CUDA"
+device_description_str: "A100"
+runtime_version { major: 13 }
+dnn_version_info { major: 9 minor: 10 }
+gpu_device_info {
+  cuda_compute_capability { major: 8 }
+  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  registers_per_block_limit: 65536 registers_per_core_limit: 65536
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936
+  l2_cache_size: 41943040 device_memory_size: 42298834944 memory_bandwidth: 1555200000000
+}
+"""
+QUICK = 1.0  # seconds; a kernel that takes less is only counted
+
+
+def for_gpu(static: Any) -> Any:
+    if isinstance(static, Layout):
+        return GPU_LAYOUT._replace(jobs=static.jobs)
+    if isinstance(static, tuple):
+        return getattr(static, "_make", tuple)([for_gpu(one) for one in static])
+    return static
+
+
+class Catcher:
+    """Stands for `jax.jit`. It compiles for the GPU each kernel that would run there, at its first call."""
+
+    def __init__(self) -> None:
+        device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
+        self.sharding, self.jit = jax.sharding.SingleDeviceSharding(device), jax.jit
+        self.seen, self.seconds, self.case = set(), [], ""
+
+    def __call__(self, function: Any, **options: Any) -> Any:
+        compiled = self.jit(function, **options)
+        if not {"compiler_options", "static_argnums"} <= options.keys():
+            return compiled
+
+        def call(static: Any, *arrays: Any) -> Any:
+            key = function, static, str(jax.tree.map(np.shape, arrays))
+            if chosen_device() is None and key not in self.seen:
+                self.seen.add(key)
+                self.compile(function, static, arrays)
+            return compiled(static, *arrays)
+
+        return call
+
+    def compile(self, function: Any, static: Any, arrays: Any) -> None:
+        shapes = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct(np.shape(one), jax.typeof(one).dtype, sharding=self.sharding), arrays
+        )
+        started = time.perf_counter()
+        lowered = self.jit(function, static_argnums=0).lower(for_gpu(static), *shapes)
+        text = lowered.compile(GPU_OPTIONS).as_text()
+        self.seconds.append(seconds := time.perf_counter() - started)
+        loops = re.findall(r"^.* while\(.*$", text, re.MULTILINE)
+        lengths = [int(found[1]) for one in loops if (found := re.search(r'known_trip_count":\{"n":"(\d+)', one))]
+        sums = re.findall(r"= f\d+\S* scatter\((?!.*unique_indices=true).*scatter-add", text)
+        if seconds > QUICK or sums:
+            row(
+                self.case,
+                function.__name__,
+                f"{seconds:.1f}",
+                len(loops) - len(lengths),
+                max(lengths, default=0),
+                len(sums),
+            )
+
+
+def larger() -> dict[str, Any]:
+    (model, data), (seasonal, weeks) = example("repressilator"), example("seasonal")
+    truth, first = TRUTHS["repressilator"], data.up_to(data.times[1])
+    middle = {
+        name: float(np.median(one.distribution.sample(jax.random.key(0), (99,))))
+        for name, one in seasonal.priors.items()
+    }
+    return {
+        "Repressilator": lambda: jaxsmc.log_likelihood(0, model, first, truth),
+        "Repressilator, guided": lambda: jaxsmc.log_likelihood(0, model, first, truth, proposal="guided"),
+        "seasonal": lambda: jaxsmc.log_likelihood(0, seasonal, weeks.up_to(weeks.times[24]), middle),
+    }
+
+
+def main() -> None:
+    begin()
+    catcher, cases = Catcher(), selftest.CHECKS | larger()
+    row("case", "kernel", "seconds", "loops that wait on the host", "longest other loop", "atomic sums of floats")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(jax, "jit", catcher))
+        stack.enter_context(mock.patch.multiple(workers, default_layout=lambda: LAYOUT, usable_cores=lambda: 1))
+        for catcher.case in sys.argv[1:] or cases:
+            cases[catcher.case]()
+    print(f"\n{len(catcher.seconds)} kernels; the slowest took {max(catcher.seconds):.0f} s.")
+
+
+if __name__ == "__main__":
+    main()
