@@ -1,11 +1,15 @@
 """London's measles (He, Ionides and King 2010). Name the parts to run, or none for all."""
 
 import functools
+import math
+import time
 import tomllib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 import jaxsmc
 from benchmarks.common import case, case_files, row, run_parts, timed
@@ -14,12 +18,43 @@ PARTICLES, RUNS, STEPS = 2000, 11, 730 * 7
 ESTIMATE = {"R0": 56.8, "amplitude": 0.554, "rho": 0.488, "psi": 0.116, "sigmaSE": 0.0878}
 
 
-def with_pypomp() -> Callable[[int], float]:
+def in_pypomp(changes: dict[str, float]) -> Any:
     import pypomp
     from pypomp.models import UKMeasles
 
-    values = {"mu": 0.02, "alpha": 0.976} | UKMeasles.AK_mles()["London"].to_dict()
-    london = UKMeasles.pomp("London", pypomp.PompParameters(values), model="001", clean=True)
+    values = {"mu": 0.02, "alpha": 0.976} | UKMeasles.AK_mles()["London"].to_dict() | changes
+    return UKMeasles.pomp("London", pypomp.PompParameters(values), model="001", clean=True)
+
+
+def iterated_filter() -> None:
+    """pypomp's IF2 for ten minutes, from the medians of the same priors, with the usual sizes and cooling."""
+    import pypomp
+
+    started = time.perf_counter()
+    london = in_pypomp(
+        {"R0": math.exp(3.5), "psi": math.exp(-1.5), "sigmaSE": math.exp(-2.5)}
+        | dict.fromkeys(("amplitude", "rho", "cohort"), 0.5)
+    )
+    initial = ["S_0", "E_0", "I_0", "R_0"]
+    sizes = (
+        dict.fromkeys(london.canonical_param_names, 0.02) | dict.fromkeys(initial, 0.1) | {"mu": 0.0, "alpha": 0.002}
+    )
+    walk = pypomp.RWSigma(sizes, initial)
+    each = [timed(lambda seed=seed: london.mif(PARTICLES, 1, walk, key=jax.random.key(seed)))[0] for seed in (0, 1)][1]
+    rounds = int((600 - (time.perf_counter() - started)) / each)
+    london.mif(PARTICLES, rounds, walk.geometric_cooling(0.05 ** (50 / rounds)), key=jax.random.key(2))
+    seconds = time.perf_counter() - started
+    london.pfilter(2 * PARTICLES, reps=4, key=jax.random.key(3))
+    found = np.ravel(london.results_history[-1].logLiks)
+    row(
+        f"{seconds:.0f} s",
+        f"{rounds + 2} iterations",
+        f"log L {special.logsumexp(found) - math.log(4):.1f} ± {found.std() / 2:.1f}",
+    )
+
+
+def with_pypomp() -> Callable[[int], float]:
+    london = in_pypomp({})
 
     def estimate(seed: int) -> float:
         london.pfilter(PARTICLES, key=jax.random.key(seed))
@@ -77,4 +112,4 @@ def thirteen() -> None:
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (filters, maximum, thirteen)})
+    run_parts({part.__name__: part for part in (filters, maximum, iterated_filter, thirteen)})

@@ -35,7 +35,7 @@ def backtest(
     data: Any,
     origins: Any,
     horizons: int | Sequence[int],
-    ess: int = 1000,
+    ess: int = 400,
     *,
     paths: int = 2000,
     progress: bool | None = None,

@@ -21,7 +21,7 @@ from jaxsmc.inference.exact_tuning import ExactMethod
 from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.route import Route, route
 from jaxsmc.inference.sources import first_state
-from jaxsmc.inference.updating import reweight
+from jaxsmc.inference.updating import Weighed, reweight
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.block_filter import BlockEffort
 from jaxsmc.likelihoods.choice import Choice
@@ -35,8 +35,9 @@ from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.tables import duration
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
-from jaxsmc.weights import effective_size, pick
+from jaxsmc.weights import pick
 
+_WORTH_JOINING = 50  # the ESS of reweighted draws; with less it may be far overstated
 _MANY_EVENTS = 1000  # in one interval of a path; fixed steps would be cheaper
 _SHORT_BURN_IN = 2  # times too short, at which the fit is made again
 _SMOOTH_SECONDS, _HISTORY_DRAWS, _FEWEST_ROUNDS = 20.0, 192, 8  # modelled, for a history from the moment filter
@@ -65,9 +66,13 @@ def update(run: Run, earlier: Estimate) -> Estimate:
             sweeps.take_rows(run, state)
         later = replace(run.problem, intervals=run.problem.intervals[len(earlier.steps) :])
         filters = ParticleFilters(later, run.simulator, run.options)
-        found = reweight(filters, run.streams.child("update"), start, run.options.exact_budget)
-        if found and effective_size(found[0].log_weights) >= run.options.ess / 2:
-            return exact_estimate(run, state, found[0], earlier.blocks, found[1])
+        budget = min(run.options.exact_budget, max(earlier.exact_cost or run.options.exact_budget, 1))
+        kept = reweight(filters, run.streams.child("update"), start, earlier.blocks, budget)
+        state.exact_cost = earlier.exact_cost
+        if kept and kept.ess >= run.options.ess / 2:
+            return exact_estimate(run, state, *kept)
+        if run.options.ess <= earlier.settings["ess"]:
+            run = replace(run, kept=kept if kept and kept.ess >= _WORTH_JOINING else None, ess_share=0.6)
     return fit(run, state)
 
 
@@ -241,7 +246,7 @@ def _learn_history(run: Run, state: RunState, master: MasterEquation) -> None:
 
 def _exact(run: Run, state: RunState, chosen: Choice, may_give_up: bool) -> Estimate | None:
     """Where there is nothing to fall back on, it goes as far as the budget allows."""
-    prior, exact, budget, ess = run.problem.prior, state.exact, run.budget, run.options.ess
+    prior, exact, budget, ess = run.problem.prior, state.exact, run.budget, run.fresh_ess
     assert exact is not None
     target = Target(prior, chosen.likelihood, chosen.surrogate)
     method = ExactMethod(target, run.streams.child("exact"), ess, budget, min(run.spare, budget / 2))
@@ -271,7 +276,11 @@ def _exact(run: Run, state: RunState, chosen: Choice, may_give_up: bool) -> Esti
     columns = exact.draws.columns
     units = {name: one for name, one in columns.items() if name.startswith("unit_")}
     cloud = Cloud(prior.scale.from_free(columns["points"]), columns["states"], exact.draws.log_weights)
-    return exact_estimate(run, state, cloud, columns["blocks"], columns["truncations"], chosen, **units)
+    found = Weighed(cloud, columns["blocks"], columns["truncations"])
+    if run.kept and not chosen.approximation:
+        state.exact_cost = state.exact_cost and state.exact_cost * run.options.ess / ess
+        found = found.joined(run.kept)
+    return exact_estimate(run, state, found.cloud, found.blocks, found.truncations, chosen, **units)
 
 
 def _give_up_over_budget(run: Run, state: RunState) -> None:

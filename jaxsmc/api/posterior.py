@@ -111,8 +111,8 @@ class Posterior(Estimate):
 
         `new_rows` may also be the whole extended table. If an old row was revised, it says so and fits again.
 
-        Exact draws are reweighted, and stay exact, while they keep half the ESS. Otherwise Liu-West takes in the
-        new rows, and the exact method is run afresh if the fit's `method` calls for it. Fits by the master
+        Exact draws are reweighted, and stay exact. If they keep under half the ESS, fresh ones bring it back over
+        that. Otherwise Liu-West takes in the new rows. Fits by the master
         equation, of snapshots, or with [each] are simply made again; so is one that was unreliable, or whose past the
         new rows change.
 

@@ -11,6 +11,8 @@ from jaxsmc.api.checkpoint import Checkpoint, identity
 from jaxsmc.errors import InputError
 from jaxsmc.inference.exact import ExactState
 from jaxsmc.inference.liu_west.sweep import Sweep
+from jaxsmc.inference.route import WORTH_KEEPING
+from jaxsmc.inference.updating import Weighed
 from jaxsmc.likelihoods.choice import check_blocks
 from jaxsmc.likelihoods.moment_filter import has_moment_filter, is_long
 from jaxsmc.likelihoods.shared_paths import shares_paths
@@ -85,6 +87,8 @@ class Run:
     checkpoint: Checkpoint | None = None
     earlier: Sweep = field(default_factory=Sweep)  # of the fit that this one updates
     earlier_cost: float = 0.0
+    kept: Weighed | None = None  # its draws, reweighted
+    ess_share: float = 1.0  # to reach with those
 
     @classmethod
     def of(
@@ -114,6 +118,11 @@ class Run:
     @property
     def budget(self) -> float:
         return self.options.exact_budget if self.options.method == "auto" else math.inf
+
+    @property
+    def fresh_ess(self) -> int:
+        wanted = self.ess_share * self.options.ess
+        return math.ceil(max(wanted - (self.kept.ess if self.kept else 0), min(wanted, WORTH_KEEPING)))
 
     @property
     def is_sequential(self) -> bool:

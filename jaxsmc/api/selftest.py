@@ -115,15 +115,11 @@ def _snapshots() -> Found:
 
 
 def _moment_filter() -> Found:
-    """Its mean and variance are exact for the queue."""
-    model = _queue(observe={"y": "Normal(X, 2)"})
-    found = MomentFilter(bind(model, tables_from(model, {"time": [1], "y": [5]})), Workers(alone=True), pieces=64)
-    variance = 4 + _load(1)
-    return (
-        found.by_row(np.array([[1.5]])).sum(),
-        0.005,
-        -((5 - _load(1)) ** 2 / variance + math.log(2 * math.pi * variance)) / 2,
-    )
+    """Its mean and variance are exact for the queue, and so large a count is nearly normal."""
+    model, mean = _queue(observe={"y": "Normal(X, 2)"}), 1000 * _load(1)
+    problem = bind(model, tables_from(model, {"time": [1], "y": [mean + 60]}))
+    found = MomentFilter(problem, Workers(alone=True), pieces=64).by_row(np.array([[1500.0]])).sum()
+    return found, 0.01, -(60**2 / (mean + 4) + math.log(2 * math.pi * (mean + 4))) / 2
 
 
 def _blocks() -> Found:

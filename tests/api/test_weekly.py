@@ -122,3 +122,16 @@ def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
         == 0
     )
     assert [one["date"] for one in json.loads(capsys.readouterr().out)["scores"]] == [*DATES[4:], DATES[5]]
+
+
+def test_an_update_that_loses_most_of_its_draws_is_topped_up():
+    cases = [4, 6, 3, 17]
+    updated = jaxsmc.fit(0, MODEL, table(3), 4000, likelihood="simulated").update(1, table(4, cases))
+    assert 2000 <= updated.ess < 3500
+    assert_posterior(updated.summary()["k"], 4, cases)
+    shape, rate = posterior_of_k(4, cases)
+    evidence = stats.poisson.logpmf(cases, 7).sum() + stats.gamma.logpdf(1, 2, scale=1 / 4)
+    assert (
+        abs(updated.log_evidence - evidence + stats.gamma.logpdf(1, shape, scale=1 / rate))
+        < 4 * updated.log_evidence_se
+    )

@@ -10,10 +10,12 @@ from tests.generated.designs import random_design
 from tests.generated.oracle import Oracle
 from tests.generated.trials import Trial
 
+SLOW_SEEDS = 8, 14, 18, 19, 21, 36, 38, 131, 1000, 1004, 1010, 1015, 1037
+
 
 @pytest.mark.parametrize(
     "seed",
-    [0, 3, 11, 22, 26, 29, *(pytest.param(one, marks=pytest.mark.slow) for one in (8, 14, 18, 19, 21, 36, 38, 131))],
+    [0, 3, 11, 22, 26, 29, 1013, *(pytest.param(one, marks=pytest.mark.slow) for one in SLOW_SEEDS)],
 )
 def test_each_likelihood_is_the_master_equation_s(seed):
     found = Trial(seed).likelihoods()

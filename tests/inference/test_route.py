@@ -111,3 +111,8 @@ def test_a_survey_finds_a_posterior_eight_sds_away_through_the_noise():
         values = survey.sample(32)
         moved = survey.observe(values, -np.sum((values - peak) ** 2, axis=1) / 2 + random.normal(0, 1.5, 32), 2.25)
     assert not moved and survey.is_astray and survey.origin + survey.root @ survey.mean == pytest.approx(peak, abs=0.6)
+
+
+def test_a_learnt_filter_stops_short_where_another_would_give_up():
+    assert route(600, 300, 40, 4.0, True) is Route.GIVE_UP
+    assert route(600, 300, 40, 4.0, True, trusted=150) is Route.STOP_SHORT

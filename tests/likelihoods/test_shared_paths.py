@@ -1,11 +1,15 @@
 """Panels, where most of a row's likelihood has a closed form and simulation gives the rest."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from scipy import linalg
 
 from jaxsmc import Model, Steering
+from jaxsmc.likelihoods import shared_paths
 from jaxsmc.likelihoods.interface import Typical
+from jaxsmc.likelihoods.shared_check import missed_rows
 from jaxsmc.likelihoods.shared_paths import SharedPaths
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime.random_streams import Streams
@@ -37,3 +41,20 @@ def test_short_and_long_paths_add_up_to_the_likelihood():
     found = likelihood.estimate(effort, Streams(1), values).log_likelihoods.reshape(400, -1)
     for index, vector in enumerate(vectors):
         assert_unbiased(found[:, index], truth(*vector))
+
+
+@pytest.mark.slow
+def test_a_large_panel_raises_no_false_alarm():
+    """Each row has very few guided paths, whose noise is no sign of a miss."""
+    random, tables = np.random.default_rng(0), []
+    for _ in range(400):
+        tables.append({"time": np.array(VISITS["time"][:5]) * random.uniform(0.1, 0.6), "state": [1, 1, 1, 2, 2]})
+    problem, vectors = bind(ILLNESS, tables_from(ILLNESS, tables)), np.array([[0.6, 0.3], [0.7, 0.2]])
+    likelihood = SharedPaths(problem, Simulator(problem.system, Workers(), Steering()), Options.from_keywords({}))
+    with mock.patch.object(
+        shared_paths, "missed_rows", side_effect=lambda *given: seen.append(missed_rows(*given)) or []
+    ):
+        seen = []
+        likelihood.tune(None, Streams(0), Typical(vectors, np.zeros(2)), np.inf)
+    assert seen
+    assert not any(seen)

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import jaxsmc
 from jaxsmc import InputError, Model
-from tests.common import assert_mean
+from tests.common import SHARED, assert_mean, needs_shared
 
 LIKELIHOODS = pytest.mark.parametrize("likelihood", ["master-equation", "simulated"])
 PRIOR = {"k": "Gamma(3, 4)"}
@@ -178,3 +178,23 @@ def test_chances_that_do_not_sum_to_one_in_some_state(likelihood):
 def test_a_timed_condition_needs_its_column():
     with pytest.raises(InputError, match="has no column 'died'"):
         jaxsmc.log_likelihood(0, LINE_LIST, {"time": [1], "X": [3]}, {"k": 1})
+
+
+FIRST_RATES = {"q12": 0.148, "q14": 0.0171, "q23": 0.202, "q24": 0.081, "q34": 0.126}
+MSM_STARTS = {
+    "transplant_deaths": dict.fromkeys(["q12", "q14", "q32", "q34"], 0.25)
+    | dict.fromkeys(["q21", "q23", "q24"], 0.166),
+    "transplant_errors": FIRST_RATES | dict.fromkeys(["e12", "e21", "e23", "e32"], 0.1),
+}
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "deviance"), [("transplant_deaths", 4908.8168), ("transplant_errors", 4165.8471), ("arthritis", 1114.8995)]
+)
+def test_the_deviances_that_msm_published(name, deviance):
+    model = jaxsmc.load_model(SHARED / "cases" / name / "model.toml")
+    given = 0, model, jaxsmc.read_series(SHARED / "cases" / name / "data.csv", "patient")
+    found = jaxsmc.log_likelihood(*given, MSM_STARTS[name]) if name in MSM_STARTS else jaxsmc.maximise(*given)
+    assert -2 * found.log_likelihood == pytest.approx(deviance, abs=0.02)
