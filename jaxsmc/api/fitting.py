@@ -169,7 +169,7 @@ def _exact_by_simulation(run: Run, state: RunState) -> Estimate | None:
         state.pieces = 2 if run.wants_moments else None
     chosen = choice.simulated(run.problem, run.simulator, run.options, bool(state.pieces), state.pieces or 2)
     if state.exact is None:
-        _find_the_posterior(run, state, chosen.smooth, state.sweep)
+        _find_the_posterior(run, state, chosen.smooth, state.sweep, chosen.is_costly)
         state.pieces = getattr(chosen.smooth, "pieces", state.pieces)
         run.save(state)
     return _exact(run, state, chosen, may_give_up)
@@ -231,9 +231,11 @@ def _let_the_master_equation_guide(run: Run, state: RunState) -> None:
     state.exact = state.exact if state.sweep.steps else None
 
 
-def _find_the_posterior(run: Run, state: RunState, smooth: Smooth | None, sweep: Sweep | None) -> None:
+def _find_the_posterior(
+    run: Run, state: RunState, smooth: Smooth | None, sweep: Sweep | None, is_costly: bool = False
+) -> None:
     run.progress.begin("Finding the posterior", 1, "search")
-    state.exact = first_state(run.problem.prior, run.streams.child("sources"), sweep, smooth)
+    state.exact = first_state(run.problem.prior, run.streams.child("sources"), sweep, smooth, is_costly)
 
 
 def _learn_history(run: Run, state: RunState, master: MasterEquation) -> None:
@@ -260,7 +262,15 @@ def _exact(run: Run, state: RunState, chosen: Choice, may_give_up: bool) -> Esti
             run.save(state)
             if forecast.is_finished or not exact.settled:
                 continue
-            way = route(exact.spent, budget, exact.draws.ess, forecast.price, may_give_up, exact.settled.least_ess)
+            way = route(
+                exact.spent,
+                budget,
+                exact.draws.ess,
+                forecast.price,
+                may_give_up,
+                exact.settled.least_ess,
+                exact.best_ess,
+            )
             if way is Route.GIVE_UP:
                 _give_up_over_budget(run, state)
                 return None

@@ -27,7 +27,6 @@ from jaxsmc.weights import moments, normalise
 
 _LEVEL, _OTHER_LEVEL = Aim(0.015**2, 0.12**2), Aim(0.1**2, 0.3**2)  # of the log likelihood at a peak
 _MOST_MODES, _HOPELESS = 4, 15.0  # of those that are simulated; and a depth below the best, at which one is left
-_COSTLY = 0.02  # modelled seconds for one vector of the moment filter
 _PILOT_ESS = 100
 
 
@@ -132,8 +131,7 @@ class Maximiser:
     def _first_peaks(self, streams: Streams) -> list[Peak]:
         run, smooth, prior = self.run, self.chosen.smooth, self.run.problem.prior
         if smooth and self.state.uses_moments:
-            is_costly = bool(self.chosen.surrogate and self.chosen.surrogate.cost > _COSTLY)
-            if found := smooth_peaks(smooth, prior, streams, is_costly):
+            if found := smooth_peaks(smooth, prior, streams, self.chosen.is_costly):
                 return found
             raise FitError("No parameter vector gave the data any likelihood. Check the rows against the reactions.")
         pilot = replace(run, options=replace(run.options, ess=_PILOT_ESS), streams=streams, checkpoint=None)

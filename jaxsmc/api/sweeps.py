@@ -13,6 +13,8 @@ from jaxsmc.inference.liu_west.sweep import Sweep, compile_guide_ahead, take_nex
 from jaxsmc.likelihoods.choice import simulated_cost
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 
+_LARGE_GUIDE = 10  # states
+
 
 def take_rows(run: Run, state: RunState) -> None:
     _begin(run, state.sweep, run.options.may_guide)
@@ -30,7 +32,9 @@ def pilot_run(run: Run, state: RunState) -> bool:
         moments = MomentFilter(problem, run.simulator.workers)
         call = moments.by_row if run.shares_paths else moments.look_ahead
         run.simulator.workers.compile_ahead(functools.partial(call, run.probes[:1]))
-    fill = functools.partial(pilot_pool, problem, run.options, sweep.steps)
+    # Where the moment filter will find the posterior, a large guide would cost more than all the rest of the fit.
+    stays_blind = run.wants_moments and not run.is_small and len(problem.system.state_names) > _LARGE_GUIDE
+    fill = functools.partial(pilot_pool, problem, run.options, sweep.steps, stays_blind)
     while len(sweep.steps) < len(problem.intervals):
         take_next_row(problem, run.simulator, run.streams, run.options, sweep, run.note, fill)
         run.progress.reach(len(sweep.steps))

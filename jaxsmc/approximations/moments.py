@@ -42,6 +42,7 @@ class Series(NamedTuple):
     covariance: Array
     rows: Rows
     looks_ahead: Array | bool = False  # whether `Linearised` is wanted
+    path: Array | None = None  # [row, state, batch]: points that take the filtered means' place, unless they are NaN
 
 
 class Linearised(NamedTuple):
@@ -189,10 +190,11 @@ class _Row(Linearisation):
         covariance = covariance - gain[:, None] * gain[None] * (variance - left)[None, None]
         return self.counts(mean + gain * moved[None]), covariance, earlier + jnp.where(counted, log_density, 0)
 
-    def run(self, index: Array, so_far: Filtered) -> Filtered:
+    def run(self, index: Array, so_far: Filtered, point: Array | None) -> Filtered:
         predicted, transition, noise, moves, sizes = self.predict(so_far.mean)
         covariance = self.sandwich(transition, so_far.covariance) + noise
         mean, covariance, log_likelihood = self.observe_all(predicted, (covariance + transpose(covariance)) / 2)
+        mean = mean if point is None else jnp.where(jnp.isnan(point), mean, point)
 
         def linearised() -> Linearised:
             gaps, slopes, variances = self.stand_in(mean)
@@ -216,7 +218,8 @@ def filter_moments(network: Network, series: Series) -> Filtered:
     once, length, (size, batch) = Once(series.size), len(series.rows.duration), series.mean.shape
 
     def take_row(index: Array, so_far: Filtered) -> Filtered:
-        return _Row(network, series.varying, fetch(series.rows, index), once, series.looks_ahead).run(index, so_far)
+        row, point = fetch((series.rows, series.path), index)
+        return _Row(network, series.varying, row, once, series.looks_ahead).run(index, so_far, point)
 
     vector, matrix, by_source = (
         jnp.zeros((length, size, *more, batch), jnp.float32) for more in ((), (size,), (network.noise_sources,))

@@ -55,14 +55,16 @@ def path_costs(simulator: Simulator, schedule: Schedule) -> np.ndarray:
     return np.asarray(schedule.proposal.path_cost(simulator.system, steps))
 
 
-def allocate(simulator: Simulator, schedule: Schedule, roughness: np.ndarray, fixed: float, noise: float) -> Allocation:
+def allocate(simulator: Simulator, schedule: Schedule, roughness: np.ndarray, noise: float) -> Allocation:
     """The particle counts that make an effective draw cheapest. `noise` is about the best variance.
 
     A call holds as many filters as its fullest leg allows, so the largest count costs more than its own paths. Where
-    much of a filter's cost is `fixed`, less noise is cheaper.
+    much of a filter's cost is fixed, less noise is cheaper.
     """
     system, costs, capacity = simulator.system, path_costs(simulator, schedule), simulator.filter_capacity
-    fixed += len(costs) * isinstance(schedule.proposal, Guided) * table_cost(system, _GUIDE_CELLS)
+    fixed = schedule.twisting_cost + len(costs) * isinstance(schedule.proposal, Guided) * table_cost(
+        system, _GUIDE_CELLS
+    )
     shape, found = np.sqrt(roughness / costs), []
     for ratio, share in itertools.product((1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64), (1.2, 1, 0.7, 0.5, 0.35)):
         relative = np.minimum(shape, ratio * shape.max())

@@ -72,7 +72,7 @@ def run_filters(
     starts = np.zeros((*values.shape[:-1], size), np.int32) if starts is None else starts
     if log_ratios is None:
         values, starts, log_ratios = values[:, None], starts[:, None], np.zeros((len(values), 1))
-    tables = len(schedule.legs) * (8 + (size + 1) * (size + 1 + sources) * (schedule.stage_ends is None))
+    tables = len(schedule.legs) * (8 + (size + 1) * (size + 1 + sources) * (not (schedule.is_learnt or system.wide)))
     each = 4 * tables + (schedule.particles.sum() if records else 3 * most) * particle_bytes(system, tallied=False)
     each += len(system.delays) * 4 * min(len(schedule.legs), 128) * (2 * most + _LEGS_PER_CALL)
     waves = 1 if schedule.learning else min(-(-len(values) * each // _WAVE_BYTES), -(-len(values) // 2))

@@ -45,6 +45,7 @@ class Schedule:
     gradual: bool = False  # whether a pool's log ratios join the weights evenly over the legs, or all at the first
     stage_ends: Sequence[Sequence[float]] | None = None  # by which the legs were cut, if they were
     capacity: int | None = None  # of a call, if less than the usual will do
+    twisting_cost: float = 0.0  # for each filter
 
     @property
     def whole_legs(self) -> np.ndarray:

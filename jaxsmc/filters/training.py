@@ -35,6 +35,8 @@ class Survey(Protocol):
     def observe(self, values: np.ndarray, log_likelihoods: np.ndarray, noise: float) -> bool:
         """Whether it has moved on."""
 
+    def forget(self) -> None: ...
+
 
 def staged(simulator: Simulator, plain: Schedule, values: np.ndarray) -> Schedule:
     """A learnt filter that knows nothing yet, for vectors like these."""
@@ -46,6 +48,10 @@ def staged(simulator: Simulator, plain: Schedule, values: np.ndarray) -> Schedul
     events = np.concatenate([events * np.diff(own, prepend=0) for events, own in zip(plain.events, ends)])
     twisting, particles = LearntTwisting.flat(system, stages, values), np.ones(len(stages), int)
     return Schedule(stages, Learnt(), particles, events, plain.max_events, twisting, WARY, stage_ends=ends)
+
+
+def pass_filters(values: np.ndarray) -> int:
+    return max(_FEWEST_FILTERS, _FILTERS_PER_UNKNOWN * int(values.shape[1]) * bool(np.ptp(values, axis=0).any()))
 
 
 def pass_particles(simulator: Simulator, legs: Sequence[Interval]) -> int:
@@ -78,7 +84,7 @@ def train(
     `values` is vectors like those that it will serve, in no order, and `starts` goes with them. With `log_weights`
     they are a cloud, which is shared out among the filters. A `survey` gives each pass its own.
     """
-    count = max(_FEWEST_FILTERS, _FILTERS_PER_UNKNOWN * values.shape[1] * bool(np.ptp(values, axis=0).any()))
+    count = pass_filters(values)
     each = max(16, pass_particles(simulator, schedule.legs) // count // 2)
     chosen = (np.arange(count) if log_weights is None else np.arange(count * each).reshape(count, each)) % len(values)
     values, (starts, log_weights) = (
@@ -104,13 +110,13 @@ def train(
         is_fair = number >= searches and not moved and (noise < _WILD or number > searches + 1)
         moved = is_fair and survey is not None and survey.observe(values, heights, noise * (1 + noise / 8))
         is_unsettled = survey is not None and (moved or not is_fair or noise > _NOISY)
-        if earlier is not None and number > searches and not is_unsettled and not _has_gained(earlier, found):
+        if earlier is not None and number > searches and not is_unsettled and not has_gained(earlier, found):
             break
         earlier = found
     return schedule, found
 
 
-def _has_gained(earlier: Filtered, later: Filtered) -> bool:
+def has_gained(earlier: Filtered, later: Filtered) -> bool:
     reached = [np.isfinite(one.log_likelihoods).mean() for one in (earlier, later)]
     rises = later.log_totals[:, None] - np.where(earlier.log_totals > -np.inf, earlier.log_totals, np.inf)
     low, middle, high = (

@@ -41,6 +41,7 @@ class ExactState:
     draws: Draws = field(default_factory=Draws)
     spent: float = 0.0  # modelled seconds
     efficiency: float | None = None  # the ESS for each draw, once it has been measured
+    best_ess: float = 0.0  # after any round
     pilots: int = 0
     retunings: int = 0
     restarts: int = 0
@@ -106,4 +107,5 @@ def step(target: Target, state: ExactState, streams: Streams, size: int) -> Exac
         log_gaps=found.log_likelihoods - np.where(smooth > -np.inf, smooth, np.nan),
         **{name: one for name, one in columns.items() if one is not None},
     )
-    return replace(state, draws=draws, spent=state.spent + size * (effort.cost + cost))
+    spent = state.spent + size * (effort.cost + cost)
+    return replace(state, draws=draws, spent=spent, best_ess=max(state.best_ess, draws.ess))

@@ -52,7 +52,9 @@ class Route(enum.Enum):
     GIVE_UP = enum.auto()
 
 
-def route(spent: float, budget: float, ess: float, price: float, may_give_up: bool, trusted: float = 0) -> Route:
+def route(
+    spent: float, budget: float, ess: float, price: float, may_give_up: bool, trusted: float = 0, best_ess: float = 0
+) -> Route:
     """For an exact method that has not finished.
 
     `price` is the modelled seconds for each further unit of ESS, and `trusted` the least ESS of a reliable result.
@@ -61,7 +63,8 @@ def route(spent: float, budget: float, ess: float, price: float, may_give_up: bo
         return Route.GO_ON
     if ess >= WORTH_KEEPING or not may_give_up:
         return Route.STOP_SHORT if spent >= budget and ess else Route.GO_ON
-    if trusted and ess and spent >= _OVERRUN * budget:  # where rare paths matter, Liu-West would do worse still
-        return Route.STOP_SHORT
+    # Where rare paths matter, Liu-West would do worse still. And one heavy weight spoils a forecast only for a while.
+    if ess and (best_ess >= WORTH_KEEPING or (trusted and spent >= _OVERRUN * budget)):
+        return Route.GO_ON if spent < _OVERRUN * budget else Route.STOP_SHORT
     within_reach = spent < _OVERRUN * budget and spent + (WORTH_KEEPING - ess) * price < _HOPELESS * budget
     return Route.GO_ON if within_reach else Route.GIVE_UP

@@ -86,6 +86,10 @@ class ResponseSurface:
             self.design, self.scale = self.mean, wanted
         return moves
 
+    def forget(self) -> None:
+        """What it has seen only bears out the first source, which has the finer shape."""
+        self.batches, self.peak = [], None
+
     def source(self) -> Mixture | None:
         """The posterior as the surface has it, if anything was observed."""
         if not self.batches:

@@ -31,6 +31,7 @@ _SIMULATED_DRAWS, _SOLVED_DRAWS = 2500, 8000
 _CHEAP_ANYWAY = 2.2  # modelled seconds
 _ROW_COST = 0.009  # of the Liu-West pass, in modelled seconds
 _CLEARLY = 2  # times cheaper, and more in truth, since simulation has pilots too
+_COSTLY = 0.02  # modelled seconds for one vector
 _SHARED_VECTORS = 8  # of a hierarchy, in a block that shares paths
 
 
@@ -42,6 +43,11 @@ class Choice:
     smooth: Smooth | None  # a cheap likelihood that finds the posterior
     approximation: str | None = None  # why results are not exact, if they are not
     surrogate: Surrogate | None = None
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a search of the smooth likelihood should be a short one."""
+        return self.surrogate is not None and self.surrogate.cost > _COSTLY
 
 
 def solve_instead(

@@ -11,7 +11,7 @@ from jaxsmc.filters.learnt_twisting import LearntTwisting
 from jaxsmc.filters.schedule import Schedule, Twisting
 from jaxsmc.filters.stages import in_stages
 from jaxsmc.likelihoods.interface import Effort
-from jaxsmc.likelihoods.shared_twisting import SharedTwisting
+from jaxsmc.likelihoods.staged_twisting import StagedTwisting
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import System
 from jaxsmc.simulation.proposals import Proposal, proposal_named
@@ -30,13 +30,15 @@ class FilterEffort(Effort):
     stage_ends: Sequence[Sequence[float]] | None
     learnt: list[np.ndarray] | None
     reference: np.ndarray | None = None  # of a twisting function that all the filters share
+    path: list[np.ndarray] | None = None  # about which it is built
 
     @classmethod
     def of(cls, schedule: Schedule, **common: Any) -> "FilterEffort":
         names = "proposal", "particles", "events", "max_events", "defence", "stage_ends"
         learnt = schedule.twisting.to_plain() if isinstance(schedule.twisting, LearntTwisting) else None
-        reference = schedule.twisting.reference if isinstance(schedule.twisting, SharedTwisting) else None
-        return cls(**common, **{name: getattr(schedule, name) for name in names}, learnt=learnt, reference=reference)
+        if isinstance(staged := schedule.twisting, StagedTwisting):
+            common |= {"reference": staged.reference, "path": staged.path and staged.path.to_plain()}
+        return cls(**common, **{name: getattr(schedule, name) for name in names}, learnt=learnt)
 
     def schedule(self, system: System, legs: Sequence[Interval], linear: Twisting | None) -> Schedule:
         found = Schedule(legs, self.proposal, self.particles, self.events, self.max_events, linear)

@@ -1,10 +1,11 @@
 """The one tuner of the particle filter.
 
-It first tries the filter that the linear noise approximation gives, which is quick to build. It turns to a learnt one
-if that fails the check, has a rough row, or would cost far more than learning does. Every pilot is thrown away, so no
-choice biases an estimate.
+It first tries the filter that the linear noise approximation gives, which is quick to build. If that fails the check,
+has a rough row, or would cost far more than improving it does, it linearises about a better path; and if the same still
+holds, it turns to a learnt filter. Every pilot is thrown away, so no choice biases an estimate.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,10 +14,12 @@ import numpy as np
 
 from jaxsmc.filters import checking
 from jaxsmc.filters.allocation import Allocation, allocate, measured, path_costs
+from jaxsmc.filters.reference_path import Along, iterate
 from jaxsmc.filters.runs import Filtered, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule
 from jaxsmc.filters.training import staged, train, training_cost
 from jaxsmc.likelihoods.interface import Typical
+from jaxsmc.likelihoods.staged_twisting import StagedTwisting
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import event_cap, is_tight
 from jaxsmc.simulation.options import Options
@@ -27,7 +30,9 @@ _LARGEST_GROWTH = 8  # of the particles from one pilot to the next
 _ROUGH = 20.0  # a leg's roughness, above which its weights may well hide more
 _FLATTERY = 30  # how much costlier than it looks a rough filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
-_WORTH_LEARNING = 12.0  # the work, in times the cost of learning; a first pilot overstates it
+_ITERATING = 4.0  # likewise, for finding a reference path
+_SMOOTH = 1.0  # a mean roughness
+_WORTH_IMPROVING = 12.0  # the work, in times the outlay; a first pilot overstates it
 _CHECKED_VECTORS, _CHECKED_PARTICLES = 6, (48, 2048)
 _CHECK_SHARE = 0.03  # of the work
 
@@ -42,6 +47,22 @@ class Tuned(NamedTuple):
     missed: tuple[int, ...] = ()  # the legs at which the check found more
 
 
+def follows_a_path(schedule: Schedule) -> bool:
+    return isinstance(schedule.twisting, StagedTwisting) and schedule.twisting.path is not None
+
+
+def _is_rough(schedule: Schedule, roughness: np.ndarray) -> bool:
+    """A run-in before any observation is rough only as draws from a wide initial law are, and hides nothing."""
+    return any(
+        own > _ROUGH and not (leg.opening and not leg.aim.seen.any()) for leg, own in zip(schedule.legs, roughness)
+    )
+
+
+def _is_better(new: Tuned, old: Tuned) -> bool:
+    """A filter that misses mass looks cheaper than it is."""
+    return bool(old.missed) or new.allocation.price < old.allocation.price * (_FLATTERY if old.is_rough else 1)
+
+
 @dataclass(frozen=True)
 class FilterTuner:
     simulator: Simulator
@@ -50,7 +71,7 @@ class FilterTuner:
     typical: Typical
     work: Callable[[Tuned], float]  # the modelled seconds that the filter would be used for
     noise: float  # to aim for
-    fixed_cost: float = 0.0  # of each filter's linear twisting function
+    along: Along | None = None
     affordable: float = np.inf  # an estimate's cost, far beyond which its exact size no longer matters
     most_pilots: int = 6
     starts: np.ndarray | None = None  # for `typical.around`, whose first are the typical, if no series opens at once
@@ -62,36 +83,67 @@ class FilterTuner:
             return self._learnt(first)
         if self.options.named_proposal:
             return self._checked(self._sized(first))
-        if first.stage_ends or self.simulator.system.delays or not self.simulator.system.can_unroll:
-            return self._without_learning(first)
-        linear = self._sized(first, lambda tuned: is_suspect or self._calls_for_learning(tuned))
-        linear = linear._replace(is_rough=linear.is_rough or is_suspect)
-        is_checked = not self._calls_for_learning(linear)
-        linear = self._checked(linear) if is_checked else linear
-        if self._calls_for_learning(linear):
-            learnt = self._learnt(staged(self.simulator, linear.schedule, self.typical.around))
-            # A filter that misses mass looks cheaper than it is.
-            if linear.missed or learnt.allocation.price < linear.allocation.price * (
-                _FLATTERY if linear.is_rough else 1
-            ):
-                return learnt
-        return linear if is_checked else self._checked(self._sized(linear.schedule))
-
-    def _without_learning(self, schedule: Schedule) -> Tuned:
-        """For a model with delays, or too large to learn for. If it fails the check, more of its particles search."""
-        tuned = self._checked(self._sized(schedule))
-        if tuned.missed and schedule.defence != SEARCHING:
-            return self._without_learning(replace(tuned.schedule, defence=SEARCHING))
+        gives_way = functools.partial(self._calls_for_more, is_suspect=is_suspect)
+        tuned = self._iterated(first) if follows_a_path(first) else self._sized(first, gives_way)
+        tuned = tuned._replace(is_rough=tuned.is_rough or is_suspect)
+        if not (is_checked := follows_a_path(first)) and not self._calls_for_more(tuned):
+            tuned, is_checked = self._checked(tuned), True
+        linear = tuned.schedule
+        if self._calls_for_a_path(tuned) and _is_better(other := self._iterated(linear), tuned):
+            tuned, is_checked = other, True
+        if self._calls_for_learning(tuned) and _is_better(other := self._learnt(self._unlearnt(linear)), tuned):
+            return other
+        tuned = tuned if is_checked else self._checked(self._sized(tuned.schedule))
+        if tuned.missed and not self._may_learn(linear) and tuned.schedule.defence != SEARCHING:
+            return self._checked(self._sized(replace(tuned.schedule, defence=SEARCHING)))
         return tuned
 
+    def _may_learn(self, schedule: Schedule) -> bool:
+        system = self.simulator.system
+        return system.can_unroll and not (system.delays or (system.wide and schedule.stage_ends))
+
+    def _unlearnt(self, linear: Schedule) -> Schedule:
+        if isinstance(linear.twisting, StagedTwisting):
+            events = np.add.reduceat(linear.events, np.append(0, linear.whole_legs[:-1] + 1))
+            linear = replace(linear, legs=linear.twisting.whole_legs, events=events)
+        return staged(self.simulator, linear, self.typical.around)
+
+    def _is_slow(self, tuned: Tuned, outlay: float) -> bool:
+        """Where the weights are nearly even already, nothing can do much better."""
+        return self.work(tuned) > _WORTH_IMPROVING * outlay and bool(tuned.roughness.mean() > _SMOOTH)
+
+    def _calls_for_more(self, tuned: Tuned, is_suspect: bool = False) -> bool:
+        return is_suspect or self._calls_for_a_path(tuned) or self._calls_for_learning(tuned)
+
+    def _calls_for_a_path(self, tuned: Tuned) -> bool:
+        is_wanted = tuned.is_rough or bool(tuned.missed) or self._is_slow(tuned, _ITERATING)
+        return is_wanted and self.along is not None and not follows_a_path(tuned.schedule)
+
     def _calls_for_learning(self, tuned: Tuned) -> bool:
-        work, is_suspect = self.work(tuned), tuned.is_rough or bool(tuned.missed)
-        if not is_suspect and work < _WORTH_LEARNING * _COMPILING:
+        is_suspect = tuned.is_rough or bool(tuned.missed)
+        if not (self._may_learn(tuned.schedule) and (is_suspect or self._is_slow(tuned, _COMPILING))):
             return False
-        cost = training_cost(self.simulator, staged(self.simulator, tuned.schedule, self.typical.around))
-        if is_suspect:
-            return cost < max(self.options.exact_budget, _COMPILING)
-        return work > _WORTH_LEARNING * (_COMPILING + cost)
+        cost = training_cost(self.simulator, self._unlearnt(tuned.schedule))
+        return (
+            cost < max(self.options.exact_budget, _COMPILING) if is_suspect else self._is_slow(tuned, _COMPILING + cost)
+        )
+
+    def _surveyed(self) -> "FilterTuner":
+        """For the vectors that the survey has moved on to."""
+        typical = self.typical
+        if typical.survey is None:
+            return self
+        values = typical.survey.sample(len(typical.values))
+        return replace(self, typical=typical._replace(values=values, log_ratios=0 * typical.log_ratios))
+
+    def _iterated(self, linear: Schedule) -> Tuned:
+        assert self.along is not None
+        typical, path = self.typical, linear.twisting.path if isinstance(linear.twisting, StagedTwisting) else None
+        # Once there are draws, they say where to go better than a survey would.
+        survey = None if path else typical.survey
+        found = iterate(self.simulator, self.along, self.streams, typical.around, linear.max_events, path, survey)
+        there = self._surveyed()
+        return there._checked(there._sized(replace(found, capacity=linear.capacity)))
 
     def _learnt(self, schedule: Schedule) -> Tuned:
         """If it fails the check, it learns once more, from wider searches."""
@@ -100,9 +152,7 @@ class FilterTuner:
             schedule, found = train(
                 self.simulator, schedule, self.streams, typical.around, self.starts, searches, survey=survey
             )
-            if survey is not None:
-                typical = typical._replace(values=survey.sample(len(typical.values)), log_ratios=0 * typical.log_ratios)
-            there = replace(self, typical=typical)
+            there = self._surveyed()
             tuned = there._judged(schedule, found, np.ones(len(found.log_totals)), None)
             is_cheap = (
                 _REPEATS * len(typical.values) * tuned.allocation.cost < _CHECK_SHARE * self.options.exact_budget / 4
@@ -127,7 +177,7 @@ class FilterTuner:
 
     def _judged(self, schedule: Schedule, found: Filtered, weights: np.ndarray, heights: np.ndarray | None) -> Tuned:
         roughness, events = measured(schedule, found, weights)
-        is_rough, longest = roughness.max() > _ROUGH, float(found.longest[weights > weights.max() / 20].max())
+        is_rough, longest = _is_rough(schedule, roughness), float(found.longest[weights > weights.max() / 20].max())
         if not np.isfinite(found.log_totals).any() and is_tight(schedule.max_events, events.max()):
             longest = schedule.max_events
         # What the roughness does not explain comes from the hidden state's history.
@@ -135,15 +185,14 @@ class FilterTuner:
         noise = explained if heights is None else self.typical.noise(heights)
         excess = float(np.clip(noise / explained, 0.8, 8)) if explained < 3 else 1.0
         cap, roughness = event_cap(self.options.max_events, longest), excess * roughness
-        fixed = 0 if schedule.is_learnt else self.fixed_cost
-        allocation = allocate(self.simulator, replace(schedule, events=events), roughness, fixed, self.noise)
+        allocation = allocate(self.simulator, replace(schedule, events=events), roughness, self.noise)
         particles = np.minimum(allocation.particles, _LARGEST_GROWTH * schedule.particles.max())
         return Tuned(
             replace(schedule, particles=particles, events=events, max_events=cap),
             roughness,
             allocation,
             is_sound=not is_tight(schedule.max_events, longest) or cap <= schedule.max_events,
-            is_rough=bool(is_rough),
+            is_rough=is_rough,
             agrees=max(noise, explained * excess) < 2.5 * self.noise,
         )
 
@@ -160,7 +209,7 @@ class FilterTuner:
         found = checking.check(self.simulator, schedule, self.streams, *chosen)
         if not schedule.is_learnt:
             return tuned._replace(
-                is_rough=bool(measured(schedule, found.tested)[0].max() > _ROUGH), missed=tuple(found.missed)
+                is_rough=_is_rough(schedule, measured(schedule, found.tested)[0]), missed=tuple(found.missed)
             )
         # What was learnt may leave so much to the unguided paths that a searching filter is the smoother.
         roughness = [np.median(one.roughness.sum(axis=1) + 1e9 * (one.log_totals == -np.inf)) for one in found[:2]]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.approximations import moments
 from jaxsmc.approximations.linear_twist import Ahead, look_back
+from jaxsmc.filters.reference_path import ReferencePath
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import stacked, stretches
 from jaxsmc.runtime.workers import Workers
@@ -80,16 +81,21 @@ class MomentFilter:
             calls.append((extra, moments.Rows(*stacked(rows, _ROWS_PER_CALL))))
         return calls
 
-    def _run(self, values: np.ndarray, pieces: int, looks_ahead: bool = False) -> Iterator[tuple[slice, Any]]:
+    def _run(
+        self, values: np.ndarray, pieces: int, looks_ahead: bool = False, path: ReferencePath | None = None
+    ) -> Iterator[tuple[slice, Any]]:
         """One batch: for each call, its intervals' place among its rows, and its outputs."""
         values = np.concatenate([values, values[-1:].repeat(self.batch - len(values), axis=0)])
         size = len(self.problem.system.state_names)
         mean, covariance = np.zeros((size, self.batch)), np.zeros((size, size, self.batch))
+        along = None if path is None else path.at(values)
         for stretch, (extra, rows) in zip(self._stretches, self.rows(pieces)):
             first, used = self.problem.legs[stretch.start], extra + stretch.stop - stretch.start
             if first.opening and first.draws_its_start:
                 mean, covariance = first.opening.moments(values)
-            fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows, np.bool_(looks_ahead)
+            points = np.full((_ROWS_PER_CALL, size, self.batch), np.nan)
+            points[extra:used] = np.nan if along is None else along[stretch]
+            fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows, np.bool_(looks_ahead), points
             with jax.enable_x64(True):
                 found = jax.tree.map(np.asarray, moments.filter_moments(self.network, moments.Series(*fields)))
             mean, covariance = found.mean, found.covariance
@@ -121,15 +127,17 @@ class MomentFilter:
             self.pieces, coarse = 2 * self.pieces, fine
         return self.pieces > began
 
-    def look_ahead(self, values: np.ndarray) -> Ahead:
-        """For every leg and vector."""
-        tables: list[Any] = [np.concatenate(one, axis=-1) for one in zip(*self._batches(self._look_ahead, values))]
+    def look_ahead(self, values: np.ndarray, path: ReferencePath | None = None) -> Ahead:
+        """For every leg and vector. It is linearised about the path, or else about the filter's own means."""
+        distinct, places = np.unique(values, axis=0, return_inverse=True)
+        batches = self._batches(functools.partial(self._look_ahead, path), distinct)
+        tables: list[Any] = [np.concatenate(one, axis=-1).take(places.ravel(), axis=-1) for one in zip(*batches)]
         return Ahead(*tables)
 
-    def _look_ahead(self, values: np.ndarray) -> list[np.ndarray]:
+    def _look_ahead(self, path: ReferencePath | None, values: np.ndarray) -> list[np.ndarray]:
         size, parts = len(self.problem.system.state_names), []
         later: Any = np.zeros((size, 1 + size, self.batch))
-        for stretch, (rows, found) in reversed([*zip(self._stretches, self._run(values, self.pieces, True))]):
+        for stretch, (rows, found) in reversed([*zip(self._stretches, self._run(values, self.pieces, True, path))]):
             opens = np.zeros(_ROWS_PER_CALL, bool)
             opens[rows] = [one.opening is not None for one in self.problem.legs[stretch]]
             with jax.enable_x64(True):

@@ -13,7 +13,7 @@ from jaxsmc.filters import genealogy
 from jaxsmc.filters.allocation import MOST_PARTICLES, path_costs
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Untwisted
-from jaxsmc.likelihoods.filter_tuner import FilterTuner, Tuned
+from jaxsmc.likelihoods.filter_tuner import FilterTuner, Tuned, follows_a_path
 from jaxsmc.likelihoods.interface import NOISE, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter, is_long
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
@@ -48,7 +48,7 @@ def filter_at_point(
     """The log of an unbiased estimate from `count` particles, or from more where rare paths matter."""
     tuned = _tuned(problem, simulator, streams.child("pilot"), options, values, count)
     schedule, usual, shares = tuned.schedule, simulator.filter_capacity, np.ones(len(tuned.roughness))
-    if schedule.is_learnt:
+    if schedule.is_learnt or follows_a_path(schedule):
         shares = tuned.allocation.particles / tuned.allocation.particles.mean()
         shares = np.maximum(shares * np.clip(np.sum(tuned.roughness / shares) / _AIMED_ROUGHNESS, 1, _MOST_EXTRA), 1)
 
@@ -87,7 +87,8 @@ def _highest_cap(options: Options) -> int:
 def _tuned(
     problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
 ) -> Tuned:
-    schedule = ParticleFilters(problem, simulator, options).first_schedule(values)
+    filters = ParticleFilters(problem, simulator, options, batch=_LEAST_BATCH)
+    schedule = filters.first_schedule(values)
     if is_long(problem) and isinstance(schedule.twisting, Untwisted) and options.may_guide:
         ahead = MomentFilter(problem, simulator.workers, 4, _LEAST_BATCH).look_ahead(values[None])
         schedule = replace(
@@ -101,7 +102,7 @@ def _tuned(
 
     typical = Typical(values[None].repeat(_PILOT_COPIES, axis=0), np.zeros(_PILOT_COPIES))
     tuner = FilterTuner(
-        *(simulator, options, streams, typical, work, NOISE),
+        *(simulator, options, streams, typical, work, NOISE, filters.along),
         most_pilots=1,
         least_check=lambda work: min(_CHECK_SECONDS, _CHECK_SIMULATIONS * work),
     )

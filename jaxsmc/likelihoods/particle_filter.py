@@ -1,6 +1,7 @@
 """The likelihood by particle filters."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from jaxsmc.filters import genealogy
 from jaxsmc.filters.allocation import HEAVY_TAILS, pooled
 from jaxsmc.filters.pooling import run_pools
+from jaxsmc.filters.reference_path import Along, ReferencePath
 from jaxsmc.filters.runs import LOWEST_RATIO, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule, Twisting, Untwisted
 from jaxsmc.likelihoods.filter_effort import FilterEffort
-from jaxsmc.likelihoods.filter_tuner import FilterTuner
+from jaxsmc.likelihoods.filter_tuner import FilterTuner, follows_a_path
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
-from jaxsmc.likelihoods.shared_twisting import SharedTwisting, reference_of
+from jaxsmc.likelihoods.staged_twisting import StagedTwisting, reference_of
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import event_cap, is_tight
@@ -35,34 +37,52 @@ class ParticleFilters:
     options: Options
     moments: MomentFilter | None = None  # for the linear twisting function
     unit: tuple[int, float] | None = None  # for one series of a hierarchy: the vectors in a draw, and their noise
-    _last_shared: dict[bytes, SharedTwisting] = field(default_factory=dict, init=False, compare=False)
+    batch: int | None = None  # of a moment filter that it makes for itself
+    _last_staged: dict[Hashable, StagedTwisting] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def _is_guided(self) -> bool:
         return self.problem.has_exact_values and self.problem.system.can_unroll
 
-    def _linear(self, reference: np.ndarray | None) -> Twisting | None:
+    def _linear(
+        self, reference: np.ndarray | None, is_fine: bool = False, path: ReferencePath | None = None
+    ) -> Twisting | None:
         problem, moments = self.problem, self.moments
         if not has_moment_filter(problem):
             return None
-        if not problem.system.wide:
+        if not (problem.system.wide or is_fine):
             return moments.look_ahead if moments else Untwisted(problem.system, len(problem.legs))
         if reference is None or self._is_guided or self.options.named_proposal:
             return None
-        if (key := reference.tobytes()) not in self._last_shared:
-            self._last_shared.clear()
-            self._last_shared[key] = SharedTwisting(
-                problem, self.simulator.workers, moments.pieces if moments else 2, reference
-            )
-        return self._last_shared[key]
+        if (key := (reference.tobytes(), is_fine, path and path.slopes.tobytes())) not in self._last_staged:
+            self._last_staged.clear()
+            moments = moments or MomentFilter(problem, self.simulator.workers, batch=self.batch)
+            self._last_staged[key] = StagedTwisting(moments, reference, is_fine, path)
+        return self._last_staged[key]
 
-    def first_schedule(self, around: np.ndarray, state: np.ndarray | None = None) -> Schedule:
+    def _twisting_cost(self, twisting: Twisting | None) -> float:
+        moments = twisting.moments if isinstance(twisting, StagedTwisting) else self.moments
+        return 2 * moments.cost if moments and not self.problem.system.wide else 0.0
+
+    @property
+    def along(self) -> Along | None:
+        """None if the filter cannot follow a reference path."""
+        may_follow = has_moment_filter(self.problem) and not (self._is_guided or self.options.named_proposal)
+        return (lambda around, path: self.first_schedule(around, None, True, path)) if may_follow else None
+
+    def first_schedule(
+        self,
+        around: np.ndarray,
+        state: np.ndarray | None = None,
+        is_fine: bool = False,
+        path: ReferencePath | None = None,
+    ) -> Schedule:
         """Before any pilot. `around` is typical vectors, and `state` their start if the rows carry on from others."""
         problem, options, reference = self.problem, self.options, reference_of(np.atleast_2d(around))
         proposal, values = options.named_proposal or (Guided() if self._is_guided else Tilted()), reference[0]
-        twisting = self._linear(reference)
+        twisting = self._linear(reference, is_fine, path)
         legs, ends = (
-            (twisting.legs, twisting.stage_ends) if isinstance(twisting, SharedTwisting) else (problem.legs, None)
+            (twisting.legs, twisting.stage_ends) if isinstance(twisting, StagedTwisting) else (problem.legs, None)
         )
         opening, events = problem.legs[0].opening, []
         start = opening.draw(Streams(0), values[None])[0] if opening else np.asarray(state)[None]
@@ -74,7 +94,8 @@ class ParticleFilters:
             rates = problem.system.propensities(values[None], one.fixed, start)
             events.append(np.nansum(np.abs(rates)) * one.duration + 0.3 * np.nansum(np.abs(one.observed)))
         cap, particles = event_cap(options.max_events, max(events)), np.full(len(events), _FIRST_PARTICLES)
-        return Schedule(legs, proposal, particles, np.array(events), cap, twisting, stage_ends=ends)
+        found = Schedule(legs, proposal, particles, np.array(events), cap, twisting, stage_ends=ends)
+        return replace(found, twisting_cost=self._twisting_cost(twisting))
 
     def compile_ahead(self, values: np.ndarray) -> None:
         def call() -> None:
@@ -86,7 +107,11 @@ class ParticleFilters:
 
     def schedule(self, effort: Effort) -> Schedule:
         assert isinstance(effort, FilterEffort)
-        return effort.schedule(self.problem.system, self.problem.legs, self._linear(effort.reference))
+        path = ReferencePath.from_plain(effort.path) if effort.path else None
+        found = effort.schedule(
+            self.problem.system, self.problem.legs, self._linear(effort.reference, bool(path), path)
+        )
+        return found if found.is_learnt else replace(found, twisting_cost=self._twisting_cost(found.twisting))
 
     def tune(
         self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float, is_suspect: bool = False
@@ -98,7 +123,7 @@ class ParticleFilters:
             *(self.simulator, self.options, streams, typical),
             work=lambda tuned: draws * (tuned.allocation.cost if self.unit else tuned.allocation.price),
             noise=noise,
-            fixed_cost=2 * self.moments.cost if self.moments and not self.problem.system.wide else 0,
+            along=self.along,
             affordable=affordable,
         )
         if isinstance(earlier, FilterEffort) and earlier.reference is not None:
@@ -118,7 +143,8 @@ class ParticleFilters:
             pool_particles=allocation.particles if block > 1 else None,
             least_ess=_LEAST_POOLED_ESS * (block > 1),
             missed=[legs[index].place for index in tuned.missed],
-            supersedes=tuned.schedule.is_learnt != first.is_learnt,
+            supersedes=tuned.schedule.is_learnt != first.is_learnt
+            or follows_a_path(tuned.schedule) != follows_a_path(first),
         )
 
     def estimate(

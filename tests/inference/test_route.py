@@ -116,3 +116,8 @@ def test_a_survey_finds_a_posterior_eight_sds_away_through_the_noise():
 def test_a_learnt_filter_stops_short_where_another_would_give_up():
     assert route(600, 300, 40, 4.0, True) is Route.GIVE_UP
     assert route(600, 300, 40, 4.0, True, trusted=150) is Route.STOP_SHORT
+
+
+def test_one_heavy_weight_does_not_end_a_fit_that_was_going_well():
+    assert route(110, 300, 2, 50.0, True) is Route.GIVE_UP
+    assert route(110, 300, 2, 50.0, True, best_ess=250) is Route.GO_ON

@@ -16,7 +16,9 @@ _PILOT_ESS, _PILOT_ESS_EACH, _LEAST_PILOT_ESS = 200, 70, 40
 _LEARNT_SHARE = 0.3
 
 
-def pilot_pool(problem: Problem, options: Options, steps: list[dict[str, Any]], row: Callable[[Options], Row]) -> Pool:
+def pilot_pool(
+    problem: Problem, options: Options, steps: list[dict[str, Any]], stays_blind: bool, row: Callable[[Options], Row]
+) -> Pool:
     rows = len(problem.intervals)
     ess = min(options.ess, max(_PILOT_ESS, _PILOT_ESS_EACH * len(problem.system.varying), _PILOT_PARTICLES // rows))
     lighter, allowance = replace(options, ess=ess, max_simulations=options.row_budget), max(_PILOT_COST / rows, 0.02)
@@ -25,6 +27,9 @@ def pilot_pool(problem: Problem, options: Options, steps: list[dict[str, Any]], 
     if not options.named_proposal and not problem.has_exact_values and all(one["proposal"] == "blind" for one in steps):
         blind = row(replace(lighter, proposal="blind", coupling=False))
         if (pool := assimilate(replace(blind, allowance=2 * allowance, slack=2))).ess >= least:
+            return pool
+        if stays_blind:
+            pool.temper(least)
             return pool
     return assimilate(replace(row(lighter), allowance=allowance, least_ess=least, slack=2))
 

@@ -1,4 +1,4 @@
-"""Building the twisting function that all the filters of a large model share; see `approximations.matrix_twist`."""
+"""The linear twisting function, with resampling between the rows: for a large model, or about a reference path."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmc.approximations.linear_twist import Ahead
 from jaxsmc.approximations.matrix_twist import SharedAhead
+from jaxsmc.filters.reference_path import ReferencePath
 from jaxsmc.filters.stages import even_ends, in_stages
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval
-from jaxsmc.runtime.workers import Workers
 
-_MOST_STAGES, _COLUMNS_PER_STAGE = 8, 2
+_MOST_STAGES, _COLUMNS_PER_STAGE, _MANY_STAGES = 8, 2, 1000  # the last, in a whole series
 _TABLE_VALUES = 1 << 26  # in all the stages
 
 
@@ -23,30 +24,38 @@ def reference_of(values: np.ndarray) -> np.ndarray:
     return np.stack([middle, upper - middle])
 
 
-def stage_ends(problem: Problem) -> list[list[float]]:
-    """Each column adds noise to a weight, which resampling between rows keeps from multiplying."""
+def stage_ends(problem: Problem, is_fine: bool) -> list[list[float]]:
+    """Each column adds noise to a weight, which resampling between rows keeps from multiplying.
+
+    A reference path is known only at the stages' ends, so it is worth having many.
+    """
     system, size = problem.system, len(problem.system.state_names)
     room = _TABLE_VALUES // (len(problem.legs) * size * (size + system.network.noise_sources))
-    cells = int(np.clip(min(len(system.observations) // _COLUMNS_PER_STAGE, room), 1, _MOST_STAGES))
-    return [even_ends(system, leg, cells if leg.aim.seen.any() else 1) for leg in problem.legs]
+    wanted = max(len(system.observations) // _COLUMNS_PER_STAGE, _MANY_STAGES // len(problem.legs) * is_fine)
+    cells = int(np.clip(min(wanted, room), 1, _MOST_STAGES))
+    return [even_ends(system, leg, cells if leg.aim.seen.any() and leg.duration else 1) for leg in problem.legs]
 
 
-class SharedTwisting:
-    def __init__(self, problem: Problem, workers: Workers, pieces: int, reference: np.ndarray) -> None:
-        self.system, self.reference, self.stage_ends = problem.system, reference, stage_ends(problem)
-        self.legs = in_stages(problem.system, problem.legs, self.stage_ends)
-        pieces = -(-pieces * len(problem.legs) // len(self.legs))
-        self.tables = self._tables(MomentFilter(replace(problem, intervals=self.legs), workers, pieces))
+class StagedTwisting:
+    """All the filters of a large model share one, built at `reference`; see `approximations.matrix_twist`."""
 
-    def __call__(self, values: np.ndarray) -> SharedAhead:
-        return self.tables
+    def __init__(self, moments: MomentFilter, reference: np.ndarray, is_fine: bool, path: ReferencePath | None) -> None:
+        problem, self.system, self.reference, self.path = moments.problem, moments.problem.system, reference, path
+        self.whole_legs, self.stage_ends = problem.legs, stage_ends(problem, is_fine)
+        self.legs = in_stages(self.system, problem.legs, self.stage_ends)
+        pieces = -(-moments.pieces * len(problem.legs) // len(self.legs))
+        self.moments = MomentFilter(replace(problem, intervals=self.legs), moments.workers, pieces, moments.batch)
+        self.shared = self._tables(self.moments) if self.system.wide else None
+
+    def __call__(self, values: np.ndarray) -> Ahead | SharedAhead:
+        return self.shared or self.moments.look_ahead(values, self.path)
 
     def _tables(self, moments: MomentFilter) -> SharedAhead:
         middle, steps = self.reference
-        whole, reactions = moments.look_ahead(middle[None]), len(self.system.jumps)
+        whole, reactions = moments.look_ahead(middle[None], self.path), len(self.system.jumps)
 
         def linear_parts(values: np.ndarray) -> list[np.ndarray]:
-            ahead = whole if values is middle else moments.look_ahead(values[None])
+            ahead = whole if values is middle else moments.look_ahead(values[None], self.path)
             return [
                 np.array(one[..., 0])
                 for one in (ahead.starts, ahead.promises[:, :, 0], ahead.promises[:, :, 1], ahead.tilts[:, 0])

@@ -1,0 +1,89 @@
+"""The path about which the linear twisting function is built, found by iteration (Vihola, Helske and Franks 2020).
+
+The moment filter's own means know nothing of the later rows. Before a surprise, such as an outbreak that takes off,
+they lie far from every path that matters, and so does the linearisation. A twisted filter's means lie nearer, and give
+the next reference. They are regressed on the parameters, so that each vector has a path of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmc.approximations.learnt_twist import Positions
+from jaxsmc.filters.population import Generation
+from jaxsmc.filters.runs import run_filters
+from jaxsmc.filters.schedule import Schedule
+from jaxsmc.filters.training import Survey, has_gained, pass_filters
+from jaxsmc.problem.system import System
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.simulator import Simulator
+
+_PARTICLES, _AT_ONE_POINT, _MOST_PASSES = 128, 8, 12  # in each filter; the filters, if the vectors are all alike
+_NOISIEST = 6.0  # a variance of the log likelihood at which a survey may be told of it
+
+
+class ReferencePath(NamedTuple):
+    positions: Positions
+    slopes: np.ndarray  # [leg, 1 + parameter, state], of log(1 + count); NaN at a leg that no filter lived through
+    is_count: np.ndarray
+
+    @classmethod
+    def fit(cls, system: System, values: np.ndarray, means: np.ndarray) -> "ReferencePath":
+        """`means` is [leg, filter, state], and NaN once a filter has died."""
+        positions, is_count = Positions.around(values), np.array(system.network.is_count)
+        terms, alive = np.vstack([np.ones(len(values)), positions.of(values.T)]), ~np.isnan(means[:, None, :, 0])
+        levels = np.nan_to_num(np.where(is_count, np.log1p(np.abs(means)), means))
+        ridge = np.diag(np.append(1e-9, np.ones(len(terms) - 1)))
+        slopes = np.linalg.solve(terms * alive @ terms.T + ridge, terms * alive @ levels)
+        return cls(positions, np.where(alive.any(axis=2, keepdims=True), slopes, np.nan), is_count)
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """[leg, state, vector]."""
+        levels = self.slopes.mT @ np.vstack([np.ones(len(values)), self.positions.of(values.T)])
+        return np.where(self.is_count[:, None], np.expm1(np.clip(levels, 0, 25)), levels)
+
+    def to_plain(self) -> list[np.ndarray]:
+        return [*self.positions, self.slopes, self.is_count]
+
+    @classmethod
+    def from_plain(cls, plain: list[np.ndarray]) -> "ReferencePath":
+        return cls(Positions(*plain[:-2]), *plain[-2:])
+
+
+Along = Callable[[np.ndarray, ReferencePath | None], Schedule]  # a staged filter for vectors like these
+
+
+def iterate(
+    simulator: Simulator,
+    along: Along,
+    streams: Streams,
+    values: np.ndarray,
+    cap: int,
+    path: ReferencePath | None,
+    survey: Survey | None,
+) -> Schedule:
+    """Filter and linearise in turn, until that gains nothing and any survey has settled."""
+    system, earlier, has_moved = simulator.system, None, False
+    count = pass_filters(values) if np.ptp(values, axis=0).any() else _AT_ONE_POINT
+
+    def means(history: list[Generation]) -> np.ndarray:
+        found = np.array([np.einsum("pfs,fp->fs", system.reals(one.states.T), one.chances) for one in history])
+        return np.where([one.chances.any(axis=1, keepdims=True) for one in history], found, np.nan)
+
+    for _ in range(_MOST_PASSES):
+        values = values[np.arange(count) % len(values)] if survey is None else survey.sample(count)
+        schedule = along(values, path)
+        schedule = replace(schedule, particles=np.full(len(schedule.legs), _PARTICLES), max_events=cap)
+        found = run_filters(simulator, schedule, streams, values, read=means)
+        variances = found.roughness.sum(axis=1) / _PARTICLES
+        is_fair = path is not None and (noise := float(np.median(variances))) < _NOISIEST
+        path = ReferencePath.fit(system, values, np.concatenate(found.readings, axis=1))
+        moved = is_fair and survey is not None and survey.observe(values, found.log_totals + variances / 2, noise)
+        if earlier is not None and not moved and not has_gained(earlier, found):
+            break
+        earlier, has_moved = found, has_moved or moved
+    if survey is not None and not has_moved:
+        survey.forget()
+    return replace(along(values, path), particles=schedule.particles, max_events=cap)

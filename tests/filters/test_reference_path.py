@@ -1,0 +1,61 @@
+"""Linearising about a reference path, on an outbreak that takes off far faster than it should."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxsmc import Model, Steering, fit
+from jaxsmc.filters.reference_path import iterate
+from jaxsmc.filters.runs import run_filters
+from jaxsmc.likelihoods.filter_effort import FilterEffort
+from jaxsmc.likelihoods.interface import Effort
+from jaxsmc.likelihoods.moment_filter import MomentFilter
+from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.runtime.workers import Workers
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator
+from tests.common import assert_matches, assert_unbiased
+from tests.filters.rare_paths import prevalence
+from tests.master_equation import quadrature
+
+CASE = prevalence(3, [2, 3, 4, 60, 75])
+
+
+def filters_for(model):
+    problem = bind(model, tables_from(model, CASE.data))
+    simulator = Simulator(problem.system, Workers(), Steering())
+    return ParticleFilters(problem, simulator, Options(), MomentFilter(problem, simulator.workers))
+
+
+def estimates(filters, schedule, vector):
+    schedule = replace(schedule, particles=np.full(len(schedule.legs), 300))
+    return run_filters(filters.simulator, schedule, Streams(1), np.tile(vector, (1000, 1))).log_totals
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wide", [False, True])
+def test_it_is_unbiased_far_steadier_and_can_be_stored(wide):
+    entries = CASE.model.description()
+    idle = {"reactions": entries["reactions"] + "\nZ[g] -> I; Z[g]", "groups": {"g": 17}, "initial": {"I": 3, "Z": 0}}
+    filters = filters_for(Model(**entries | idle) if wide else CASE.model)
+    around = np.column_stack([stats.lognorm(0.1, scale=1.2).rvs(32, random_state=0), np.full(32, 1e-12)])
+    schedule = iterate(filters.simulator, filters.along, Streams(0), around, 10**5, None, None)
+    stored = Effort.from_plain(FilterEffort.of(schedule, cost=1, pool_particles=None).to_plain())
+    for vector in ([1.1, 1e-12], [1.4, 1e-12]):
+        found = estimates(filters, filters.schedule(stored), vector)
+        assert_unbiased(found, CASE.truth(*vector))
+    assert 3 * found.var() < np.var(estimates(filters, filters.first_schedule(around), vector).clip(-99))
+
+
+@pytest.mark.slow
+def test_the_posterior_and_its_hidden_paths():
+    model = Model(**CASE.model.description() | {"priors": {"b": "LogNormal(0, 0.15)"}, "constants": {"e": 1e-12}})
+    posterior = fit(0, model, CASE.data, likelihood="simulated")
+    assert posterior.method == "exact" and posterior.reliable
+    truth = quadrature(lambda b: CASE.truth(b, 1e-12) + stats.lognorm.logpdf(b, 0.15), np.geomspace(0.8, 2.4, 13))
+    assert_matches(posterior, truth)
+    assert 40 < posterior.trajectories(0, 100)["I"][:, 3].mean() < 75
