@@ -24,7 +24,7 @@ def first_state(
     hints, cloud = np.empty((0, len(prior.priors))), sweep.cloud if sweep else None
     if cloud is not None:
         points = prior.scale.to_free(cloud.values)
-        hints = points[resample(normalise(cloud.log_weights), _HINTS, streams.uniform())]
+        hints = points[resample(normalise(cloud.log_weights), 1 if is_costly else _HINTS, streams.uniform())]
     found = None if smooth is None else Scout(smooth, prior, streams, is_costly).explore(hints)
     sources, transport = [found] if found else [], found.transport if found else None
     if sweep is not None and cloud is not None:
