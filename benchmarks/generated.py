@@ -20,7 +20,9 @@ VERDICTS = "right", "flagged", "refused", "wrong"
 def outcomes(seed: int) -> tuple[int, list[Outcome]]:
     try:
         trial = Trial(seed)
-        return seed, trial.likelihoods() + (trial.fits() if seed % FITTED_EVERY == 0 else [])
+        return seed, trial.likelihoods() + (
+            trial.fits() + trial.maximum() + trial.scenario() if seed % FITTED_EVERY == 0 else []
+        )
     except Exception as error:  # the other models still count
         return seed, [Outcome("crash", "wrong", repr(error))]
 

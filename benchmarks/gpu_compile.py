@@ -104,6 +104,8 @@ def larger() -> dict[str, Any]:
     return {
         "Repressilator": lambda: jaxsmc.log_likelihood(0, model, first, truth),
         "Repressilator, guided": lambda: jaxsmc.log_likelihood(0, model, first, truth, proposal="guided"),
+        "Repressilator, steered": lambda: jaxsmc.log_likelihood(0, model, first, truth, proposal="steered"),
+        "Liu-West": lambda: jaxsmc.fit(0, *example("eyam"), 100, method="liu-west", proposal="steered"),
         "seasonal": lambda: jaxsmc.log_likelihood(0, seasonal, weeks.up_to(weeks.times[24]), middle),
     }
 

@@ -14,11 +14,12 @@ from jaxsmc.filters.runs import Filtered, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.simulator import Simulator
-from jaxsmc.weights import log_sum
+from jaxsmc.weights import log_sum, normalise
 
 REPEATS = 2
 _SEARCH_NOISE = 2.5  # the second filter's variance over the first's, if the first misses nothing
 _SLIGHT, _EVIDENT = 0.1, 5.0  # a gap that counts is over so much of log likelihood, plus so many standard errors
+_CLEAR = 2.5  # standard errors, for one comparison
 _MOST_NAMED = 5
 
 
@@ -57,6 +58,16 @@ def check(
     in_all = np.maximum(gaps, -10).sum() > _SLIGHT + _EVIDENT * np.sqrt(variances.sum())
     worst = np.argsort(-excess)[: min(_MOST_NAMED, max(np.sum(excess > 1), in_all * np.sum(excess > excess.max() / 2)))]
     return Check(tested, search, ends[worst].tolist())
+
+
+def found_more(tested: Filtered, search: Filtered) -> tuple[int, ...]:
+    """For two sets of filters at one vector: the tested ones' roughest leg, if the others' mean is clearly higher."""
+    if not np.isfinite(search.log_totals).any():
+        return ()
+    means = [log_sum(one.log_totals) - np.log(len(one.log_totals)) for one in (tested, search)]
+    variance = sum(np.sum(normalise(one.log_totals) ** 2) - 1 / len(one.log_totals) for one in (tested, search))
+    is_higher = not means[1] - means[0] < _SLIGHT + _CLEAR * np.sqrt(max(variance, 0))
+    return (int(np.argmax(tested.roughness.mean(axis=0))),) * bool(is_higher)
 
 
 def _gains(found: Filtered, ends: np.ndarray) -> np.ndarray:

@@ -31,7 +31,8 @@ _ROUGH = 20.0  # a leg's roughness, above which its weights may well hide more
 _FLATTERY = 30  # how much costlier than it looks a rough filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
 _ITERATING = 4.0  # likewise, for finding a reference path
-_SMOOTH = 1.0  # a mean roughness
+_SMOOTH = 1.0  # a roughness
+_FEW_VARIABLES = 8  # states and unknowns
 _WORTH_IMPROVING = 12.0  # the work, in times the outlay; a first pilot overstates it
 _CHECKED_VECTORS, _CHECKED_PARTICLES = 6, (48, 2048)
 _CHECK_SHARE = 0.03  # of the work
@@ -90,7 +91,8 @@ class FilterTuner:
             tuned, is_checked = self._checked(tuned), True
         linear = tuned.schedule
         if self._calls_for_a_path(tuned) and _is_better(other := self._iterated(linear), tuned):
-            tuned, is_checked = other, True
+            is_doubtful = tuned.is_rough or bool(tuned.missed)
+            tuned, is_checked = self._against_a_learnt_filter(other) if is_doubtful else other, True
         if self._calls_for_learning(tuned) and _is_better(other := self._learnt(self._unlearnt(linear)), tuned):
             return other
         tuned = tuned if is_checked else self._checked(self._sized(tuned.schedule))
@@ -117,13 +119,34 @@ class FilterTuner:
 
     def _calls_for_a_path(self, tuned: Tuned) -> bool:
         is_wanted = tuned.is_rough or bool(tuned.missed) or self._is_slow(tuned, _ITERATING)
-        return is_wanted and self.along is not None and not follows_a_path(tuned.schedule)
+        if not is_wanted or self.along is None or follows_a_path(tuned.schedule):
+            return False
+        # A learnt filter covers paths of several kinds, as one reference cannot. So it comes first, if it is small.
+        size = len(self.simulator.system.state_names) + np.count_nonzero(np.ptp(self.typical.around, axis=0))
+        is_small = (
+            size <= _FEW_VARIABLES and self._may_learn(tuned.schedule) and self._training_cost(tuned) < _COMPILING
+        )
+        return not (is_small and self._calls_for_learning(tuned))
+
+    def _training_cost(self, tuned: Tuned) -> float:
+        return training_cost(self.simulator, self._unlearnt(tuned.schedule))
+
+    def _against_a_learnt_filter(self, tuned: Tuned) -> Tuned:
+        """The check strays little from a reference path. So unless its weights are even, a learnt filter searches."""
+        if tuned.roughness.max() < _SMOOTH or not self._calls_for_learning(tuned._replace(is_rough=True)):
+            return tuned
+        values = np.median(self._surveyed().typical.values, axis=0)[None]
+        search = train(self.simulator, self._unlearnt(tuned.schedule), self.streams, values, most_passes=4)[1]
+        tested = run_filters(
+            self.simulator, tuned.schedule, self.streams, values.repeat(2 * len(search.longest), axis=0)
+        )
+        return tuned._replace(missed=tuned.missed or checking.found_more(tested, search))
 
     def _calls_for_learning(self, tuned: Tuned) -> bool:
         is_suspect = tuned.is_rough or bool(tuned.missed)
         if not (self._may_learn(tuned.schedule) and (is_suspect or self._is_slow(tuned, _COMPILING))):
             return False
-        cost = training_cost(self.simulator, self._unlearnt(tuned.schedule))
+        cost = self._training_cost(tuned)
         return (
             cost < max(self.options.exact_budget, _COMPILING) if is_suspect else self._is_slow(tuned, _COMPILING + cost)
         )

@@ -1,9 +1,7 @@
 """The model object, which every method shares. It knows nothing of any algorithm."""
 
 import functools
-import graphlib
 import html
-import math
 import numbers
 import re
 import textwrap
@@ -19,6 +17,7 @@ from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models import distributions
 from jaxsmc.models.bursts import with_burst_events
 from jaxsmc.models.changes import by_member, checked, with_curves
+from jaxsmc.models.definitions import dependency_order, read_constants, read_expression, resolve
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written
 from jaxsmc.models.entries import RIVALS
 from jaxsmc.models.evaluation import evaluate
@@ -29,7 +28,6 @@ from jaxsmc.models.expressions import (
     TIME,
     Expression,
     Name,
-    Number,
     Parsed,
     called_name,
     changes_with_time,
@@ -103,14 +101,14 @@ class Model:
         given = layout.sections(own)
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
         self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
-        self.constants = _read_constants(given["constants"])
+        self.constants = read_constants(given["constants"])
         self.priors = {
             name: distributions.read_prior(name, one, self.constants) for name, one in given["priors"].items()
         }
 
         own |= {name for section in (*RIVALS, "initial") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
-        formulas = {name: _expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
+        formulas = {name: read_expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
         self._define(formulas, built_in, by_member(self._changes, layout.groups) if self._changes else {})
         defined = self._definitions
         self.reactions, self.bursts = with_burst_events(
@@ -125,7 +123,7 @@ class Model:
         self.each = {name: distributions.read_law(name, one, defined) for name, one in given["each"].items()}
         if isinstance(step, str):
             step = Parsed(step, layout.groups.written_out(parse(step, "step"), {}, "step"))
-        self.step = None if step is None else substitute(_expression(step, "step"), self.derived, "step")
+        self.step = None if step is None else substitute(read_expression(step, "step"), self.derived, "step")
 
         self.species = self._find_species(given["initial"])
         self.initial = self._read_initial(given["initial"])
@@ -136,14 +134,14 @@ class Model:
     def _define(
         self, formulas: dict[str, Expression], built_in: dict[str, Expression], changes: Mapping[str, Any]
     ) -> None:
-        self.derived = _resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
+        self.derived = resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
         self._definitions = {name: substitute(one, self.derived, name) for name, one in built_in.items()} | self.derived
         self.changes = {
-            name: substitute(_expression(one, f"changes: {name}"), self._definitions, f"changes: {name}")
+            name: substitute(read_expression(one, f"changes: {name}"), self._definitions, f"changes: {name}")
             for name, one in changes.items()
         }
         if self.changes:
-            self._definitions = _resolve(built_in | formulas, "derived", with_curves(self.changes))
+            self._definitions = resolve(built_in | formulas, "derived", with_curves(self.changes))
             self.derived = {name: self._definitions[name] for name in formulas}
 
     def _add_stages(self, stages: list[Stages]) -> None:
@@ -333,7 +331,9 @@ class Model:
                 entries[name] = value
                 continue
             tree = substitute(
-                parse(value, where) if isinstance(value, str) else _expression(value, where), self._definitions, where
+                parse(value, where) if isinstance(value, str) else read_expression(value, where),
+                self._definitions,
+                where,
             )
             if called_name(tree):
                 entries[name] = distributions.read_call(tree, COUNT_FAMILIES, where)
@@ -344,7 +344,7 @@ class Model:
                     distributions.check_arguments(entries[name], self.constants, where)
                 else:
                     check_count(float(evaluate(tree, self.constants)), where)
-        order = _dependency_order({name: names_in(*initial_trees(entry)) for name, entry in entries.items()}, "initial")
+        order = dependency_order({name: names_in(*initial_trees(entry)) for name, entry in entries.items()}, "initial")
         return {name: entries[name] for name in order}
 
     def _check_names(self) -> None:
@@ -471,44 +471,3 @@ def _text_if_possible(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_text_if_possible, value))
     return (distributions.as_text(value) or value) if distributions.is_distribution(value) else value
-
-
-def _expression(value: Any, where: str, counting: Counting | None = None) -> Expression:
-    if isinstance(value, str):
-        tree = parse(value, where)
-        return check_functions(counting.written_out(tree, where) if counting else tree, where)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
-        raise InputError(f"{where}: {quote(value)} must be a finite number, or an expression in quotes.")
-    return Number(float(value))
-
-
-def _dependency_order(needs: Mapping[str, list[str]], section: str) -> list[str]:
-    graph = {name: [other for other in others if other in needs] for name, others in needs.items()}
-    try:
-        return list(graphlib.TopologicalSorter(graph).static_order())
-    except graphlib.CycleError as error:
-        raise InputError(f"[{section}]: {' -> '.join(error.args[1])} are defined in a circle.") from None
-
-
-def _resolve(
-    trees: dict[str, Expression], section: str, settled: Mapping[str, Expression] | None = None
-) -> dict[str, Expression]:
-    """Write out each definition's uses of the others. Those that are `settled` stand as they are."""
-    trees = {name: tree for name, tree in trees.items() if name not in (settled or {})}
-    resolved = {name: tree for name, tree in trees.items() if not tree.names} | {**(settled or {})}
-    for name in _dependency_order({name: names_in(tree) for name, tree in trees.items() if tree.names}, section):
-        resolved[name] = substitute(trees[name], resolved, f"[{section}] {name}")
-    return {name: resolved[name] for name in (*trees, *(settled or {}))}
-
-
-def _read_constants(given: Mapping[str, Any]) -> dict[str, float]:
-    constants = {}
-    for name, tree in _resolve(
-        {name: _expression(one, f"[constants] {name}") for name, one in given.items()}, "constants"
-    ).items():
-        if unknown := [used for used in names_in(tree) if used not in DEFAULTS]:
-            raise InputError(f"[constants] {name}: {quote(unknown[0])} is not a constant. Use [derived] for formulas.")
-        constants[name] = float(evaluate(tree, {}))
-        if not math.isfinite(constants[name]):
-            raise InputError(f"[constants] {name}: the value is not finite.")
-    return constants

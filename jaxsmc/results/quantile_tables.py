@@ -1,8 +1,8 @@
 """Paths as long tables of quantiles: a plain one, and the hubverse's."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,20 @@ import pandas as pd
 from jaxsmc.data.clock import Clock
 from jaxsmc.errors import InputError
 from jaxsmc.models.groups import family_of
-from jaxsmc.results.paths import Paths
 from jaxsmc.results.scores import HUB_LEVELS
+
+
+class Tabled(Protocol):
+    """As in `Paths`."""
+
+    times: np.ndarray
+    start: float | None
+    clock: Clock
+    observed: dict[str, np.ndarray]
+    members: Mapping[str, np.ndarray]
+    groups: dict[str, list[tuple[str, Sequence[str]]]]
+
+    def series(self) -> dict[tuple[str, str], np.ndarray]: ...
 
 
 def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -29,7 +41,7 @@ def shown_time(clock: Clock, time: float) -> str | float:
     return str((np.datetime64(clock.origin, "M") + round(time) + 1).astype("M8[D]") - 1)
 
 
-def _levels_by_group(paths: Paths, name: str) -> tuple[str, dict[str, str]]:
+def _levels_by_group(paths: Tabled, name: str) -> tuple[str, dict[str, str]]:
     """A member's family, and its level in each group."""
     family = family_of(name)
     places: Any = np.argwhere(paths.members[family] == name) if family in paths.members else []
@@ -39,7 +51,7 @@ def _levels_by_group(paths: Paths, name: str) -> tuple[str, dict[str, str]]:
     return (family if found else name), found
 
 
-def quantile_frame(paths: Paths, levels: Sequence[float]) -> pd.DataFrame:
+def quantile_frame(paths: Tabled, levels: Sequence[float]) -> pd.DataFrame:
     try:
         chances = np.atleast_1d(np.asarray(levels, float))
     except (TypeError, ValueError):
@@ -59,7 +71,7 @@ def quantile_frame(paths: Paths, levels: Sequence[float]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def hub_frame(paths: Paths) -> pd.DataFrame:
+def hub_frame(paths: Tabled) -> pd.DataFrame:
     """The horizon counts the times asked for after the forecast's start."""
     if not paths.observed:
         raise InputError("These paths have no observed column to put in a hub's table.")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import jaxsmc
 from jaxsmc import InputError, Model
 from jaxsmc.api.checkpoint import Checkpoint
 from jaxsmc.cli.program import run
+from jaxsmc.inference.updating import Weighed
 from jaxsmc.results.scores import HUB_LEVELS, weighted_interval_score
 from tests.common import warns
 
@@ -126,8 +128,10 @@ def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
 
 def test_an_update_that_loses_most_of_its_draws_is_topped_up():
     cases = [4, 6, 3, 17]
-    updated = jaxsmc.fit(0, MODEL, table(3), 4000, likelihood="simulated").update(1, table(4, cases))
-    assert 2000 <= updated.ess < 3500
+    with mock.patch.object(Weighed, "joined", autospec=True, side_effect=Weighed.joined) as joined:
+        updated = jaxsmc.fit(0, MODEL, table(3), 4000, likelihood="simulated").update(1, table(4, cases))
+    assert joined.called
+    assert updated.ess >= 2000
     assert_posterior(updated.summary()["k"], 4, cases)
     shape, rate = posterior_of_k(4, cases)
     evidence = stats.poisson.logpmf(cases, 7).sum() + stats.gamma.logpdf(1, 2, scale=1 / 4)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsmc import Model, Steering, fit
+from jaxsmc import Model, Steering, fit, log_likelihood
 from jaxsmc.filters.reference_path import iterate
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.likelihoods.filter_effort import FilterEffort
@@ -19,7 +19,7 @@ from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 from tests.common import assert_matches, assert_unbiased
-from tests.filters.rare_paths import prevalence
+from tests.filters.rare_paths import escape, prevalence
 from tests.master_equation import quadrature
 
 CASE = prevalence(3, [2, 3, 4, 60, 75])
@@ -59,3 +59,13 @@ def test_the_posterior_and_its_hidden_paths():
     truth = quadrature(lambda b: CASE.truth(b, 1e-12) + stats.lognorm.logpdf(b, 0.15), np.geomspace(0.8, 2.4, 13))
     assert_matches(posterior, truth)
     assert 40 < posterior.trajectories(0, 100)["I"][:, 3].mean() < 75
+
+
+@pytest.mark.slow
+def test_a_learnt_filter_finds_what_one_reference_path_misses(monkeypatch):
+    """An escape from a stable state may come at many times."""
+    monkeypatch.setattr("jaxsmc.likelihoods.filter_tuner._FEW_VARIABLES", 0)
+    case = escape()
+    for seed in range(4):
+        found = log_likelihood(seed, case.model, case.data, case.params, likelihood="simulated")
+        assert abs(found - case.truth()) < 4 * found.standard_error

@@ -248,10 +248,15 @@ class Oracle:
             return self._integrated(0.0, [self._on_the_grid(one) for one in tables])
         return sum(self.series_log_likelihood(1.0, one) for one in tables)
 
-    def posterior(self, tables):
-        """The mean and sd of k."""
+    def profile(self, tables):
+        """log k, and the log likelihood there."""
         heights = np.array([self._on_the_grid(one) for one in tables])
         totals = [self._integrated(log, heights) for log in _SCALES] if self.design.each else heights.sum(axis=0)
+        return _SCALES, np.array(totals)
+
+    def posterior(self, tables):
+        """The mean and sd of k."""
+        totals = self.profile(tables)[1]
         weights = special.softmax(totals + PRIOR[1].logpdf(_SCALES))
         mean = weights @ np.exp(_SCALES)
         return mean, np.sqrt(weights @ (np.exp(_SCALES) - mean) ** 2)

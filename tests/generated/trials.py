@@ -1,7 +1,9 @@
 """Data for a random design, from typical to far out, and what jaxsmc makes of them beside the truth."""
 
 import functools
+import itertools
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -127,6 +129,39 @@ class Trial:
             _outcome("fit", lambda: judge(fit(self.given))),
             _outcome("update", lambda: judge(fit([*others, old]).update(1, new))),
         ]
+
+    def maximum(self):
+        """Where the true peak lies well within the oracle's grid."""
+        scales, heights = self.oracle.profile(self.tables)
+
+        def judge():
+            found = jaxsmc.maximise(self.seed, self.model, self.given, likelihood="simulated")
+            there = np.interp(np.log(found.values["k"]), scales, heights)
+            is_near = abs(found.log_likelihood - there) < ERRORS * found.standard_error + 2 * _ORACLE_ERROR
+            details = f"{found.log_likelihood:.3f} at {found.values['k']:.3f}, truth {there:.3f} of {heights.max():.3f}"
+            return is_near and there > heights.max() - 0.05, found.reliable, details
+
+        return [_outcome("maximum", judge)] if abs(scales[heights.argmax()]) < 2 else []
+
+    def scenario(self):
+        """The first series run again from its start, with k changed."""
+        design, table = replace(self.design, timed=None), self.tables[0]
+        if design.initial != "fixed" or design.each or design.snapshots or design.stationary or design.staged:
+            return []
+        oracle, times = Oracle(design), np.unique([0, *table["time"]])
+        law = oracle.first_law(0.5)
+        for begin, end in itertools.pairwise(times):
+            law = oracle.advance(law, 0.5, table, begin, end)
+        truth = law.sum(axis=1) @ oracle.states[:, 0]
+
+        def judge():
+            posterior = jaxsmc.fit(self.seed, self.model, self.given, _ESS)
+            paths = posterior.forecast(0, times[1:], 20_000, changes={"k": 0.5}, series=0, new=True)
+            counts = paths["A[1]" if design.grouped else "A"][:, -1]
+            is_near = abs(counts.mean() - truth) < ERRORS * counts.std() / np.sqrt(len(counts)) + _ORACLE_ERROR
+            return is_near, True, f"{counts.mean():.3f}, truth {truth:.3f}"
+
+        return [_outcome("scenario", judge)]
 
 
 def _outcome(what, judge):

@@ -55,7 +55,8 @@ from tests.common import sir
 
 kernel, used = programs.trajectories, set()
 def watched(*given):
-    used.update(one.id for one in (found := kernel(*given)).states.devices())
+    found = kernel(*given)
+    used.update(one.id for one in found.states.devices())
     return found
 programs.trajectories = watched
 with jax.default_device(jax.devices()[1]):
