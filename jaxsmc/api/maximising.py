@@ -131,7 +131,7 @@ class Maximiser:
     def _first_peaks(self, streams: Streams) -> list[Peak]:
         run, smooth, prior = self.run, self.chosen.smooth, self.run.problem.prior
         if smooth and self.state.uses_moments:
-            if found := smooth_peaks(smooth, prior, streams, self.chosen.is_costly):
+            if found := smooth_peaks(smooth, prior, streams, self.chosen.is_costly, bool(self.master)):
                 return found
             raise FitError("No parameter vector gave the data any likelihood. Check the rows against the reactions.")
         pilot = replace(run, options=replace(run.options, ess=_PILOT_ESS), streams=streams, checkpoint=None)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -88,6 +89,14 @@ def test_a_maximum_on_a_bound(prior, bound):
         maximum = solved(arrivals("k", k=prior))
     assert maximum.on_bounds == ["k"]
     assert maximum.log_likelihood == pytest.approx(stats.poisson.logpmf([3, 2, 7], bound).sum(), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_simulated_maximum_on_a_bound_where_no_quadratic_fits():
+    model = Model("-> X; k\nX -> ; d*X", priors={"k": "Gamma(2, 1)", "d": "Gamma(2, 4)"})
+    with warnings.catch_warnings(action="ignore", category=jaxsmc.JaxsmcWarning):  # d may be found just off its bound
+        maximum = jaxsmc.maximise(0, model, {"time": [0, 1, 2, 3], "X": [0, 4, 8, 12]}, likelihood="simulated")
+    assert abs(maximum.log_likelihood - 3 * stats.poisson.logpmf(4, 4)) < 4 * maximum.standard_error + 0.02
 
 
 def test_a_flat_direction_has_open_ends():

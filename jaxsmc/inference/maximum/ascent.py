@@ -15,7 +15,8 @@ _NUDGE, _BEND_NUDGE = 0.01, 0.2  # of a standard error, for slopes and for curva
 _STRIDES = 2.0 ** np.array([-8, -4, -2, -1, 0, 1, 2, 4])  # tried together
 _LONGEST_STRIDE = 2.0  # in the chart
 _MOST_STEPS, _MOST_CHARTS, _LANES = 60, 8, 16
-ARRIVED = 1e-6  # a step's gain
+_ARRIVED = 1e-6  # a step's gain
+_PULL = 0.03  # towards where a climb began, by the square of the distance in the chart
 _FLAT = 0.25  # a curvature in the chart: the standard error is then a factor of fifty or so
 _OFF_THE_FOLD = 0.1  # where the slope is always zero
 
@@ -63,21 +64,28 @@ class Peak:
         )
 
 
-def summit(surface: Surface, low: np.ndarray, high: np.ndarray, values: np.ndarray, scales: np.ndarray) -> Peak:
+def summit(
+    surface: Surface, low: np.ndarray, high: np.ndarray, values: np.ndarray, scales: np.ndarray, is_exact: bool
+) -> Peak:
     """The chart is drawn again until the climb gains nothing. `scales` are rough standard errors."""
     for _ in range(_MOST_CHARTS):
         before = Peak.at(surface, Chart.about(surface, low, high, values, scales), values)
-        values, height = climbed(surface, before)
+        values, height = climbed(surface, before, is_exact)
         if height - before.height < 0.01:
             break
     return Peak.at(surface, before.chart, values)
 
 
-def climbed(surface: Surface, peak: Peak, arrived: float = ARRIVED) -> tuple[np.ndarray, float]:
-    chart = peak.chart
+def climbed(surface: Surface, peak: Peak, is_exact: bool = False) -> tuple[np.ndarray, float]:
+    """Along a plateau, a stand-in would lead to rates that are far too costly to simulate, for next to no gain."""
+    chart, (pull, arrived) = peak.chart, (0.0, _ARRIVED) if is_exact else (_PULL, 100 * _ARRIVED)
+
+    def held(points: np.ndarray) -> np.ndarray:
+        return np.asarray(surface(chart.values(points)) - pull * np.sum((points - peak.point) ** 2, axis=-1))
+
     start = np.clip(peak.point, *(chart.ends + [[_OFF_THE_FOLD], [-_OFF_THE_FOLD]] * np.abs(peak.root).max(axis=1)))
-    points, heights = ascend(chart.of(surface), start[None], peak.root, arrived)
-    return chart.values(points[0]), float(heights[0])
+    values = chart.values(ascend(held, start[None], peak.root, arrived)[0])
+    return values[0], float(surface(values)[0])
 
 
 def ascend(surface: Surface, points: np.ndarray, root: np.ndarray, arrived: float) -> tuple[np.ndarray, np.ndarray]:

@@ -118,7 +118,7 @@ def simulated_profile(
     """And the standard error of its height at the ends; and the rows at which the filter may have missed mass."""
     assert mode.evidence is not None
     assert mode.effort is not None
-    peak, effort, evidence = mode.peak, mode.effort, nearby(mode.peak, mode.evidence)
+    peak, effort, evidence = mode.peak, mode.effort, nearby(mode.peak, mode.evidence, 1.0)
     chart, (direction, others), limits = peak.chart, _across(peak, index), _limits(peak, index)
     surface, count, variance, tuned = stand_in(sampler, mode), 0, 0.0, np.full(2, peak.point[index])
     covered = np.clip(peak.point[index] + direction[index] * _GRID[[0, -1]], *limits)

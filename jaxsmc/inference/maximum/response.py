@@ -17,7 +17,7 @@ GROUPS = 12
 _BEND_SD, _BUMP_SD, _BUMPS = 0.2, 0.5, 7  # priors on the coefficients, in log likelihood
 _NOISIEST = 1.3  # sd of the logs. Above it a lower power of the estimates is fitted, whose tail is lighter
 _DEEPEST = 10.0  # below the median: where an estimate of zero starts
-_WORSE = 1.25  # times the variance about a plain quadratic, at which the moment filter is left out
+_SHAPE_SD = 1.0  # the prior on how much of the moment filter's shape is wrong
 
 
 class Evidence(NamedTuple):
@@ -65,32 +65,43 @@ class Terms:
 
 @dataclass(frozen=True)
 class Response:
+    """Its last term is S less S's own quadratic. So a shape of S that the estimates do not bear out is taken away."""
+
     smooth: Surface | None
     terms: Terms
+    own: np.ndarray  # the coefficients of S's own quadratic
     coefficients: np.ndarray
     departures: np.ndarray  # [group, term]: scaled so that their squares sum to the jackknife's variance
 
     @classmethod
     def fit(cls, smooth: Surface | None, chart: Chart, evidence: Evidence, along: int | None = None) -> "Response":
+        evidence = evidence.where(evidence.smooth > -1e11)
         terms = Terms.for_design(chart, evidence.values, along)
-        design, plain = terms(evidence.values), terms.precisions / 25
-        targets, precisions = evidence.estimates - evidence.smooth, terms.precisions
-        without = _least_squares(design, evidence.estimates, plain)[1]
-        if smooth is None or _least_squares(design, targets, precisions)[1] > _WORSE * without:
-            smooth, targets, precisions = None, evidence.estimates, plain
+        design, targets = terms(evidence.values), evidence.estimates - evidence.smooth
+        own = np.linalg.solve(design.T @ design + 1e-4 * np.diag(terms.precisions), design.T @ evidence.smooth)
+        design = np.column_stack([design, evidence.smooth - design @ own])
+        precisions = np.append(terms.precisions / (1 if smooth else 25), _SHAPE_SD**-2)
         start, variance = _least_squares(design, targets, precisions)
         power, penalty = min(1, _NOISIEST / np.sqrt(variance + 1e-12)), np.diag(precisions * max(variance, 1e-3))
         whole = _on_the_natural_scale(design, targets, penalty, power, start)
         groups = [evidence.groups != one for one in np.unique(evidence.groups)]
         others = np.array([_on_the_natural_scale(design[one], targets[one], penalty, power, whole) for one in groups])
-        return cls(smooth, terms, whole, (others - others.mean(axis=0)) * np.sqrt(1 - 1 / len(groups)))
+        whole[-1] = max(whole[-1], -1)
+        return cls(smooth, terms, own, whole, (others - others.mean(axis=0)) * np.sqrt(1 - 1 / len(groups)))
+
+    def _parts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S, and the terms."""
+        terms = self.terms(values)
+        heights = self.smooth(values) if self.smooth else np.zeros(values.shape[:-1])
+        return heights, np.concatenate([terms, (heights - terms @ self.own)[..., None]], axis=-1)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(self.terms(values) @ self.coefficients + (self.smooth(values) if self.smooth else 0))
+        heights, terms = self._parts(values)
+        return np.where(heights > -1e11, heights + terms @ self.coefficients, heights)
 
     def variances(self, these: np.ndarray, those: np.ndarray) -> np.ndarray:
         """Of the difference in height between two sets of values."""
-        return np.asarray((((self.terms(these) - self.terms(those)) @ self.departures.T) ** 2).sum(axis=-1))
+        return np.asarray((((self._parts(these)[1] - self._parts(those)[1]) @ self.departures.T) ** 2).sum(axis=-1))
 
 
 def _least_squares(design: np.ndarray, targets: np.ndarray, precisions: np.ndarray) -> tuple[np.ndarray, float]:

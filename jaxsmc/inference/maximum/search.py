@@ -20,6 +20,7 @@ from jaxsmc.runtime.random_streams import Streams
 
 _SHORTFALL = Aim(0.002, 0.04)  # the log likelihood expected to be lost by missing the peak
 _TRUSTED, _MOVED = 3.0, 1.5  # in standard errors: the longest move; one after which the design is not about the peak
+_NARROWEST, _SLIGHT = 0.2, 0.005  # a spread; and a gain that is not worth narrowing it for
 _MOST_ROUNDS, _MOST_REFINEMENTS = 25, 4
 _ON_A_BOUND = 1e-3  # the log likelihood that moving there may cost
 
@@ -33,6 +34,7 @@ class Mode:
     tuned_at: np.ndarray | None = None
     evidence: Evidence | None = None
     rounds: int = 0
+    spread: float = 1.0  # the share of its usual size that the design has
     shortfall: float = np.inf  # infinite while the peak is still moving
     level: tuple[float, float, float] | None = None  # as `Sampler.level` gives it
 
@@ -55,7 +57,7 @@ def surface_of(smooth: Smooth) -> Surface:
     return heights
 
 
-def smooth_peaks(smooth: Smooth, prior: JointPrior, streams: Streams, is_costly: bool) -> list[Peak]:
+def smooth_peaks(smooth: Smooth, prior: JointPrior, streams: Streams, is_costly: bool, is_exact: bool) -> list[Peak]:
     """The prior leads each climb as far as a mode of the posterior, and is then dropped."""
     modes, surface, found = (
         Scout(smooth, prior, streams, is_costly).modes(np.empty((0, len(prior.low)))),
@@ -66,7 +68,7 @@ def smooth_peaks(smooth: Smooth, prior: JointPrior, streams: Streams, is_costly:
         ends = prior.scale.from_free(mean + np.outer([-1, 1], np.minimum(np.linalg.norm(root, axis=1), 1)))
         values, scales = prior.scale.from_free(mean), np.abs(ends[1] - ends[0]) / 2 + 1e-30
         for _ in range(_MOST_REFINEMENTS):
-            values = (peak := summit(surface, prior.low, prior.high, values, scales)).values
+            values = (peak := summit(surface, prior.low, prior.high, values, scales, is_exact)).values
             near = peak.chart.values(peak.point + 0.3 * streams.normal(15, len(values)) @ peak.root.T)
             if not smooth.refine(np.vstack([values, near])):
                 break
@@ -101,9 +103,22 @@ def _within(surface: Surface, peak: Peak, reach: float) -> Surface:
     return lambda values: surface(values) - 5 * np.maximum(peak.distances(values) - reach, 0) ** 2
 
 
-def nearby(peak: Peak, evidence: Evidence) -> Evidence:
-    size = len(peak.values)
-    return evidence.where(peak.distances(evidence.values) <= SPREAD * np.sqrt(size) + 3)
+def nearby(peak: Peak, evidence: Evidence, spread: float) -> Evidence:
+    return evidence.where(peak.distances(evidence.values) <= spread * (SPREAD * np.sqrt(len(peak.values)) + 3))
+
+
+def _narrowed(sampler: Sampler, mode: Mode) -> Mode:
+    """If the inner half of the design puts the peak clearly elsewhere, the correction does not fit so wide a one."""
+    peak, evidence, size = mode.peak, mode.evidence, len(mode.peak.values)
+    if evidence is None or mode.spread < _NARROWEST or len(evidence.values) < 5 * (size + 1) * (size + 2):
+        return mode
+    distances = peak.distances(evidence.values)
+    inner = Response.fit(sampler.smooth, peak.chart, evidence := evidence.where(distances <= np.median(distances)))
+    values, height = climbed(_within(inner, peak, mode.spread), peak)
+    error = np.sqrt(inner.variances(values, peak.values))
+    if height - inner(peak.values[None])[0] < _SLIGHT + error * (2 + np.sqrt(size)) / 2:
+        return mode
+    return replace(mode, peak=replace(peak, values=values), evidence=evidence, spread=mode.spread / 2, shortfall=np.inf)
 
 
 def stand_in(sampler: Sampler, mode: Mode) -> Surface:
@@ -126,7 +141,7 @@ def refined(sampler: Sampler, mode: Mode, streams: Streams) -> Iterator[Mode]:
         so_far = len(evidence.values) if evidence and mode.shortfall < np.inf else 0
         if not (count := sampler.size(effort, size, so_far, mode.shortfall if so_far else 0, _SHORTFALL)):
             return
-        design = scattered(surface, peak.chart, np.tile(peak.point, (count // 2, 1)), peak.root, own)
+        design = scattered(surface, peak.chart, np.tile(peak.point, (count // 2, 1)), mode.spread * peak.root, own)
         fresh, truncation = sampler.at(effort, own, *design)
         if np.isfinite(fresh.estimates).mean() < 0.1:
             raise FitError(
@@ -136,12 +151,16 @@ def refined(sampler: Sampler, mode: Mode, streams: Streams) -> Iterator[Mode]:
         if truncation > effort.most_truncation and mode.rounds < _MOST_REFINEMENTS:
             yield (mode := replace(mode, tuned_at=None, evidence=None, rounds=mode.rounds + 1, shortfall=np.inf))
             continue
-        evidence = fresh.joined(evidence and nearby(peak, evidence))
+        evidence = fresh.joined(evidence and nearby(peak, evidence, mode.spread))
         response = Response.fit(sampler.smooth, peak.chart, evidence)
-        values, _ = climbed(_within(response, peak, max(_TRUSTED, np.sqrt(size))), peak, arrived=1e-4)
-        moved, found = peak.distances(values), Peak.at(response, peak.chart, values)
-        ends = [found.chart.values(found.point + sign * found.root.T / 2) for sign in (1, -1)]
-        shortfall = np.inf if moved > _MOVED else float(response.variances(*ends).sum() / 2)
-        yield (mode := replace(mode, peak=found, evidence=evidence, rounds=mode.rounds + 1, shortfall=shortfall))
-        if shortfall == np.inf and mode.rounds * count * effort.cost > sampler.budget and mode.rounds > 3:
+        values, _ = climbed(_within(response, peak, mode.spread * max(_TRUSTED, np.sqrt(size))), peak)
+        # A narrow design says little of the curvature.
+        found = Peak.at(response, peak.chart, values)
+        found = found if mode.spread == 1 else replace(found, bends=peak.bends)
+        ends = [found.chart.values(found.point + sign * mode.spread * found.root.T / 2) for sign in (1, -1)]
+        shortfall = float(response.variances(*ends).sum() / 2 / mode.spread**2)
+        mode = replace(mode, peak=found, evidence=evidence, rounds=mode.rounds + 1, shortfall=shortfall)
+        is_moving = peak.distances(values) > _MOVED * mode.spread
+        yield (mode := replace(mode, shortfall=np.inf) if is_moving else _narrowed(sampler, mode))
+        if mode.shortfall == np.inf and mode.rounds * count * effort.cost > sampler.budget and mode.rounds > 3:
             return
