@@ -95,7 +95,7 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
     result.parameters = dict(zip(system.varying, origin.values.T))
     idle = _without_effect(problem.model, model, system, timeline)
     result.warnings = [*origin.warnings, *warnings, *finer.warnings, *idle, *result.warnings]
-    return result.by_level(model)
+    return result.indexed_as(model)
 
 
 def _mean_as_asked(finer: Reports, name: str, mean: Callable[[], np.ndarray]) -> np.ndarray:

@@ -94,7 +94,7 @@ def trajectories_of(drawn: Drawn, streams: Streams, position: int) -> Paths:
     result.counts |= result.counters
     result.observed = draw_observations(system.columns, streams, names, shape)
     result.means, result.parameters = means(system.columns, names, shape), dict(zip(system.varying, history.values.T))
-    return result.by_level(problem.model)
+    return result.indexed_as(problem.model)
 
 
 def fresh_starts(problem: Problem, first: Interval, streams: Streams, values: np.ndarray) -> np.ndarray:

@@ -119,4 +119,4 @@ def simulate(
     if observe:
         result.observed = draw_observations(system.observations, streams, names, states.shape[:2])
     warn_caller(result.warnings)
-    return result.by_level(model)
+    return result.indexed_as(model)

@@ -71,9 +71,12 @@ class Paths(Mapping[str, np.ndarray]):
 
         return hub_frame(self)
 
-    def by_level(self, model: Model) -> "Paths":
-        members = self.members = model.members
+    def indexed_as(self, model: Model) -> "Paths":
         self.groups = {name: [(group, model.groups[group]) for group in shape] for name, shape in model.shapes.items()}
+        return self.by_level(model.members)
+
+    def by_level(self, members: Mapping[str, np.ndarray]) -> "Paths":
+        self.members = members
         self.counts, self.observed = ByLevel(self.counts, members), ByLevel(self.observed, members)
         self.parameters = ByLevel(self.parameters, members)
         return self

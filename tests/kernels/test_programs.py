@@ -129,4 +129,4 @@ def test_a_batch_split_in_two_draws_the_same_streams_once_each():
 
 def test_a_gpu_s_calls_are_sized_to_the_work():
     rooms = [GPU_LAYOUT.fitted(jobs).jobs for jobs in (1, 4096, 4097, 40_000, 10**9)]
-    assert rooms == [4096, 4096, 32768, GPU_LAYOUT.jobs, GPU_LAYOUT.jobs]
+    assert rooms == [32768, 32768, 32768, GPU_LAYOUT.jobs, GPU_LAYOUT.jobs]
