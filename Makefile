@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-oldest lint benchmark
+.PHONY: run test test-slow test-long test-oldest lint benchmark
 
 run: $(VENV)/.installed
 	$(BIN)/jaxsmc example eyam build/eyam
@@ -12,7 +12,11 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist worksteal -m slow
+	$(BIN)/pytest -n auto --dist worksteal -m "slow and not long"
+
+# These would take CI past half an hour. Run them before a release.
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -n auto --dist worksteal -m long
 
 # The same tests, on the oldest versions that pyproject.toml allows.
 test-oldest:

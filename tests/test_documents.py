@@ -11,6 +11,10 @@ from jaxsmc.cli import commands, run
 from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = [
+    pytest.param(one, marks=[pytest.mark.long] * (one.name[0] not in "16"))
+    for one in sorted((ROOT / "notebooks").glob("*.ipynb"))
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -39,7 +43,7 @@ def test_the_reference_names_every_public_name_and_flag():
     assert [name for name in (*jaxsmc.__all__, *(flag for flag in flags if flag[0] == "-")) if name not in text] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_a_notebook_runs_and_shows_a_table(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

@@ -133,7 +133,11 @@ class FilterTuner:
 
     def _against_a_learnt_filter(self, tuned: Tuned) -> Tuned:
         """The check strays little from a reference path. So unless its weights are even, a learnt filter searches."""
-        if tuned.roughness.max() < _SMOOTH or not self._calls_for_learning(tuned._replace(is_rough=True)):
+        if (
+            tuned.is_rough
+            or tuned.roughness.max() < _SMOOTH
+            or not self._calls_for_learning(tuned._replace(is_rough=True))
+        ):
             return tuned
         values = np.median(self._surveyed().typical.values, axis=0)[None]
         search = train(self.simulator, self._unlearnt(tuned.schedule), self.streams, values, most_passes=4)[1]
@@ -166,7 +170,9 @@ class FilterTuner:
         survey = None if path else typical.survey
         found = iterate(self.simulator, self.along, self.streams, typical.around, linear.max_events, path, survey)
         there = self._surveyed()
-        return there._checked(there._sized(replace(found, capacity=linear.capacity)))
+        tuned = there._checked(there._sized(replace(found, capacity=linear.capacity)))
+        # One path is a narrow base, so a rough leg counts even if only a pilot met it.
+        return tuned._replace(is_rough=tuned.is_rough or _is_rough(tuned.schedule, tuned.roughness))
 
     def _learnt(self, schedule: Schedule) -> Tuned:
         """If it fails the check, it learns once more, from wider searches."""

@@ -47,6 +47,7 @@ def test_scenarios_share_their_random_numbers():
     assert (changed["X"] >= plain["X"]).all()
 
 
+@pytest.mark.slow
 def test_an_event_may_fire_at_the_start_and_bring_a_new_species():
     paths = fitted().forecast(1, [3, 4], 4000, events="at 3: X -> V; 5")
     assert (paths["V"] == 5).all()
@@ -55,6 +56,7 @@ def test_an_event_may_fire_at_the_start_and_bring_a_new_species():
     assert_survival(paths, 1, 7, 2)
 
 
+@pytest.mark.slow
 def test_a_counterfactual_starts_from_the_state_given_all_the_data():
     paths = fitted().forecast(1, [1, 3], 2000, changes={"k": "k/2"}, since=1)
     survival, starts = np.exp(-paths.parameters["k"]), paths["X"][:, 0]

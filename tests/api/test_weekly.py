@@ -78,6 +78,7 @@ def test_a_backtest_sees_no_later_row_or_covariate():
         assert one.covered_95 == (law.ppf(0.025) <= observed <= law.ppf(0.975))
 
 
+@pytest.mark.slow
 def test_a_backtest_resumes_and_reports(tmp_path, monkeypatch):
     arguments, write = (0, MODEL, table(), [14, 21], [1], 200), Checkpoint.write
 
@@ -101,6 +102,7 @@ def test_a_bad_backtest_is_named(origins, horizons, message):
         jaxsmc.backtest(0, MODEL, table(), origins, horizons)
 
 
+@pytest.mark.slow
 def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.toml").write_text(TEXT)
@@ -126,6 +128,7 @@ def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
     assert [one["date"] for one in json.loads(capsys.readouterr().out)["scores"]] == [*DATES[4:], DATES[5]]
 
 
+@pytest.mark.slow
 def test_an_update_that_loses_most_of_its_draws_is_topped_up():
     cases = [4, 6, 3, 17]
     with mock.patch.object(Weighed, "joined", autospec=True, side_effect=Weighed.joined) as joined:

@@ -36,6 +36,7 @@ def test_a_burn_in_that_cannot_cross_between_modes_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_burn_in_grows_to_what_the_posterior_needs():
     model = Model(
         ["-> X; 4*turnover", "X -> ; turnover*X"],

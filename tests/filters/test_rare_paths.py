@@ -32,6 +32,7 @@ def test_each_kind_of_rare_path_gets_its_likelihood(make):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_error_matches_the_spread_where_rare_paths_matter():
     case = rare_paths.resurgence()
     found = [estimate(case, seed) for seed in range(30)]
@@ -100,6 +101,7 @@ def test_the_switch():
 
 @needs_shared
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_repressilator_s_first_row():
     folder, truth = (
         SHARED / "cases" / "repressilator",

@@ -37,7 +37,7 @@ def estimates(filters, schedule, vector):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_it_is_unbiased_far_steadier_and_can_be_stored(wide):
     entries = CASE.model.description()
     idle = {"reactions": entries["reactions"] + "\nZ[g] -> I; Z[g]", "groups": {"g": 17}, "initial": {"I": 3, "Z": 0}}

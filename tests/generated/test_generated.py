@@ -10,12 +10,21 @@ from tests.generated.designs import random_design
 from tests.generated.oracle import Oracle
 from tests.generated.trials import Trial
 
-SLOW_SEEDS = 8, 14, 18, 19, 21, 36, 38, 131, 1000, 1004, 1010, 1015, 1037
+SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 21, 36, 131, 1000, 1004, 1013, 1015), (8, 38, 1010, 1037)
 
 
 @pytest.mark.parametrize(
     "seed",
-    [0, 3, 11, 22, 26, 29, 1013, *(pytest.param(one, marks=pytest.mark.slow) for one in SLOW_SEEDS)],
+    [
+        0,
+        3,
+        11,
+        22,
+        26,
+        29,
+        *(pytest.param(one, marks=pytest.mark.slow) for one in SLOW_SEEDS),
+        *(pytest.param(one, marks=[pytest.mark.slow, pytest.mark.long]) for one in LONG_SEEDS),
+    ],
 )
 def test_each_likelihood_is_the_master_equation_s(seed):
     found = Trial(seed).likelihoods()
@@ -26,6 +35,12 @@ def test_each_likelihood_is_the_master_equation_s(seed):
 def test_an_update_and_a_fresh_fit_have_the_true_posterior(seed):
     found = Trial(seed).fits()
     assert {one.verdict for one in found} == {"right"}, found
+
+
+@pytest.mark.slow
+def test_a_maximum_and_a_scenario_are_the_master_equation_s():
+    found = Trial(1095).maximum() + Trial(1095).scenario()
+    assert [one.verdict for one in found] == ["right", "right"], found
 
 
 @pytest.mark.parametrize("step", [None, 0.4])

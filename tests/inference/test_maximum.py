@@ -99,6 +99,7 @@ def test_a_simulated_maximum_on_a_bound_where_no_quadratic_fits():
     assert abs(maximum.log_likelihood - 3 * stats.poisson.logpmf(4, 4)) < 4 * maximum.standard_error + 0.02
 
 
+@pytest.mark.slow
 def test_a_flat_direction_has_open_ends():
     with warns("flat.*a combination of a, b"):
         maximum = solved(arrivals("a*b", a="LogNormal(0, 1)", b="LogNormal(0, 1)"))
@@ -109,6 +110,7 @@ def test_a_flat_direction_has_open_ends():
     assert maximum.to_dict()["intervals"] == {"a": [0, None]}
 
 
+@pytest.mark.slow
 def test_another_mode_is_reported():
     with warns("Another mode is only 0.00 lower"):
         maximum = solved(arrivals("k**2", k="Normal(0, 2)"))
@@ -158,6 +160,7 @@ def test_a_search_resumes_to_the_same_answer(tmp_path, monkeypatch):
     assert (resumed.values, resumed.log_likelihood) == (whole.values, whole.log_likelihood)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     (tmp_path / "m.toml").write_text('reactions = "-> X; k"\n[priors]\nk = "Uniform(0, 30)"')
     (tmp_path / "d.csv").write_text("time,X\n0,0\n1,3\n2,5\n3,12\n")

@@ -78,7 +78,9 @@ def test_it_has_the_law_of_the_unrolled_form(entries, monkeypatch):
     model = Model(**MIXED, **entries)
     assert system_for(model, ()).wide
     wide = simulate(0, model, {}, [0, 2], 4000)
-    monkeypatch.setattr(simulating, "system_for", lambda *given: dataclasses.replace(system_for(*given), wide=None))
+    monkeypatch.setattr(
+        simulating, "system_for", lambda *given, **more: dataclasses.replace(system_for(*given, **more), wide=None)
+    )
     unrolled = simulate(1, model, {}, [0, 2], 4000)
     assert min(stats.ks_2samp(wide[name][:, 1], unrolled[name][:, 1]).pvalue for name in wide) > 1e-4
 

@@ -123,6 +123,7 @@ def culled(k):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_events_in_every_method(tmp_path):
     assert_unbiased(
         [log_likelihood(seed, CULLED, CULLS, {"k": 0.1}, 4000, proposal="guided") for seed in range(16)], culled(0.1)

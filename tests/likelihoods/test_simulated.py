@@ -276,6 +276,7 @@ def test_a_noisy_start_row_is_evidence_and_an_exact_one_is_not():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_papers_rules_and_a_users_own():
     reactions = "prey -> 2 prey; a*prey\nprey + predator -> 2 predator; 0.1*prey*predator\npredator -> ; predator"
     chain = Chain([(1, 0), (-1, 1), (0, -1)], lambda x, a: [a * x[0], 0.1 * x[0] * x[1], x[1]], [(8, 1)], most=45)

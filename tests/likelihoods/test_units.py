@@ -50,6 +50,7 @@ def test_the_stationary_law_is_the_one_reached_from_the_start():
 
 
 @pytest.mark.parametrize("reactions", ["-> X; k", pytest.param("-> X; k\nX -> ; 0.1*(X > 0)", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_a_process_with_no_stationary_law_is_refused_by_name(reactions):
     with pytest.raises(InputError, match="no stationary law, as X keeps growing"):
         model = Model(reactions, priors={"k": "Gamma(20, 10)"}, initial={"X": 0}, start="stationary", snapshots=True)

@@ -39,6 +39,7 @@ LAW = stats.binom.pmf(ALIVE, 6, math.exp(-0.7))
 
 
 @LIKELIHOODS
+@pytest.mark.slow
 def test_each_noise_at_a_value_and_over_a_range(likelihood):
     rows = [{"a": 1, "b": 2, "c": 0, "d": 3}, {"a": 0, "b": "1-2", "c": "0..3", "d": "1-2"}]
     truth = 0
@@ -60,6 +61,7 @@ def test_each_noise_is_drawn_from_its_law_and_has_its_mean():
 
 
 @LIKELIHOODS
+@pytest.mark.slow
 def test_a_range_of_an_exact_count(likelihood):
     model = Model("X -> ; k*X", priors=PRIOR)
     truth = math.log(LAW[2:5] @ stats.binom.pmf(1, ALIVE[2:5], math.exp(-0.7)))
@@ -72,10 +74,12 @@ EXPOSURE = 0.2 + 0.5 + 0.5 + 1.4 + 2.0
 
 
 @LIKELIHOODS
+@pytest.mark.slow
 def test_timed_firings_contribute_their_rates_even_when_tied(likelihood):
     assert_log_likelihood(LINE_LIST, DEATHS, math.log(5 * 4 * 3 * 2 * 0.7**4) - 0.7 * EXPOSURE, likelihood)
 
 
+@pytest.mark.slow
 def test_a_line_list_from_fit_to_report(tmp_path):
     first = {name: cells[:3] for name, cells in DEATHS.items()}
     posterior = jaxsmc.fit(0, LINE_LIST, first).update(1, {name: cells[3:] for name, cells in DEATHS.items()})
@@ -100,6 +104,7 @@ PANEL = Model(
 
 
 @LIKELIHOODS
+@pytest.mark.slow
 def test_a_death_sums_over_the_hidden_state_before_it(likelihood):
     def chances(time):
         return linalg.expm(time * np.array([[-0.9, 0.7], [0, -0.9]]))
@@ -128,6 +133,7 @@ def test_bursts_have_their_mean_and_variance(law, square):
 
 
 @LIKELIHOODS
+@pytest.mark.slow
 def test_geometric_bursts_from_nothing(likelihood):
     """The generating function is ((1 + b·exp(-t)(1 - z))/(1 + b(1 - z)))^a (Shahrezaei and Swain 2008)."""
     z = np.exp(2j * np.pi * np.arange(256) / 256)

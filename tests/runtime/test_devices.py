@@ -55,6 +55,7 @@ def test_two_devices(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_launched_as_by_slurm(folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
