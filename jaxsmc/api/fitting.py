@@ -10,26 +10,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsmc.api import sweeps
+from jaxsmc.api import leading, sweeps
 from jaxsmc.api.estimates import exact_estimate, liu_west_estimate
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
-from jaxsmc.inference import diagnostics, history, verdict
+from jaxsmc.inference import diagnostics, verdict
 from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.exact import ExactState, Target
 from jaxsmc.inference.exact_tuning import ExactMethod
 from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.route import Route, route
-from jaxsmc.inference.sources import first_state
 from jaxsmc.inference.updating import Weighed, reweight
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.block_filter import BlockEffort
 from jaxsmc.likelihoods.choice import Choice
-from jaxsmc.likelihoods.interface import Smooth
-from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import without_moments
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
-from jaxsmc.likelihoods.shared_paths import SharedPaths
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.tables import duration
@@ -39,7 +35,6 @@ from jaxsmc.weights import pick
 
 _WORTH_JOINING = 50  # the ESS of reweighted draws; with less it may be far overstated
 _MANY_EVENTS = 1000  # in one interval of a path; fixed steps would be cheaper
-_SMOOTH_SECONDS, _HISTORY_DRAWS, _FEWEST_ROUNDS = 20.0, 192, 8  # modelled, for a history from the moment filter
 _GO_FURTHER = "use method exact or raise exact_budget (--exact-budget); a fit with --out goes on with --resume."
 
 
@@ -83,8 +78,7 @@ def _by_master_equation(run: Run, state: RunState) -> Estimate | None:
     try:
         chosen = choice.solved(run.problem, run.simulator, masters, run.probes)
         if state.exact is None:
-            _find_the_posterior(run, state, chosen.smooth, None)
-            _learn_history(run, state, masters[0])
+            leading.by_master_equation(run, state, chosen.smooth, masters[0])
         return _exact(run, state, chosen, may_give_up=False)
     except (Unserved, FitError):
         if run.options.likelihood == choice.MASTER_EQUATION:
@@ -152,12 +146,7 @@ def _exact_by_simulation(run: Run, state: RunState) -> Estimate | None:
     """None, with the reason in `gave_up`, if the method is auto and the exact posterior cannot be had."""
     may_give_up = run.is_sequential and run.options.method == "auto"
     if state.exact is None and run.is_sequential:
-        kind = SharedPaths if run.shares_paths else ParticleFilters
-        kind(run.problem, run.simulator, run.options).compile_ahead(run.probes[0])
-        if not (run.is_small or state.sweep.steps):
-            _let_the_master_equation_guide(run, state)
-    if state.exact is None and run.is_sequential:
-        if not sweeps.pilot_run(run, state):
+        if not leading.by_pilot_run(run, state):
             _give_up_over_budget(run, state)
         elif run.is_small and may_give_up and any(step.get("tempered") for step in state.sweep.steps):
             state.gave_up = ", because no affordable filter could weigh the least likely row."
@@ -167,9 +156,7 @@ def _exact_by_simulation(run: Run, state: RunState) -> Estimate | None:
         state.pieces = 2 if run.wants_moments else None
     chosen = choice.simulated(run.problem, run.simulator, run.options, bool(state.pieces), state.pieces or 2)
     if state.exact is None:
-        _find_the_posterior(run, state, chosen.smooth, state.sweep, chosen.smooth_cost)
-        state.pieces = getattr(chosen.smooth, "pieces", state.pieces)
-        run.save(state)
+        leading.from_the_sweep(run, state, chosen)
     return _exact(run, state, chosen, may_give_up)
 
 
@@ -192,51 +179,11 @@ def _led_by_moments(run: Run, state: RunState) -> Estimate | None:
 
 def _ready_for(run: Run, state: RunState, chosen: Choice) -> RunState:
     """With a history and a proposal, and no draws that another likelihood has weighed."""
-    if (exact := state.exact) is not None:
-        if exact.effort and isinstance(exact.effort, BlockEffort) != (chosen.name == choice.BLOCKS):
-            state.exact = ExactState(exact.sources, exact.shares, exact.adapted)
-        return state
-    state.sweep, smooth = Sweep(), chosen.surrogate
-    affordable = _SMOOTH_SECONDS / smooth.cost if smooth else 0
-    if smooth and affordable > _HISTORY_DRAWS * _FEWEST_ROUNDS:
-        run.progress.begin("History", len(run.problem.intervals), "row")
-        solve, streams = history.by_moments(run.problem, smooth), run.streams.child("history")
-        state.sweep = history.learn_row_by_row(
-            run.problem,
-            "moment-filter",
-            solve,
-            streams,
-            run.progress.reach,
-            _HISTORY_DRAWS,
-            affordable / _HISTORY_DRAWS,
-        )
-    _find_the_posterior(run, state, smooth, state.sweep, chosen.smooth_cost)
-    state.pieces = getattr(smooth, "pieces", None)
-    run.save(state)
+    if (exact := state.exact) is None:
+        leading.by_moments(run, state, chosen)
+    elif exact.effort and isinstance(exact.effort, BlockEffort) != (chosen.name == choice.BLOCKS):
+        state.exact = ExactState(exact.sources, exact.shares, exact.adapted)
     return state
-
-
-def _let_the_master_equation_guide(run: Run, state: RunState) -> None:
-    """Where it is cheap, it finds the posterior better than the moment filter and Liu-West."""
-    with contextlib.suppress(Unserved, FitError):
-        options = replace(run.options, likelihood="auto")
-        if masters := choice.solve_instead(run.problem, run.simulator, options, run.probes):
-            _find_the_posterior(run, state, masters[0], None)
-            _learn_history(run, state, masters[0])
-    state.exact = state.exact if state.sweep.steps else None
-
-
-def _find_the_posterior(run: Run, state: RunState, smooth: Smooth | None, sweep: Sweep | None, cost: float = 0) -> None:
-    run.progress.begin("Finding the posterior", 1, "search")
-    state.exact = first_state(run.problem.prior, run.streams.child("sources"), sweep, smooth, cost)
-
-
-def _learn_history(run: Run, state: RunState, master: MasterEquation) -> None:
-    if run.is_sequential:
-        run.progress.begin("History", len(run.problem.intervals), "row")
-        solve = history.by_master_equation(master, streams := run.streams.child("history"))
-        state.sweep = history.learn_row_by_row(run.problem, choice.MASTER_EQUATION, solve, streams, run.progress.reach)
-        run.save(state)
 
 
 def _exact(run: Run, state: RunState, chosen: Choice, may_give_up: bool) -> Estimate | None:
@@ -255,15 +202,8 @@ def _exact(run: Run, state: RunState, chosen: Choice, may_give_up: bool) -> Esti
             run.save(state)
             if forecast.is_finished or not exact.settled:
                 continue
-            way = route(
-                exact.spent,
-                budget,
-                exact.draws.ess,
-                forecast.price,
-                may_give_up,
-                exact.settled.least_ess,
-                exact.best_ess,
-            )
+            trusted = exact.settled.least_ess
+            way = route(exact.spent, budget, exact.draws.ess, forecast.price, may_give_up, trusted, exact.best_ess)
             if way is Route.GIVE_UP:
                 _give_up_over_budget(run, state)
                 return None

@@ -144,7 +144,7 @@ class Maximiser:
     def _solved(self, mode: Mode) -> Mode:
         assert self.master
         values = on_bounds(surface_of(self.master), mode.peak)
-        effort = self.master.tune(None, Streams(0), Typical(values[None], np.zeros(1)), np.inf)
+        effort = self.master.tune(None, Streams(0), Typical.at(values, 1), np.inf)
         found = self.master.solve(values[None])
         level = float(found.log_likelihoods.sum()), 0.0, float(found.truncations[0])
         return replace(mode, peak=replace(mode.peak, values=values), effort=effort, shortfall=0.0, level=level)

@@ -10,7 +10,7 @@ from jaxsmc.errors import FitError
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.apart import FiltersApart
 from jaxsmc.likelihoods.block_filter import BlockFilter
-from jaxsmc.likelihoods.interface import Effort, Typical, settled
+from jaxsmc.likelihoods.interface import Effort, Typical
 from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import is_long
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
@@ -23,7 +23,7 @@ from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.weights import pick
 
-_VECTORS, _STATES_EACH, _TYPICAL = 100, 4, 6
+_VECTORS, _STATES_EACH = 100, 4
 _TUNED_ESS, _AFFORDABLE = 200, 1.0  # the work that the filter is tuned for; and modelled seconds for one filter
 
 
@@ -60,8 +60,7 @@ class Refiltering:
 
     @functools.cached_property
     def effort(self) -> Effort:
-        typical = Typical(self.values[:_TYPICAL], np.zeros(_TYPICAL), self.values)
-        return settled(self.choice.likelihood, Streams(0).child("tuning"), typical, _AFFORDABLE)
+        return self.choice.likelihood.tune(None, Streams(0).child("tuning"), Typical.among(self.values), _AFFORDABLE)
 
     @functools.cached_property
     def filtered(self) -> dict[tuple[int, int], dict[str, np.ndarray]]:

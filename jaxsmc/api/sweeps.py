@@ -30,7 +30,7 @@ def pilot_run(run: Run, state: RunState) -> bool:
     _begin(run, sweep, run.options.may_guide and problem.has_exact_values)
     if run.wants_moments:
         moments = MomentFilter(problem, run.simulator.workers)
-        call = moments.by_row if run.shares_paths else moments.look_ahead
+        call = moments.by_row if run.shares_paths else moments.twist
         run.simulator.workers.compile_ahead(functools.partial(call, run.probes[:1]))
     # Where the moment filter will find the posterior, a large guide would cost more than all the rest of the fit.
     stays_blind = run.wants_moments and not run.is_small and len(problem.system.state_names) > _LARGE_GUIDE

@@ -1,7 +1,7 @@
-"""Looking ahead over all the later rows: a backward information filter, on the rows as the moment filter saw them.
+"""The linear twisting function: a backward information filter, on the rows as the moment filter saw them.
 
 It gives a particle filter two things for each row: which particles to prefer at its end, and how to tilt a path from
-its start. The filter's weights undo both, so a poor look-ahead costs only efficiency.
+its start. The filter's weights undo both, so a poor twisting function costs only efficiency.
 
 It is Gaussian in the logs of the counts. Growth multiplies, so a Gaussian in the counts themselves would have tails far
 too light, and leave rare, very heavy weights.
@@ -26,7 +26,7 @@ from jaxsmc.kernels.tilting import factor
 
 _LARGEST = 1e18  # so that products stay within float32
 _TRUST = 0.85  # in full, what the linearisation gets wrong would leave heavy weights
-# A reaction needs a steep tilt only where counts are few. There a Gaussian look-ahead is at its worst, and a path
+# A reaction needs a steep tilt only where counts are few. There a Gaussian ψ is at its worst, and a path
 # that outgrew a much lowered rate would get a huge weight.
 _STEEPEST = 0.4
 _SHIFT = 3.0  # added to a count before its log is taken
@@ -44,29 +44,29 @@ def _away(network: Network, states: Array, centres: list[Array], once: Once) -> 
     ]
 
 
-class Ahead(NamedTuple):
+class LinearTwist(NamedTuple):
     """The last axis is the filter's. For several rows, there is a first axis too."""
 
-    promises: Array  # [state, 2 + state]: a centre, and there the gradient and curvature of log p(later rows | state)
+    quadratics: Array  # [state, 2 + state]: a centre, and there the gradient and curvature of log p(later rows | state)
     starts: Array  # [state]: the centre at the row's start
     tilts: Array  # [1 + state, source of noise]: the tilt there, and its slope in the state
-    bends: Array  # [source of noise]: how fast the tilt falls as that source's own noise adds up
+    curvatures: Array  # [source of noise]: how fast the tilt falls as that source's own noise adds up
 
-    def for_filters(self, select: Callable[[Any], Any]) -> "Ahead":
-        return Ahead(*map(select, self))
+    def for_filters(self, select: Callable[[Any], Any]) -> "LinearTwist":
+        return LinearTwist(*map(select, self))
 
     @classmethod
-    def nowhere(cls, rows: int, states: int, sources: int, filters: int) -> "Ahead":
+    def flat(cls, rows: int, states: int, sources: int, filters: int) -> "LinearTwist":
         shapes = (states, 2 + states), (states,), (1 + states, sources), (sources,)
         return cls(*(np.zeros((rows, *shape, filters), np.float32) for shape in shapes))  # type: ignore[arg-type]
 
     def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         """Written out term by term: XLA's reductions over so short an axis are twenty times slower."""
-        entries = [[take(one, jobs.owner) for one in row[: 3 + state]] for state, row in enumerate(self.promises)]
+        entries = [[take(one, jobs.owner) for one in row[: 3 + state]] for state, row in enumerate(self.quadratics)]
         away = _away(network, states, [row[0] for row in entries], once)
         found = total(
             [
-                one * total([row[1], -row[-1] * one / 2, *(-bend * other for bend, other in zip(row[2:-1], away))])
+                one * total([row[1], -row[-1] * one / 2, *(-cross * other for cross, other in zip(row[2:-1], away))])
                 for one, row in zip(away, entries)
             ]
         )
@@ -81,14 +81,14 @@ class Ahead(NamedTuple):
         away = _away(network, states, [take(one, owner) for one in self.starts], once)
         tilts = finite(total([constant, *(slope * one[None] for slope, one in zip(slopes, away))]))
         reactions = len(network.jumps)
-        bends = [take(one, owner)[None] for one in self.bends[reactions:]]
-        return joined([factor(tilts[:reactions], _STEEPEST), tilts[reactions:], *bends])
+        curvatures = [take(one, owner)[None] for one in self.curvatures[reactions:]]
+        return joined([factor(tilts[:reactions], _STEEPEST), tilts[reactions:], *curvatures])
 
 
 @stage_on_host
-def look_back(
+def backward_pass(
     is_count: tuple[bool, ...], size: Array, rows: Linearised, opens: Array, later: Array
-) -> tuple[Array, Ahead]:
+) -> tuple[Array, LinearTwist]:
     """Through the first `size` rows in reverse, in double precision. `opens` marks those that begin a series.
 
     `later` is [state, 1 + state, batch]: the gradient and curvature after the last row. It is given back as it stands
@@ -99,7 +99,7 @@ def look_back(
     def tame(array: Array) -> Array:
         return jnp.clip(finite(array), -_LARGEST, _LARGEST)
 
-    def take_row(done: Array, carry: tuple[Array, Ahead]) -> tuple[Array, Ahead]:
+    def take_row(done: Array, carry: tuple[Array, LinearTwist]) -> tuple[Array, LinearTwist]:
         (later, found), index = carry, size - 1 - done
         row = jax.tree.map(lambda one: matrices.once(tame(one.astype(jnp.float64))), fetch(rows, index))
         curvature = later[:, 1:] + row.information
@@ -116,16 +116,16 @@ def look_back(
         both = joined([slope[:, None], curvature], axis=1)
         both = matrices.solve(identity(len(slope)) + matrices.matmul(curvature, row.noise), both)
         blurred = joined([both[:, :1], matrices.matmul(both[:, 1:], row.transition)], axis=1)
-        bends = _TRUST * (row.responses * matrices.matmul(both[:, 1:], row.responses)).sum(axis=0)
+        curvatures = _TRUST * (row.responses * matrices.matmul(both[:, 1:], row.responses)).sum(axis=0)
         pulls = _TRUST * matrices.matmul(transpose(blurred), row.responses)
-        ahead = Ahead(
+        twist = LinearTwist(
             joined([row.mean[:, None], _TRUST * later], axis=1),
             row.start,
             tame(joined([pulls[:1], -pulls[1:]])),
-            tame(bends),
+            tame(curvatures),
         )
         earlier = jnp.where(opens[index], 0, tame(matrices.matmul(transpose(row.transition), blurred)))
-        return earlier, store(found, index, jax.tree.map(matrices.once, ahead))
+        return earlier, store(found, index, jax.tree.map(matrices.once, twist))
 
-    blank = jax.tree.map(lambda one: jnp.zeros(one.shape, jnp.float32), Ahead.nowhere(*rows.responses.shape))
+    blank = jax.tree.map(lambda one: jnp.zeros(one.shape, jnp.float32), LinearTwist.flat(*rows.responses.shape))
     return lax.fori_loop(0, size, take_row, (later, blank))

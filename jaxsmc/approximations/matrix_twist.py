@@ -28,7 +28,7 @@ def _times(matrix: Array, array: Array) -> Array:
     return jnp.matmul(matrix, array, precision="highest")
 
 
-class SharedAhead(NamedTuple):
+class MatrixTwist(NamedTuple):
     """The terms are 1 and each parameter's distance from the reference. For several legs, there is a first axis too."""
 
     reference: Array  # [2, parameter]: a vector, and one over the spread about it
@@ -37,9 +37,9 @@ class SharedAhead(NamedTuple):
     gradients: Array  # [state, term]
     curvature: Array  # [state, state]
     tilts: Array  # [choice of the loop or random rate, term + state]
-    bends: Array  # [random rate]
+    curvatures: Array  # [random rate]
 
-    def for_filters(self, select: Callable[[Any], Any]) -> "SharedAhead":
+    def for_filters(self, select: Callable[[Any], Any]) -> "MatrixTwist":
         return self
 
     def _about(self, network: Network, jobs: Jobs, states: Array, centres: Array, once: Once) -> tuple[Array, Array]:
@@ -60,4 +60,4 @@ class SharedAhead(NamedTuple):
     def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
         tilts = finite(_times(self.tilts, joined(self._about(network, jobs, jobs.states, self.starts, once))))
         reactions, random = jnp.split(tilts, [network.choices])
-        return joined([factor(reactions, _STEEPEST), random, jnp.broadcast_to(self.bends[:, None], random.shape)])
+        return joined([factor(reactions, _STEEPEST), random, jnp.broadcast_to(self.curvatures[:, None], random.shape)])

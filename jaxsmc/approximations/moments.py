@@ -41,12 +41,12 @@ class Series(NamedTuple):
     mean: Array
     covariance: Array
     rows: Rows
-    looks_ahead: Array | bool = False  # whether `Linearised` is wanted
+    twists: Array | bool = False  # whether `Linearised` is wanted
     path: Array | None = None  # [row, state, batch]: points that take the filtered means' place, unless they are NaN
 
 
 class Linearised(NamedTuple):
-    """A row as the filter saw it, from which a backward pass can look ahead."""
+    """A row as the filter saw it, from which a backward pass builds the twisting function."""
 
     start: Array  # the last row's mean
     predicted: Array
@@ -67,9 +67,9 @@ class Filtered(NamedTuple):
 
 
 class _Row(Linearisation):
-    def __init__(self, network: Network, varying: Array, row: Rows, once: Once, looks_ahead: Any) -> None:
+    def __init__(self, network: Network, varying: Array, row: Rows, once: Once, twists: Any) -> None:
         super().__init__(network, network.split(varying) + network.split(row.fixed), jnp.zeros(()), once, stocked=False)
-        self.row, self.varying, self.looks_ahead = row, varying, looks_ahead
+        self.row, self.varying, self.twists = row, varying, twists
 
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self.matmul(self.matmul(outer, inner), transpose(outer))
@@ -86,7 +86,7 @@ class _Row(Linearisation):
                 moves, added = self.matmul(segment.transition, moves), segment.noise_sizes
                 return (moves, sizes) if added is None else (moves + segment.noise_root * added[None], sizes + added**2)
 
-            sums = lax.cond(self.looks_ahead, respond, lambda *same: same, *carry[3:])
+            sums = lax.cond(self.twists, respond, lambda *same: same, *carry[3:])
             return self.counts(segment.end), self.matmul(segment.transition, carry[1]), noise, *sums
 
         def one_piece(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -208,7 +208,7 @@ class _Row(Linearisation):
             return jax.tree.map(lambda one: one.astype(jnp.float32), found)
 
         blank = jax.tree.map(lambda stacked: jnp.zeros_like(stacked[0]), so_far.linearised)
-        found = log_likelihood, lax.cond(self.looks_ahead, linearised, lambda: blank)
+        found = log_likelihood, lax.cond(self.twists, linearised, lambda: blank)
         return Filtered(mean, covariance, *store(so_far[2:], index, found))
 
 
@@ -219,7 +219,7 @@ def filter_moments(network: Network, series: Series) -> Filtered:
 
     def take_row(index: Array, so_far: Filtered) -> Filtered:
         row, point = fetch((series.rows, series.path), index)
-        return _Row(network, series.varying, row, once, series.looks_ahead).run(index, so_far, point)
+        return _Row(network, series.varying, row, once, series.twists).run(index, so_far, point)
 
     vector, matrix, by_source = (
         jnp.zeros((length, size, *more, batch), jnp.float32) for more in ((), (size,), (network.noise_sources,))

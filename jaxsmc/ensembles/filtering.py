@@ -93,7 +93,7 @@ class Record(NamedTuple):
 
     log_likelihoods: Array  # [filter]
     log_twisted: Array  # [filter]: log Σ w ψ
-    roughness: Array  # [filter]: the variance of the chances, over their mean squared
+    squared_cv: Array  # [filter]: the variance of the chances, over their mean squared
     longest: Array  # [filter]: the most events in a path with any weight
     sums: Array  # as `programs.Ends.sums`
     fault: Array  # as `programs.Ends.fault`, with the vector for the label

@@ -51,8 +51,8 @@ def check(
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(np.subtract(*(log_sum(one.reshape(-1, len(ends)), axis=0) for one in (second, first))))
     variances = np.where(usable, first**2, 0).sum(axis=(0, 1)) / count * REPEATS / (REPEATS - 1)
-    # Few repeats may show too little noise, so the weights' own roughness is added.
-    variances += np.diff(np.cumsum((0.5 + tested.roughness.mean(axis=0)) / schedule.particles)[ends], prepend=0)
+    # Few repeats may show too little noise, so the weights' own cv² is added.
+    variances += np.diff(np.cumsum((0.5 + tested.squared_cv.mean(axis=0)) / schedule.particles)[ends], prepend=0)
     variances *= (1 + _SEARCH_NOISE) / count
     excess = np.maximum(gaps, -10) / (_SLIGHT + _EVIDENT * np.sqrt(variances))
     in_all = np.maximum(gaps, -10).sum() > _SLIGHT + _EVIDENT * np.sqrt(variances.sum())
@@ -61,13 +61,13 @@ def check(
 
 
 def found_more(tested: Filtered, search: Filtered) -> tuple[int, ...]:
-    """For two sets of filters at one vector: the tested ones' roughest leg, if the others' mean is clearly higher."""
+    """For two sets of filters at one vector: the tested ones' worst leg, if the others' mean is clearly higher."""
     if not np.isfinite(search.log_totals).any():
         return ()
     means = [log_sum(one.log_totals) - np.log(len(one.log_totals)) for one in (tested, search)]
     variance = sum(np.sum(normalise(one.log_totals) ** 2) - 1 / len(one.log_totals) for one in (tested, search))
     is_higher = not means[1] - means[0] < _SLIGHT + _CLEAR * np.sqrt(max(variance, 0))
-    return (int(np.argmax(tested.roughness.mean(axis=0))),) * bool(is_higher)
+    return (int(np.argmax(tested.squared_cv.mean(axis=0))),) * bool(is_higher)
 
 
 def _gains(found: Filtered, ends: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ def digest(
     """The record's sums; and under "LEG NAME", each generation that is wanted, with its filters in their own order."""
     (last, record), (filters, vectors), legs = outputs, shape, len(counts)
     found = {name: getattr(record, name)[:legs] for name in ("sums", "fault")}
-    for name in ("log_likelihoods", "log_twisted", "roughness", "longest"):
+    for name in ("log_likelihoods", "log_twisted", "squared_cv", "longest"):
         found[name] = getattr(record, name)[:legs, :filters]
     for leg in range(0 if records else legs - 1, legs):
         particles = jax.tree.map(lambda one, leg=leg: one[leg], record.particles) if records else last

@@ -46,7 +46,7 @@ class Population:
     # [filter, leg]
     log_likelihoods: np.ndarray
     log_twisted: np.ndarray  # log Σ w ψ
-    roughness: np.ndarray
+    squared_cv: np.ndarray
     events: np.ndarray  # of a path, averaged over the filters of its call
     pending: np.ndarray | None = None  # [filter, particle, delay, slot]: the last generation's, as in `arrivals`
 

@@ -77,7 +77,7 @@ def iterate(
         schedule = along(values, path)
         schedule = replace(schedule, particles=np.full(len(schedule.legs), _PARTICLES), max_events=cap)
         found = run_filters(simulator, schedule, streams, values, read=means)
-        variances = found.roughness.sum(axis=1) / _PARTICLES
+        variances = found.squared_cv.sum(axis=1) / _PARTICLES
         is_fair = path is not None and (noise := float(np.median(variances))) < _NOISIEST
         path = ReferencePath.fit(system, values, np.concatenate(found.readings, axis=1))
         moved = is_fair and survey is not None and survey.observe(values, found.log_totals + variances / 2, noise)

@@ -38,7 +38,7 @@ class Filtered(NamedTuple):
     log_totals: np.ndarray
     log_likelihoods: np.ndarray  # [filter, leg]
     log_twisted: np.ndarray  # [filter, leg]: log Σ w ψ
-    roughness: np.ndarray  # [filter, leg]
+    squared_cv: np.ndarray  # [filter, leg]
     events: np.ndarray  # [filter, leg]
     longest: np.ndarray
     states: np.ndarray  # one drawn from the last leg's
@@ -115,7 +115,7 @@ class _Runs:
         last, places = population.last, np.arange(len(values))
         chosen = pick_from_each(last.log_weights, 1, streams)[:, 0]
         return Filtered(
-            *(population.log_totals, population.log_likelihoods, population.log_twisted, population.roughness),
+            *(population.log_totals, population.log_likelihoods, population.log_twisted, population.squared_cv),
             *(population.events, population.longest, last.states[:, places, chosen].T),
             [read(history or [last])] if read else [],
         )
@@ -223,7 +223,7 @@ class _Runs:
             raise faults.stopped_by(status, system, schedule.legs[some.start + leg], vector, np.array(state))
         jobs, events, capped, overflowed, lane_steps = found["sums"].astype(float).T
         population.log_likelihoods[members, some] += found["log_likelihoods"].T
-        population.roughness[members, some] = found["roughness"].T
+        population.squared_cv[members, some] = found["squared_cv"].T
         population.events[members, some] = each = events / np.maximum(jobs, 1)
         population.log_twisted[members, some] = found["log_twisted"].T
         population.longest[members] = np.maximum(population.longest[members], found["longest"].max(axis=0))

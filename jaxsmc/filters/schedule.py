@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsmc.approximations.linear_twist import Ahead
+from jaxsmc.approximations.linear_twist import LinearTwist
 from jaxsmc.ensembles.filtering import Defence, Twist
 from jaxsmc.kernels.programs import Variant
 from jaxsmc.problem.intervals import Interval
@@ -23,8 +23,8 @@ class Untwisted:
     system: System
     legs: int
 
-    def __call__(self, values: np.ndarray) -> Ahead:
-        return Ahead.nowhere(self.legs, len(self.system.state_names), self.system.network.noise_sources, len(values))
+    def __call__(self, values: np.ndarray) -> LinearTwist:
+        return LinearTwist.flat(self.legs, len(self.system.state_names), self.system.network.noise_sources, len(values))
 
 
 USUAL = Defence(unguided=0.06, exploring=0.0)

@@ -22,7 +22,7 @@ _MOST_BYTES = 3 << 27  # that a pass records, unless it would have too few parti
 _FEWEST_FILTERS, _FILTERS_PER_UNKNOWN = 32, 4
 _MANY_STAGES = 600  # a series that would have more is cut less finely
 _USUAL_PASSES = 3  # at full size
-_SMOOTHER, _LIKELIER = 0.75, 1.0  # a pass has gained if its roughness falls so, or its log likelihood rises so
+_EVENER, _LIKELIER = 0.75, 1.0  # a pass has gained if its cv² falls so, or its log likelihood rises so
 _NOISY = 5.0  # a variance of the log likelihood at which a survey sees too little to stop, even if a pass did not gain
 _WILD = 12.0  # and one at which its errors follow the parameters, so that it waits
 
@@ -104,8 +104,8 @@ def train(
         )
         simulator.charge(count * each * len(schedule.legs) * learning_cost(simulator.system))
         schedule = replace(schedule, twisting=twisting)
-        variances = np.log1p(np.minimum(found.roughness, each / 10) / each).sum(axis=1)
-        heights, noise = found.log_totals + variances / 2, float(np.quantile(found.roughness.sum(axis=1), 0.25)) / each
+        variances = np.log1p(np.minimum(found.squared_cv, each / 10) / each).sum(axis=1)
+        heights, noise = found.log_totals + variances / 2, float(np.quantile(found.squared_cv.sum(axis=1), 0.25)) / each
         # A filter favours the place where it has learnt, so just after a move its estimates would mislead.
         is_fair = number >= searches and not moved and (noise < _WILD or number > searches + 1)
         moved = is_fair and survey is not None and survey.observe(values, heights, noise * (1 + noise / 8))
@@ -123,5 +123,5 @@ def has_gained(earlier: Filtered, later: Filtered) -> bool:
         np.quantile(rises[np.isfinite(rises)], [0.25, 0.5, 0.75]) if np.isfinite(rises).any() else (0, 0, 0)
     )
     rise = middle - 2 * (high - low) / np.sqrt(len(rises))  # less what chance would give
-    roughness = [np.median(one.roughness.sum(axis=1)) for one in (earlier, later)]
-    return bool(reached[1] > reached[0] + 0.02 or rise > _LIKELIER or roughness[1] < _SMOOTHER * roughness[0])
+    squared_cv = [np.median(one.squared_cv.sum(axis=1)) for one in (earlier, later)]
+    return bool(reached[1] > reached[0] + 0.02 or rise > _LIKELIER or squared_cv[1] < _EVENER * squared_cv[0])

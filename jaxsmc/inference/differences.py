@@ -13,9 +13,9 @@ def curvature(surface: Surface, point: np.ndarray, widths: np.ndarray) -> np.nda
     pairs = list(itertools.combinations_with_replacement(range(len(point)), 2))
     first, second = np.array(pairs).T
     both = (np.diag(widths)[first] + np.diag(widths)[second]) / 2
-    heights, bends = surface(point + np.concatenate([both, -both, 0 * both[:1]])), np.zeros((len(point), len(point)))
-    bends[first, second] = bends[second, first] = 2 * heights[-1] - heights[: len(pairs)] - heights[len(pairs) : -1]
-    return np.asarray((2 * bends - (np.diag(bends)[:, None] + np.diag(bends)) / 2) / np.outer(widths, widths))
+    heights, falls = surface(point + np.concatenate([both, -both, 0 * both[:1]])), np.zeros((len(point), len(point)))
+    falls[first, second] = falls[second, first] = 2 * heights[-1] - heights[: len(pairs)] - heights[len(pairs) : -1]
+    return np.asarray((2 * falls - (np.diag(falls)[:, None] + np.diag(falls)) / 2) / np.outer(widths, widths))
 
 
 def slopes(surface: Surface, points: np.ndarray, steps: np.ndarray) -> np.ndarray:

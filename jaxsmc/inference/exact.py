@@ -20,7 +20,8 @@ from jaxsmc.likelihoods.interface import Effort, Likelihood, Surrogate
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 
-_STATE_VERSION = 3
+_STATE_VERSION = 4
+DEFENSIVE_SHARE = 0.13  # of the draws, that stay with the sources once a better proposal leads (Hesterberg 1995)
 _WORTH_CORRECTING = 4  # times the surrogate's cost
 
 
@@ -38,6 +39,7 @@ class ExactState:
     shares: list[float]
     adapted: Mixture | None = None  # a proposal that has replaced their blend
     effort: Effort | None = None
+    is_stale: bool = False  # whether the effort must be tuned again
     draws: Draws = field(default_factory=Draws)
     spent: float = 0.0  # modelled seconds
     efficiency: float | None = None  # the ESS for each draw, once it has been measured
@@ -53,10 +55,16 @@ class ExactState:
     def proposal(self) -> Mixture:
         return self.adapted or Mixture.blend(self.sources, self.shares)
 
+    def led_by(self, proposal: Mixture | None) -> "ExactState":
+        if proposal is None:
+            return self
+        shares = [*(DEFENSIVE_SHARE * one for one in self.shares), 1]
+        return replace(self, adapted=Mixture.blend([*self.sources, proposal], shares))
+
     @property
     def settled(self) -> Effort | None:
         """The effort, unless more tuning is wanted."""
-        return self.effort if self.effort and self.effort.settled else None
+        return None if self.is_stale else self.effort
 
     @property
     def correction(self) -> LinearCorrection | None:

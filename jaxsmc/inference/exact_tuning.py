@@ -1,7 +1,7 @@
 """Steering the exact method: the likelihood's effort, the rounds' sizes, and the proposal for the next round.
 
-Several sources say where to look: a smooth likelihood's posterior, the pilot run, the prior. After each round the
-weights choose among them and a mixture refitted to the draws.
+Several sources say where to look: a smooth likelihood's posterior, the pilot run, the prior. After each round a
+mixture refitted to the draws takes the lead, as in `importance`.
 """
 
 import math
@@ -12,21 +12,20 @@ import numpy as np
 
 from jaxsmc.errors import FitError
 from jaxsmc.inference import exact
-from jaxsmc.inference.exact import ExactState, Target
+from jaxsmc.inference.exact import DEFENSIVE_SHARE, ExactState, Target
 from jaxsmc.inference.importance import Draws
 from jaxsmc.inference.mixture import Mixture
-from jaxsmc.inference.route import PROPOSAL_EFFICIENCY, Forecast, expected_efficiency, forecast
+from jaxsmc.inference.route import LONGEST_ROUND, Forecast, forecast
 from jaxsmc.inference.survey import ResponseSurface, likelier
-from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Typical
+from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, TYPICAL, Effort, Typical
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.weights import flatten_weights, log_sum, normalise, resample
+from jaxsmc.weights import normalise, resample
 
-_QUICK_ROUND, _LONGEST_ROUND = 2.0, 30.0  # modelled seconds; the second, so that checkpoints come often enough
-# Of the draws, for the sources: each, however poorly it has done; and all, when a better place has been found nearby.
-_LEAST_SHARE, _SURPASSED_SHARE = 0.02, 0.13
+_QUICK_ROUND = 2.0  # modelled seconds
+_ASTRAY_SHARE = 0.02  # of the draws, for the sources, once a survey has found the posterior far from them
 _MOST_RETUNINGS, _MOST_RESTARTS = 3, 6
 _SETTLED_GROWTH = 1.25  # the draws must grow by this factor before the proposal is chosen again
-_TELLING_ESS = 30  # with less, the weights cannot choose among proposals
+_TELLING_ESS = 30  # with less, the weights say little of where the posterior lies
 _PRIOR_ESS = 10  # that the pilots' forecast counts for
 
 
@@ -61,13 +60,14 @@ class ExactMethod:
         )
         state = replace(_without_draws(state) if effort.supersedes and state.draws.sizes else state, effort=effort)
         if found := survey.source():
-            share = _LEAST_SHARE if survey.is_astray else _SURPASSED_SHARE
+            share = _ASTRAY_SHARE if survey.is_astray else DEFENSIVE_SHARE
             sources, shares = [found, *state.sources], [1, *(share * one for one in state.shares)]
             adapted = Mixture.blend([found, state.proposal], [1, share])
             state = replace(state, sources=sources, shares=shares, adapted=adapted)
         around = likelier(state.proposal, streams, AROUND)
         within = np.stack([around.min(axis=0), around.max(axis=0)])
-        return replace(state, tuned_within=within, pilots=state.pilots + 1, tuned_at=len(state.draws), efficiency=None)
+        state = replace(state, tuned_within=within, tuned_at=len(state.draws), is_stale=False)
+        return replace(state, pilots=state.pilots + 1, efficiency=None)
 
     @property
     def _least_round(self) -> int:
@@ -78,7 +78,7 @@ class ExactMethod:
         growth = np.clip(_QUICK_ROUND / effort.cost, len(state.draws) / 3, len(state.draws))
         left = max(1.03 * self.forecast(state).draws, self.ess / 20)
         wanted = min(max(growth, self._least_round, self.ess / 4), left)
-        seconds = np.clip(self.budget - state.spent, _LONGEST_ROUND / 3, _LONGEST_ROUND)
+        seconds = np.clip(self.budget - state.spent, LONGEST_ROUND / 3, LONGEST_ROUND)
         blocks = math.ceil(min(wanted, max(16, seconds / effort.cost)) / effort.block)
         return effort.block * (blocks + (effort.block > 1 and blocks % 2))  # in pairs, for two cores
 
@@ -96,15 +96,12 @@ class ExactMethod:
         weights = normalise(draws.log_weights)
         if weights @ draws.columns["truncations"] > effort.most_truncation and state.restarts < _MOST_RESTARTS:
             return self._started_again(state, np.argsort(-weights * draws.columns["truncations"])[:TYPICAL])
-        if draws.ess < _TELLING_ESS and len(state.draws) < 3 * least and (correction := state.correction):
-            shares = [*(_SURPASSED_SHARE * np.array(state.shares)), 1]
-            state = replace(state, adapted=Mixture.blend([*state.sources, correction.moved], shares))
-        elif not self.forecast(state).is_finished and len(state.draws) >= max(
-            least, _SETTLED_GROWTH * state.adapted_at
-        ):
-            state = replace(state, adapted=_best_blend(state) or state.adapted, adapted_at=len(state.draws))
+        if draws.ess < _TELLING_ESS and len(draws) < 3 * least and (correction := state.correction):
+            state = state.led_by(correction.moved)
+        elif not self.forecast(state).is_finished and len(draws) >= max(least, _SETTLED_GROWTH * state.adapted_at):
+            state = replace(state.led_by(draws.refit()), adapted_at=len(draws))
         if len(state.draws) >= 3 * least:  # one heavy weight among the first few says little
-            efficiency = (draws.ess + _PRIOR_ESS) / (len(state.draws) + _PRIOR_ESS / expected_efficiency(effort))
+            efficiency = (draws.ess + _PRIOR_ESS) / (len(state.draws) + _PRIOR_ESS / effort.efficiency)
             state = replace(state, efficiency=efficiency)
         return self._reviewed(state, effort, weights @ draws.points)
 
@@ -121,13 +118,13 @@ class ExactMethod:
 
         So it is tuned again if the draws lie elsewhere, or if their weights are far worse than the pilots said.
         """
-        draws, expected, within = state.draws, expected_efficiency(effort), state.tuned_within
+        draws, expected, within = state.draws, effort.efficiency, state.tuned_within
         has_waited = len(state.draws) - state.tuned_at >= max(state.tuned_at, self.ess, 3 * _TELLING_ESS / expected)
         is_poor = has_waited and (state.efficiency or expected) <= expected / 3
         has_moved = draws.ess >= _TELLING_ESS and within is not None and np.any(np.clip(centre, *within) != centre)
         may_retune = effort.noise and state.retunings < _MOST_RETUNINGS
         if may_retune and (has_moved or (is_poor and state.spent < self.budget / 3)):
-            return replace(state, effort=replace(effort, settled=False), retunings=state.retunings + 1)
+            return replace(state, is_stale=True, retunings=state.retunings + 1)
         if is_poor and len(state.draws) > 30 * max(self.ess, 300) and (state.efficiency or 1) < 0.005:
             raise FitError(
                 f"The exact method's weights stay degenerate: {len(draws):,} draws gave an ESS of {draws.ess:.0f}. The "
@@ -149,27 +146,3 @@ def _without_draws(state: ExactState) -> ExactState:
         tuned_at=0,
         adapted_at=0,
     )
-
-
-def _best_blend(state: ExactState) -> Mixture | None:
-    """The sources and a refit, in the shares that the draws so far reward (Douc, Guillin, Marin and Robert 2007).
-
-    A refit is judged on the draws that it was not fitted to, since with many unknowns it mostly fits their noise.
-    """
-    draws, first = state.draws, state.sources[0]
-    halves = [draws.columns["blocks"] % 2 == half for half in (0, 1)]
-    refit, fits = draws.refit(), [draws.refit(~half) for half in halves]
-    if refit is None:
-        return None
-    weights = normalise(flatten_weights(draws.log_weights, _TELLING_ESS))
-    moved = replace(first, means=first.means + weights @ first.straighten(draws.points) - first.shares @ first.means)
-    parts = [*state.sources, *([correction.moved] if (correction := state.correction) else []), moved, refit]
-    heights = np.array([one.log_density(draws.points) for one in parts])
-    for half, fit in zip(halves, fits):
-        heights[-1, half] = (fit or moved).log_density(draws.points[half])
-    shares = np.full(len(parts), 1 / len(parts))
-    for _ in range(30):
-        joint = heights + np.log(shares + 1e-300)[:, None]
-        shares = np.exp(joint - log_sum(joint, axis=0)) @ weights
-    floors = _LEAST_SHARE * (np.arange(len(parts)) < len(state.sources))
-    return Mixture.blend(parts, np.maximum(np.where(shares > _LEAST_SHARE, shares, 0), floors).tolist())

@@ -60,13 +60,13 @@ class Draws:
             columns = {name: np.concatenate([earlier[name], one]) for name, one in columns.items()}
         return Draws(proposals, sizes, columns)
 
-    def refit(self, chosen: Any = slice(None), spread: np.ndarray | None = None) -> Mixture | None:
-        """A mixture fitted to the chosen draws, or None if too few have any weight.
+    def refit(self, spread: np.ndarray | None = None) -> Mixture | None:
+        """A mixture fitted to the draws, or None if too few have any weight.
 
         Degenerate weights are tempered first, so that it moves in steps it can be sure of. Given the prior's
         `spread`, a new transport map is fitted too; otherwise the last proposal's is kept.
         """
-        points, log_weights = self.points[chosen], self.log_weights[chosen]
+        points, log_weights = self.points, self.log_weights
         least = 20 + 10 * points.shape[1]
         if np.isfinite(log_weights).sum() < 1.5 * least:
             return None

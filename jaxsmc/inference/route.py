@@ -5,15 +5,14 @@ that is reached by a little, and not the method.
 """
 
 import enum
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsmc.inference.exact import ExactState, Target, surrogate_cost
-from jaxsmc.likelihoods.interface import Effort
+from jaxsmc.likelihoods.interface import PROPOSAL_EFFICIENCY
 
-PROPOSAL_EFFICIENCY = 0.65  # the ESS for each draw, were the likelihood exact
+LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 _MOST_BEYOND = 12  # times the ESS asked for
 WORTH_KEEPING = 100  # an exact ESS that is better than Liu-West's answer
@@ -30,17 +29,12 @@ class Forecast(NamedTuple):
     total: float  # of all the rounds, done and to come
 
 
-def expected_efficiency(effort: Effort) -> float:
-    """Log-normal noise of variance σ² cuts the ESS by exp(σ²) (Tran, Scharth, Pitt and Kohn 2014)."""
-    return PROPOSAL_EFFICIENCY * math.exp(-min(effort.noise, 10))
-
-
 def forecast(target: Target, state: ExactState, ess: int, spare: float) -> Forecast:
     """Tails and sds need more draws than means, so a likelihood with no noise may use `spare` seconds for them."""
     effort, draws = state.effort, state.draws
     assert effort is not None
     cheap = 0 if effort.noise else np.clip(spare / effort.cost * PROPOSAL_EFFICIENCY, ess, _MOST_BEYOND * ess)
-    goal, efficiency = max(ess, effort.least_ess, cheap), state.efficiency or expected_efficiency(effort)
+    goal, efficiency = max(ess, effort.least_ess, cheap), state.efficiency or effort.efficiency
     left = max((goal - draws.ess) / efficiency, _FEWEST_BLOCKS * effort.block - len(draws), 0)
     each = effort.cost + surrogate_cost(target, effort)
     return Forecast(not left, left, each / efficiency, state.spent + each * left)

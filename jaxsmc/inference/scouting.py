@@ -26,14 +26,6 @@ _NUDGE = 0.2  # of the width along each coordinate
 _ARRIVED, _HOPELESS = 0.03, 25.0  # in log density: a step's gain; a peak's depth below the best
 
 
-def _term_weights(above: np.ndarray, here: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """A term r sds from its best has a squared gradient r² times its curvature, which would make the steps crawl."""
-    bends, squares = (
-        one.sum(axis=1, keepdims=True) for one in (abs(above + below - 2 * here), (above - below) ** 2 / 4)
-    )
-    return np.asarray(np.clip(bends / (squares + 1e-100), 1 / (1 + 2 * np.abs(here)), 1))
-
-
 class Scout:
     def __init__(self, smooth: Smooth, prior: JointPrior, streams: Streams, cost: float = 0.0) -> None:
         """If one vector's `cost` is high, there are fewer starts, and the ridges are left to the exact method."""
@@ -50,6 +42,9 @@ class Scout:
         )
         return np.maximum(found, -1e15).reshape(*points.shape[:-1], -1)
 
+    def log_posterior(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.terms(points).sum(axis=-1))
+
     def explore(self, hints: np.ndarray) -> Mixture | None:
         """A proposal, or None if the likelihood is nowhere usable. `hints` are further points to start from."""
         peaks = self.modes(hints[:1] if self.is_costly else hints)
@@ -60,9 +55,9 @@ class Scout:
         candidates = np.concatenate(
             [np.median(self.from_prior, axis=0)[None], hints, self.from_prior[:: 1 + 7 * self.is_costly]]
         )
-        heights = self.terms(candidates).sum(axis=-1)
+        heights = self.log_posterior(candidates)
         if heights.max() < -1e11 and self.smooth.refine(self.prior.scale.from_free(candidates[:1])):
-            heights = self.terms(candidates).sum(axis=-1)
+            heights = self.log_posterior(candidates)
         best = 1 + len(hints) + np.argsort(-heights[1 + len(hints) :])[: 1 if self.is_costly else _CLIMBERS - 1]
         chosen = np.concatenate([np.arange(1 + len(hints)), best])
         peaks = self.peaks(candidates[chosen[heights[chosen] > -1e11]]) if heights.max() > -1e11 else None
@@ -84,38 +79,32 @@ class Scout:
 
     def climb(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Gauss-Newton ascent, with the rows' own gradients for the curvature (Berndt, Hall, Hall and Hausman)."""
-        points, here = points.copy(), self.terms(points)
-        heights = here.sum(axis=-1)
+        points, heights = points.copy(), self.log_posterior(points)
         widths, moving = np.tile(self.spread / 20, (len(points), 1)), np.arange(len(points))
         for step in range(_MOST_STEPS):
             nudges = _NUDGE * widths[moving, None] * np.eye(len(self.spread))
             above, below = self.terms(points[moving, None] + np.stack([nudges, -nudges]))
             slopes = np.clip((above - below) / (2 * _NUDGE * widths[moving, :, None]) * self.spread[:, None], -1e6, 1e6)
-            weights = _term_weights(above, here[moving, None], below)
-            bends = (slopes * weights)[..., :-1] @ slopes[..., :-1].mT
-            bends += np.eye(len(self.spread)) * (1 + 1e-9 * bends)
-            widths[moving] = self.spread / np.sqrt(np.diagonal(bends, 0, 1, 2)).clip(1, 1e4)
-            direction = np.linalg.solve(bends, slopes.sum(axis=-1, keepdims=True))[..., 0]
+            information = slopes[..., :-1] @ slopes[..., :-1].mT
+            information += np.eye(len(self.spread)) * (1 + 1e-9 * information)
+            widths[moving] = self.spread / np.sqrt(np.diagonal(information, 0, 1, 2)).clip(1, 1e4)
+            direction = np.linalg.solve(information, slopes.sum(axis=-1, keepdims=True))[..., 0]
             strides = np.minimum(_STRIDES, _LONGEST_STRIDE / (np.abs(direction).max(axis=1, keepdims=True) + 1e-300))
             trials = points[moving, None] + strides[..., None] * direction[:, None] * self.spread
-            found = (reached := self.terms(trials)).sum(axis=-1)
+            found = self.log_posterior(trials)
             gains, better = found.max(axis=1) - heights[moving], trials[np.arange(len(moving)), found.argmax(axis=1)]
             points[moving[gains > 0]] = better[gains > 0]
-            here[moving[gains > 0]] = reached[np.arange(len(moving)), found.argmax(axis=1)][gains > 0]
             heights[moving] += np.maximum(gains, 0)
             may_catch_up = heights[moving] + gains * (_MOST_STEPS - step) > heights.max() - _HOPELESS
-            twin = [
-                (np.abs(points - points[one]) < widths[one]).all(axis=1) & (heights > heights[one]) for one in moving
-            ]
-            moving = moving[(gains > _ARRIVED) & may_catch_up & ~np.any(twin, axis=1)]
+            moving = moving[(gains > _ARRIVED) & may_catch_up]
             if not len(moving):
                 break
         return points, heights, widths
 
     def laplace(self, point: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """The Cholesky factor of the covariance at a peak. No direction is left much wider than the prior."""
-        bends = curvature(lambda points: self.terms(points).sum(axis=-1), point, widths)
-        sizes, axes = np.linalg.eigh(bends * np.outer(self.spread, self.spread))
+        information = curvature(self.log_posterior, point, widths)
+        sizes, axes = np.linalg.eigh(information * np.outer(self.spread, self.spread))
         return cholesky((axes / np.clip(sizes, 0.5, 1e12)) @ axes.T * np.outer(self.spread, self.spread))
 
     def follow_ridges(self, proposal: Mixture) -> Mixture:
@@ -123,4 +112,4 @@ class Scout:
         curves = len(proposal.shares) == 1 and size > _FEW  # one transport map cannot serve separate peaks
         draws, spread = 64 * (6 + size + size**2 // 8), self.spread if curves else None
         most = _RIDGE_SECONDS / self.cost if self.cost else np.inf
-        return adapted(proposal, lambda points: self.terms(points).sum(axis=-1), self.streams, draws, spread, most)
+        return adapted(proposal, self.log_posterior, self.streams, draws, spread, most)

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.inference.cloud import Cloud
+from jaxsmc.likelihoods.filter_pilots import FilterPilots
 from jaxsmc.likelihoods.filter_tuner import FilterTuner
-from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Typical
+from jaxsmc.likelihoods.interface import AROUND, Typical
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import is_tight
@@ -59,21 +60,16 @@ def reweight(
     """
     cloud, blocks = thinned(cloud, blocks, streams)
     some = pick(cloud.log_weights, AROUND, streams)
-    typical = Typical(cloud.values[some[:TYPICAL]], np.zeros(TYPICAL), cloud.values[some])
-    tuner = FilterTuner(
-        *(
-            filters.simulator,
-            replace(filters.options, exact_budget=budget),
-            streams,
-            typical,
-            lambda tuned: len(blocks) * tuned.allocation.cost,
-        ),
+    typical = Typical.among(cloud.values[some])
+    pilots = FilterPilots(
+        *(filters.simulator, replace(filters.options, exact_budget=budget), streams, typical),
+        work=lambda tuned: len(blocks) * tuned.allocation.cost,
         noise=_NOISE,
         affordable=budget / len(blocks),
         starts=cloud.states[some],
     )
-    tuned = tuner.tune(filters.first_schedule(typical.values[0], cloud.states[some[0]]))
-    if tuned.missed or tuner.work(tuned) > budget:
+    tuned = FilterTuner(pilots).tune(filters.first_schedule(typical.values[0], cloud.states[some[0]]))
+    if tuned.missed or pilots.work(tuned) > budget:
         return None
     found = run_filters(filters.simulator, tuned.schedule, streams, cloud.values, cloud.states)
     moved = replace(cloud, states=found.states, log_weights=cloud.log_weights + found.log_totals)

@@ -17,13 +17,12 @@ from jax import Array
 
 from jaxsmc.kernels.jobs import View
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
-from jaxsmc.kernels.tilting import Tilt
+from jaxsmc.kernels.tilting import Tilt, bounded
 
 _SHRINK = 0.7  # of the time that remains, from one renewal of the rates to the next
 _SHORTEST = 1e-3  # of the leg
 _QUIET = 0.1  # events; a path that is on target, and expects fewer, needs no more renewals
 _LEAST_RETURN = 0.02  # of U + D, for a direction that is shut now and may open
-_LARGEST_FACTOR = np.float32(1e12)
 
 
 def _skellam_rate(gap: Array, both: Array, left: Array) -> Array:
@@ -69,4 +68,4 @@ class Bridge(Tilt):
                 factors = [one * change if moves else one for one, moves in zip(factors, side)]
             is_quiet &= ~live | ((gap == 0) & (total([up, down]) * left < _QUIET))
         renewal = jnp.where(is_quiet | (view.remaining < self.shortest), 0, _SHRINK * view.remaining)
-        return tuple(jnp.minimum(one, _LARGEST_FACTOR) for one in factors), renewal
+        return tuple(map(bounded, factors)), renewal

@@ -22,9 +22,10 @@ from jaxsmc.kernels.jobs import Proposal, View
 from jaxsmc.kernels.linear_noise import MAX_CELLS, STEP_CELLS, Grid, Tables
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
 from jaxsmc.kernels.stacks import take, within
+from jaxsmc.kernels.tilting import bounded
 
 _LARGEST_PULL = np.float32(1e6)
-_LARGEST_FACTOR = np.float32(1e12)
+_CAUTION = 0.5  # the pull is weakened by 1 + this × the fraction of the time that remains
 _MOST_UNROLLED = 64
 
 Memory = tuple[Array, Lanes]  # the lane's row in the tables, and its anchor
@@ -35,7 +36,7 @@ def _dot(left: Sequence[Any], right: Sequence[Any]) -> Array:
     return products if products.ndim == 1 else products.sum(axis=0)
 
 
-def _poisson_factor(linear: Array, even: Array, fraction_left: Array, leeway: Array) -> Array:
+def _poisson_factor(linear: Array, even: Array, fraction_left: Array) -> Array:
     """The linear factor, kept near `even`, which spreads the firings still needed evenly over the time left.
 
     The even pace needs no table and becomes exact at the end. Unchecked, the linear factor gives heavy-tailed
@@ -43,7 +44,7 @@ def _poisson_factor(linear: Array, even: Array, fraction_left: Array, leeway: Ar
     """
     closeness = (1 - fraction_left) ** 2
     least = 0.8 * jnp.minimum(even, jnp.maximum(1, even * closeness))
-    return jnp.clip(linear, least, jnp.maximum(1, even) * (1.15 + leeway * (1 - closeness)))
+    return jnp.clip(linear, least, jnp.maximum(1, even) * (1.15 + 0.7 * (1 - closeness)))
 
 
 class Guide(Proposal):
@@ -52,7 +53,7 @@ class Guide(Proposal):
         _, _, self.columns, self.row_width = tables.rows.shape
         self.flat = tables.rows.reshape(-1)
         self.ends, self.nodes = grid.ends * duration, grid.nodes * duration
-        self.caution, self.leeway = grid.caution / duration, 0.35 / grid.caution
+        self.caution = _CAUTION / duration
         self.elementwise = self.columns * self.row_width <= _MOST_UNROLLED
         exact = target.seen & (target.tolerance == 0)
         self.live_ratchets = [jnp.all(exact[np.flatnonzero(ratchet)]) for ratchet in network.ratchets]
@@ -115,9 +116,9 @@ class Guide(Proposal):
             for live, left, click, sole in zip(self.live_ratchets, slack, clicks.tolist(), self.sole_raiser):
                 if click and sole:
                     even = jnp.asarray(left, jnp.float32) / (click * rate * node)
-                    factor = jnp.where(live, _poisson_factor(1 + pull, even, node / self.duration, self.leeway), factor)
+                    factor = jnp.where(live, _poisson_factor(1 + pull, even, node / self.duration), factor)
             for live, left, click in zip(self.live_ratchets, slack, clicks.tolist()):
                 if click:
                     factor = jnp.where(live & (left < click), 0, factor)
-            factors.append(view.once(jnp.where((factor >= 0) & (rate > 0), jnp.minimum(factor, _LARGEST_FACTOR), 1)))
+            factors.append(view.once(jnp.where(rate > 0, bounded(factor), 1)))
         return tuple(factors), end

@@ -17,7 +17,7 @@ from jaxsmc.kernels.stacks import within
 
 _LONGEST_STRIDE = 128
 # A lane idles for half a stride after each job, on average. Refills cost more in a loop not compiled whole.
-_STRIDES_PER_JOB, _DEAR_STRIDES_PER_JOB = 24, 10
+_STRIDES_PER_JOB, _UNFUSED_STRIDES_PER_JOB = 24, 10
 
 
 class Stepper(Protocol):
@@ -108,7 +108,7 @@ def _drain(stepper: Stepper, layout: Layout, width: int, progress: _Progress, un
 
     def stride_for(progress: _Progress) -> Array:
         job_length = progress.lane_steps / (width + progress.finished).astype(jnp.float32)
-        stride = 1 + job_length / _STRIDES_PER_JOB if whole else 3 + job_length / _DEAR_STRIDES_PER_JOB
+        stride = 1 + job_length / _STRIDES_PER_JOB if whole else 3 + job_length / _UNFUSED_STRIDES_PER_JOB
         return jnp.minimum(stride, _LONGEST_STRIDE).astype(jnp.int32)
 
     def cycle(progress: _Progress) -> _Progress:

@@ -25,7 +25,6 @@ from jaxsmc.kernels.stacks import fetch, joined, store
 
 MAX_CELLS = 64  # a power of two, for `jobs.within`
 STEP_CELLS, _EVENT_CELLS = 18, 48  # the most that grids for fixed steps and for events use
-CAUTION = 0.5
 _PASSES = 3
 _SHRINK = 0.76  # of the time remaining, from one cell to the next, near the observation
 
@@ -36,7 +35,6 @@ class Grid(NamedTuple):
     cells: Array
     ends: Array  # [MAX_CELLS]; the last cell in use ends at 0
     nodes: Array  # [MAX_CELLS]; where in each cell the table is evaluated
-    caution: Array  # the guide's pull is weakened by 1 + caution × the fraction that remains
 
 
 class Tables(NamedTuple):
@@ -45,12 +43,12 @@ class Tables(NamedTuple):
     log_predictive: Array  # [table]: the approximate log density of the observation
 
 
-def make_grid(even_cells: float, finest: float, caution: float) -> Grid:
+def make_grid(even_cells: float, finest: float) -> Grid:
     """Even cells, then cells that shrink geometrically until less than `finest` of the interval remains."""
     ends, shrink = [1.0], min(_SHRINK, finest ** (1 / (_EVENT_CELLS - even_cells)))
     while ends[-1] > finest and len(ends) < _EVENT_CELLS:
         ends.append(max(ends[-1] - 1 / even_cells, ends[-1] * shrink))
-    return _grid_from(ends, caution)
+    return _grid_from(ends)
 
 
 def even_grid(cells: int) -> Grid:
@@ -67,10 +65,10 @@ def step_grid(steps: int) -> Grid:
     return grid._replace(nodes=np.concatenate([np.ones(1, np.float32), grid.ends[:-1]]))  # type: ignore[arg-type]
 
 
-def _grid_from(ends: list[float], caution: float = CAUTION) -> Grid:
+def _grid_from(ends: list[float]) -> Grid:
     edges = np.zeros(MAX_CELLS + 1, np.float32)
     edges[: len(ends)] = ends
-    return Grid(np.int32(len(ends)), edges[1:], (edges[:-1] + edges[1:]) / 2, np.float32(caution))  # type: ignore[arg-type]
+    return Grid(np.int32(len(ends)), edges[1:], (edges[:-1] + edges[1:]) / 2)  # type: ignore[arg-type]
 
 
 class _Feedback(NamedTuple):

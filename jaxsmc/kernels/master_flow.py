@@ -192,7 +192,7 @@ class Flow:
         nodes = jnp.array([_ENDS, 0.5, 1 - _ENDS, *_GAUSS])
         weights = jnp.array([1 / 6, 2 / 3, 1 / 6, -0.5, -0.5])  # Simpson's rule, less Gauss's
 
-        def is_rough(signed: Array) -> Array:
+        def is_degenerate(signed: Array) -> Array:
             ends, length = (here + signed[None] * one for one in (_ENDS, 1 - _ENDS)), jnp.abs(signed)[None]
             pairs = bounds(self.state, self.values, *jnp.sort(jnp.stack([*ends]), axis=0))
             lows, highs = (self.network.where_stocked(self.state, one, jnp.float64) for one in zip(*pairs))
@@ -209,7 +209,7 @@ class Flow:
             return (real & (total(flaws) > 0)).any(axis=0) & (length[0] > shortest)
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            rough = is_rough(carry[0])
+            rough = is_degenerate(carry[0])
             return jnp.where(rough, carry[0] / 2, carry[0]), rough.any()
 
         return jnp.abs(lax.while_loop(lambda carry: carry[1], halve, (signed, jnp.bool_(True)))[0])

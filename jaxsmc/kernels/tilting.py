@@ -7,6 +7,7 @@ does not follow the state on the way, but it costs little more than blind simula
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsmc.kernels.jobs import Proposal, View
@@ -14,6 +15,12 @@ from jaxsmc.kernels.network import Lanes, Network
 from jaxsmc.kernels.stacks import columns
 
 _MOST_KNOWN = 0.8  # the share of a random rate's variance that the later rows are trusted to explain
+_LARGEST_FACTOR = np.float32(1e12)
+
+
+def bounded(factor: Array) -> Array:
+    """Any factor gives a right weight, so one that overflowed to NaN is replaced by 1."""
+    return jnp.where(factor >= 0, jnp.minimum(factor, _LARGEST_FACTOR), 1)
 
 
 def factor(tilt: Array, steepest: float) -> Array:
@@ -24,7 +31,7 @@ def factor(tilt: Array, steepest: float) -> Array:
 
 class Tilt(Proposal):
     def __init__(self, network: Network, tilts: Array) -> None:
-        """`tilts` is [entry, job]: the factors of the loop's choices, and the random rates' slopes and bends."""
+        """`tilts` is [entry, job]: the factors of the loop's choices, and the random rates' slopes and curvatures."""
         self.by_job, rest = jnp.split(tilts, [network.choices])
         self.rows = network.split(self.by_job), tuple(row for half in jnp.split(rest, 2) for row in network.split(half))
 
@@ -37,5 +44,5 @@ class Tilt(Proposal):
     def random_tilt(
         self, memory: tuple[Lanes, Lanes], index: int, so_far: Array, variance: Array, share_left: Array
     ) -> Array:
-        slope, bend = memory[1][index], memory[1][index + len(memory[1]) // 2]
-        return (slope - bend * so_far) / (1 - jnp.clip(bend * variance, 0, _MOST_KNOWN) * (1 - share_left))
+        slope, curvature = memory[1][index], memory[1][index + len(memory[1]) // 2]
+        return (slope - curvature * so_far) / (1 - jnp.clip(curvature * variance, 0, _MOST_KNOWN) * (1 - share_left))

@@ -1,8 +1,9 @@
 """The likelihood by the block particle filter, which is approximate; see `ensembles.block_filtering`."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.ensembles import block_filtering
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.pilot import REPEATS, sized
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import stacked, stretches
 from jaxsmc.problem.places import Cut
@@ -22,12 +24,16 @@ from jaxsmc.weights import log_sum, pick
 
 _LEGS_PER_CALL = 32
 _FEWEST_PARTICLES, _MOST_PARTICLES = 256, 1 << 14
-_PILOT_VECTORS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class BlockEffort(Effort):
     particles: int
+
+    def scaled(self, factor: float) -> Self:
+        """Each number of particles is compiled apart, so they go in powers of two."""
+        particles = min(self.particles << math.ceil(math.log2(factor)), _MOST_PARTICLES)
+        return replace(super().scaled(particles / self.particles), particles=particles)
 
 
 class BlockRun(NamedTuple):
@@ -98,13 +104,9 @@ class BlockFilter:
         return found._replace(draws=filtered, path=np.array(path[::-1])[self.problem.row_legs])
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        """Each number of particles is compiled apart, so they go in powers of two."""
-        values, before = typical.values[:_PILOT_VECTORS], self.simulator.counts.cost
-        found = self.runs(streams, np.tile(values, (2, 1)), _FEWEST_PARTICLES)
-        cost, most = (self.simulator.counts.cost - before) / len(found), _MOST_PARTICLES / _FEWEST_PARTICLES
-        noise = float(np.median([variance_of(found[one], found[one + len(values)]) for one in range(len(values))]))
-        scale = 2 ** int(np.ceil(np.log2(np.clip(min(noise / NOISE, 4 * affordable / cost), 1, most))))
-        return BlockEffort(cost=cost * scale, noise=min(noise / scale, 50), particles=_FEWEST_PARTICLES * scale)
+        few = Typical(typical.values[:REPEATS], typical.log_ratios[:REPEATS])
+        first = earlier or BlockEffort(0.0, particles=_FEWEST_PARTICLES)
+        return sized(self, first, streams, few, affordable, NOISE, self.simulator.counts)
 
     def estimate(
         self,

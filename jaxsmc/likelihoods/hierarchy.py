@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Likelihood, Smooth, Typical, settled
+from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Likelihood, Smooth, Typical
+from jaxsmc.likelihoods.pilot import pilot
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import log_sum, pick_from_each
@@ -23,7 +24,7 @@ _NODES = (5, 13, 34, 89)  # for one name, two, three and more
 _STRETCH = 0.75  # the logistic's scale, in sds
 _OUTSIDE, _ASTRAY = 1.5, 1.0  # widths from the nodes' centre: of a smooth likelihood's weight; of the true one's
 _BROAD = 30  # times a heavy-tailed law's width
-_MOST_PASSES, _MOST_MOVES, _MOST_PILOTS, _REPEATS = 24, 16, 4, 3
+_MOST_PASSES, _MOST_MOVES, _MOST_GROWTHS = 24, 16, 3
 
 
 def first_nodes(problem: Problem) -> int:
@@ -128,8 +129,6 @@ class HierarchyEffort(Effort):
     nodes: int
     offsets: np.ndarray  # [series, name]: how far the nodes have moved, in their widths
     inner: Sequence[Effort | None]  # each series' own
-    pilots: int = 0  # that have added nodes
-    moves: int = 0
 
     def _nested_to_plain(self) -> dict[str, Any]:
         return {"inner": [one and one.to_plain() for one in self.inner]}
@@ -174,30 +173,27 @@ class Hierarchy:
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         """The smooth likelihood may mislead, so the nodes move on to where the true one has its weight."""
         bells, shape = 1 + self.problem.laws.have_heavy_tails, (len(self.smooth), len(self.problem.model.each))
-        if not isinstance(earlier, HierarchyEffort):
-            nodes = bells * first_nodes(self.problem)
-            earlier = HierarchyEffort(0.0, nodes=nodes, offsets=np.zeros(shape), inner=[None] * shape[0])
-        effort = self._with_inner_efforts(earlier, streams, typical, affordable)
-        values = np.resize(
-            typical.values, (effort.block * -(-len(typical.values) // effort.block), typical.values.shape[1])
+        first = HierarchyEffort(
+            0.0, nodes=bells * first_nodes(self.problem), offsets=np.zeros(shape), inner=[None] * shape[0]
         )
-        found, gaps = self._estimate(effort, streams, np.tile(values, (_REPEATS, 1)), False)
-        estimates = found.log_likelihoods.reshape(_REPEATS, -1)[:, : len(typical.values)]
-        gaps = np.tensordot(
-            typical.weights(estimates), gaps.reshape(_REPEATS, -1, *shape).mean(axis=0)[: len(typical.values)], 1
-        )
-        effort = replace(effort, noise=typical.noise(estimates))
-        if len(astray := np.flatnonzero(np.abs(gaps).max(axis=1) > _ASTRAY)):
-            if effort.moves == _MOST_MOVES:
+        effort = replace(earlier, supersedes=False) if isinstance(earlier, HierarchyEffort) else first
+        moves = growths = 0
+        while True:
+            effort = self._with_inner_efforts(effort, streams, typical, affordable)
+            found, gaps = pilot(functools.partial(self._estimate, effort, streams), typical, effort.block)
+            gaps = np.tensordot(typical.weights(found.log_likelihoods), gaps.mean(axis=0), 1)
+            effort = replace(effort, noise=typical.noise(found.log_likelihoods))
+            astray = np.flatnonzero(np.abs(gaps).max(axis=1) > _ASTRAY)
+            if len(astray) and moves == _MOST_MOVES:
                 title = self.problem.tables[astray[0]].title
-                return replace(
-                    effort, unmet=[f"{title} lies too far out in its [each] law to be integrated (check it)"]
-                )
-            offsets = effort.offsets + gaps * (np.abs(gaps) > _ASTRAY / 2)
-            return replace(effort, settled=False, offsets=offsets, moves=effort.moves + 1)
-        if effort.noise < 1.5 * NOISE or effort.pilots + 1 >= _MOST_PILOTS or effort.cost > affordable:
-            return effort
-        return replace(effort, settled=False, nodes=bells * int(1.6 * effort.nodes / bells), pilots=effort.pilots + 1)
+                reason = f"{title} lies too far out in its [each] law to be integrated (check it)"
+                return replace(effort, unmet=[reason])
+            if len(astray):
+                effort, moves = replace(effort, offsets=effort.offsets + gaps * (np.abs(gaps) > _ASTRAY / 2)), moves + 1
+            elif effort.noise < 1.5 * NOISE or growths == _MOST_GROWTHS or effort.cost > affordable:
+                return effort
+            else:
+                effort, growths = replace(effort, nodes=bells * int(1.6 * effort.nodes / bells)), growths + 1
 
     def _with_inner_efforts(
         self, earlier: HierarchyEffort, streams: Streams, typical: Typical, affordable: float
@@ -209,16 +205,15 @@ class Hierarchy:
             # The outermost nodes too, which the likelihood must serve although they matter less.
             chosen = np.arange(len(unit.values)) * nodes + np.arange(len(unit.values)) % nodes
             near = Typical(vectors[chosen], log_weights.ravel()[chosen], vectors[np.argsort(own.uniform(len(vectors)))])
-            efforts.append(settled(self.inner(index, nodes), own, near, share, earlier.inner[index]))
+            efforts.append(self.inner(index, nodes).tune(earlier.inner[index], own, near, share))
         return replace(
             earlier,
             cost=nodes * sum(one.cost for one in efforts),
-            settled=True,
             block=max(1, max(one.block for one in efforts) // nodes),
             most_truncation=min(one.most_truncation for one in efforts) * len(efforts),
             missed=[place for one in efforts for place in one.missed],
             unmet=[],
-            supersedes=any(one.supersedes for one in efforts),
+            supersedes=any(one.supersedes for one in [earlier, *efforts]),
             inner=efforts,
         )
 
@@ -233,7 +228,7 @@ class Hierarchy:
         return self._estimate(effort, streams, values, paths)[0]
 
     def _estimate(
-        self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool
+        self, effort: Effort, streams: Streams, values: np.ndarray, paths: bool = False
     ) -> tuple[Estimates, np.ndarray]:
         """And how far the weight lies from the nodes' centre, in their widths: [vector, series, name]."""
         assert isinstance(effort, HierarchyEffort)

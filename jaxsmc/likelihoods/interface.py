@@ -1,7 +1,8 @@
 """All that a sampler may ask of a likelihood."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxsmc.simulation.faults import LARGEST_TRUNCATION
 from jaxsmc.weights import flatten_weights, log_sum, normalise
 
 TYPICAL, AROUND = 10, 128  # vectors to tune a likelihood at; and to learn its proposal from
+PROPOSAL_EFFICIENCY = 0.65  # the ESS for each draw, were the likelihood exact
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,6 @@ class Effort:
 
     cost: float  # of one estimate, in modelled seconds
     noise: float = 0.0  # the variance of its log
-    settled: bool = True  # False while more tuning is wanted
     block: int = 1  # estimates in a block share their noise; blocks are independent
     most_truncation: float = LARGEST_TRUNCATION  # averaged over the posterior; with more, it must be tuned again
     missed: list[str] = field(default_factory=list)  # the rows at which a check found mass that the estimates lack
@@ -32,6 +33,15 @@ class Effort:
 
     def __init_subclass__(cls) -> None:
         cls._kinds[cls.__name__] = cls
+
+    @property
+    def efficiency(self) -> float:
+        """The ESS for each draw. Noise of variance σ² cuts it by exp(σ²) (Tran, Scharth, Pitt and Kohn 2014)."""
+        return PROPOSAL_EFFICIENCY * math.exp(-min(self.noise, 10))
+
+    def scaled(self, factor: float) -> Self:
+        """With about so many times the work. A subclass that `pilot.sized` serves scales its own settings too."""
+        return replace(self, cost=self.cost * factor, noise=self.noise / factor)
 
     def to_plain(self) -> dict[str, Any]:
         return {"kind": type(self).__name__, "fields": vars(self) | self._nested_to_plain()}
@@ -57,6 +67,15 @@ class Typical(NamedTuple):
     log_ratios: np.ndarray
     more: np.ndarray | None = None  # many more, as widely spread as those to be estimated, and in no order
     survey: Survey | None = None  # which a likelihood that learns may follow to better vectors
+
+    @classmethod
+    def at(cls, vector: np.ndarray, copies: int) -> "Typical":
+        return cls(vector[None].repeat(copies, axis=0), np.zeros(copies))
+
+    @classmethod
+    def among(cls, draws: np.ndarray) -> "Typical":
+        """From vectors that matter alike, in no order."""
+        return cls(draws[:TYPICAL], np.zeros(len(draws[:TYPICAL])), draws)
 
     @property
     def around(self) -> np.ndarray:
@@ -90,7 +109,7 @@ class Estimates(NamedTuple):
 
 class Likelihood(Protocol):
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        """A better effort, after pilots. They stop early if an estimate must cost far over `affordable`."""
+        """The effort to estimate with, after pilots. They stop early if an estimate must cost far over `affordable`."""
 
     def estimate(
         self,
@@ -101,13 +120,6 @@ class Likelihood(Protocol):
         log_ratios: np.ndarray | None = None,
     ) -> Estimates:
         """`log_ratios` is as in `Typical`. It may spare work on vectors that matter little."""
-
-
-def settled(
-    likelihood: Likelihood, streams: Streams, typical: Typical, affordable: float, earlier: Effort | None = None
-) -> Effort:
-    effort = likelihood.tune(earlier, streams, typical, affordable)
-    return effort if effort.settled else settled(likelihood, streams, typical, affordable, effort)
 
 
 class Smooth(Protocol):

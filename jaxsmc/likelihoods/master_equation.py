@@ -1,8 +1,8 @@
 """The likelihood from the master equation, for models whose likely states are few. It has no noise.
 
-The states are cut off at a box, and each row's series after so many terms. A row's doubt is the mass that either cut
-has taken, times the largest density that it could have had, over the row's probability. Each limit grows until its
-share is negligible.
+The states are cut off at a box, and each row's series after so many terms. A row's truncation is the mass that
+either cut has taken, times the largest density that it could have had, over the row's probability. Each limit grows
+until its share is negligible.
 """
 
 import copy
@@ -47,8 +47,8 @@ class Solution(NamedTuple):
     """A row for each vector."""
 
     log_likelihoods: np.ndarray  # [vector, term]
-    outside: np.ndarray  # the doubt from the box
-    beyond: np.ndarray  # and from the series
+    outside: np.ndarray  # the truncation by the box
+    beyond: np.ndarray  # and by the series
     numbers: np.ndarray  # [vector, row]: of a state drawn given the rows so far
     terms: np.ndarray
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.approximations import moments
-from jaxsmc.approximations.linear_twist import Ahead, look_back
+from jaxsmc.approximations.linear_twist import LinearTwist, backward_pass
 from jaxsmc.filters.reference_path import ReferencePath
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import stacked, stretches
@@ -86,7 +86,7 @@ class MomentFilter:
         return calls
 
     def _run(
-        self, values: np.ndarray, pieces: int, looks_ahead: bool = False, path: ReferencePath | None = None
+        self, values: np.ndarray, pieces: int, twists: bool = False, path: ReferencePath | None = None
     ) -> Iterator[tuple[slice, Any]]:
         """One batch: for each call, its intervals' place among its rows, and its outputs."""
         values = np.concatenate([values, values[-1:].repeat(self.batch - len(values), axis=0)])
@@ -99,7 +99,7 @@ class MomentFilter:
                 mean, covariance = first.opening.moments(values)
             points = np.full((_ROWS_PER_CALL, size, self.batch), np.nan)
             points[extra:used] = np.nan if along is None else along[stretch]
-            fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows, np.bool_(looks_ahead), points
+            fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows, np.bool_(twists), points
             with jax.enable_x64(True):
                 found = jax.tree.map(np.asarray, moments.filter_moments(self.network, moments.Series(*fields)))
             mean, covariance = found.mean, found.covariance
@@ -131,23 +131,23 @@ class MomentFilter:
             self.pieces, coarse = 2 * self.pieces, fine
         return self.pieces > began
 
-    def look_ahead(self, values: np.ndarray, path: ReferencePath | None = None) -> Ahead:
+    def twist(self, values: np.ndarray, path: ReferencePath | None = None) -> LinearTwist:
         """For every leg and vector. It is linearised about the path, or else about the filter's own means."""
         distinct, places = np.unique(values, axis=0, return_inverse=True)
-        batches = self._batches(functools.partial(self._look_ahead, path), distinct)
+        batches = self._batches(functools.partial(self._twist, path), distinct)
         tables: list[Any] = [np.concatenate(one, axis=-1).take(places.ravel(), axis=-1) for one in zip(*batches)]
-        return Ahead(*tables)
+        return LinearTwist(*tables)
 
-    def _look_ahead(self, path: ReferencePath | None, values: np.ndarray) -> list[np.ndarray]:
+    def _twist(self, path: ReferencePath | None, values: np.ndarray) -> list[np.ndarray]:
         size, parts = len(self.problem.system.state_names), []
         later: Any = np.zeros((size, 1 + size, self.batch))
         for stretch, (rows, found) in reversed([*zip(self._stretches, self._run(values, self.pieces, True, path))]):
             opens = np.zeros(_ROWS_PER_CALL, bool)
             opens[rows] = [one.opening is not None for one in self.problem.legs[stretch]]
             with jax.enable_x64(True):
-                later, ahead = jax.tree.map(
+                later, twist = jax.tree.map(
                     np.asarray,
-                    look_back(self.network.is_count, np.int32(rows.stop), found.linearised, opens, later),
+                    backward_pass(self.network.is_count, np.int32(rows.stop), found.linearised, opens, later),
                 )
-            parts.append([one[rows, ..., : len(values)] for one in ahead])
+            parts.append([one[rows, ..., : len(values)] for one in twist])
         return [np.concatenate(one[::-1]) for one in zip(*parts)]

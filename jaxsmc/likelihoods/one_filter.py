@@ -13,10 +13,12 @@ from jaxsmc.filters import genealogy
 from jaxsmc.filters.allocation import MOST_PARTICLES, path_costs
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Untwisted
-from jaxsmc.likelihoods.filter_tuner import FilterTuner, Tuned, follows_a_path
+from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned
+from jaxsmc.likelihoods.filter_tuner import FilterTuner
 from jaxsmc.likelihoods.interface import NOISE, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter, is_long
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.staged_twisting import path_of
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
@@ -32,7 +34,7 @@ _MANY_LEGS = 100
 _LEAST_BATCH = 8  # for the moment filter, which has only one vector to do
 _CHECK_SECONDS, _CHECK_SIMULATIONS = 0.4, 16  # modelled; and the most, in times those asked for
 # A learnt filter gets the particles that make its variance at most this over those asked for, up to so many times them.
-_AIMED_ROUGHNESS, _MOST_EXTRA = 60, 8
+_AIMED_SQUARED_CV, _MOST_EXTRA = 60, 8
 
 
 class FilteredPoint(NamedTuple):
@@ -47,13 +49,13 @@ def filter_at_point(
 ) -> FilteredPoint:
     """The log of an unbiased estimate from `count` particles, or from more where rare paths matter."""
     tuned = _tuned(problem, simulator, streams.child("pilot"), options, values, count)
-    schedule, usual, shares = tuned.schedule, simulator.filter_capacity, np.ones(len(tuned.roughness))
-    if schedule.is_learnt or follows_a_path(schedule):
+    schedule, usual, shares = tuned.schedule, simulator.filter_capacity, np.ones(len(tuned.squared_cv))
+    if schedule.is_learnt or path_of(schedule):
         shares = tuned.allocation.particles / tuned.allocation.particles.mean()
-        shares = np.maximum(shares * np.clip(np.sum(tuned.roughness / shares) / _AIMED_ROUGHNESS, 1, _MOST_EXTRA), 1)
+        shares = np.maximum(shares * np.clip(np.sum(tuned.squared_cv / shares) / _AIMED_SQUARED_CV, 1, _MOST_EXTRA), 1)
 
     # Filters that are precise enough alone are averaged, in pairs for two cores.
-    enough, most = 4 * np.sum(tuned.roughness / shares), count * shares.max()
+    enough, most = 4 * np.sum(tuned.squared_cv / shares), count * shares.max()
     copies = (
         2 * math.ceil(most / 2 / np.clip(4 * enough, usual, MOST_PARTICLES)) if count >= enough or most > usual else 1
     )
@@ -62,7 +64,7 @@ def filter_at_point(
     )
     before, read = replace(simulator.counts), functools.partial(genealogy.variances, schedule.legs)
     found = run_filters(simulator, schedule, streams, values[None].repeat(copies, axis=0), read=read)
-    sizes = (np.isfinite(np.cumsum(found.log_likelihoods, axis=1)) * schedule.particles / (1 + found.roughness)).sum(
+    sizes = (np.isfinite(np.cumsum(found.log_likelihoods, axis=1)) * schedule.particles / (1 + found.squared_cv)).sum(
         axis=0
     )
 
@@ -90,9 +92,9 @@ def _tuned(
     filters = ParticleFilters(problem, simulator, options, batch=_LEAST_BATCH)
     schedule = filters.first_schedule(values)
     if is_long(problem) and isinstance(schedule.twisting, Untwisted) and options.may_guide:
-        ahead = MomentFilter(problem, simulator.workers, 4, _LEAST_BATCH).look_ahead(values[None])
+        twist = MomentFilter(problem, simulator.workers, 4, _LEAST_BATCH).twist(values[None])
         schedule = replace(
-            schedule, twisting=lambda some: ahead.for_filters(lambda one: one.repeat(len(some), axis=-1))
+            schedule, twisting=lambda some: twist.for_filters(lambda one: one.repeat(len(some), axis=-1))
         )
     if len(problem.legs) > _MANY_LEGS and 2 * count <= simulator.filter_capacity:
         schedule = replace(schedule, capacity=simulator.filter_capacity // 4)  # resampling costs by the capacity
@@ -100,13 +102,12 @@ def _tuned(
     def work(tuned: Tuned) -> float:
         return float(count * path_costs(simulator, tuned.schedule).sum())
 
-    typical = Typical(values[None].repeat(_PILOT_COPIES, axis=0), np.zeros(_PILOT_COPIES))
-    tuner = FilterTuner(
-        *(simulator, options, streams, typical, work, NOISE, filters.along),
+    pilots = FilterPilots(
+        *(simulator, options, streams, Typical.at(values, _PILOT_COPIES), work, NOISE),
         most_pilots=1,
         least_check=lambda work: min(_CHECK_SECONDS, _CHECK_SIMULATIONS * work),
     )
-    return tuner.tune(replace(schedule, max_events=_highest_cap(options)))
+    return FilterTuner(pilots, filters.along).tune(replace(schedule, max_events=_highest_cap(options)))
 
 
 def too_low(places: list[str], options: Options) -> list[str]:

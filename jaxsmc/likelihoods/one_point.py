@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.block_filter import BlockFilter, variance_of
-from jaxsmc.likelihoods.interface import Typical, settled
+from jaxsmc.likelihoods.interface import TYPICAL, Typical
 from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import without_moments
 from jaxsmc.likelihoods.one_filter import error_of_log, few_survivors, filter_at_point, too_low
-from jaxsmc.likelihoods.snapshot_paths import SnapshotEffort
+from jaxsmc.likelihoods.snapshot_paths import BLOCK, SnapshotEffort
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.parts import independent_parts
@@ -26,9 +26,8 @@ from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.weights import log_sum
 
-_PILOT_COPIES, _FEWEST_BLOCKS = 8, 16
+_FEWEST_BLOCKS = 16
 _SIMULATIONS_PER_REPEAT = 8
-_SNAPSHOT_BLOCK = 256
 _LONGEST_PILOT = 0.5  # modelled seconds for one estimate
 
 
@@ -100,12 +99,11 @@ def _in_blocks(chosen: choice.Choice, streams: Streams, values: np.ndarray, coun
 def _repeated(chosen: choice.Choice, streams: Streams, options: Options, values: np.ndarray, count: int) -> AtPoint:
     """The mean of independent estimates, or of one if it has no noise."""
     likelihood, model = chosen.likelihood, chosen.problem.model
-    typical = Typical(values[None].repeat(_PILOT_COPIES, axis=0), np.zeros(_PILOT_COPIES))
-    effort = settled(likelihood, streams, typical, _LONGEST_PILOT)
+    effort = likelihood.tune(None, streams, Typical.at(values, TYPICAL), _LONGEST_PILOT)
     blocks = max(_FEWEST_BLOCKS, count // _SIMULATIONS_PER_REPEAT // effort.block) if model.each else 1
     if isinstance(effort, SnapshotEffort):
         # The bias falls only with the paths in one set, so each has at least as many as were asked for.
-        sets = max(4 * effort.blocks, math.ceil(count / _SNAPSHOT_BLOCK))
+        sets = max(4 * effort.blocks, math.ceil(count / BLOCK))
         effort, blocks = replace(effort, blocks=sets), _FEWEST_BLOCKS
     found = likelihood.estimate(effort, streams, values[None].repeat(blocks * effort.block, axis=0))
     totals = log_sum(found.log_likelihoods.reshape(blocks, -1), axis=1) - np.log(effort.block)

@@ -13,10 +13,11 @@ from jaxsmc.filters.reference_path import Along, ReferencePath
 from jaxsmc.filters.runs import LOWEST_RATIO, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule, Twisting, Untwisted
 from jaxsmc.likelihoods.filter_effort import FilterEffort
-from jaxsmc.likelihoods.filter_tuner import FilterTuner, follows_a_path
-from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned
+from jaxsmc.likelihoods.filter_tuner import FilterTuner
+from jaxsmc.likelihoods.interface import NOISE, PROPOSAL_EFFICIENCY, Effort, Estimates, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
-from jaxsmc.likelihoods.staged_twisting import StagedTwisting, reference_of
+from jaxsmc.likelihoods.staged_twisting import StagedTwisting, path_of, reference_of
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import event_cap, is_tight
@@ -27,7 +28,6 @@ from jaxsmc.simulation.simulator import Simulator
 _FIRST_PARTICLES = 32
 _FILTERING_PARTICLES = 64, 512
 _LEAST_POOLED_ESS = 150  # a pool's weights are heavy-tailed, so fewer draws may not yet have met the heavy ones
-_DRAWS_PER_ESS = 1.5  # if the likelihood had no noise
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ParticleFilters:
         if not has_moment_filter(problem):
             return None
         if not (problem.system.wide or is_fine):
-            return moments.look_ahead if moments else Untwisted(problem.system, len(problem.legs))
+            return moments.twist if moments else Untwisted(problem.system, len(problem.legs))
         if reference is None or self._is_guided or self.options.named_proposal:
             return None
         if (key := (reference.tobytes(), is_fine, path and path.slopes.tobytes())) not in self._last_staged:
@@ -118,23 +118,21 @@ class ParticleFilters:
     ) -> Effort:
         """`is_suspect` says that the linear guide is already known to miss mass."""
         vectors, noise = self.unit or (1, NOISE)
-        draws = _DRAWS_PER_ESS * self.options.ess * vectors
-        tuner = FilterTuner(
-            *(self.simulator, self.options, streams, typical),
-            work=lambda tuned: draws * (tuned.allocation.cost if self.unit else tuned.allocation.price),
-            noise=noise,
-            along=self.along,
-            affordable=affordable,
-        )
+        draws = self.options.ess * vectors / PROPOSAL_EFFICIENCY
+
+        def work(tuned: Tuned) -> float:
+            return draws * (tuned.allocation.cost if self.unit else tuned.allocation.price)
+
+        pilots = FilterPilots(self.simulator, self.options, streams, typical, work, noise, affordable)
         if isinstance(earlier, FilterEffort) and earlier.reference is not None:
             earlier = replace(earlier, reference=reference_of(typical.around))
         around = typical.around if self.problem.system.wide else typical.values
         first = self.schedule(earlier) if earlier else self.first_schedule(around)
-        tuned = tuner.tune(first, is_suspect)
+        tuned = FilterTuner(pilots, self.along).tune(first, is_suspect)
         block, allocation = 1, tuned.allocation._replace(loss=tuned.allocation.loss / HEAVY_TAILS)
         legs = tuned.schedule.legs
         if tuned.schedule.is_learnt and not self.unit and not any(one.draws_its_start for one in legs[1:]):
-            block, allocation = pooled(self.simulator, tuned.allocation, tuned.roughness)
+            block, allocation = pooled(self.simulator, tuned.allocation, tuned.squared_cv)
         return FilterEffort.of(
             tuned.schedule,
             cost=allocation.cost,
@@ -144,7 +142,7 @@ class ParticleFilters:
             least_ess=_LEAST_POOLED_ESS * (block > 1),
             missed=[legs[index].place for index in tuned.missed],
             supersedes=tuned.schedule.is_learnt != first.is_learnt
-            or follows_a_path(tuned.schedule) != follows_a_path(first),
+            or bool(path_of(tuned.schedule)) != bool(path_of(first)),
         )
 
     def estimate(

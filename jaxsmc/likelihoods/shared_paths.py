@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxsmc.ensembles.path_sharing import block_for
 from jaxsmc.likelihoods.filter_effort import FilterEffort
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.pilot import sized
 from jaxsmc.likelihoods.shared_check import missed_rows
 from jaxsmc.likelihoods.shared_pilots import RowPilots
 from jaxsmc.likelihoods.shared_runs import RowPlan, SharedRuns
@@ -61,7 +62,9 @@ class SharedEffort(Effort):
     solved: Sequence[bool]
     paths: np.ndarray
     variance: float  # the largest of a guided path
-    pilots: int = 1
+
+    def scaled(self, factor: float) -> Self:
+        return replace(super().scaled(factor), paths=self.paths * factor)
 
     def _nested_to_plain(self) -> dict[str, Any]:
         return {"proposals": [one.to_plain() for one in self.proposals]}
@@ -83,9 +86,11 @@ class SharedPaths:
         """Where the guide misses rare paths, the particle filters take over, since they can learn them."""
         if isinstance(earlier, FilterEffort):
             return self.filters.tune(earlier, streams, typical, affordable)
-        effort = self._tune(earlier, streams, typical, affordable)
-        if not effort.settled or effort.cost > _HOPELESS * affordable:
+        effort = self._plan(streams, typical.values)
+        if effort.cost > _HOPELESS * affordable:
             return effort
+        if effort.cost < affordable and not self.unit:  # the rows' own pilots may have missed rare heavy weights
+            effort = sized(self, effort, streams, typical, affordable, NOISE, self.simulator.counts)
         rows = list({_kind(one.interval): one for one in self._rows(effort)}.values())
         seconds = max(
             _CHECK_SHARE * min(effort.cost * self.options.ess, self.options.exact_budget),
@@ -99,20 +104,6 @@ class SharedPaths:
     @property
     def filters(self) -> ParticleFilters:
         return ParticleFilters(self.problem, self.simulator, self.options, None, self.unit)
-
-    def _tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> SharedEffort:
-        if not isinstance(earlier, SharedEffort) or earlier.settled:
-            effort = self._plan(streams, typical.values)
-            return replace(effort, settled=effort.cost > affordable or bool(self.unit))
-        # The pilots may have missed rare heavy weights, so the noise is measured too.
-        copies = -(-earlier.block // len(typical.values))
-        values = np.tile(typical.values, (copies, 1))[: earlier.block]
-        estimates = self.estimate(earlier, streams, np.tile(values, (3, 1))).log_likelihoods.reshape(3, -1)
-        noise = Typical(values, np.tile(typical.log_ratios, copies)[: earlier.block]).noise(estimates)
-        if noise < 1.5 * NOISE or earlier.pilots == 4 or earlier.cost > affordable:
-            return replace(earlier, settled=True)
-        change = min(noise / NOISE, 4)
-        return replace(earlier, cost=earlier.cost * change, paths=earlier.paths * change, pilots=earlier.pilots + 1)
 
     @property
     def runs(self) -> SharedRuns:
@@ -153,7 +144,7 @@ class SharedPaths:
         cost = sum(runs.cost(one.row._replace(paths=count)) for one, count in zip(pilots, paths)) / runs.block
         variance = max((one.variance for one in pilots if isinstance(one.row.proposal, Guided)), default=0.0)
         rows: dict[str, Any] = {"proposals": proposals, "caps": caps, "events": events, "solved": solved}
-        return SharedEffort(cost, noise, False, runs.block, paths=paths, variance=variance, **rows)
+        return SharedEffort(cost, noise, runs.block, paths=paths, variance=variance, **rows)
 
     def _rows(self, effort: Effort) -> list[RowPlan]:
         assert isinstance(effort, SharedEffort)
@@ -173,6 +164,8 @@ class SharedPaths:
         assert not paths, "the counters between known states need a filter"
         rows, capped = self._rows(effort), self.simulator.counts.capped
         found = replace(self.runs, block=effort.block).run(streams, rows, values)
-        doubt = self.simulator.counts.capped > capped and any(map(is_tight, [one.cap for one in rows], found.longest))
+        truncation = self.simulator.counts.capped > capped and any(
+            map(is_tight, [one.cap for one in rows], found.longest)
+        )
         ends = np.tile(np.asarray(self.problem.intervals[-1].known_end), (len(values), 1))
-        return Estimates(found.log_likelihoods.sum(axis=0), ends, np.full(len(values), float(doubt)))
+        return Estimates(found.log_likelihoods.sum(axis=0), ends, np.full(len(values), float(truncation)))

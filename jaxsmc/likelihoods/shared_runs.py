@@ -23,7 +23,6 @@ from jaxsmc.simulation.simulator import Counts, Simulator, grid_for
 _PIECES_PER_CALL = 64
 _JOBS_PER_VECTOR = 16
 _TABLE_BLOCK = 64
-_FEWEST_OWNERS, _TABLE_SHARE = 8, 0.06  # of a block; of the paths' cost, for more owners' guide tables
 
 
 class RowPlan(NamedTuple):
@@ -82,9 +81,8 @@ class SharedRuns:
         return float(row.proposal.path_cost(self.system, steps)) + sharing_cost(self.system, self.places)
 
     def _owners(self, row: RowPlan) -> int:
-        worth = _TABLE_SHARE * row.paths * self.path_cost(row) / self._table_cost(row)
-        most = max(worth, _FEWEST_OWNERS) if isinstance(row.proposal, Guided) else self.block
-        return math.ceil(min(most, self.block, row.paths))
+        """The vectors of a block that simulate."""
+        return math.ceil(min(self.block, row.paths))
 
     def cost(self, row: RowPlan) -> float:
         """For one block."""
@@ -188,7 +186,7 @@ class SharedRuns:
             groups.setdefault(type(row.proposal), {}).setdefault(row.interval.fixed.tobytes(), []).append(piece)
         program = shared_rows.share_rows_in_turn if self.in_turn else shared_rows.share_rows
         for proposal, by_fixed in groups.items():
-            calls = [call for alike in by_fixed.values() for call in _dealt(alike, workers.width)]
+            calls = [call for alike in by_fixed.values() for call in _round_robin(alike, workers.width)]
             tasks = [
                 Task(
                     functools.partial(self._arguments, key, values, rows[call[0].row].interval, call),
@@ -201,7 +199,7 @@ class SharedRuns:
         return sorted(results, key=lambda one: int(one[0].arrays.number))
 
 
-def _dealt(pieces: list[_Piece], workers: int) -> list[list[_Piece]]:
+def _round_robin(pieces: list[_Piece], workers: int) -> list[list[_Piece]]:
     """In turn, so that the calls are about equally long."""
     count = min(len(pieces), workers * math.ceil(len(pieces) / _PIECES_PER_CALL / workers))
     return [pieces[first::count] for first in range(count)]

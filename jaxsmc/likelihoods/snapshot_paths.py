@@ -5,7 +5,9 @@ since the rows share the paths, so a result that rests on it is labelled approxi
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from jaxsmc.kernels.backend import stage
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.stacks import fetch
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.pilot import sized
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval, stacked
 from jaxsmc.runtime.random_streams import Streams
@@ -28,9 +31,8 @@ from jaxsmc.simulation.timeline import timeline_of
 from jaxsmc.simulation.whole_paths import run_paths
 from jaxsmc.weights import log_sum
 
-_BLOCK, _BLOCKS_PER_CALL, _ROWS_PER_CALL = 256, 128, 32  # a vector's paths are a whole number of blocks
-_FIRST_BLOCKS, _MOST_BLOCKS = 2, 1024
-_REPEATS = 3
+BLOCK, _BLOCKS_PER_CALL, _ROWS_PER_CALL = 256, 128, 32  # a vector's paths are a whole number of blocks
+_MOST_BLOCKS = 1024
 
 
 @stage
@@ -51,6 +53,10 @@ def _block_sums(
 class SnapshotEffort(Effort):
     blocks: int  # of paths, for each vector
 
+    def scaled(self, factor: float) -> Self:
+        blocks = min(math.ceil(self.blocks * factor), _MOST_BLOCKS)
+        return replace(super().scaled(blocks / self.blocks), blocks=blocks)
+
 
 @dataclass(frozen=True)
 class SnapshotPaths:
@@ -60,18 +66,10 @@ class SnapshotPaths:
     noise: float = NOISE
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        blocks = earlier.blocks if isinstance(earlier, SnapshotEffort) else _FIRST_BLOCKS
-        before = self.simulator.counts.cost
-        estimates = self.log_likelihoods(streams, np.tile(typical.values, (_REPEATS, 1)), blocks)[0].reshape(
-            _REPEATS, -1
-        )
-        noise, cost = typical.noise(estimates), (self.simulator.counts.cost - before) / estimates.size / blocks
-        # The bias is about as large as the noise, so less is allowed than an unbiased estimate could have.
-        change = min(noise / (self.noise / 2), 8)
-        wanted = int(np.clip(np.ceil(blocks * change), 1, _MOST_BLOCKS))
-        settled = change < 2 or wanted == _MOST_BLOCKS or cost * wanted > 3 * affordable
         # More tuning would not move the event cap, so any doubt is left to the verdict.
-        return SnapshotEffort(cost * wanted, noise * blocks / wanted, settled, most_truncation=1, blocks=wanted)
+        first = earlier or SnapshotEffort(0.0, most_truncation=1, blocks=1)
+        # The bias is about as large as the noise, so less is allowed than an unbiased estimate could have.
+        return sized(self, first, streams, typical, affordable, self.noise / 2, self.simulator.counts)
 
     def estimate(
         self,
@@ -102,7 +100,7 @@ class SnapshotPaths:
         self, simulator: Simulator, streams: Streams, values: np.ndarray, blocks: int, rows: list[Interval]
     ) -> np.ndarray:
         assert rows[0].opening is not None
-        system, vectors, total = self.problem.system, values.repeat(blocks * _BLOCK, axis=0), np.zeros(len(values))
+        system, vectors, total = self.problem.system, values.repeat(blocks * BLOCK, axis=0), np.zeros(len(values))
         cap, is_running = self.options.max_events or limits.DEFAULT_MAX_EVENTS // 100, np.ones(len(vectors), bool)
         states, reached = rows[0].opening.draw(streams, vectors)[0], None
         for _, group in itertools.groupby(rows, lambda one: one.time):
@@ -117,7 +115,7 @@ class SnapshotPaths:
             states = np.where(is_running[:, None], ends[:, 0], states).astype(np.int32)
             cost = len(states) * Blind().path_cost(system, paths.events / len(states) + 1)
             simulator.count(Counts(len(states), paths.events, paths.capped, cost=cost))
-            chances = self._densities(values, blocks, states, is_running, alike) - np.log(blocks * _BLOCK)
+            chances = self._densities(values, blocks, states, is_running, alike) - np.log(blocks * BLOCK)
             total, reached = total + np.array([one.copies for one in alike]) @ chances, leg.time
         return np.stack([total, 1 - is_running.reshape(len(values), -1).mean(axis=1)])
 
@@ -126,7 +124,7 @@ class SnapshotPaths:
     ) -> np.ndarray:
         """[row, vector]: the log of the summed density."""
         count, network = len(values) * blocks, self.problem.system.wide or self.problem.system.network
-        by_block = states.T.reshape(-1, count, _BLOCK), values.T.repeat(blocks, axis=1).astype(np.float32)
+        by_block = states.T.reshape(-1, count, BLOCK), values.T.repeat(blocks, axis=1).astype(np.float32)
         sums = np.empty((len(rows), count))
         for first, row in itertools.product(range(0, count, _BLOCKS_PER_CALL), range(0, len(rows), _ROWS_PER_CALL)):
             index, some = np.minimum(first + np.arange(_BLOCKS_PER_CALL), count - 1), rows[row : row + _ROWS_PER_CALL]
@@ -134,7 +132,7 @@ class SnapshotPaths:
             found = _block_sums(
                 network,
                 *(one[:, index] for one in by_block),
-                finished.reshape(count, _BLOCK)[index],
+                finished.reshape(count, BLOCK)[index],
                 targets,
                 len(some),
             )

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmc.approximations.linear_twist import Ahead
-from jaxsmc.approximations.matrix_twist import SharedAhead
+from jaxsmc.approximations.linear_twist import LinearTwist
+from jaxsmc.approximations.matrix_twist import MatrixTwist
 from jaxsmc.filters.reference_path import ReferencePath
+from jaxsmc.filters.schedule import Schedule
 from jaxsmc.filters.stages import even_ends, in_stages
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.problem.binding import Problem
@@ -36,6 +37,10 @@ def stage_ends(problem: Problem, is_fine: bool) -> list[list[float]]:
     return [even_ends(system, leg, cells if leg.aim.seen.any() and leg.duration else 1) for leg in problem.legs]
 
 
+def path_of(schedule: Schedule) -> ReferencePath | None:
+    return schedule.twisting.path if isinstance(schedule.twisting, StagedTwisting) else None
+
+
 class StagedTwisting:
     """All the filters of a large model share one, built at `reference`; see `approximations.matrix_twist`."""
 
@@ -47,18 +52,18 @@ class StagedTwisting:
         self.moments = MomentFilter(replace(problem, intervals=self.legs), moments.workers, pieces, moments.batch)
         self.shared = self._tables(self.moments) if self.system.wide else None
 
-    def __call__(self, values: np.ndarray) -> Ahead | SharedAhead:
-        return self.shared or self.moments.look_ahead(values, self.path)
+    def __call__(self, values: np.ndarray) -> LinearTwist | MatrixTwist:
+        return self.shared or self.moments.twist(values, self.path)
 
-    def _tables(self, moments: MomentFilter) -> SharedAhead:
+    def _tables(self, moments: MomentFilter) -> MatrixTwist:
         middle, steps = self.reference
-        whole, reactions = moments.look_ahead(middle[None], self.path), len(self.system.jumps)
+        whole, reactions = moments.twist(middle[None], self.path), len(self.system.jumps)
 
         def linear_parts(values: np.ndarray) -> list[np.ndarray]:
-            ahead = whole if values is middle else moments.look_ahead(values[None], self.path)
+            twist = whole if values is middle else moments.twist(values[None], self.path)
             return [
                 np.array(one[..., 0])
-                for one in (ahead.starts, ahead.promises[:, :, 0], ahead.promises[:, :, 1], ahead.tilts[:, 0])
+                for one in (twist.starts, twist.quadratics[:, :, 0], twist.quadratics[:, :, 1], twist.tilts[:, 0])
             ]
 
         moved = [middle + step if step.any() else middle for step in np.diag(steps)]
@@ -70,10 +75,16 @@ class StagedTwisting:
         by_choice = [self._by_choice(*own) for own in zip(self.legs, starts[..., 0], tilts[:, :reactions])]
         reference = np.stack([middle, np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)])
         tables: Sequence[Any] = (
-            *(reference[None].repeat(len(self.legs), axis=0), starts, centres, gradients, whole.promises[:, :, 2:, 0]),
-            *(np.concatenate([by_choice, tilts[:, reactions:]], axis=1), whole.bends[:, reactions:, 0]),
+            *(
+                reference[None].repeat(len(self.legs), axis=0),
+                starts,
+                centres,
+                gradients,
+                whole.quadratics[:, :, 2:, 0],
+            ),
+            *(np.concatenate([by_choice, tilts[:, reactions:]], axis=1), whole.curvatures[:, reactions:, 0]),
         )
-        return SharedAhead(*(np.array(one, np.float32) for one in tables))  # type: ignore[arg-type]
+        return MatrixTwist(*(np.array(one, np.float32) for one in tables))  # type: ignore[arg-type]
 
     def _by_choice(self, leg: Interval, centre: np.ndarray, tilts: np.ndarray) -> np.ndarray:
         """A pool of reactions has their mean tilt, weighted by their rates."""

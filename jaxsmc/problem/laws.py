@@ -66,11 +66,11 @@ class Laws:
             for _ in range(_MOST_STEPS):
                 around = mode[:, None] + np.outer(width, [-1, 0, 1])
                 low, middle, high = np.maximum(self.log_density(index, values, fixed, around), -1e100).T
-                bend, slope = 2 * middle - low - high, (high - low) / 2
+                curvature, slope = 2 * middle - low - high, (high - low) / 2
                 # Far out in a heavy tail a parabola would lead anywhere, so it is trusted only around a peak.
                 is_peak = middle >= np.maximum(low, high)
-                move = np.where(is_peak, slope / np.maximum(bend, 1e-100), np.sign(slope))
-                change = np.where(is_peak, np.clip(bend, 1 / 16, 1e4) ** -0.5, 2)
+                move = np.where(is_peak, slope / np.maximum(curvature, 1e-100), np.sign(slope))
+                change = np.where(is_peak, np.clip(curvature, 1 / 16, 1e4) ** -0.5, 2)
                 mode, width = mode + move * width, np.minimum(width * change, 1e9)
                 if np.abs(move).max() < 0.05 and np.abs(np.log(change)).max() < 0.15:
                     break

@@ -159,10 +159,10 @@ def missed_mass(places: Sequence[str]) -> str:
     return f"a wider search found rare paths that the simulations miss, at {', '.join(dict.fromkeys(places))}"
 
 
-def cut_off(doubt: float) -> list[str]:
-    """`doubt` is the share of the likelihood that a limit may have taken."""
+def cut_off(truncation: float) -> list[str]:
+    """`truncation` is the share of the likelihood that a limit may have taken."""
     reason = "paths that fit the data came near the event cap (raise max_events) or the edge of the states"
-    return [reason] * bool(doubt > LARGEST_TRUNCATION)
+    return [reason] * bool(truncation > LARGEST_TRUNCATION)
 
 
 def limit_warnings(capped: int, overflowed: int, total: int, consequence: str) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.backend import Layout
-from jaxsmc.kernels.linear_noise import CAUTION, MAX_CELLS, Grid, Request, even_grid, make_grid, step_grid
+from jaxsmc.kernels.linear_noise import MAX_CELLS, Grid, Request, even_grid, make_grid, step_grid
 from jaxsmc.kernels.network import Target
 from jaxsmc.kernels.steering import Settings
 from jaxsmc.models.evaluation import evaluate
@@ -28,7 +28,6 @@ from jaxsmc.simulation.steering_tuner import SteeringTuner
 
 SMALLEST_SHARE = 256  # jobs worth giving a worker of their own
 _JOBS_PER_TABLE = 4
-_NEAR_GAUSSIAN = 150  # events, from which a path towards an exact count needs only half the caution
 
 
 @dataclass
@@ -90,7 +89,7 @@ _cached_step_grid = functools.cache(step_grid)
 @functools.cache
 def _cached_grid(events: float, exact: bool) -> Grid:
     finest = min(0.3, (0.05 if exact else 2) / events)
-    return make_grid(_even_cells(events), finest, CAUTION / (1 + (exact and events > _NEAR_GAUSSIAN)))
+    return make_grid(_even_cells(events), finest)
 
 
 class Simulator:

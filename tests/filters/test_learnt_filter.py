@@ -15,7 +15,8 @@ from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import SEARCHING
 from jaxsmc.filters.stages import in_stages, stage_ends
 from jaxsmc.filters.training import staged, train
-from jaxsmc.kernels.bridge import _skellam_rate
+from jaxsmc.kernels.bridge import Bridge, _skellam_rate
+from jaxsmc.kernels.jobs import View
 from jaxsmc.kernels.path_weights import with_unguided
 from jaxsmc.likelihoods.filter_effort import FilterEffort
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
@@ -156,3 +157,12 @@ def test_the_bridge_s_rate_is_near_the_skellam_law_s():
 def test_unguided_paths_bound_every_weight():
     log_ratios = jax.numpy.array([-50.0, 0.0, 50.0, np.inf])
     assert np.exp(with_unguided(log_ratios, 0.05)) == pytest.approx([np.exp(-50) / 0.95, 1, 20, 20], rel=1e-4)
+
+
+def test_the_bridge_s_factors_are_finite_where_its_arithmetic_overflows():
+    problem = bind(model := sir(), tables_from(model, sir_data(False)))
+    network, target = problem.system.network, problem.legs[0].target
+    ones, rates = np.ones((len(network.jumps), 1), np.float32), (jax.numpy.full(1, 1e30),) * len(network.jumps)
+    view = View(tuple(np.full((len(network.is_count), 1), 300_000, np.int32)), (), rates, ones[0], lambda same: same)
+    factors = Bridge(network, ones, target, np.float32(1)).factors((tuple(ones), ()), view)[0]
+    assert np.isfinite(factors).all()

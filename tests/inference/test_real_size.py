@@ -9,7 +9,7 @@ from scipy import stats
 
 from jaxsmc import Model, Steering, fit
 from jaxsmc.approximations import moments
-from jaxsmc.approximations.linear_twist import Ahead
+from jaxsmc.approximations.linear_twist import LinearTwist
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Schedule
 from jaxsmc.inference.scouting import Scout
@@ -74,15 +74,15 @@ def test_the_moment_filter_is_differentiable():
 
 
 def misleading_filters(problem, proposal, particles, values):
-    """Estimates under a look-ahead that prefers the wrong particles and tilts every source of noise the wrong way."""
+    """Estimates under a twisting function that prefers the wrong particles and tilts all noise the wrong way."""
     system = problem.system
 
     def misleading(some):
-        ahead = Ahead.nowhere(len(particles), len(system.state_names), system.network.noise_sources, len(some))
-        ahead.promises[:-1, 1, [0, 3]] = [[9], [0.3]]
-        ahead.tilts[:, 0] = np.resize([0.4, -0.3, 0.5], system.network.noise_sources)[:, None]
-        ahead.tilts[:, 1], ahead.bends[:] = -0.01, 0.4
-        return ahead
+        twist = LinearTwist.flat(len(particles), len(system.state_names), system.network.noise_sources, len(some))
+        twist.quadratics[:-1, 1, [0, 3]] = [[9], [0.3]]
+        twist.tilts[:, 0] = np.resize([0.4, -0.3, 0.5], system.network.noise_sources)[:, None]
+        twist.tilts[:, 1], twist.curvatures[:] = -0.01, 0.4
+        return twist
 
     schedule = Schedule(
         problem.legs, proposal_named(proposal), np.array(particles), np.full(len(particles), 10), 1000, misleading
@@ -92,7 +92,7 @@ def misleading_filters(problem, proposal, particles, values):
 
 
 @pytest.mark.parametrize("proposal", ["guided", "tilted"])
-def test_a_look_ahead_however_wrong_leaves_the_filters_unbiased(proposal):
+def test_a_twisting_function_however_wrong_leaves_the_filters_unbiased(proposal):
     problem = bind(sir(), tables_from(sir(), sir_data(hidden=True)))
     values = np.tile([[0.08, 1.0], [0.12, 0.6]], (8000, 1))
     found = misleading_filters(
@@ -122,7 +122,7 @@ def test_wrong_tilts_leave_fixed_steps_and_random_rates_unbiased():
 
 
 @pytest.mark.slow
-def test_the_true_look_ahead_cuts_the_noise():
+def test_the_true_twisting_function_cuts_the_noise():
     problem = pool_problem("Normal(X, 3)")
     filters = ParticleFilters(
         problem, Simulator(problem.system, Workers(), Steering()), Options(), MomentFilter(problem, Workers())
@@ -218,7 +218,7 @@ def test_calls_of_several_sizes_give_the_exact_evidence(hidden, monkeypatch):
     assert abs(found.log_evidence - exact.log_evidence) < 4 * np.hypot(found.log_evidence_se, exact.log_evidence_se)
 
 
-def test_the_look_ahead_is_gaussian_in_the_log_of_a_growing_count():
+def test_the_twisting_function_is_gaussian_in_the_log_of_a_growing_count():
     """Growth multiplies, so halving or doubling a count matters alike; a Gaussian in the count differs fourfold."""
     model = Model(
         "X -> 2 X; k*X",
@@ -228,12 +228,12 @@ def test_the_look_ahead_is_gaussian_in_the_log_of_a_growing_count():
         start=0,
     )
     problem = bind(model, tables_from(model, {"time": [1, 2], "y": 1000 * np.exp([0.5, 1.0])}))
-    ahead = MomentFilter(problem, Workers()).look_ahead(np.array([[0.5]]))
-    first_row = jax.tree.map(lambda one: jax.numpy.asarray(one[0]), ahead)
+    twist = MomentFilter(problem, Workers()).twist(np.array([[0.5]]))
+    first_row = jax.tree.map(lambda one: jax.numpy.asarray(one[0]), twist)
     states = jax.numpy.asarray([[824, 3297]])
     jobs = Jobs(*[None] * 6, np.zeros(2, np.int32), None, None)
-    promises = first_row.log_value(problem.system.network, jobs, states, lambda same: same)
+    quadratics = first_row.log_value(problem.system.network, jobs, states, lambda same: same)
     exact = -((np.log(2) / 0.5) ** 2) / 2
-    assert np.asarray(promises) / exact == pytest.approx(
+    assert np.asarray(quadratics) / exact == pytest.approx(
         [0.85, 0.85], abs=0.05
     )  # it is trusted a little less than fully

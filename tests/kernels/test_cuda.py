@@ -88,10 +88,10 @@ def test_the_master_equation(kernel, start, monkeypatch):
     assert_lowers_in_double(*first_call(monkeypatch, master, kernel, work))
 
 
-def test_the_look_ahead(monkeypatch):
+def test_the_linear_twisting_function(monkeypatch):
     smooth = MomentFilter(bind(model(), tables_from(model(), DATA)), Workers())
     assert_lowers_in_double(
-        *first_call(monkeypatch, moment_filter, "look_back", lambda: smooth.look_ahead(np.ones((1, 1))))
+        *first_call(monkeypatch, moment_filter, "backward_pass", lambda: smooth.twist(np.ones((1, 1))))
     )
 
 

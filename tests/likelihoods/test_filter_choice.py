@@ -1,4 +1,4 @@
-"""Which of two tuned filters is kept."""
+"""When a filter about a reference path is suspect."""
 
 from types import SimpleNamespace
 
@@ -7,33 +7,35 @@ import pytest
 
 from jaxsmc.filters.allocation import Allocation
 from jaxsmc.likelihoods import filter_tuner
-from jaxsmc.likelihoods.filter_tuner import FilterTuner, Tuned
+from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned
+from jaxsmc.likelihoods.filter_tuner import FilterTuner
 from jaxsmc.likelihoods.interface import Typical
 
 
 @pytest.mark.parametrize(
-    ("kind", "roughness", "missed", "learnt_height", "gives_way"),
+    ("squared_cv", "check", "had_doubts", "learnt_height", "is_suspect"),
     [
-        ("path", 3, (), 0, False),
-        ("path", 3, (), 3, True),
-        ("path", 3, (4,), 0, True),
-        ("path", 50, (), 0, True),
-        ("linear", 3, (), 0, True),
+        (3, {"is_degenerate": True}, False, 0, False),
+        (3, {"is_degenerate": True}, False, 3, True),
+        (3, {"missed": (4,)}, False, 0, True),
+        (50, {}, False, 0, True),
+        (3, {}, True, 0, False),
+        (3, {}, True, 3, True),
+        (0.5, {}, True, 3, False),
     ],
 )
-def test_a_rough_learnt_filter_needs_a_reason_to_displace_a_path(
-    monkeypatch, kind, roughness, missed, learnt_height, gives_way
+def test_a_doubt_is_settled_by_what_a_learnt_filter_finds(
+    monkeypatch, squared_cv, check, had_doubts, learnt_height, is_suspect
 ):
-    def run_filters(simulator, schedule, streams, values):
-        height = learnt_height * (schedule.kind == "learnt")
-        totals = np.random.default_rng(len(values)).normal(height, 0.3, len(values))
-        return SimpleNamespace(log_totals=totals, longest=totals, roughness=np.ones((len(values), 5)))
+    def filters(count, height=0):
+        totals = np.random.default_rng(count).normal(height, 0.3, count)
+        return SimpleNamespace(log_totals=totals, squared_cv=np.ones((count, 5)))
 
-    def found_rough(kind, roughness, missed=()):
-        schedule = SimpleNamespace(kind=kind, legs=[SimpleNamespace(opening=None)] * 5)
-        return Tuned(schedule, np.full(5, roughness), Allocation(np.ones(5), 1, 0), True, is_rough=True, missed=missed)
-
-    monkeypatch.setattr(filter_tuner, "run_filters", run_filters)
-    monkeypatch.setattr(filter_tuner, "follows_a_path", lambda schedule: schedule.kind == "path")
-    tuner = FilterTuner(None, None, None, Typical(np.ones((4, 2)), np.zeros(4)), None, 0.6)
-    assert tuner._outdoes(found_rough("learnt", 70), found_rough(kind, roughness, missed)) is gives_way
+    monkeypatch.setattr(filter_tuner, "run_filters", lambda *given: filters(len(given[-1])))
+    monkeypatch.setattr(filter_tuner, "train", lambda *_, **__: (None, filters(32, learnt_height)))
+    monkeypatch.setattr(FilterTuner, "_calls_for_learning", lambda *_: True)
+    monkeypatch.setattr(FilterTuner, "_unlearnt", lambda *_: None)
+    schedule = SimpleNamespace(legs=[SimpleNamespace(opening=None)] * 5)
+    tuned = Tuned(schedule, np.full(5, squared_cv), Allocation(np.ones(5), 1, 0), True, False)._replace(**check)
+    tuner = FilterTuner(FilterPilots(None, None, None, Typical.at(np.ones(2), 4), None, 0.6))
+    assert tuner._searched(tuned, had_doubts).is_suspect is is_suspect

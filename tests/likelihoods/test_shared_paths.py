@@ -8,7 +8,7 @@ from scipy import linalg
 
 from jaxsmc import Model, Steering
 from jaxsmc.likelihoods import shared_paths
-from jaxsmc.likelihoods.interface import Typical, settled
+from jaxsmc.likelihoods.interface import Typical
 from jaxsmc.likelihoods.shared_check import missed_rows
 from jaxsmc.likelihoods.shared_paths import SharedPaths
 from jaxsmc.problem.binding import bind, tables_from
@@ -55,6 +55,6 @@ def test_a_large_panel_raises_no_false_alarm():
         shared_paths, "missed_rows", side_effect=lambda *given: seen.append(missed_rows(*given)) or []
     ):
         seen = []
-        settled(likelihood, Streams(0), Typical(vectors, np.zeros(2)), np.inf)
+        likelihood.tune(None, Streams(0), Typical(vectors, np.zeros(2)), np.inf)
     assert seen
     assert not any(seen)

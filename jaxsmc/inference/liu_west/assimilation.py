@@ -44,7 +44,7 @@ def assimilate(row: Row) -> Pool:
 def _fill(row: Row) -> Pool:
     options, target = row.options, row.options.ess
     pool = Pool(row, Guided() if options.may_guide else proposal_named(options.proposal, coupled=row.speed is not None))
-    size = 1.1 * target / row.efficiency if row.efficiency else _FIRST_BATCH if options.may_guide else target
+    size: float = _FIRST_BATCH if options.may_guide else target
     may_learn, is_reachable = not options.named_proposal, False
     while True:
         _grow(pool, size)

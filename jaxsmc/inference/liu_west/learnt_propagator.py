@@ -47,9 +47,9 @@ class LearntPropagator:
             log_weights=drawn.log_weights,
             most_passes=_PILOT_PASSES if row.least_ess and row.has_learnt else _PASSES,
         )
-        roughness, events = measured(schedule, found)
+        squared_cv, events = measured(schedule, found)
         self.schedule = replace(schedule, events=events)
-        shape = np.sqrt(roughness / path_costs(self.simulator, self.schedule))
+        shape = np.sqrt(squared_cv / path_costs(self.simulator, self.schedule))
         self.shares = np.clip(shape / shape.max(), _LEAST_SHARE, 1)  # of the candidates, for each stage's particles
         self.shares[0] = 1
 

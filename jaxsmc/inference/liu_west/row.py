@@ -31,7 +31,6 @@ class Row:
     longest_path: int = 0  # the last row's, which sets the first event cap to try
     speed: np.ndarray | None = None  # the direction of coupling
     tuner: SteeringTuner | None = None
-    efficiency: float = 0.0  # the last row's ESS for each simulation, if it is any guide
     has_learnt: bool = False  # whether an earlier row took the learnt filter, which is then compiled
     after_wild: bool = False  # an earlier row was tempered, so the result is unreliable whatever is spent on this
     allowance: float = math.inf  # modelled seconds, after which `least_ess` will do

@@ -134,8 +134,6 @@ def _row(
         source = CloudSource(problem, interval, sweep.cloud, smoothing)
     last: dict[str, Any] = sweep.steps[-1] if sweep.steps else {"longest_path": 0, "steering": None}
     tuner = SteeringTuner(*(last["steering"] or (options.steering.strength, options.steering.power)))
-    has_learnt = any(step["proposal"] == "learnt" for step in sweep.steps)
-    is_alike = len(sweep.steps) > 1 and not has_learnt and options.may_guide == (last["proposal"] == "guided")
     return Row(
         simulator,
         interval,
@@ -145,8 +143,7 @@ def _row(
         last["longest_path"],
         speed=problem.speed if options.coupling else None,
         tuner=tuner if options.steering.tune else None,
-        efficiency=np.median([one["ess"] / one["candidates"] for one in sweep.steps[1:][-3:]]) if is_alike else 0.0,
-        has_learnt=has_learnt,
+        has_learnt=any(step["proposal"] == "learnt" for step in sweep.steps),
         after_wild=any(step.get("tempered") for step in sweep.steps),
         on_batch=on_batch,
     )

@@ -11,7 +11,7 @@ from jaxsmc.inference.differences import Surface, curvature, slopes
 from jaxsmc.inference.maximum.chart import Chart
 from jaxsmc.kernels.backend import stage_on_host
 
-_NUDGE, _BEND_NUDGE = 0.01, 0.2  # of a standard error, for slopes and for curvature
+_NUDGE, _CURVATURE_NUDGE = 0.01, 0.2  # of a standard error, for slopes and for curvature
 _STRIDES = 2.0 ** np.array([-8, -4, -2, -1, 0, 1, 2, 4])  # tried together
 _LONGEST_STRIDE = 2.0  # in the chart
 _MOST_STEPS, _MOST_CHARTS, _LANES = 60, 8, 16
@@ -26,16 +26,16 @@ class Peak:
     values: np.ndarray
     height: float
     chart: Chart
-    bends: np.ndarray  # minus the Hessian, in the chart
+    information: np.ndarray  # minus the Hessian, in the chart
 
     @classmethod
     def at(cls, surface: Surface, chart: Chart, values: np.ndarray) -> "Peak":
         point, widths, height = chart.points(values), np.full(len(values), 0.1), float(surface(values[None])[0])
         for _ in range(2):
-            steps = _BEND_NUDGE * np.diag(widths)
+            steps = _CURVATURE_NUDGE * np.diag(widths)
             falls = 2 * height - chart.of(surface)(point + np.stack([steps, -steps])).sum(axis=0)
-            widths = np.clip(_BEND_NUDGE * widths / np.sqrt(np.abs(falls) + 1e-12), widths / 100, 1)
-        return cls(values, height, chart, curvature(chart.of(surface), point, _BEND_NUDGE * widths))
+            widths = np.clip(_CURVATURE_NUDGE * widths / np.sqrt(np.abs(falls) + 1e-12), widths / 100, 1)
+        return cls(values, height, chart, curvature(chart.of(surface), point, _CURVATURE_NUDGE * widths))
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Peak":
@@ -48,13 +48,13 @@ class Peak:
     @functools.cached_property
     def root(self) -> np.ndarray:
         """Columns one standard error long, or at most 1 in the chart."""
-        sizes, axes = np.linalg.eigh(self.bends)
+        sizes, axes = np.linalg.eigh(self.information)
         return np.asarray(axes / np.sqrt(np.clip(np.abs(sizes), 1, 1e14)))
 
     @property
     def flat(self) -> np.ndarray:
         """[direction, coordinate]."""
-        sizes, axes = np.linalg.eigh(self.bends)
+        sizes, axes = np.linalg.eigh(self.information)
         return np.asarray(axes.T[sizes < _FLAT])
 
     def distances(self, values: np.ndarray) -> np.ndarray:

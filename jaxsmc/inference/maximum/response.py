@@ -14,7 +14,7 @@ from jaxsmc.inference.differences import Surface
 from jaxsmc.inference.maximum.chart import Chart
 
 GROUPS = 12
-_BEND_SD, _BUMP_SD, _BUMPS = 0.2, 0.5, 7  # priors on the coefficients, in log likelihood
+_CURVATURE_SD, _BUMP_SD, _BUMPS = 0.2, 0.5, 7  # priors on the coefficients, in log likelihood
 _NOISIEST = 1.3  # sd of the logs. Above it a lower power of the estimates is fitted, whose tail is lighter
 _DEEPEST = 10.0  # below the median: where an estimate of zero starts
 _SHAPE_SD = 1.0  # the prior on how much of the moment filter's shape is wrong
@@ -60,7 +60,7 @@ class Terms:
     @property
     def precisions(self) -> np.ndarray:
         size = len(self.centre)
-        return np.repeat([1e-8, _BEND_SD**-2, _BUMP_SD**-2], [1 + size, size * (size + 1) // 2, len(self.knots)])
+        return np.repeat([1e-8, _CURVATURE_SD**-2, _BUMP_SD**-2], [1 + size, size * (size + 1) // 2, len(self.knots)])
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,8 @@ def _on_the_natural_scale(
     found = start
     for _ in range(40):
         ratios = np.exp(np.minimum(power * (targets - design @ found), 30))
-        bends = design.T @ (design * (ratios[:, None] + 1e-3)) + penalty
-        step = np.linalg.solve(bends, design.T @ (ratios - 1) / power - penalty @ found)
+        information = design.T @ (design * (ratios[:, None] + 1e-3)) + penalty
+        step = np.linalg.solve(information, design.T @ (ratios - 1) / power - penalty @ found)
         found = found + step / max(1, longest := power * np.abs(design @ step).max())
         if longest < 1e-3:
             break

@@ -10,12 +10,13 @@ import numpy as np
 from jaxsmc.inference.differences import Surface
 from jaxsmc.inference.maximum.chart import Chart
 from jaxsmc.inference.maximum.response import GROUPS, Evidence
-from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Likelihood, Typical, settled
+from jaxsmc.inference.route import LONGEST_ROUND
+from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Likelihood, Typical
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import log_sum
 
 SPREAD = 1.2  # of a design, in standard errors
-_QUICK, _LONGEST_ROUND = 4.0, 30.0  # modelled seconds
+_QUICK = 4.0  # modelled seconds
 _ESTIMATES = 600  # that a search may need, for judging what one may cost
 
 
@@ -38,7 +39,7 @@ class Sampler:
         typical = Typical(
             around[:TYPICAL], heights.max() - heights[:TYPICAL], np.resize(around, (AROUND, around.shape[1]))
         )
-        return settled(self.likelihood, streams, typical, self.budget / _ESTIMATES, earlier)
+        return self.likelihood.tune(earlier, streams, typical, self.budget / _ESTIMATES)
 
     def size(self, effort: Effort, unknowns: int, so_far: int, variance: float, aim: Aim) -> int:
         """Of the next round, or 0 if there have been enough."""
@@ -49,7 +50,7 @@ class Sampler:
         least = 40 + 8 * unknowns + unknowns**2 // 4
         count = max(least, min(max(wanted, 0.2 * _QUICK / effort.cost * (not so_far)), 3 * so_far + 400))
         unit = math.lcm(2, effort.block) * (GROUPS if effort.block > 1 and not so_far else 1)
-        return unit * math.ceil(min(count, max(least, _LONGEST_ROUND / effort.cost)) / unit)
+        return unit * math.ceil(min(count, max(least, LONGEST_ROUND / effort.cost)) / unit)
 
     def at(self, effort: Effort, streams: Streams, values: np.ndarray, heights: np.ndarray) -> tuple[Evidence, float]:
         """And their mean truncation."""

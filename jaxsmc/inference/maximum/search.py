@@ -156,7 +156,7 @@ def refined(sampler: Sampler, mode: Mode, streams: Streams) -> Iterator[Mode]:
         values, _ = climbed(_within(response, peak, mode.spread * max(_TRUSTED, np.sqrt(size))), peak)
         # A narrow design says little of the curvature.
         found = Peak.at(response, peak.chart, values)
-        found = found if mode.spread == 1 else replace(found, bends=peak.bends)
+        found = found if mode.spread == 1 else replace(found, information=peak.information)
         ends = [found.chart.values(found.point + sign * mode.spread * found.root.T / 2) for sign in (1, -1)]
         shortfall = float(response.variances(*ends).sum() / 2 / mode.spread**2)
         mode = replace(mode, peak=found, evidence=evidence, rounds=mode.rounds + 1, shortfall=shortfall)

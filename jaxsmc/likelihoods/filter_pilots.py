@@ -1,0 +1,133 @@
+"""Pilots of one particle filter: its particles and event cap, and whether its weights degenerate or miss mass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmc.filters import checking
+from jaxsmc.filters.allocation import Allocation, allocate, measured, path_costs
+from jaxsmc.filters.runs import Filtered, run_filters
+from jaxsmc.filters.schedule import SEARCHING, Schedule
+from jaxsmc.likelihoods.interface import Typical
+from jaxsmc.likelihoods.pilot import AGREES, FAR_OVER, LARGEST_GROWTH, MOST_PILOTS
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation.event_cap import event_cap, is_tight
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator
+
+_REPEATS = 4
+_DEGENERATE = 20.0  # a leg's cv², above which its weights may well hide more
+_CHECKED_VECTORS, _CHECKED_PARTICLES = 6, (48, 2048)
+_CHECK_SHARE = 0.03  # of the work
+
+
+class Tuned(NamedTuple):
+    schedule: Schedule
+    squared_cv: np.ndarray  # of each leg, with what the hidden state's history adds
+    allocation: Allocation
+    is_sound: bool  # whether the last pilot's event cap was high enough, or could be no higher
+    is_degenerate: bool
+    agrees: bool = False  # whether the last pilot had about the noise that the allocation aims for
+    is_checked: bool = False
+    missed: tuple[int, ...] = ()  # the legs at which the check found more
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.is_degenerate or bool(self.missed)
+
+
+def has_degenerate_leg(schedule: Schedule, squared_cv: np.ndarray) -> bool:
+    """A run-in before any observation is uneven only as draws from a wide initial law are, and hides nothing."""
+    return any(
+        own > _DEGENERATE and not (leg.opening and not leg.aim.seen.any())
+        for leg, own in zip(schedule.legs, squared_cv)
+    )
+
+
+@dataclass(frozen=True)
+class FilterPilots:
+    simulator: Simulator
+    options: Options
+    streams: Streams
+    typical: Typical
+    work: Callable[[Tuned], float]  # the modelled seconds that the filter would be used for
+    noise: float  # to aim for
+    affordable: float = np.inf  # for one estimate
+    most_pilots: int = MOST_PILOTS
+    starts: np.ndarray | None = None  # for `typical.around`, whose first are the typical, if no series opens at once
+    least_check: Callable[[float], float] = lambda work: 0.0  # modelled seconds
+
+    def surveyed(self) -> "FilterPilots":
+        """At the vectors that the survey has moved on to."""
+        typical = self.typical
+        if typical.survey is None:
+            return self
+        values = typical.survey.sample(len(typical.values))
+        return replace(self, typical=typical._replace(values=values, log_ratios=0 * typical.log_ratios))
+
+    def sized(self, schedule: Schedule, gives_way: Callable[[Tuned], bool] = lambda _: False) -> Tuned:
+        """Each pilot has the particles and the event cap that the last one called for, until the noise agrees."""
+        for number in range(self.most_pilots):
+            repeats = _REPEATS if number else 2
+            chosen = self._typical(np.tile(np.arange(len(self.typical.values)), repeats))
+            found = run_filters(self.simulator, schedule, self.streams, *chosen)
+            tuned = self.judged(schedule, found, found.log_totals.reshape(repeats, -1))
+            agrees, schedule = tuned.agrees and (number > 0 or schedule.is_learnt), tuned.schedule
+            if gives_way(tuned) or (tuned.is_sound and (agrees or tuned.allocation.cost > FAR_OVER * self.affordable)):
+                break
+        return tuned
+
+    def is_cheap(self, tuned: Tuned) -> bool:
+        """Whether a further pilot would cost little beside the check."""
+        cost = _REPEATS * len(self.typical.values) * tuned.allocation.cost
+        return cost < _CHECK_SHARE * self.options.exact_budget / 4
+
+    def judged(self, schedule: Schedule, found: Filtered, heights: np.ndarray | None = None) -> Tuned:
+        """`heights` is the log likelihoods as [repeat, vector], if the filters ran at the typical vectors."""
+        weights = np.resize(1.0 if heights is None else self.typical.weights(heights), len(found.log_totals))
+        squared_cv, events = measured(schedule, found, weights)
+        is_degenerate = has_degenerate_leg(schedule, squared_cv)
+        longest = float(found.longest[weights > weights.max() / 20].max())
+        if not np.isfinite(found.log_totals).any() and is_tight(schedule.max_events, events.max()):
+            longest = schedule.max_events
+        # What the cv² does not explain comes from the hidden state's history.
+        explained = float(np.sum(squared_cv / schedule.particles))
+        noise = explained if heights is None else self.typical.noise(heights)
+        excess = float(np.clip(noise / explained, 0.8, LARGEST_GROWTH)) if explained < 3 else 1.0
+        cap, squared_cv = event_cap(self.options.max_events, longest), excess * squared_cv
+        allocation = allocate(self.simulator, replace(schedule, events=events), squared_cv, self.noise)
+        particles = np.minimum(allocation.particles, LARGEST_GROWTH * schedule.particles.max())
+        return Tuned(
+            replace(schedule, particles=particles, events=events, max_events=cap),
+            squared_cv,
+            allocation,
+            is_sound=not is_tight(schedule.max_events, longest) or cap <= schedule.max_events,
+            is_degenerate=is_degenerate,
+            agrees=max(noise, explained * excess) < AGREES * self.noise,
+        )
+
+    def _typical(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.typical.values[chosen], None if self.starts is None else self.starts[chosen]
+
+    def checked(self, tuned: Tuned) -> Tuned:
+        schedule, values = tuned.schedule, self.typical.values[:_CHECKED_VECTORS]
+        work = self.work(tuned)
+        seconds = max(_CHECK_SHARE * min(work, self.options.exact_budget), self.least_check(work))
+        each = seconds / (2 * checking.REPEATS * len(values) * path_costs(self.simulator, schedule).sum())
+        schedule = replace(schedule, particles=np.full(len(schedule.legs), int(np.clip(each, *_CHECKED_PARTICLES))))
+        chosen = self._typical(np.arange(len(values)))
+        found = checking.check(self.simulator, schedule, self.streams, *chosen)
+        if not schedule.is_learnt:
+            is_degenerate = has_degenerate_leg(schedule, measured(schedule, found.tested)[0])
+            return tuned._replace(is_checked=True, is_degenerate=is_degenerate, missed=tuple(found.missed))
+        # What was learnt may leave so much to the unguided paths that a searching filter is the steadier.
+        squared_cv = [np.median(one.squared_cv.sum(axis=1) + 1e9 * (one.log_totals == -np.inf)) for one in found[:2]]
+        if squared_cv[1] < squared_cv[0] and schedule.defence != SEARCHING:
+            return self.checked(tuned._replace(schedule=replace(tuned.schedule, defence=SEARCHING)))
+        if schedule.particles[0] > 2 * tuned.schedule.particles.mean():  # so it saw more of the weights' tails
+            tuned = self.judged(schedule, found.tested)
+        # Those tails now and then raise a false alarm, so a miss must show twice.
+        again = checking.check(self.simulator, schedule, self.streams, *chosen).missed if found.missed else []
+        return tuned._replace(is_checked=True, missed=tuple(one for one in again if one in found.missed))
