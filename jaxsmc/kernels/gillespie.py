@@ -165,7 +165,10 @@ class _Loop:
         running, exponential = pending <= self.no_event, -jnp.log(uniform(bits[0]))
         unguided = None if path.unguided is None else path.unguided > 0
         if path.window is None:
-            view = View(state, values, propensities(network, state, values), path.remaining, self.once, unguided)
+            rates = propensities(network, state, values)
+            # In matrix form, each pass over the rows would otherwise work them out again.
+            rates = tuple(map(self.once, rates)) if rates[0].ndim > 1 else rates
+            view = View(state, values, rates, path.remaining, self.once, unguided)
             found = self.wait_at_constant_rates(proposal, path, view, exponential)
         else:
             view = View(state, values, (), path.remaining, self.once, unguided)

@@ -45,8 +45,8 @@ class Variant(NamedTuple):
 
     @property
     def has_many_columns(self) -> bool:
-        """So many with noise that weighing the paths is much of the work."""
-        return sum(self.network.smooth) >= _MANY_COLUMNS
+        """So many that are not plain sums of counts that weighing the paths is much of the work."""
+        return sum(not any(one) for one in self.network.readouts) >= _MANY_COLUMNS
 
 
 class Batch(NamedTuple):
@@ -133,6 +133,19 @@ def _simulate_scaled(network: Network, layout: Layout, factors: Array, jobs: Job
     return results._replace(record=results.record.weighed(factors))
 
 
+def _log_density(variant: Variant, jobs: Jobs, states: Array, target: Target) -> Array:
+    """Most stages of a twisted filter end at no row, and with many columns it pays to skip them."""
+    network = variant.network
+
+    def at_the_row() -> Array:
+        # Fused with these gathers, the density would be scalar code.
+        return network.log_density(network.split(states), jobs.values(network, Once(jobs.size)), target)
+
+    if not (variant.has_many_columns and variant.tilted):
+        return at_the_row()
+    return lax.cond((target.seen | (target.side != 0)).any(), at_the_row, lambda: jnp.zeros_like(jobs.durations))
+
+
 def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Target] | None) -> Ends:
     network, jobs, target = variant.network, batch.jobs, batch.target
     duration = jobs.durations[0]
@@ -164,6 +177,9 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         fresh = results.states[jnp.array(network.delayed)].astype(jnp.float32)
         target = target._replace(delayed=batch.arrivals[0] + batch.arrivals[1] * fresh)
     finished, states = results.status == FINISHED, results.states
+    if variant.has_many_columns and network.steps_at is None:
+        # The queue writes job by job. Unless they are stored the other way round, their readers are scalar code.
+        states = lax.div(states, (jobs.size >= 0).astype(jnp.int32))
     log_speed = firings = exposures = scores = None
     if scored:
         results, scores = results._replace(record=results.record[0]), jnp.stack(results.record[2:])
@@ -171,10 +187,8 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         log_weight, log_speed, drawn = recorder.finish(results.record)
         states = jnp.where(finished[None] & (log_weight > -jnp.inf)[None], drawn, states)
     else:
-        # Fused with these gathers, the density would be scalar code.
-        values = jobs.values(network, Once(jobs.size))
         own = results.record.log_weight if variant.tallied else results.record
-        log_weight = network.log_density(network.split(results.states), values, target)
+        log_weight = _log_density(variant, jobs, states, target)
         log_weight += with_unguided(own, batch.unguided_share) if isinstance(own, Array) else 0
         log_weight = jnp.where(log_rate > -jnp.inf, log_weight + log_rate, -jnp.inf) if network.timed else log_weight
     if variant.tallied:

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsmc import Steering
+from jaxsmc import Model, Steering
 from jaxsmc.inference.liu_west import steps
 from jaxsmc.inference.liu_west.propagator import Propagator
 from jaxsmc.kernels import programs
-from jaxsmc.kernels.backend import GPU_LAYOUT
+from jaxsmc.kernels.backend import GPU_LAYOUT, default_layout
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -130,3 +130,11 @@ def test_a_batch_split_in_two_draws_the_same_streams_once_each():
 def test_a_gpu_s_calls_are_sized_to_the_work():
     rooms = [GPU_LAYOUT.fitted(jobs).jobs for jobs in (1, 4096, 4097, 40_000, 10**9)]
     assert rooms == [32768, 32768, 32768, GPU_LAYOUT.jobs, GPU_LAYOUT.jobs]
+
+
+@pytest.mark.parametrize(("column", "many"), [("Binomial(X[g], 0.5)", True), ("Poisson(X[g])", True), ("X[g]", False)])
+def test_noise_of_any_family_counts_towards_many_columns(column, many):
+    model = Model("X[g] -> ; k*X[g]", groups={"g": 4}, initial={"X": 9}, observe={"y[g]": column}, start=0)
+    data = {"time": [1], **{f"y[{level}]": [2] for level in range(1, 5)}}
+    network = bind(model, tables_from(model, data)).system.network
+    assert programs.Variant(network, default_layout()).has_many_columns is many
