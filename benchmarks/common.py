@@ -18,12 +18,14 @@ import jaxsmc
 from jaxsmc.api.examples import example_files
 from jaxsmc.runtime.workers import usable_cores
 
-SHARED = Path(__file__).parent.parent.parent / "shared"
+HERE = Path(__file__).parent
+SHARED = HERE.parent.parent / "shared"
 PUBLIC_DATA = {
     "eyam": "data/eyam.csv",
     "lv_perfect": "data/lv/LVperfect.csv",
     "influenza": "data/influenza.csv",
     "abakaliki": "data/abakaliki.csv",
+    "lv_vague": "cases/lv_paper/data.csv",
     "zika": "data/csv/zika_girardot_2015.csv",
 }
 HELD_TO_AVX2 = "xla_cpu_max_isa=AVX2" in os.environ.get("XLA_FLAGS", "")
@@ -33,6 +35,21 @@ def instruction_set() -> str:
     described = Path("/proc/cpuinfo")
     flags = described.read_text() if described.exists() else ""
     return "AVX-512" if "avx512f" in flags and not HELD_TO_AVX2 else "AVX2" if "avx2" in flags else platform.machine()
+
+
+def c_program(folder: Path, source: Path, *flags: str) -> Callable[..., float]:
+    """From its arguments to the first number that it prints."""
+    target, program = "-march=x86-64-v3" if HELD_TO_AVX2 else "-march=native", folder / source.stem
+    subprocess.run(["cc", "-O3", target, *flags, source, "-o", program, "-lm"], check=True)
+    return lambda *given: float(subprocess.check_output([program, *map(str, given)]).split()[0])
+
+
+def yardstick() -> None:
+    """Seconds from another machine scale by this."""
+    with tempfile.TemporaryDirectory() as folder:
+        program = c_program(Path(folder), HERE / "gillespie.c")
+        seconds, events = min(timed(lambda: program(0, 5000, 10)) for _ in range(3))
+    print(f"Scalar C does {events / seconds / 1e6:.0f} million Lotka-Volterra events a second.\n")
 
 
 def run_parts(parts: dict[str, Callable[[], None]]) -> None:
@@ -62,11 +79,12 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def case_files(name: str) -> tuple[Path, Path]:
-    if not SHARED.is_dir():
+    model, data = HERE / f"{name}.toml", HERE / f"{name}.csv"
+    if not (data.exists() or SHARED.is_dir()):
         sys.exit("This benchmark needs the folder ../shared, which holds the cases and their exact answers.")
-    own = Path(__file__).with_name(f"{name}.toml")
-    return own if own.exists() else SHARED / "cases" / name / "model.toml", SHARED / PUBLIC_DATA.get(
-        name, f"cases/{name}/data.csv"
+    return (
+        model if model.exists() else SHARED / "cases" / name / "model.toml",
+        data if data.exists() else SHARED / PUBLIC_DATA.get(name, f"cases/{name}/data.csv"),
     )
 
 
@@ -93,10 +111,12 @@ def errors(found: dict[str, Any], exact: dict[str, Any]) -> tuple[float, float, 
     )
 
 
-def whole_process(arguments: list[Any], cache: str, program: str | None = None) -> tuple[float, float, dict[str, Any]]:
+def whole_process(
+    arguments: list[Any], cache: str, program: str | None = None, checkout: str | None = None
+) -> tuple[float, float, dict[str, Any] | None]:
     """Seconds, peak megabytes and JSON output of one `jaxsmc` command, with its compilation cache in `cache`.
 
-    `program` is Python to run in its place.
+    `program` is Python to run in its place, and `checkout` the folder of another version. A failure has no output.
     """
     started = time.perf_counter()
     command = [sys.executable, *(("-c", program) if program else ("-m", "jaxsmc")), *map(str, arguments), "--json"]
@@ -104,8 +124,9 @@ def whole_process(arguments: list[Any], cache: str, program: str | None = None) 
         command,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
+        cwd=checkout,
         env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache},
     ) as process:
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - started, usage.ru_maxrss / 1024, json.loads(output)
+    return time.perf_counter() - started, usage.ru_maxrss / 1024, json.loads(output or "null")

@@ -1,58 +1,99 @@
-"""What each heuristic buys: whole fits with it and without it. Name some, or none for all."""
+"""What each heuristic buys: a whole fit with it and without it. Name some, or none for all.
 
-import functools
+The two run side by side on a core each, so that a noisy spell hits both. The second is stopped at twice the time.
+"""
+
+import dataclasses
 import math
+import os
+import signal
 import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from threading import Thread
+from typing import Any
 from unittest import mock
+
+import numpy as np
 
 from benchmarks import studies
 from benchmarks.common import begin, row
 from jaxsmc.cli import main
+from jaxsmc.filters.allocation import allocate
 
-# What to replace so as to switch it off, and the cases in which it should matter most.
+
+def evenly(simulator: Any, schedule: Any, squared_cv: np.ndarray, noise: float) -> Any:
+    same = dataclasses.replace(schedule, events=np.full_like(schedule.events, schedule.events.mean()))
+    return allocate(simulator, same, np.full_like(squared_cv, squared_cv.mean()), noise)
+
+
+def nothing(*_: Any, **__: Any) -> None:
+    return None
+
+
+# The case in which it matters most, and what to replace so as to switch it off.
 SWITCHES = {
-    "transport": ({"inference.scouting._FEW": math.inf}, ["covid", "consett"]),
-    "ahead": (
+    "shared_paths": ("lv_perfect", {"likelihoods.shared_paths.can_share": nothing}),
+    "shared_in_liu_west": ("lv_paper/liu-west", {"inference.liu_west.pool.can_share": nothing}),
+    "twisting": ("ebola_guinea", {"likelihoods.particle_filter.ParticleFilters._linear": nothing}),
+    "allocation": ("covid", {"likelihoods.filter_pilots.allocate": evenly}),
+    "first_row": ("lv_vague", {"inference.liu_west.candidates.PriorSource.scout": nothing}),
+    "blind_pilot": ("covid", {"inference.liu_west.pilot_run._tries_blind": nothing}),
+    "ridges": ("chain", {"inference.scouting.Scout.follow_ridges": lambda _, peaks: peaks}),
+    "transport": ("chain", {"inference.scouting._FEW": math.inf}),
+    "correction": ("measles_london", {"inference.exact._WORTH_CORRECTING": math.inf}),
+    "short_paths": ("transplant/simulated", {"likelihoods.shared_pilots.has_short_paths": lambda *_: False}),
+    "blind_panels": ("transplant/simulated", {"likelihoods.shared_paths.SharedPaths._tries_blind": False}),
+    "master_leads": ("transplant/simulated", {"api.leading._by_cheap_master_equation": nothing}),
+    "compiling": (
+        "eyam",
         {
-            "runtime.workers.Workers.compile_ahead": lambda *_: None,
-            "runtime.workers.Workers.compile_stages_ahead": lambda *_: None,
+            "runtime.workers.Workers.compile_ahead": nothing,
+            "runtime.workers.Workers.compile_stages_ahead": nothing,
+            "likelihoods.shared_paths._MANY_ROWS": 0,
         },
-        ["eyam", "covid"],
-    ),
-    "in_turn": (
-        {"likelihoods.shared_paths._MANY_ROWS": 0, "likelihoods.shared_paths.SharedPaths._tries_blind": False},
-        ["eyam", "lv_paper"],
     ),
 }
+NEEDS_BOTH_CORES = {"compiling"}
 
 
-def without(name: str) -> None:
-    """The command line, with one heuristic off."""
-    for target, value in SWITCHES[name][0].items():
+def child(name: str, is_off: bool, stop: str) -> None:
+    """The command line. It ends itself once the file `stop` exists."""
+
+    def watch() -> None:
+        while not Path(stop).exists():
+            time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    for target, value in SWITCHES[name][1].items() if is_off else ():
         mock.patch(f"jaxsmc.{target}", value).start()
+    Thread(target=watch, daemon=True).start()
     main()
 
 
-@functools.cache
-def usual(case: str) -> studies.Result:
-    return studies.measure(case)
+def compare(name: str, stop: Path) -> list[studies.Result]:
+    def measure(is_off: bool) -> studies.Result:
+        core = sorted(os.sched_getaffinity(0))[is_off]
+        pin = "" if name in NEEDS_BOTH_CORES else f"import os; os.sched_setaffinity(0, [{core}]); "
+        program = f"{pin}import benchmarks.heuristics as h; h.child({name!r}, {is_off}, {str(stop)!r})"
+        return studies.measure(SWITCHES[name][0], program=program)
+
+    if name in NEEDS_BOTH_CORES:
+        return [measure(False), measure(True)]
+    with ThreadPoolExecutor() as threads:
+        off, on = threads.submit(measure, True), measure(False)
+        wait([off], on.seconds)
+        stop.touch()
+        return [on, off.result()]
 
 
 if __name__ == "__main__":
     begin()
     row("heuristic", "case", "seconds", "without it", "ratio", "result without it", "its errors")
     for name in sys.argv[1:] or SWITCHES:
-        for case in SWITCHES[name][1]:
-            on, off = (
-                usual(case),
-                studies.measure(case, program=f"import benchmarks.heuristics as h; h.without({name!r})"),
-            )
-            row(
-                name,
-                case,
-                f"{on.seconds:.1f}",
-                f"{off.seconds:.1f}",
-                f"{off.seconds / on.seconds:.2f}",
-                off.verdict,
-                off.accuracy[:40],
-            )
+        with tempfile.TemporaryDirectory() as folder:
+            on, off = compare(name, Path(folder, "stop"))
+        times = f"{on.seconds:.1f}", f"{off.seconds:.1f}", f"{off.seconds / on.seconds:.2f}"
+        row(name, SWITCHES[name][0], *times, off.verdict, off.accuracy[:40])

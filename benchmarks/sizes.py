@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxsmc
-from benchmarks.common import example, row, run_parts, timed
+from benchmarks.common import case, example, row, run_parts, timed
 
 GENE = "off -> on; kon*off\non -> off; koff*on\non -> on + rna; ksyn*on\nrna -> ; decay*rna"
 GENE_START = {"off": 1, "on": 0, "rna": 0}
@@ -30,19 +30,10 @@ def tenfold(label: str, fit_for: Callable[[int], Callable[[], jaxsmc.Posterior]]
 
 
 def unknowns() -> None:
-    """Four pools in a chain, each with its own inflow and outflow: 13 unknowns, 100 rows, 40 events a row."""
-    lines = ["-> X0; in0", "-> X1; in1", "-> X2; in2", "-> X3; in3"]
-    lines += [f"X{n} -> ; out{n}*X{n}" for n in range(4)] + [f"X{n} -> X{n + 1}; on{n}*X{n}" for n in range(3)]
-    truth = {f"in{n}": 4.0 for n in range(4)} | {f"out{n}": 0.2 for n in range(4)} | {f"on{n}": 0.15 for n in range(3)}
-    truth |= {"sd0": 4.0, "sd1": 5.0}
-    model = jaxsmc.Model(
-        lines,
-        priors={name: f"LogNormal(log({value}), 0.4)" for name, value in truth.items()},
-        initial={f"X{n}": 10 for n in range(4)},
-        observe={f"y{n}": f"Normal(X{n}, sd{n // 2})" for n in range(4)},
-        start=0,
-    )
-    describe("13 unknowns", functools.partial(jaxsmc.fit, 0, model, observed(model, truth, 100)), truth)
+    model, data, _ = case("chain")
+    truth = {"in": 4, "out": 0.2, "on": 0.15}
+    truth = {name: truth[name[:-1]] for name in model.parameters if name[:-1] in truth} | {"sd0": 4, "sd1": 5}
+    describe("13 unknowns", functools.partial(jaxsmc.fit, 0, model, data), truth)
 
 
 def observed(model: jaxsmc.Model, truth: dict[str, float], count: int) -> dict[str, np.ndarray]:

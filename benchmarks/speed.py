@@ -6,7 +6,6 @@ Under XLA_FLAGS=--xla_cpu_max_isa=AVX2, the C programs are held to AVX2 too.
 import functools
 import importlib.util
 import math
-import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsmc
-from benchmarks.common import HELD_TO_AVX2, SHARED, begin, example, row, timed
+from benchmarks.common import SHARED, begin, c_program, example, row, timed
 from jaxsmc.inference.liu_west.ancestors import Candidates
 from jaxsmc.inference.liu_west.propagator import Propagator
 from jaxsmc.kernels.jobs import propensities
@@ -39,13 +38,6 @@ TRUTHS = {
     "repressilator": {"alpha1": 1000, "alpha2": 1, "alpha3": 5, "alpha4": 1, "omega": 2},
 }
 Runner = Callable[[int], float]  # from a seed to the events simulated
-
-
-def c_program(folder: Path, source: Path, *flags: str) -> Callable[..., float]:
-    """From its arguments to the first number that it prints."""
-    target, program = "-march=x86-64-v3" if HELD_TO_AVX2 else "-march=native", folder / source.stem
-    subprocess.run(["cc", "-O3", target, *flags, source, "-o", program, "-lm"], check=True)
-    return lambda *given: float(subprocess.check_output([program, *map(str, given)]).split()[0])
 
 
 def in_c(folder: Path, source: str, *arguments: int) -> Runner:

@@ -1,20 +1,25 @@
 """`jaxsmc fit` on the named cases, as a whole process with an empty compilation cache.
 
-Name the cases, or none for all; `NAME:SEED` gives another seed than 0.
+Name the cases, or none for all; `NAME:SEED` gives another seed than 0. With `--against FOLDER`, another checkout
+runs each case too.
 """
 
+import argparse
 import json
-import sys
+import math
 import tempfile
 from typing import NamedTuple
 
-from benchmarks.common import begin, case_files, errors, row, whole_process
+from benchmarks.common import begin, case_files, errors, row, whole_process, yardstick
 
 SIMULATED = "--likelihood", "simulated"
 PATIENTS, TANKS = ("--series", "patient", "--joint"), ("--series", "tank")
 RUNS = {
     **dict.fromkeys(("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki", "lv_paper_prey"), SIMULATED),
     **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts", "repressilator"), ()),
+    "lv_paper/liu-west": ("--method", "liu-west"),
+    "lv_vague": SIMULATED,
+    "chain": (),
     "switch": SIMULATED,
     "zika": (),
     "transplant": PATIENTS,
@@ -36,27 +41,49 @@ class Result(NamedTuple):
     accuracy: str
 
 
-def measure(name: str, seed: str = "0", program: str | None = None) -> Result:
+def measure(name: str, seed: str = "0", program: str | None = None, checkout: str | None = None) -> Result:
     model, data = case_files(name.split("/")[0])
     with tempfile.TemporaryDirectory() as cache:
-        seconds, memory, found = whole_process(["fit", model, data, "--seed", seed, *RUNS[name]], cache, program)
+        command = ["fit", model, data, "--seed", seed, *RUNS[name]]
+        seconds, memory, found = whole_process(command, cache, program, checkout)
+    if found is None:
+        return Result("no result", seconds, memory, math.nan, "")
     if (exact := model.with_name("exact.json")).exists():
         accuracy = "{:.2f} sd, {:.0%}, {:.2f}".format(*errors(found, json.loads(exact.read_text())))
     else:
         accuracy = ", ".join(
             f"{key} {one['q025']:.3g} to {one['q975']:.3g}" for key, one in found["parameters"].items()
         )
-    verdict = f"{found['method']}, {found['likelihood']}" + ", unreliable" * (not found["reliable"])
+    verdict = f"{found['method']}, {found['likelihood']}, ESS {found['ess']:.0f}" + ", unreliable" * (
+        not found["reliable"]
+    )
     return Result(verdict, seconds, memory, found["log_evidence"], accuracy)
 
 
-def run(name: str, seed: str = "0") -> None:
-    verdict, seconds, memory, log_evidence, accuracy = measure(name, seed)
-    row(name, seed, verdict, f"{seconds:.1f}", f"{memory:.0f}", f"{log_evidence:.2f}", accuracy)
+def run(case: str, against: str | None) -> None:
+    name, _, seed = case.partition(":")
+    verdict, seconds, memory, log_evidence, accuracy = measure(name, seed or "0")
+    row(case, verdict, f"{seconds:.1f}", f"{memory:.0f}", f"{log_evidence:.2f}", accuracy)
+    if against:
+        other = measure(name, seed or "0", checkout=against)
+        times = f"{other.seconds:.1f}, a ratio of {seconds / other.seconds:.2f}"
+        row(
+            "the other checkout",
+            other.verdict,
+            times,
+            f"{other.memory:.0f}",
+            f"{other.log_evidence:.2f}",
+            other.accuracy,
+        )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=RUNS)
+    parser.add_argument("--against")
+    arguments = parser.parse_args()
     begin()
-    row("case", "seed", "result", "seconds", "peak MB", "log evidence", "worst errors, or 95% intervals")
-    for one in sys.argv[1:] or RUNS:
-        run(*one.split(":"))
+    yardstick()
+    row("case", "result", "seconds", "peak MB", "log evidence", "worst errors, or 95% intervals")
+    for one in arguments.cases:
+        run(one, arguments.against)

@@ -47,14 +47,18 @@ def by_pilot_run(run: Run, state: RunState) -> bool:
     """False if it alone has spent the budget. The master equation stands in for it where that is cheap."""
     kind = SharedPaths if run.shares_paths else ParticleFilters
     kind(run.problem, run.simulator, run.options).compile_ahead(run.probes[0])
-    if not (run.is_small or state.sweep.steps):
-        with contextlib.suppress(Unserved, FitError):
-            options = replace(run.options, likelihood="auto")
-            if masters := choice.solve_instead(run.problem, run.simulator, options, run.probes):
-                by_master_equation(run, state, masters[0], masters[0])
-                return True
+    is_led = not (run.is_small or state.sweep.steps) and _by_cheap_master_equation(run, state)
+    return is_led or sweeps.pilot_run(run, state)
+
+
+def _by_cheap_master_equation(run: Run, state: RunState) -> bool:
+    with contextlib.suppress(Unserved, FitError):
+        options = replace(run.options, likelihood="auto")
+        if masters := choice.solve_instead(run.problem, run.simulator, options, run.probes):
+            by_master_equation(run, state, masters[0], masters[0])
+            return True
     state.exact = None
-    return sweeps.pilot_run(run, state)
+    return False
 
 
 def from_the_sweep(run: Run, state: RunState, chosen: Choice) -> None:

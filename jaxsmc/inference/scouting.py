@@ -26,6 +26,14 @@ _NUDGE = 0.2  # of the width along each coordinate
 _ARRIVED, _HOPELESS = 0.03, 25.0  # in log density: a step's gain; a peak's depth below the best
 
 
+def _term_weights(above: np.ndarray, here: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """A term r sds from its best has a squared gradient r² times its curvature, which would make the steps crawl."""
+    curvatures, squares = (
+        one.sum(axis=1, keepdims=True) for one in (abs(above + below - 2 * here), (above - below) ** 2 / 4)
+    )
+    return np.asarray(np.clip(curvatures / (squares + 1e-100), 1 / (1 + 2 * np.abs(here)), 1))
+
+
 class Scout:
     def __init__(self, smooth: Smooth, prior: JointPrior, streams: Streams, cost: float = 0.0) -> None:
         """If one vector's `cost` is high, there are fewer starts, and the ridges are left to the exact method."""
@@ -79,21 +87,24 @@ class Scout:
 
     def climb(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Gauss-Newton ascent, with the rows' own gradients for the curvature (Berndt, Hall, Hall and Hausman)."""
-        points, heights = points.copy(), self.log_posterior(points)
+        points, here = points.copy(), self.terms(points)
+        heights = here.sum(axis=-1)
         widths, moving = np.tile(self.spread / 20, (len(points), 1)), np.arange(len(points))
         for step in range(_MOST_STEPS):
             nudges = _NUDGE * widths[moving, None] * np.eye(len(self.spread))
             above, below = self.terms(points[moving, None] + np.stack([nudges, -nudges]))
             slopes = np.clip((above - below) / (2 * _NUDGE * widths[moving, :, None]) * self.spread[:, None], -1e6, 1e6)
-            information = slopes[..., :-1] @ slopes[..., :-1].mT
+            weights = _term_weights(above, here[moving, None], below)
+            information = (slopes * weights)[..., :-1] @ slopes[..., :-1].mT
             information += np.eye(len(self.spread)) * (1 + 1e-9 * information)
             widths[moving] = self.spread / np.sqrt(np.diagonal(information, 0, 1, 2)).clip(1, 1e4)
             direction = np.linalg.solve(information, slopes.sum(axis=-1, keepdims=True))[..., 0]
             strides = np.minimum(_STRIDES, _LONGEST_STRIDE / (np.abs(direction).max(axis=1, keepdims=True) + 1e-300))
             trials = points[moving, None] + strides[..., None] * direction[:, None] * self.spread
-            found = self.log_posterior(trials)
+            found = (reached := self.terms(trials)).sum(axis=-1)
             gains, better = found.max(axis=1) - heights[moving], trials[np.arange(len(moving)), found.argmax(axis=1)]
             points[moving[gains > 0]] = better[gains > 0]
+            here[moving[gains > 0]] = reached[np.arange(len(moving)), found.argmax(axis=1)][gains > 0]
             heights[moving] += np.maximum(gains, 0)
             may_catch_up = heights[moving] + gains * (_MOST_STEPS - step) > heights.max() - _HOPELESS
             moving = moving[(gains > _ARRIVED) & may_catch_up]

@@ -134,7 +134,7 @@ def test_a_gpu_s_calls_are_sized_to_the_work():
 
 @pytest.mark.parametrize(("column", "many"), [("Binomial(X[g], 0.5)", True), ("Poisson(X[g])", True), ("X[g]", False)])
 def test_noise_of_any_family_counts_towards_many_columns(column, many):
-    model = Model("X[g] -> ; k*X[g]", groups={"g": 4}, initial={"X": 9}, observe={"y[g]": column}, start=0)
+    model = Model("X[g] -> ; X[g]", groups={"g": 4}, initial={"X": 9}, observe={"y[g]": column}, start=0)
     data = {"time": [1], **{f"y[{level}]": [2] for level in range(1, 5)}}
     network = bind(model, tables_from(model, data)).system.network
     assert programs.Variant(network, default_layout()).has_many_columns is many

@@ -23,8 +23,7 @@ def pilot_pool(
     ess = min(options.ess, max(_PILOT_ESS, _PILOT_ESS_EACH * len(problem.system.varying), _PILOT_PARTICLES // rows))
     lighter, allowance = replace(options, ess=ess, max_simulations=options.row_budget), max(_PILOT_COST / rows, 0.02)
     least = min(ess, _LEAST_PILOT_ESS)
-    # Noisy rows seldom need a guide, which takes seconds to compile.
-    if not options.named_proposal and not problem.has_exact_values and all(one["proposal"] == "blind" for one in steps):
+    if _tries_blind(problem, options, steps):
         blind = row(replace(lighter, proposal="blind", coupling=False))
         if (pool := assimilate(replace(blind, allowance=2 * allowance, slack=2))).ess >= least:
             return pool
@@ -32,6 +31,11 @@ def pilot_pool(
             pool.temper(least)
             return pool
     return assimilate(replace(row(lighter), allowance=allowance, least_ess=least, slack=2))
+
+
+def _tries_blind(problem: Problem, options: Options, steps: list[dict[str, Any]]) -> bool:
+    """Noisy rows seldom need a guide, which takes seconds to compile."""
+    return not (options.named_proposal or problem.has_exact_values) and all(one["proposal"] == "blind" for one in steps)
 
 
 def is_mostly_learnt(steps: list[dict[str, Any]]) -> bool:
