@@ -14,7 +14,7 @@ from jaxsmc.api import leading, sweeps
 from jaxsmc.api.estimates import exact_estimate, liu_west_estimate
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
-from jaxsmc.inference import diagnostics, verdict
+from jaxsmc.inference import diagnostics, history, verdict
 from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.exact import ExactState, Target
 from jaxsmc.inference.exact_tuning import ExactMethod
@@ -49,7 +49,8 @@ def fit(run: Run, state: RunState) -> Estimate:
 def update(run: Run, earlier: Estimate) -> Estimate:
     """Carry on from a reliable estimate, whose rows are the first of this problem's."""
     carries_on = run.is_sequential and not (run.problem.model.is_stationary or run.is_led_by_moments)
-    if earlier.likelihood != choice.SIMULATED or not carries_on:
+    has_states = bool(earlier.steps) and earlier.steps[0]["proposal"] != history.MOMENT_FILTER
+    if earlier.likelihood != choice.SIMULATED or not (carries_on and has_states):
         return fit(run, RunState())  # these have no hidden state to carry on, or are better fitted again
     start = Cloud(earlier.values, earlier.states, earlier.log_weights)
     sweep = Sweep(start, earlier.log_evidence, earlier.steps, earlier.trail)
@@ -117,7 +118,8 @@ def _by_simulation(run: Run, state: RunState) -> Estimate:
         with _keeping_good_rows(run, state):
             if estimate := _exact_by_simulation(run, state):
                 return estimate
-        if any(step["ess"] < run.options.ess for step in state.sweep.steps[len(run.earlier.steps) :]):
+        steps = state.sweep.steps[len(run.earlier.steps) :]
+        if any(step["ess"] < run.options.ess or not step["simulations"] for step in steps):
             state.sweep = run.earlier.copy()
     run = replace(run, problem=run.problem.one_by_one()) if run.problem.model.snapshots else run
     with _keeping_good_rows(run, state):
@@ -156,7 +158,7 @@ def _exact_by_simulation(run: Run, state: RunState) -> Estimate | None:
         state.pieces = 2 if run.wants_moments else None
     chosen = choice.simulated(run.problem, run.simulator, run.options, bool(state.pieces), state.pieces or 2)
     if state.exact is None:
-        leading.from_the_sweep(run, state, chosen)
+        leading.by_moments(run, state, chosen)
     return _exact(run, state, chosen, may_give_up)
 
 
@@ -180,6 +182,7 @@ def _led_by_moments(run: Run, state: RunState) -> Estimate | None:
 def _ready_for(run: Run, state: RunState, chosen: Choice) -> RunState:
     """With a history and a proposal, and no draws that another likelihood has weighed."""
     if (exact := state.exact) is None:
+        state.sweep = Sweep()
         leading.by_moments(run, state, chosen)
     elif exact.effort and isinstance(exact.effort, BlockEffort) != (chosen.name == choice.BLOCKS):
         state.exact = ExactState(exact.sources, exact.shares, exact.adapted)

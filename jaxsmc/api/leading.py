@@ -33,14 +33,17 @@ def by_master_equation(run: Run, state: RunState, smooth: Smooth | None, master:
 
 
 def by_moments(run: Run, state: RunState, chosen: Choice) -> None:
-    state.sweep, smooth = Sweep(), chosen.surrogate
+    """The smooth likelihood's posterior is one source. The other is the last cloud of a pilot run, or of a history."""
+    smooth = chosen.surrogate if run.is_sequential and not state.sweep.steps else None
     if smooth and (rounds := _SMOOTH_SECONDS / smooth.cost / _HISTORY_DRAWS) > _FEWEST_ROUNDS:
         run.progress.begin("History", len(run.problem.intervals), "row")
         solve, streams = history.by_moments(run.problem, smooth), run.streams.child("history")
         state.sweep = history.learn_row_by_row(
-            run.problem, "moment-filter", solve, streams, run.progress.reach, _HISTORY_DRAWS, rounds
+            run.problem, history.MOMENT_FILTER, solve, streams, run.progress.reach, _HISTORY_DRAWS, rounds
         )
-    from_the_sweep(run, state, chosen)
+    _find_the_posterior(run, state, chosen.smooth, state.sweep, chosen.smooth_cost)
+    state.pieces = getattr(chosen.smooth, "pieces", state.pieces)
+    run.save(state)
 
 
 def by_pilot_run(run: Run, state: RunState) -> bool:
@@ -59,13 +62,6 @@ def _by_cheap_master_equation(run: Run, state: RunState) -> bool:
             return True
     state.exact = None
     return False
-
-
-def from_the_sweep(run: Run, state: RunState, chosen: Choice) -> None:
-    """Its last cloud is one source, and the smooth likelihood's posterior another."""
-    _find_the_posterior(run, state, chosen.smooth, state.sweep, chosen.smooth_cost)
-    state.pieces = getattr(chosen.smooth, "pieces", state.pieces)
-    run.save(state)
 
 
 def _find_the_posterior(run: Run, state: RunState, smooth: Smooth | None, sweep: Sweep | None, cost: float = 0) -> None:

@@ -25,7 +25,7 @@ def take_rows(run: Run, state: RunState) -> None:
 
 
 def pilot_run(run: Run, state: RunState) -> bool:
-    """It stops, and gives False, once it alone has spent the budget."""
+    """It stops, and gives False, once it alone has spent the budget. If it loses its way, it leaves no sweep."""
     sweep, problem = state.sweep, run.problem
     _begin(run, sweep, run.options.may_guide and problem.has_exact_values)
     if run.wants_moments:
@@ -37,6 +37,9 @@ def pilot_run(run: Run, state: RunState) -> bool:
     fill = functools.partial(pilot_pool, problem, run.options, sweep.steps, stays_blind)
     while len(sweep.steps) < len(problem.intervals):
         take_next_row(problem, run.simulator, run.streams, run.options, sweep, run.note, fill)
+        if stays_blind and sweep.steps[-1]["tempered"]:  # it would die at a row that the posterior has no trouble with
+            state.sweep = Sweep()
+            return True
         run.progress.reach(len(sweep.steps))
         run.save(state)
         if (spent := run.simulator.counts.cost - run.earlier_cost) > run.budget and not run.shares_paths:

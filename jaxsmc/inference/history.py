@@ -20,6 +20,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.weights import effective_size, flatten_weights, log_sum
 
+MOMENT_FILTER = "moment-filter"  # in `steps`, in place of a proposal
 DRAWS, _LEAST_SHARE = 768, 0.13  # and the ESS that they must keep
 _REACH = 2  # times the rows so far, beyond which one set of draws seldom lasts
 _MOST_ROWS, _KEPT_DRAWS = 4096, 200_000  # for memory: at once; and over all rows

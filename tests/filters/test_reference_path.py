@@ -51,14 +51,33 @@ def test_it_is_unbiased_far_steadier_and_can_be_stored(wide):
     assert 3 * found.var() < np.var(estimates(filters, filters.first_schedule(around), vector).clip(-99))
 
 
+def one_unknown():
+    model = Model(**CASE.model.description() | {"priors": {"b": "LogNormal(0, 0.15)"}, "constants": {"e": 1e-12}})
+    truth = quadrature(lambda b: CASE.truth(b, 1e-12) + stats.lognorm.logpdf(b, 0.15), np.geomspace(0.8, 2.4, 13))
+    return model, truth
+
+
 @pytest.mark.slow
 def test_the_posterior_and_its_hidden_paths():
-    model = Model(**CASE.model.description() | {"priors": {"b": "LogNormal(0, 0.15)"}, "constants": {"e": 1e-12}})
+    model, truth = one_unknown()
     posterior = fit(0, model, CASE.data, likelihood="simulated")
     assert posterior.method == "exact" and posterior.reliable
-    truth = quadrature(lambda b: CASE.truth(b, 1e-12) + stats.lognorm.logpdf(b, 0.15), np.geomspace(0.8, 2.4, 13))
     assert_matches(posterior, truth)
     assert 40 < posterior.trajectories(0, 100)["I"][:, 3].mean() < 75
+
+
+@pytest.mark.slow
+def test_the_moment_filter_leads_once_a_large_model_s_pilot_run_loses_its_way(monkeypatch):
+    monkeypatch.setattr("jaxsmc.api.sweeps._LARGE_GUIDE", 0)
+    monkeypatch.setattr("jaxsmc.api.run.Run.is_small", False)
+    monkeypatch.setattr("jaxsmc.api.leading._by_cheap_master_equation", lambda *_: False)
+    model, truth = one_unknown()
+    first, last = ({name: column[rows] for name, column in CASE.data.items()} for rows in (slice(-1), slice(-1, None)))
+    posterior = fit(0, model, first, likelihood="simulated")
+    assert {step["proposal"] for step in posterior.steps} == {"moment-filter"}
+    updated = posterior.update(1, last)
+    assert updated.method == "exact" and updated.reliable
+    assert_matches(updated, truth)
 
 
 @pytest.mark.slow
