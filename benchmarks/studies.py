@@ -52,7 +52,8 @@ def measure(name: str, seed: str = "0", program: str | None = None, checkout: st
         accuracy = "{:.2f} sd, {:.0%}, {:.2f}".format(*errors(found, json.loads(exact.read_text())))
     else:
         accuracy = ", ".join(
-            f"{key} {one['q025']:.3g} to {one['q975']:.3g}" for key, one in found["parameters"].items()
+            f"{key} {one['mean']:.4g} ± {one['sd']:.3g} ({one['q025']:.3g} to {one['q975']:.3g})"
+            for key, one in found["parameters"].items()
         )
     verdict = f"{found['method']}, {found['likelihood']}, ESS {found['ess']:.0f}" + ", unreliable" * (
         not found["reliable"]
@@ -84,6 +85,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     begin()
     yardstick()
-    row("case", "result", "seconds", "peak MB", "log evidence", "worst errors, or 95% intervals")
+    row("case", "result", "seconds", "peak MB", "log evidence", "worst errors; or means, sds and 95% intervals")
     for one in arguments.cases:
         run(one, arguments.against)
