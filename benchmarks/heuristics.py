@@ -36,8 +36,8 @@ def nothing(*_: Any, **__: Any) -> None:
 # The case in which it matters most, and what to replace so as to switch it off.
 SWITCHES = {
     "shared_paths": ("lv_perfect", {"likelihoods.shared_paths.can_share": nothing}),
-    "shared_in_liu_west": ("lv_paper/liu-west", {"inference.liu_west.pool.can_share": nothing}),
-    "twisting": ("ebola_guinea", {"likelihoods.particle_filter.ParticleFilters._linear": nothing}),
+    "shared_in_liu_west": ("lv_paper/liu-west", {"inference.liu_west.pool.can_share": lambda *_: False}),
+    "twisting": ("covid", {"likelihoods.particle_filter.ParticleFilters._linear": nothing}),
     "allocation": ("covid", {"likelihoods.filter_pilots.allocate": evenly}),
     "first_row": ("lv_vague", {"inference.liu_west.candidates.PriorSource.scout": nothing}),
     "blind_pilot": ("covid", {"inference.liu_west.pilot_run._tries_blind": nothing}),
