@@ -1,27 +1,12 @@
-"""Fits to delayed deaths and to a line list; and calibration of the first, with parameters drawn from the prior."""
-
-import tempfile
-from pathlib import Path
+"""Calibration of the fit to delayed deaths, with parameters drawn from the prior."""
 
 import numpy as np
 from scipy import stats
 
 import jaxsmc
-from benchmarks.common import example, row, run_parts, whole_process
+from benchmarks.common import begin, example, row
 
-EXAMPLES = Path(jaxsmc.__file__).with_name("example_files")
 DATA_SETS, BINS, ESS = 50, 5, 100
-
-
-def fits() -> None:
-    row("example", "rows", "result", "seconds", "peak MB", "95% intervals")
-    for name in ("delays", "line-list"):
-        with tempfile.TemporaryDirectory() as cache:
-            files = EXAMPLES / name / "model.toml", EXAMPLES / name / "data.csv"
-            seconds, memory, found = whole_process(["fit", *files], cache)
-        intervals = [f"{key} {one['q025']:.3g} to {one['q975']:.3g}" for key, one in found["parameters"].items()]
-        verdict = found["method"] + ", unreliable" * (not found["reliable"])
-        row(name, len(example(name)[1]), verdict, f"{seconds:.0f}", f"{memory:.0f}", ", ".join(intervals))
 
 
 def calibration() -> None:
@@ -38,4 +23,5 @@ def calibration() -> None:
 
 
 if __name__ == "__main__":
-    run_parts({"fits": fits, "calibration": calibration})
+    begin()
+    calibration()

@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxsmc.runtime.workers import usable_cores
 
 HERE = Path(__file__).parent
 SHARED = HERE.parent.parent / "shared"
+EXAMPLES = Path(jaxsmc.__file__).with_name("example_files")
 PUBLIC_DATA = {
     "eyam": "data/eyam.csv",
     "lv_perfect": "data/lv/LVperfect.csv",
@@ -28,6 +30,7 @@ PUBLIC_DATA = {
     "lv_vague": "cases/lv_paper/data.csv",
     "zika": "data/csv/zika_girardot_2015.csv",
 }
+OWN_EXAMPLES = "delays", "line-list"
 HELD_TO_AVX2 = "xla_cpu_max_isa=AVX2" in os.environ.get("XLA_FLAGS", "")
 
 
@@ -79,6 +82,8 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def case_files(name: str) -> tuple[Path, Path]:
+    if name in OWN_EXAMPLES:
+        return EXAMPLES / name / "model.toml", EXAMPLES / name / "data.csv"
     model, data = HERE / f"{name}.toml", HERE / f"{name}.csv"
     if not (data.exists() or SHARED.is_dir()):
         sys.exit("This benchmark needs the folder ../shared, which holds the cases and their exact answers.")
@@ -111,12 +116,18 @@ def errors(found: dict[str, Any], exact: dict[str, Any]) -> tuple[float, float, 
     )
 
 
+@dataclass
+class NoResult(Exception):
+    reason: str
+    seconds: float
+
+
 def whole_process(
     arguments: list[Any], cache: str, program: str | None = None, checkout: str | None = None
-) -> tuple[float, float, dict[str, Any] | None]:
+) -> tuple[float, float, dict[str, Any]]:
     """Seconds, peak megabytes and JSON output of one `jaxsmc` command, with its compilation cache in `cache`.
 
-    `program` is Python to run in its place, and `checkout` the folder of another version. A failure has no output.
+    `program` is Python to run in its place, and `checkout` the folder of another version.
     """
     started = time.perf_counter()
     command = [sys.executable, *(("-c", program) if program else ("-m", "jaxsmc")), *map(str, arguments), "--json"]
@@ -128,5 +139,8 @@ def whole_process(
         env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache},
     ) as process:
         output = process.stdout.read()
-        usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - started, usage.ru_maxrss / 1024, json.loads(output or "null")
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - started
+    if not output:
+        raise NoResult("stopped" if os.WIFSIGNALED(status) else f"failed with status {os.WEXITSTATUS(status)}", seconds)
+    return seconds, usage.ru_maxrss / 1024, json.loads(output)

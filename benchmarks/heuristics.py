@@ -40,7 +40,7 @@ SWITCHES = {
     "twisting": ("covid", {"likelihoods.particle_filter.ParticleFilters._linear": nothing}),
     "allocation": ("covid", {"likelihoods.filter_pilots.allocate": evenly}),
     "first_row": ("lv_vague", {"inference.liu_west.candidates.PriorSource.scout": nothing}),
-    "blind_pilot": ("covid", {"inference.liu_west.pilot_run._tries_blind": nothing}),
+    "blind_pilot": ("covid", {"inference.pilot_run._tries_blind": nothing}),
     "ridges": ("chain", {"inference.scouting.Scout.follow_ridges": lambda _, peaks: peaks}),
     "transport": ("chain", {"inference.scouting._FEW": math.inf}),
     "correction": ("measles_london", {"inference.exact._WORTH_CORRECTING": math.inf}),

@@ -1,10 +1,9 @@
 """The paper's experiments, on our own data. Name the parts to run, or none for all."""
 
 import math
-import tempfile
 
 import jaxsmc
-from benchmarks.common import case_files, example, row, run_parts, whole_process
+from benchmarks.common import example, row, run_parts
 
 PAPERS_RULE = jaxsmc.Steering("lotka-volterra", strength=0.3, power=2, tune=False)
 # (name, proposal, coupling, h, M). Counts are scaled to M = 1000, since they grow in proportion to it.
@@ -65,28 +64,5 @@ def tables() -> None:
         row(name, posterior.method, f"{posterior.simulations:,}", f"{posterior.seconds:.0f} s", moments(posterior))
 
 
-def repressilator(*options: str) -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        seconds, memory, result = whole_process(["fit", *case_files("repressilator"), *options], cache)
-    verdict = f"{result['method']}{', unreliable' * (not result['reliable'])}, ESS {result['ess']:.0f}"
-    counts = f"{result['simulations']:,} simulations", f"{result['events']:.3g} events"
-    row(verdict, *counts, f"{seconds:.0f} s", f"{memory:.0f} MB", f"log evidence {result['log_evidence']:.2f}")
-    row(*(f"{name} {found['mean']:.4g} ± {found['sd']:.3g}" for name, found in result["parameters"].items()))
-
-
-def repressilator_seeds() -> None:
-    for seed in "012":
-        repressilator("--seed", seed)
-
-
-def repressilator_liu_west() -> None:
-    repressilator("--method", "liu-west")
-
-
-PARTS = {
-    part.__name__: part
-    for part in (variants, tuning, vague_priors, tables, repressilator_seeds, repressilator_liu_west)
-}
-
 if __name__ == "__main__":
-    run_parts(PARTS)
+    run_parts({part.__name__: part for part in (variants, tuning, vague_priors, tables)})

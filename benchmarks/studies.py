@@ -10,13 +10,13 @@ import math
 import tempfile
 from typing import NamedTuple
 
-from benchmarks.common import begin, case_files, errors, row, whole_process, yardstick
+from benchmarks.common import OWN_EXAMPLES, NoResult, begin, case_files, errors, row, whole_process, yardstick
 
 SIMULATED = "--likelihood", "simulated"
 PATIENTS, TANKS = ("--series", "patient", "--joint"), ("--series", "tank")
 RUNS = {
     **dict.fromkeys(("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki", "lv_paper_prey"), SIMULATED),
-    **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts", "repressilator"), ()),
+    **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts"), ()),
     "lv_paper/liu-west": ("--method", "liu-west"),
     "lv_vague": SIMULATED,
     "chain": (),
@@ -28,8 +28,9 @@ RUNS = {
     "stl1": (),
     "tanks": TANKS,
     "tanks/simulated": (*TANKS, *SIMULATED),
-    **dict.fromkeys(("ages", "farms", "flu1957", "rotavirus"), ()),
+    **dict.fromkeys((*OWN_EXAMPLES, "ages", "farms", "flu1957", "rotavirus"), ()),
     "measles_london": ("--ess", 400, "--method", "exact"),
+    "repressilator": (),
 }
 
 
@@ -45,9 +46,10 @@ def measure(name: str, seed: str = "0", program: str | None = None, checkout: st
     model, data = case_files(name.split("/")[0])
     with tempfile.TemporaryDirectory() as cache:
         command = ["fit", model, data, "--seed", seed, *RUNS[name]]
-        seconds, memory, found = whole_process(command, cache, program, checkout)
-    if found is None:
-        return Result("no result", seconds, memory, math.nan, "")
+        try:
+            seconds, memory, found = whole_process(command, cache, program, checkout)
+        except NoResult as failure:
+            return Result(failure.reason, failure.seconds, math.nan, math.nan, "")
     if (exact := model.with_name("exact.json")).exists():
         accuracy = "{:.2f} sd, {:.0%}, {:.2f}".format(*errors(found, json.loads(exact.read_text())))
     else:
@@ -55,9 +57,8 @@ def measure(name: str, seed: str = "0", program: str | None = None, checkout: st
             f"{key} {one['mean']:.4g} ± {one['sd']:.3g} ({one['q025']:.3g} to {one['q975']:.3g})"
             for key, one in found["parameters"].items()
         )
-    verdict = f"{found['method']}, {found['likelihood']}, ESS {found['ess']:.0f}" + ", unreliable" * (
-        not found["reliable"]
-    )
+    verdict = f"{found['method']}, {found['likelihood']}, ESS {found['ess']:.0f}, {found['simulations']:,} simulations"
+    verdict += ", unreliable" * (not found["reliable"])
     return Result(verdict, seconds, memory, found["log_evidence"], accuracy)
 
 
