@@ -9,7 +9,8 @@ import numpy as np
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.inference import diagnostics, verdict
 from jaxsmc.inference.cloud import Cloud
-from jaxsmc.inference.liu_west.sweep import Sweep, monte_carlo_errors
+from jaxsmc.inference.liu_west.sequence import monte_carlo_errors
+from jaxsmc.inference.sweep import Sweep
 from jaxsmc.likelihoods.choice import LONG_RUN, MASTER_EQUATION, SIMULATED, Choice
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.quantities import by_series, with_derived
@@ -21,7 +22,7 @@ def liu_west_estimate(run: Run, state: RunState, second_opinion: Sweep | None = 
     problem, sweep, cloud = run.problem, state.sweep, state.sweep.cloud
     assert cloud is not None
     shares, evidence_error = monte_carlo_errors(sweep)
-    by_name, sds = dict(zip(problem.system.varying, shares)), sweep.steps[-1]["sd"]
+    by_name, sds = dict(zip(problem.system.varying, shares)), sweep.steps[-1].sd
     errors = {name: float(sd * np.sqrt(by_name.get(name, shares.max()))) for name, sd in sds.items()}
     reasons = verdict.against_liu_west(problem, sweep) + verdict.large_errors(errors, sds)
     reasons += verdict.disagreement(problem, sweep, second_opinion) if second_opinion else []
@@ -110,7 +111,7 @@ def _estimate(
         counts=asdict(run.simulator.counts),
         seconds=time.perf_counter() - run.started,
         warnings=found,
-        steps=state.sweep.steps,
+        steps=state.sweep.to_plain()["steps"],
         trail=state.sweep.trail,
         reliable=not reasons,
         **vars(cloud),

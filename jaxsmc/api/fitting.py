@@ -14,12 +14,12 @@ from jaxsmc.api import leading, sweeps
 from jaxsmc.api.estimates import exact_estimate, liu_west_estimate
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
-from jaxsmc.inference import diagnostics, history, verdict
+from jaxsmc.inference import diagnostics, verdict
 from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.exact import ExactState, Target
 from jaxsmc.inference.exact_tuning import ExactMethod
-from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.route import Route, route
+from jaxsmc.inference.sweep import Step, Sweep
 from jaxsmc.inference.updating import Weighed, reweight
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.block_filter import BlockEffort
@@ -49,11 +49,10 @@ def fit(run: Run, state: RunState) -> Estimate:
 def update(run: Run, earlier: Estimate) -> Estimate:
     """Carry on from a reliable estimate, whose rows are the first of this problem's."""
     carries_on = run.is_sequential and not (run.problem.model.is_stationary or run.is_led_by_moments)
-    has_states = bool(earlier.steps) and earlier.steps[0]["proposal"] != history.MOMENT_FILTER
-    if earlier.likelihood != choice.SIMULATED or not (carries_on and has_states):
-        return fit(run, RunState())  # these have no hidden state to carry on, or are better fitted again
     start = Cloud(earlier.values, earlier.states, earlier.log_weights)
-    sweep = Sweep(start, earlier.log_evidence, earlier.steps, earlier.trail)
+    sweep = Sweep(start, earlier.log_evidence, [Step(**one) for one in earlier.steps], earlier.trail)
+    if earlier.likelihood != choice.SIMULATED or not (carries_on and sweep.has_states):
+        return fit(run, RunState())  # these have no hidden state to carry on, or are better fitted again
     run = replace(run.after(earlier.counts, earlier.seconds), earlier=sweep, earlier_cost=earlier.counts["cost"])
     state = RunState(sweep.copy(), simulates=True)
     if earlier.method == "exact" and run.options.method != "liu-west":
@@ -109,18 +108,21 @@ def _likely_vectors(estimate: Estimate) -> np.ndarray:
 
 
 def _by_simulation(run: Run, state: RunState) -> Estimate:
-    if run.is_led_by_moments:
-        if estimate := _led_by_moments(run, state):
-            return estimate
-        if not all(step["simulations"] for step in state.sweep.steps):
-            state.sweep = run.earlier.copy()
-    elif run.options.method != "liu-west" and not state.gave_up:
+    options = run.options
+    if not (options.method == "liu-west" or options.likelihood == choice.BLOCKS or state.gave_up):
         with _keeping_good_rows(run, state):
             if estimate := _exact_by_simulation(run, state):
                 return estimate
-        steps = state.sweep.steps[len(run.earlier.steps) :]
-        if any(step["ess"] < run.options.ess or not step["simulations"] for step in steps):
+        is_rough = any(
+            one.ess < options.ess or not one.simulations for one in state.sweep.steps[len(run.earlier.steps) :]
+        )
+        if is_rough and not run.takes_blocks:
             state.sweep = run.earlier.copy()
+    if run.takes_blocks:
+        chosen = choice.in_blocks(run.problem, run.simulator, options)
+        estimate = _exact(run, _ready_for(run, state, chosen), chosen, may_give_up=False)
+        assert estimate is not None
+        return estimate
     run = replace(run, problem=run.problem.one_by_one()) if run.problem.model.snapshots else run
     with _keeping_good_rows(run, state):
         sweeps.take_rows(run, state)
@@ -136,7 +138,7 @@ def _keeping_good_rows(run: Run, state: RunState) -> Iterator[None]:
     try:
         yield
     except FitError as error:
-        if state.sweep.cloud is None:
+        if not state.sweep.has_states:
             raise
         state.notes.append(f"The fit stopped early. {error}")
         # The row that fails may only be the victim of an earlier one.
@@ -145,44 +147,26 @@ def _keeping_good_rows(run: Run, state: RunState) -> Iterator[None]:
 
 
 def _exact_by_simulation(run: Run, state: RunState) -> Estimate | None:
-    """None, with the reason in `gave_up`, if the method is auto and the exact posterior cannot be had."""
-    may_give_up = run.is_sequential and run.options.method == "auto"
-    if state.exact is None and run.is_sequential:
+    """None, with the reason in `gave_up`, if there is something to fall back on and the exact posterior is too hard."""
+    if state.exact is None and run.is_sequential and not run.is_led_by_moments:
         if not leading.by_pilot_run(run, state):
             _give_up_over_budget(run, state)
-        elif run.is_small and may_give_up and any(step.get("tempered") for step in state.sweep.steps):
+        elif run.is_small and run.may_give_up and state.sweep.is_tempered:
             state.gave_up = ", because no affordable filter could weigh the least likely row."
         if state.gave_up:
             return None
     if state.exact is None:
         state.pieces = 2 if run.wants_moments else None
-    chosen = choice.simulated(run.problem, run.simulator, run.options, bool(state.pieces), state.pieces or 2)
-    if state.exact is None:
-        leading.by_moments(run, state, chosen)
-    return _exact(run, state, chosen, may_give_up)
-
-
-def _led_by_moments(run: Run, state: RunState) -> Estimate | None:
-    """The moment filter leads the way. None if only Liu-West is left."""
-    problem, options, takes_blocks = run.problem, run.options, choice.may_take_blocks(run.problem, run.options)
-    if options.likelihood != choice.BLOCKS and not state.gave_up:
-        may_give_up = takes_blocks or (
-            options.method == "auto" and problem.system.can_unroll and not problem.model.delays
-        )
-        chosen = choice.simulated(problem, run.simulator, options, True, state.pieces or 2)
-        state.notes += without_moments(problem) * (chosen.smooth is None)
-        if estimate := _exact(run, _ready_for(run, state, chosen), chosen, may_give_up):
-            return estimate
-    if options.likelihood != choice.BLOCKS and not takes_blocks:
-        return None
-    chosen = choice.in_blocks(problem, run.simulator, options)
-    return _exact(run, _ready_for(run, state, chosen), chosen, may_give_up=False)
+    use_moments = bool(state.pieces) or run.is_led_by_moments
+    chosen = choice.simulated(run.problem, run.simulator, run.options, use_moments, state.pieces or 2)
+    if run.is_led_by_moments and chosen.smooth is None:
+        state.notes += without_moments(run.problem)
+    return _exact(run, _ready_for(run, state, chosen), chosen, run.may_give_up)
 
 
 def _ready_for(run: Run, state: RunState, chosen: Choice) -> RunState:
-    """With a history and a proposal, and no draws that another likelihood has weighed."""
+    """With a proposal, and no draws that another likelihood has weighed."""
     if (exact := state.exact) is None:
-        state.sweep = Sweep()
         leading.by_moments(run, state, chosen)
     elif exact.effort and isinstance(exact.effort, BlockEffort) != (chosen.name == choice.BLOCKS):
         state.exact = ExactState(exact.sources, exact.shares, exact.adapted)
@@ -235,7 +219,7 @@ def _give_up_over_budget(run: Run, state: RunState) -> None:
         f"{duration(run.budget)}; to get it, {_GO_FURTHER}"
     )
     steps, cloud, first = state.sweep.steps, state.sweep.cloud, run.problem.intervals[0]
-    if cloud and np.median([one["events"] / max(one["simulations"], 1) for one in steps]) > _MANY_EVENTS:
+    if cloud and np.median([one.events / max(one.simulations, 1) for one in steps]) > _MANY_EVENTS:
         state.notes += faults.step_advice(
             run.problem.system, cloud.values[0], first.fixed, cloud.states[0], first.duration
         )

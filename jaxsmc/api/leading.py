@@ -10,8 +10,8 @@ from jaxsmc.api import sweeps
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
 from jaxsmc.inference import history
-from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.sources import first_state
+from jaxsmc.inference.sweep import MOMENT_FILTER, Sweep
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.choice import Choice
 from jaxsmc.likelihoods.interface import Smooth
@@ -39,7 +39,7 @@ def by_moments(run: Run, state: RunState, chosen: Choice) -> None:
         run.progress.begin("History", len(run.problem.intervals), "row")
         solve, streams = history.by_moments(run.problem, smooth), run.streams.child("history")
         state.sweep = history.learn_row_by_row(
-            run.problem, history.MOMENT_FILTER, solve, streams, run.progress.reach, _HISTORY_DRAWS, rounds
+            run.problem, MOMENT_FILTER, solve, streams, run.progress.reach, _HISTORY_DRAWS, rounds
         )
     _find_the_posterior(run, state, chosen.smooth, state.sweep, chosen.smooth_cost)
     state.pieces = getattr(chosen.smooth, "pieces", state.pieces)

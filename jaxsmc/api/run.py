@@ -10,10 +10,10 @@ import numpy as np
 from jaxsmc.api.checkpoint import Checkpoint, identity
 from jaxsmc.errors import InputError
 from jaxsmc.inference.exact import ExactState
-from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.route import WORTH_KEEPING
+from jaxsmc.inference.sweep import Sweep
 from jaxsmc.inference.updating import Weighed
-from jaxsmc.likelihoods.choice import check_blocks
+from jaxsmc.likelihoods.choice import BLOCKS, check_blocks, may_take_blocks
 from jaxsmc.likelihoods.moment_filter import has_moment_filter, is_long
 from jaxsmc.likelihoods.shared_paths import shares_paths
 from jaxsmc.problem.binding import Problem
@@ -132,13 +132,26 @@ class Run:
     @property
     def is_led_by_moments(self) -> bool:
         """Whether Liu-West cannot lead the way, for delays or the size of its guide. Exact counts need that guide."""
-        system, is_blocked = self.problem.system, self.options.likelihood == "blocks"
+        system, is_blocked = self.problem.system, self.options.likelihood == BLOCKS
         if system.delays and self.is_sequential:
             return True
         if is_blocked or not (system.wide and self.is_sequential) or self.options.method == "liu-west":
             return is_blocked
         needs_guide = self.problem.has_exact_values and not independent_parts(self.problem)
         return not (system.can_unroll and (needs_guide or self.options.named_proposal))
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether the block filter stands in for Liu-West, or was asked for."""
+        return self.options.likelihood == BLOCKS or (
+            self.is_led_by_moments and may_take_blocks(self.problem, self.options)
+        )
+
+    @property
+    def may_give_up(self) -> bool:
+        """Whether there is something to fall back on, if the exact method costs too much."""
+        has_liu_west = self.is_sequential and self.problem.system.can_unroll and not self.problem.model.delays
+        return self.takes_blocks or (has_liu_west and self.options.method == "auto")
 
     @property
     def is_small(self) -> bool:

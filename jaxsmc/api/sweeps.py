@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
-from jaxsmc.inference.liu_west.pilot_run import pilot_pool
-from jaxsmc.inference.liu_west.sweep import Sweep, compile_guide_ahead, take_next_row
+from jaxsmc.inference.liu_west.sequence import compile_guide_ahead, take_next_row
+from jaxsmc.inference.pilot_run import Lost, pilot_options, pilot_pool
+from jaxsmc.inference.sweep import Sweep
 from jaxsmc.likelihoods.choice import simulated_cost
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 
@@ -34,10 +35,11 @@ def pilot_run(run: Run, state: RunState) -> bool:
         run.simulator.workers.compile_ahead(functools.partial(call, run.probes[:1]))
     # Where the moment filter will find the posterior, a large guide would cost more than all the rest of the fit.
     stays_blind = run.wants_moments and not run.is_small and len(problem.system.state_names) > _LARGE_GUIDE
-    fill = functools.partial(pilot_pool, problem, run.options, sweep.steps, stays_blind)
+    options, fill = pilot_options(problem, run.options), functools.partial(pilot_pool, problem, sweep, stays_blind)
     while len(sweep.steps) < len(problem.intervals):
-        take_next_row(problem, run.simulator, run.streams, run.options, sweep, run.note, fill)
-        if stays_blind and sweep.steps[-1]["tempered"]:  # it would die at a row that the posterior has no trouble with
+        try:
+            take_next_row(problem, run.simulator, run.streams, options, sweep, run.note, fill)
+        except Lost:
             state.sweep = Sweep()
             return True
         run.progress.reach(len(sweep.steps))

@@ -4,10 +4,9 @@ import numpy as np
 
 from jaxsmc.errors import quote
 from jaxsmc.inference.cloud import Cloud
-from jaxsmc.inference.liu_west.sweep import Sweep
+from jaxsmc.inference.sweep import Sweep
 from jaxsmc.problem.binding import Problem
 from jaxsmc.simulation import faults
-from jaxsmc.simulation.event_cap import is_tight
 from jaxsmc.simulation.simulator import Counts
 from jaxsmc.weights import moments, normalise
 
@@ -40,7 +39,7 @@ def outliers(problem: Problem, sweep: Sweep, log_evidence: float = -np.inf) -> l
 
     Where the sweep fell short of a better `log_evidence`, its least likely rows are raised to make that up.
     """
-    likelihoods = np.array([step["log_likelihood"] for step in sweep.steps])
+    likelihoods = np.array([step.log_likelihood for step in sweep.steps])
     if not len(likelihoods):
         return []
     columns = len(problem.system.observations)
@@ -57,11 +56,7 @@ def outliers(problem: Problem, sweep: Sweep, log_evidence: float = -np.inf) -> l
 
 def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
     """Only where they could matter. The rest are in the counts."""
-    close = [
-        index
-        for index, step in enumerate(sweep.steps)
-        if step["capped"] and is_tight(step["event_cap"], step["longest_path"])
-    ]
+    close = [index for index, step in enumerate(sweep.steps) if step.may_be_cut]
     found = []
     if close:
         place = problem.intervals[close[0]].place

@@ -14,7 +14,6 @@ from jaxsmc.errors import FitError
 from jaxsmc.inference import exact
 from jaxsmc.inference.exact import DEFENSIVE_SHARE, ExactState, Target
 from jaxsmc.inference.importance import Draws
-from jaxsmc.inference.mixture import Mixture
 from jaxsmc.inference.route import LONGEST_ROUND, Forecast, forecast
 from jaxsmc.inference.survey import ResponseSurface, likelier
 from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, TYPICAL, Effort, Typical
@@ -61,9 +60,7 @@ class ExactMethod:
         state = replace(_without_draws(state) if effort.supersedes and state.draws.sizes else state, effort=effort)
         if found := survey.source():
             share = _ASTRAY_SHARE if survey.is_astray else DEFENSIVE_SHARE
-            sources, shares = [found, *state.sources], [1, *(share * one for one in state.shares)]
-            adapted = Mixture.blend([found, state.proposal], [1, share])
-            state = replace(state, sources=sources, shares=shares, adapted=adapted)
+            state = replace(state, sources=[found, state.proposal], shares=[1, share], adapted=None)
         around = likelier(state.proposal, streams, AROUND)
         within = np.stack([around.min(axis=0), around.max(axis=0)])
         state = replace(state, tuned_within=within, tuned_at=len(state.draws), is_stale=False)

@@ -8,11 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsmc import limits
 from jaxsmc.errors import FitError
 from jaxsmc.inference.cloud import Cloud
-from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.mixture import fit_mixture
+from jaxsmc.inference.sweep import Step, Sweep
 from jaxsmc.likelihoods.interface import Smooth
 from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.problem.binding import Problem
@@ -20,24 +19,10 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.weights import effective_size, flatten_weights, log_sum
 
-MOMENT_FILTER = "moment-filter"  # in `steps`, in place of a proposal
 DRAWS, _LEAST_SHARE = 768, 0.13  # and the ESS that they must keep
 _REACH = 2  # times the rows so far, beyond which one set of draws seldom lasts
 _MOST_ROWS, _KEPT_DRAWS = 4096, 200_000  # for memory: at once; and over all rows
 _MOST_TRIES = 5  # at one row, before making do
-_NOTHING_SIMULATED = {
-    "simulations": 0,
-    "events": 0,
-    "coupled": False,
-    "steering": None,
-    "capped": 0,
-    "event_cap": limits.DEFAULT_MAX_EVENTS // 100,
-    "longest_path": 0,
-    "parents": None,
-    "tempered": False,
-    "cost": 0.0,
-}
-
 
 # From parameter vectors, a first row and a number of rows to [vector, row] log likelihoods, and a state after each.
 Solver = Callable[[np.ndarray, int, int], tuple[np.ndarray, np.ndarray]]
@@ -86,19 +71,9 @@ def learn_row_by_row(
             if ess < least and tries < _MOST_TRIES and rounds < most_rounds:
                 break
             earlier, evidence, tries = evidence, float(log_sum(log_weights) - np.log(draws)), 0
-            details = {
-                "ess": ess,
-                "proposal": name,
-                "log_likelihood": evidence - earlier,
-                "candidates": draws,
-            }
-            sweep.record(
-                problem,
-                streams,
-                Cloud(values, states[:, row - first], log_weights),
-                _NOTHING_SIMULATED | details,
-                _KEPT_DRAWS // len(problem.intervals) + 1,
-            )
+            step = Step(ess=ess, proposal=name, log_likelihood=evidence - earlier, candidates=draws)
+            cloud = Cloud(values, states[:, row - first], log_weights)
+            sweep.record(problem, streams, cloud, step, _KEPT_DRAWS // len(problem.intervals) + 1)
         if len(sweep.steps) == len(problem.intervals):
             break
         on_stage(len(sweep.steps))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxsmc.inference.exact import ExactState
-from jaxsmc.inference.liu_west.pilot_run import is_mostly_learnt
-from jaxsmc.inference.liu_west.sweep import Sweep
 from jaxsmc.inference.mixture import Mixture, fit_mixture
+from jaxsmc.inference.pilot_run import is_mostly_learnt
 from jaxsmc.inference.scouting import Scout
+from jaxsmc.inference.sweep import Sweep
 from jaxsmc.likelihoods.interface import Smooth
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
@@ -28,7 +28,7 @@ def first_state(
     found = None if smooth is None else Scout(smooth, prior, streams, cost).explore(hints)
     sources, transport = [found] if found else [], found.transport if found else None
     if sweep is not None and cloud is not None:
-        if not found and is_mostly_learnt(sweep.steps):  # so a survey will narrow it down
+        if not found and is_mostly_learnt(sweep):  # so a survey will narrow it down
             sources.append(_while_trusted(prior, sweep))
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         information = min(effective_size(cloud.log_weights) / 4, 250)
@@ -43,6 +43,6 @@ def first_state(
 
 def _while_trusted(prior: JointPrior, sweep: Sweep) -> Mixture:
     """The last cloud before Liu-West's noise added up. It is wide, but it holds the posterior, as the last may not."""
-    row = int(np.searchsorted(np.cumsum([1 / one["ess"] for one in sweep.steps]), _TRUSTED_NOISE))
+    row = int(np.searchsorted(np.cumsum([1 / one.ess for one in sweep.steps]), _TRUSTED_NOISE))
     points = prior.scale.to_free(sweep.trail[min(max(row, len(sweep.trail) // 5), len(sweep.trail) - 1)]["values"])
     return fit_mixture(points, np.zeros(len(points)), 10)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from jaxsmc.inference.liu_west.sweep import Sweep
+from jaxsmc.inference.sweep import Sweep
 from jaxsmc.problem.binding import Problem
-from jaxsmc.simulation.event_cap import is_tight
 from jaxsmc.simulation.faults import cut_off
 from jaxsmc.weights import moments, normalise
 
@@ -30,19 +29,19 @@ def large_errors(errors: dict[str, float], sds: dict[str, float]) -> list[str]:
 
 def against_liu_west(problem: Problem, sweep: Sweep) -> list[str]:
     found, steps = [], list(enumerate(sweep.steps))
-    for index in [index for index, step in steps if step.get("tempered")][:1]:
+    for index in [index for index, step in steps if step.tempered][:1]:
         found.append(
             f"{problem.intervals[index].place} is too unlikely under the model to be weighed in full, and was given "
             "less weight (check it, or widen the noise)"
         )
-    thin = [one for one in steps if one[1]["parents"] and one[1]["parents"] < min(_FEWEST_PARENTS, one[1]["ess"] / 10)]
+    thin = [(index, one) for index, one in steps if one.parents and one.parents < min(_FEWEST_PARENTS, one.ess / 10)]
     for index, step in thin[:1]:
         found.append(
-            f"the ancestry collapsed to about {step['parents']:.0f} particles at {problem.intervals[index].place}, "
+            f"the ancestry collapsed to about {step.parents:.0f} particles at {problem.intervals[index].place}, "
             "which is a surprise to the model (check it)"
         )
-    found += cut_off(any(step["capped"] and is_tight(step["event_cap"], step["longest_path"]) for _, step in steps))
-    if sum(step["trimmed"] ** 2 for step in sweep.steps) > _HEAVY_TRIM:  # in a run from stored format 1 or 2
+    found += cut_off(any(step.may_be_cut for step in sweep.steps))
+    if sum(step.trimmed**2 for step in sweep.steps) > _HEAVY_TRIM:  # in a run from stored format 1 or 2
         found.append("heavy weights were trimmed in too many rows")
     return found
 

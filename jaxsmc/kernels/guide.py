@@ -26,6 +26,7 @@ from jaxsmc.kernels.tilting import bounded
 
 _LARGEST_PULL = np.float32(1e6)
 _CAUTION = 0.5  # the pull is weakened by 1 + this × the fraction of the time that remains
+_LOWEST, _HIGHEST, _EARLY_LEEWAY = 0.8, 1.15, 0.7  # times the even pace: bounds at the end, and more above at first
 _MOST_UNROLLED = 64
 
 Memory = tuple[Array, Lanes]  # the lane's row in the tables, and its anchor
@@ -43,8 +44,8 @@ def _poisson_factor(linear: Array, even: Array, fraction_left: Array) -> Array:
     weights wherever a path strays from the reference.
     """
     closeness = (1 - fraction_left) ** 2
-    least = 0.8 * jnp.minimum(even, jnp.maximum(1, even * closeness))
-    return jnp.clip(linear, least, jnp.maximum(1, even) * (1.15 + 0.7 * (1 - closeness)))
+    least = _LOWEST * jnp.minimum(even, jnp.maximum(1, even * closeness))
+    return jnp.clip(linear, least, jnp.maximum(1, even) * (_HIGHEST + _EARLY_LEEWAY * (1 - closeness)))
 
 
 class Guide(Proposal):

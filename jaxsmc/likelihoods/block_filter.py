@@ -11,7 +11,7 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.ensembles import block_filtering
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
-from jaxsmc.likelihoods.pilot import REPEATS, sized
+from jaxsmc.likelihoods.pilot import sized
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import stacked, stretches
 from jaxsmc.problem.places import Cut
@@ -23,6 +23,7 @@ from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.weights import log_sum, pick
 
 _LEGS_PER_CALL = 32
+_PILOT_VECTORS = 3  # each filter is long
 _FEWEST_PARTICLES, _MOST_PARTICLES = 256, 1 << 14
 
 
@@ -104,7 +105,7 @@ class BlockFilter:
         return found._replace(draws=filtered, path=np.array(path[::-1])[self.problem.row_legs])
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        few = Typical(typical.values[:REPEATS], typical.log_ratios[:REPEATS])
+        few = Typical(typical.values[:_PILOT_VECTORS], typical.log_ratios[:_PILOT_VECTORS])
         first = earlier or BlockEffort(0.0, particles=_FEWEST_PARTICLES)
         return sized(self, first, streams, few, affordable, NOISE, self.simulator.counts)
 

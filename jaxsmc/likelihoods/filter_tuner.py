@@ -85,7 +85,7 @@ class FilterTuner:
         if tuned.missed or has_degenerate_leg(tuned.schedule, tuned.squared_cv):
             return tuned._replace(is_degenerate=True)
         has_doubts = tuned.is_degenerate or (had_doubts and bool(tuned.squared_cv.max() > _EVEN))
-        if not self._calls_for_learning(tuned._replace(is_degenerate=True)) or not has_doubts:
+        if not (has_doubts and self._calls_for_learning(tuned._replace(is_degenerate=True))):
             return tuned
         simulator, streams = self.pilots.simulator, self.pilots.streams
         middle = np.median(self.pilots.surveyed().typical.values, axis=0)[None]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Likelihood, Smooth, Typical
-from jaxsmc.likelihoods.pilot import pilot
+from jaxsmc.likelihoods.pilot import by_repeat, pilot_vectors
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import log_sum, pick_from_each
@@ -180,9 +180,10 @@ class Hierarchy:
         moves = growths = 0
         while True:
             effort = self._with_inner_efforts(effort, streams, typical, affordable)
-            found, gaps = pilot(functools.partial(self._estimate, effort, streams), typical, effort.block)
-            gaps = np.tensordot(typical.weights(found.log_likelihoods), gaps.mean(axis=0), 1)
-            effort = replace(effort, noise=typical.noise(found.log_likelihoods))
+            found, gaps = self._estimate(effort, streams, pilot_vectors(typical, effort.block))
+            heights = by_repeat(found.log_likelihoods, typical)
+            gaps = np.tensordot(typical.weights(heights), by_repeat(gaps, typical).mean(axis=0), 1)
+            effort = replace(effort, noise=typical.noise(heights))
             astray = np.flatnonzero(np.abs(gaps).max(axis=1) > _ASTRAY)
             if len(astray) and moves == _MOST_MOVES:
                 title = self.problem.tables[astray[0]].title

@@ -4,18 +4,16 @@ An estimate's variance falls in inverse proportion to its work, so each pilot mu
 aim (Pitt, Silva, Giordani and Kohn 2012). Pilots are thrown away, so no choice biases an estimate.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
 import numpy as np
 
 from jaxsmc.likelihoods.interface import Effort, Likelihood, Typical
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.simulator import Counts
 
-REPEATS, MOST_PILOTS = 3, 6
+_REPEATS, MOST_PILOTS = 3, 6
 LARGEST_GROWTH = 8  # of the work, from one pilot to the next
 AGREES = 2.5  # times the noise aimed for, below which no further pilot is needed
 FAR_OVER = 3  # times the affordable cost, beyond which the exact size no longer matters
@@ -23,12 +21,15 @@ FAR_OVER = 3  # times the affordable cost, beyond which the exact size no longer
 _Effort = TypeVar("_Effort", bound=Effort)
 
 
-def pilot(estimate: Callable[[np.ndarray], Any], typical: Typical, block: int = 1) -> Any:
-    """Each array that `estimate` gives, as [repeat, vector, ...]. No two repeats share a block."""
+def pilot_vectors(typical: Typical, block: int) -> np.ndarray:
+    """The typical ones again and again, so that no two repeats share a block."""
     count = len(typical.values)
-    values = typical.values[np.arange(block * -(-count // block)) % count]
-    found = estimate(np.tile(values, (REPEATS, 1)))
-    return jax.tree.map(lambda one: one.reshape(REPEATS, -1, *one.shape[1:])[:, :count], found)
+    return np.tile(typical.values[np.arange(block * -(-count // block)) % count], (_REPEATS, 1))
+
+
+def by_repeat(found: np.ndarray, typical: Typical) -> np.ndarray:
+    """From a row for each of `pilot_vectors` to [repeat, typical vector, ...]."""
+    return found.reshape(_REPEATS, -1, *found.shape[1:])[:, : len(typical.values)]
 
 
 def sized(
@@ -41,18 +42,12 @@ def sized(
     counts: Counts,
 ) -> _Effort:
     """With enough work for a noise of about `aim`. `counts` is where the likelihood's costs add up."""
-
-    def estimate(values: np.ndarray) -> np.ndarray:
-        nonlocal effort
-        before = counts.cost
-        found = likelihood.estimate(effort, streams, values)
-        effort = replace(effort, cost=(counts.cost - before) / len(values))
-        return found.log_likelihoods
-
     for _ in range(MOST_PILOTS):
-        noise = max(typical.noise(pilot(estimate, typical, effort.block)), effort.noise)
-        growth = float(np.clip(min(noise / aim, FAR_OVER * affordable / effort.cost), 1, LARGEST_GROWTH))
-        effort, before = replace(effort, noise=noise).scaled(growth), effort.cost
-        if effort.cost < AGREES * before:
+        values, before = pilot_vectors(typical, effort.block), counts.cost
+        found, cost = likelihood.estimate(effort, streams, values), (counts.cost - before) / len(values)
+        noise = max(typical.noise(by_repeat(found.log_likelihoods, typical)), effort.noise)
+        growth = float(np.clip(min(noise / aim, FAR_OVER * affordable / cost), 1, LARGEST_GROWTH))
+        effort = replace(effort, cost=cost, noise=noise).scaled(growth)
+        if effort.cost < AGREES * cost:
             break
     return effort

@@ -64,14 +64,15 @@ class RowPilots:
 
     def _larger(self, streams: Streams, row: RowPlan, values: np.ndarray) -> Pilot:
         """Pilots of growing size, with a higher event cap where that could matter, until one can be believed."""
+        may_guide = self.options.may_guide
         while True:
             (pilot,) = self._run(streams, [row := row._replace(paths=4 * row.paths)], values)
             if pilot.log_likelihood == -np.inf:
                 self._refuse_if_unreachable(row.interval, values)
-            is_long = self.options.may_guide and row.paths * self.runs.path_cost(row) > _LONGEST
+            is_long = may_guide and row.paths * self.runs.path_cost(row) > _LONGEST
             if pilot.is_stifled and row.cap < (cap := event_cap(self.options.max_events, row.cap)):
                 row = row._replace(cap=cap, paths=row.paths / 4)
-            elif pilot.is_telling or is_long or row.paths > self.options.row_budget / 4:
+            elif pilot.is_telling or is_long or row.paths > self.options.row_budget(may_guide) / 4:
                 return pilot
 
     def _refuse_if_unreachable(self, interval: Interval, values: np.ndarray) -> None:

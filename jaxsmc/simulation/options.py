@@ -9,7 +9,7 @@ from typing import Any, Literal, TypedDict, get_args
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote, suggest
-from jaxsmc.simulation.proposals import Proposal, proposal_named
+from jaxsmc.simulation.proposals import Guided, Proposal, proposal_named
 from jaxsmc.simulation.steering_rules import Steering, SteeringRule
 
 Method = Literal["auto", "liu-west", "exact"]
@@ -144,9 +144,8 @@ class Options:
 
     @property
     def may_guide(self) -> bool:
-        return self.proposal in ("auto", "guided")
+        return isinstance(self.named_proposal, Guided | None)
 
-    @property
-    def row_budget(self) -> int:
+    def row_budget(self, is_guided: bool) -> int:
         """The most simulations for one row."""
-        return self.max_simulations or self.ess * (20_000 if self.may_guide else 1_000_000)
+        return self.max_simulations or self.ess * (20_000 if is_guided else 1_000_000)

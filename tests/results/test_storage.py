@@ -56,7 +56,8 @@ def test_a_run_stored_in_format_1_still_opens_and_works():
 def test_a_checkpoint_stored_in_format_1_still_resumes(tmp_path):
     shutil.copy(STORED / "checkpoint.zip", tmp_path)
     stored = read_archive(tmp_path / "checkpoint.zip", "checkpoint")["state"]["sweep"]["steps"]
-    assert stored and fit(0, sir(), SIR_DATA, ess=50, out=tmp_path, resume=True).steps[: len(stored)] == stored
+    migrated = [step | {"tempered": False} for step in stored]
+    assert stored and fit(0, sir(), SIR_DATA, ess=50, out=tmp_path, resume=True).steps[: len(stored)] == migrated
 
 
 def test_an_exact_state_stored_with_other_fields_starts_again(posterior, tmp_path, monkeypatch):

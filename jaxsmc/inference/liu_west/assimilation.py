@@ -5,16 +5,18 @@ compared, and the better goes on.
 """
 
 import math
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from jaxsmc.inference.liu_west import failures
+from jaxsmc.inference.liu_west.candidates import PriorSource
 from jaxsmc.inference.liu_west.learnt_propagator import LearntPropagator, learning_cost
 from jaxsmc.inference.liu_west.pool import Pool
 from jaxsmc.inference.liu_west.row import PATIENCE, Row
 from jaxsmc.simulation.event_cap import event_cap, is_tight
-from jaxsmc.simulation.proposals import Guided, Learnt, proposal_named
+from jaxsmc.simulation.proposals import Blind, Guided, Learnt, Steered
 
 _FIRST_BATCH, _LARGEST_BATCH, _LONGEST_BATCH = 128, 1 << 18, 0.5  # candidates; and modelled seconds
 _HOPELESS = 200_000  # simulations without one match
@@ -31,7 +33,9 @@ class _CapTooLow(Exception):
 def assimilate(row: Row) -> Pool:
     """The row starts again with a higher event cap whenever that could matter."""
     if not row.interval.duration or row.interval.ends_in_event:  # there is nothing to guide towards, and no speed
-        row = replace(row, options=replace(row.options, proposal="blind"), speed=None)
+        row = replace(row, proposal=Blind(), speed=None)
+    if isinstance(row.source, PriorSource) and row.may_guide and row.source.can_scout:
+        row.source.scout(row.simulator, row.streams)
     likely = 2 * max(row.longest_path, np.nansum(np.abs(row.interval.observed)))
     row = replace(row, cap=event_cap(row.options.max_events, likely), before=replace(row.simulator.counts))
     while True:
@@ -42,10 +46,11 @@ def assimilate(row: Row) -> Pool:
 
 
 def _fill(row: Row) -> Pool:
-    options, target = row.options, row.options.ess
-    pool = Pool(row, Guided() if options.may_guide else proposal_named(options.proposal, coupled=row.speed is not None))
-    size: float = _FIRST_BATCH if options.may_guide else target
-    may_learn, is_reachable = not options.named_proposal, False
+    proposal, target = row.proposal or Guided(), row.options.ess
+    if isinstance(proposal, Blind | Steered):
+        proposal = replace(proposal, coupled=row.speed is not None)
+    size: float = _FIRST_BATCH if row.may_guide else target
+    pool, may_learn, is_reachable = Pool(row, proposal), row.proposal is None, False
     while True:
         _grow(pool, size)
         if pool.will_do:
@@ -62,7 +67,7 @@ def _fill(row: Row) -> Pool:
             done = pool.counts.simulations
         elif not pool.ess and (done > _HOPELESS or pool.counts.cost > PATIENCE):
             _give_up_on(pool)
-        if done > options.row_budget / 50 and done * target / max(pool.ess, 3) > 20 * options.row_budget:
+        if done > row.budget / 50 and done * target / max(pool.ess, 3) > 20 * row.budget:
             raise failures.over_budget(row, pool)
         size = max(min(3 * done, done * (1.05 * (target / max(pool.ess, 1e-9) - 1) + 0.02)), _FIRST_BATCH / 2)
 
@@ -70,7 +75,7 @@ def _fill(row: Row) -> Pool:
 def _grow(pool: Pool, size: float) -> None:
     """By one batch, which is short enough to notice trouble."""
     row, counts = pool.row, pool.counts
-    if (left := row.options.row_budget - row.spent.simulations) <= 0:
+    if (left := row.budget - row.spent.simulations) <= 0:
         raise failures.over_budget(row, pool)
     # Until the cost is known, suppose that every path is the longest so far, or runs to the cap.
     worst = pool.proposal.path_cost(row.simulator.system, row.longest_path or row.cap)
@@ -118,12 +123,11 @@ def _give_up_on(pool: Pool) -> None:
     row = pool.row
     if row.cap < row.higher_cap and 50 * pool.counts.capped > pool.counts.simulations:
         raise _CapTooLow
-    if row.options.may_guide:
+    if row.may_guide:
         raise failures.unmatched(row)
     if pool.chance is None:
-        pool.chance = math.exp(
-            assimilate(replace(row, options=replace(row.options, proposal="guided", ess=10))).log_likelihood
-        )
-    gain = 2500 if pool.proposal.coupled or pool.proposal.name == "steered" else 3  # generous guesses
-    if gain * pool.chance * row.options.row_budget < row.options.ess:
+        brief = replace(row, proposal=Guided(), source=copy(row.source), options=replace(row.options, ess=10))
+        pool.chance = math.exp(assimilate(brief).log_likelihood)
+    gain = 2500 if pool.proposal.coupled or isinstance(pool.proposal, Steered) else 3  # generous guesses
+    if gain * pool.chance * row.budget < row.options.ess:
         raise failures.over_budget(row, pool)

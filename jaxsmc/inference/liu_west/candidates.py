@@ -87,6 +87,10 @@ class PriorSource(Source):
         self.prior, self.interval, self.opening = problem.prior, interval, interval.opening
         self.mixture: Mixture | None = None
 
+    @property
+    def can_scout(self) -> bool:
+        return bool(self.interval.duration) and not (self.interval.earlier or self.interval.ends_in_event)
+
     def scout(self, simulator: Simulator, streams: Streams) -> None:
         """Adapt the mixture to the linear noise posterior. Nothing is simulated."""
         prior = self.prior

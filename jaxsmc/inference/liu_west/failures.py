@@ -37,7 +37,7 @@ def over_budget(row: Row, pool: Pool) -> FitError:
     remedies += ["use proposal auto"] if options.named_proposal else []
     values = faults.observed_values(row.simulator.system, row.interval)
     return FitError(
-        f"{row.interval.place}: the budget of {options.row_budget:,} simulations for one row cannot reach an ESS of "
+        f"{row.interval.place}: the budget of {row.budget:,} simulations for one row cannot reach an ESS of "
         f"{options.ess:,}; {row.spent.simulations:,} gave {pool.ess:.1f}. The row ({values}) may be an outlier "
         f"under the model: check it, or widen the noise or the priors. Otherwise {', or '.join(remedies)}."
     )

@@ -14,6 +14,7 @@ from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import event_cap
 from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.proposals import Guided, Proposal
 from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.simulation.steering_tuner import SteeringTuner
 
@@ -28,6 +29,7 @@ class Row:
     source: Source
     streams: Streams
     options: Options
+    proposal: Proposal | None = None  # None for the guide, or a learnt filter if that is better
     longest_path: int = 0  # the last row's, which sets the first event cap to try
     speed: np.ndarray | None = None  # the direction of coupling
     tuner: SteeringTuner | None = None
@@ -43,6 +45,14 @@ class Row:
     @functools.cached_property
     def typical(self) -> Candidates:
         return self.source.sample(self.streams.child("typical"), _TYPICAL)
+
+    @property
+    def may_guide(self) -> bool:
+        return isinstance(self.proposal, Guided | None)
+
+    @property
+    def budget(self) -> int:
+        return self.options.row_budget(self.may_guide)
 
     @property
     def higher_cap(self) -> int:
