@@ -26,6 +26,7 @@ _MOST_RETUNINGS, _MOST_RESTARTS = 3, 6
 _SETTLED_GROWTH = 1.25  # the draws must grow by this factor before the proposal is chosen again
 _TELLING_ESS = 30  # with less, the weights say little of where the posterior lies
 _PRIOR_ESS = 10  # that the pilots' forecast counts for
+_DEGENERATE = 0.015  # of the efficiency that the pilots forecast, which for a pool's cheap draws is low by design
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class ExactMethod:
         may_retune = effort.noise and state.retunings < _MOST_RETUNINGS
         if may_retune and (has_moved or (is_poor and state.spent < self.budget / 3)):
             return replace(state, is_stale=True, retunings=state.retunings + 1)
-        if is_poor and len(state.draws) > 30 * max(self.ess, 300) and (state.efficiency or 1) < 0.005:
+        if is_poor and len(state.draws) > 30 * max(self.ess, 300) and (state.efficiency or 1) < _DEGENERATE * expected:
             raise FitError(
                 f"The exact method's weights stay degenerate: {len(draws):,} draws gave an ESS of {draws.ess:.0f}. The "
                 "posterior may have separate modes or too many parameters for the data. Use method liu-west, or "

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsmc import Model
+from jaxsmc import FitError, Model
 from jaxsmc.inference.exact import ExactState, Target
 from jaxsmc.inference.exact_tuning import ExactMethod
 from jaxsmc.inference.mixture import Mixture, fit_mixture
@@ -48,6 +48,21 @@ class Narrow:
         return Estimates(found, np.zeros((len(values), 1), int), np.zeros(len(values)))
 
 
+class MostlyZero(Narrow):
+    """One estimate in 200 carries all the weight, much as in a pool. Its pilots report the given noise."""
+
+    def __init__(self, noise):
+        self.noise = noise
+
+    def tune(self, earlier, streams, typical, affordable):
+        return Effort(1e-5, self.noise)
+
+    def estimate(self, effort, streams, values, paths=False, log_ratios=None):
+        found = super().estimate(effort, streams, values)
+        kept = np.where(streams.uniform(len(values)) < 1 / 200, np.log(200), -np.inf)
+        return found._replace(log_likelihoods=found.log_likelihoods + kept)
+
+
 class Surrogate:
     cost = 1e-5
 
@@ -58,10 +73,10 @@ class Surrogate:
         return stats.norm.logpdf(values, self.centre, self.sd)
 
 
-def sample_exactly(source, surrogate, ess):
+def sample_exactly(source, surrogate, ess, likelihood=None):
     """The final state, and the estimates made, once the answer has been checked."""
     model = Model("-> X; abs(a*b)", priors=dict.fromkeys("ab", "Normal(0, 1)"), initial={"X": 0})
-    prior, likelihood = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior, Narrow()
+    prior, likelihood = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior, likelihood or Narrow()
     method = ExactMethod(Target(prior, likelihood, surrogate), Streams(0), ess, np.inf)
     *_, state = method.states(ExactState([source], [1.0]))
     draws, error = state.draws, 4 / np.sqrt(ess)
@@ -85,3 +100,10 @@ def test_the_correction_moves_a_smooth_posterior_that_is_five_sds_off():
     state, used = sample_exactly(around(0.3 / 1.04, 0.2 / np.sqrt(1.04)), Surrogate(0.3), 400)
     assert state.correction.moved.means[0] == pytest.approx([1 / 1.04] * 2, abs=0.03)
     assert used < 1100  # the noise alone asks for 515
+
+
+def test_weights_are_degenerate_only_if_far_worse_than_the_pilots_said():
+    state, _ = sample_exactly(around(1 / 1.04, 0.2), None, 800, MostlyZero(noise=3.5))
+    assert state.draws.ess >= 800 and state.efficiency < 0.005
+    with pytest.raises(FitError, match="stay degenerate"):
+        sample_exactly(around(1 / 1.04, 0.2), None, 200, MostlyZero(noise=0.25))
