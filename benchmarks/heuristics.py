@@ -45,7 +45,6 @@ SWITCHES = {
     "transport": ("chain", {"inference.scouting._FEW": math.inf}),
     "correction": ("measles_london", {"inference.exact._WORTH_CORRECTING": math.inf}),
     "short_paths": ("transplant/simulated", {"likelihoods.shared_pilots.has_short_paths": lambda *_: False}),
-    "blind_panels": ("transplant/simulated", {"likelihoods.shared_paths.SharedPaths._tries_blind": False}),
     "master_leads": ("transplant/simulated", {"api.leading._by_cheap_master_equation": nothing}),
     "compiling": (
         "eyam",

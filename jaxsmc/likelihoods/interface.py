@@ -1,7 +1,7 @@
 """All that a sampler may ask of a likelihood."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -49,7 +49,8 @@ class Effort:
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> "Effort":
         kind = Effort._kinds.get(plain["kind"], Effort)
-        return kind(**plain["fields"] | kind._nested_from_plain(plain["fields"]))
+        stored = plain["fields"] | kind._nested_from_plain(plain["fields"])
+        return kind(**{one.name: stored[one.name] for one in fields(kind) if one.name in stored})
 
     def _nested_to_plain(self) -> dict[str, Any]:
         """The fields that are not plain values already."""

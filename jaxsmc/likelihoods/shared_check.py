@@ -18,8 +18,7 @@ def missed_rows(
     runs: SharedRuns, streams: Streams, rows: Sequence[RowPlan], values: np.ndarray, seconds: float
 ) -> list[RowPlan]:
     """At one vector. The rows that need the most paths are the likeliest to hide more, and get more of the time."""
-    rows = [one for one in rows if isinstance(one.proposal, Guided)]
-    if not rows:
+    if not isinstance(runs.proposal, Guided):
         return []
     costs, needs = np.array([(runs.path_cost(one), one.paths) for one in rows]).T
     paths = np.clip(seconds * (1 / len(rows) + needs**2 / np.sum(needs**2)) / 2 / costs, *_PATHS)

@@ -21,13 +21,13 @@ from jaxsmc.problem.intervals import Interval, can_share
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import is_tight
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.proposals import Blind, Guided, Proposal, proposal_named
+from jaxsmc.simulation.proposals import Guided
 from jaxsmc.simulation.simulator import Simulator
 
 _SUSPECT_VARIANCE = 300  # of the best guide, which may well hide more
 _CHECK_SHARE, _LEAST_CHECK = 0.15, 0.15  # of the work; and in modelled seconds
 _HOPELESS = 100  # times the affordable cost
-_MANY_ROWS = 100  # with fewer, blind paths would not repay compiling their kernel
+_MANY_ROWS = 100  # fewer would not repay a loop of their own, which takes longer to compile than to run
 _FEWEST_PATHS, _MOST_PATHS = 4, 200_000  # in a row: for a block, and for a vector
 # The variance of a block's log likelihood, which its draws share: the first is cheap to ask for, and the second
 # still leaves the log evidence an error near 0.1.
@@ -56,22 +56,14 @@ def _kind(interval: Interval) -> tuple[Any, ...]:
 class SharedEffort(Effort):
     """The sequences have an entry for each interval, as in `RowPlan`."""
 
-    proposals: Sequence[Proposal]
     caps: Sequence[int]
     events: Sequence[float]
     solved: Sequence[bool]
     paths: np.ndarray
-    variance: float  # the largest of a guided path
+    variance: float  # the largest of one path
 
     def scaled(self, factor: float) -> Self:
         return replace(super().scaled(factor), paths=self.paths * factor)
-
-    def _nested_to_plain(self) -> dict[str, Any]:
-        return {"proposals": [one.to_plain() for one in self.proposals]}
-
-    @staticmethod
-    def _nested_from_plain(fields: dict[str, Any]) -> dict[str, Any]:
-        return {"proposals": [proposal_named(**one) for one in fields["proposals"]]}
 
 
 @dataclass(frozen=True)
@@ -107,32 +99,23 @@ class SharedPaths:
 
     @property
     def runs(self) -> SharedRuns:
-        # Few rows would not repay a loop of their own, which takes longer to compile than to run.
         few = len(self.problem.intervals) <= _MANY_ROWS and not self.unit
         block, workers = self.unit[0] if self.unit else block_for(self.options.ess), self.simulator.workers
-        return SharedRuns(self.simulator, block, few and workers.calls_directly and workers.layout.many_calls)
-
-    @property
-    def _tries_blind(self) -> bool:
-        return not self.options.named_proposal and len(self.problem.intervals) > _MANY_ROWS
+        in_turn = few and workers.calls_directly and workers.layout.many_calls
+        return SharedRuns(self.simulator, self.options.named_proposal or Guided(), block, in_turn)
 
     def compile_ahead(self, values: np.ndarray) -> None:
         if self.runs.in_turn:
             return
         workers = self.simulator.workers
         spare = replace(self, simulator=Simulator(self.problem.system, workers, self.options.steering)).runs
-        row = (
-            RowPilots(spare, self.options).first_plan(_telling(self.problem)[0], values[None])._replace(cap=1, paths=1)
-        )
-        for proposal in [row.proposal, Blind()] if self._tries_blind else [row.proposal]:
-            workers.compile_ahead(
-                functools.partial(spare.run, Streams(0), [row._replace(proposal=proposal)], values[None])
-            )
+        row = RowPilots(spare, self.options).first_plan(_telling(self.problem)[0], values[None])
+        workers.compile_ahead(functools.partial(spare.run, Streams(0), [row._replace(cap=1, paths=1)], values[None]))
 
     def _plan(self, streams: Streams, values: np.ndarray) -> SharedEffort:
         runs, intervals = self.runs, _telling(self.problem)
         kinds = {_kind(one): one for one in intervals}
-        found = RowPilots(runs, self.options).best(streams, list(kinds.values()), values, self._tries_blind)
+        found = RowPilots(runs, self.options).telling(streams, list(kinds.values()), values)
         by_kind = dict(zip(kinds, found))
         pilots = [by_kind[_kind(one)] for one in intervals]
         variances, costs = np.array([(one.variance, runs.path_cost(one.row)) for one in pilots]).T
@@ -140,15 +123,14 @@ class SharedPaths:
         noise = float(np.clip(paths @ costs / runs.block * self.options.ess / _EXPENSIVE, _LOW_NOISE, _HIGH_NOISE))
         noise = self.unit[1] if self.unit else noise
         paths = np.clip(paths / noise, _FEWEST_PATHS, _MOST_PATHS * runs.block)
-        _, proposals, caps, events, _, solved, _ = zip(*(one.row for one in pilots))
+        _, caps, events, _, solved, _ = zip(*(one.row for one in pilots))
         cost = sum(runs.cost(one.row._replace(paths=count)) for one, count in zip(pilots, paths)) / runs.block
-        variance = max((one.variance for one in pilots if isinstance(one.row.proposal, Guided)), default=0.0)
-        rows: dict[str, Any] = {"proposals": proposals, "caps": caps, "events": events, "solved": solved}
-        return SharedEffort(cost, noise, runs.block, paths=paths, variance=variance, **rows)
+        rows: dict[str, Any] = {"caps": caps, "events": events, "solved": solved, "paths": paths}
+        return SharedEffort(cost, noise, runs.block, variance=float(variances.max()), **rows)
 
     def _rows(self, effort: Effort) -> list[RowPlan]:
         assert isinstance(effort, SharedEffort)
-        columns = effort.proposals, effort.caps, effort.events, effort.paths, effort.solved
+        columns = effort.caps, effort.events, effort.paths, effort.solved
         return list(map(RowPlan, _telling(self.problem), *columns))
 
     def estimate(

@@ -1,4 +1,4 @@
-"""Pilots for shared paths: each row's proposal, its event cap, and the variance of one path."""
+"""Pilots for shared paths: each row's event cap, and the variance of one path."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.simulation.event_cap import event_cap, is_tight
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.proposals import Blind, Guided
+from jaxsmc.simulation.proposals import Blind
 from jaxsmc.simulation.simulator import expected_events
 
 _COST, _PATHS = 0.003, (128, 4096)  # of a row's first pilot: modelled seconds, and the fewest and most paths
@@ -39,28 +39,21 @@ class RowPilots:
     options: Options
 
     def first_plan(self, interval: Interval, values: np.ndarray) -> RowPlan:
-        system, options = self.runs.system, self.options
+        system = self.runs.system
         events = expected_events(system, interval, values, np.tile(np.asarray(interval.known_start), (len(values), 1)))
-        cap, proposal = event_cap(options.max_events, events), options.named_proposal or Guided()
-        return RowPlan(interval, proposal, cap, events, 0, has_short_paths(system, interval))
-
-    def best(self, streams: Streams, intervals: list[Interval], values: np.ndarray, tries_blind: bool) -> list[Pilot]:
-        """For each interval, the plan with the least product of variance and cost."""
-        rows = [self.first_plan(one, values) for one in intervals]
-        rivals = [rows, *[[row._replace(proposal=Blind()) for row in rows]] * tries_blind]
-        tried = [self._run(streams, [self._first_size(row) for row in some], values) for some in rivals]
-        found = []
-        for index, pilots in enumerate(zip(*tried)):
-            easy = [one for one in pilots if one.is_telling and one.variance < _HARD_VARIANCE]
-            own = streams.child("kind", index)
-            found.append(min(easy, key=self._price) if easy else self._larger(own, pilots[0].row, values))
-        return found
-
-    def _price(self, pilot: Pilot) -> float:
-        return pilot.variance * self.runs.path_cost(pilot.row)
-
-    def _first_size(self, row: RowPlan) -> RowPlan:
+        cap = event_cap(self.options.max_events, events)
+        row = RowPlan(interval, cap, events, 0, has_short_paths(system, interval))
         return row._replace(paths=float(np.clip(_COST / self.runs.path_cost(row), *_PATHS)))
+
+    def telling(self, streams: Streams, intervals: list[Interval], values: np.ndarray) -> list[Pilot]:
+        """One for each interval."""
+        first = self._run(streams, [self.first_plan(one, values) for one in intervals], values)
+        return [
+            pilot
+            if pilot.is_telling and pilot.variance < _HARD_VARIANCE
+            else self._larger(streams.child("kind", index), pilot.row, values)
+            for index, pilot in enumerate(first)
+        ]
 
     def _larger(self, streams: Streams, row: RowPlan, values: np.ndarray) -> Pilot:
         """Pilots of growing size, with a higher event cap where that could matter, until one can be believed."""
@@ -92,7 +85,7 @@ class RowPilots:
             with np.errstate(all="ignore"):
                 each = paths * np.exp(squares - 2 * whole) - np.exp(2 * (simulated - whole))
                 # A few heavy paths may have been missed. A blind one's weight is known to be 1.
-                heavy = np.exp(-np.median(whole)) if isinstance(row.proposal, Blind) else 1 + np.median(each)
+                heavy = np.exp(-np.median(whole)) if isinstance(self.runs.proposal, Blind) else 1 + np.median(each)
                 variance = np.mean(np.fmin(each, paths)) + (3 * heavy**2 / paths if row.solved else 0)
             is_cut = is_tight(row.cap, longest) or (mostly_capped and not longest)
             variance = max(float(np.fmin(variance, paths)), 0 if row.solved else 0.02)

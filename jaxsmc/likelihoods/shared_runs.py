@@ -29,7 +29,6 @@ class RowPlan(NamedTuple):
     """How one row is simulated."""
 
     interval: Interval
-    proposal: Proposal
     cap: int
     events: float  # of a typical path
     paths: float  # for each block
@@ -56,6 +55,7 @@ class _Piece(NamedTuple):
 @dataclass
 class SharedRuns:
     simulator: Simulator
+    proposal: Proposal
     block: int
     in_turn: bool = False  # whether the host loops over the pieces. No result depends on it
 
@@ -64,21 +64,22 @@ class SharedRuns:
         self.places, self.capacity = max(LEAST_PLACES, 1 << (self.block - 1).bit_length()), simulator.layout.jobs
         self.blocks = max(1, min(simulator.table_capacity, self.capacity // _JOBS_PER_VECTOR) // self.places)
 
-    def _kind(self, proposal: Proposal) -> shared_rows.Kind:
-        variant = self.simulator.variant(proposal, tallied=True)
+    @property
+    def _kind(self) -> shared_rows.Kind:
+        variant = self.simulator.variant(self.proposal, tallied=True)
         if variant.layout.on_cpu and not self.in_turn:
             variant = variant._replace(layout=variant.layout._replace(table_block=_TABLE_BLOCK))
         return shared_rows.Kind(variant, self.places)
 
     def _grid(self, row: RowPlan) -> Grid | None:
-        return grid_for(row.interval, self.system, row.events) if isinstance(row.proposal, Guided) else None
+        return grid_for(row.interval, self.system, row.events) if isinstance(self.proposal, Guided) else None
 
     def _table_cost(self, row: RowPlan) -> float:
         return table_cost(self.system, int(grid.cells) if (grid := self._grid(row)) else 1)
 
     def path_cost(self, row: RowPlan) -> float:
         steps = steps_in(self._grid(row), row.events)
-        return float(row.proposal.path_cost(self.system, steps)) + sharing_cost(self.system, self.places)
+        return float(self.proposal.path_cost(self.system, steps)) + sharing_cost(self.system, self.places)
 
     def _owners(self, row: RowPlan) -> int:
         """The vectors of a block that simulate."""
@@ -86,7 +87,7 @@ class SharedRuns:
 
     def cost(self, row: RowPlan) -> float:
         """For one block."""
-        tables = isinstance(row.proposal, Guided) * self._owners(row) * self._table_cost(row)
+        tables = isinstance(self.proposal, Guided) * self._owners(row) * self._table_cost(row)
         pieces = max(2 / self.blocks, row.paths / self.capacity)
         return row.paths * self.path_cost(row) + tables + pieces * piece_cost(self.system, self.capacity)
 
@@ -98,7 +99,7 @@ class SharedRuns:
             repeats = math.ceil(row.paths / owners / (self.capacity // owners))
             runs = math.ceil(row.paths / owners / repeats)
             at_once = self.capacity // (owners * runs)
-            guidance, settings = self.simulator.aids(interval, row.proposal, row.events, typical, interval.known_start)
+            guidance, settings = self.simulator.aids(interval, self.proposal, row.events, typical, interval.known_start)
             rest: tuple[Any, ...] = (
                 *np.array([owners, runs, 2 * row.solved, row.cap], np.int32),
                 np.float32(interval.duration),
@@ -178,24 +179,22 @@ class SharedRuns:
     def _results(
         self, key: np.ndarray, rows: Sequence[RowPlan], values: np.ndarray, pieces: Iterator[_Piece]
     ) -> list[tuple[_Piece, Arrays]]:
-        """In the pieces' own order, whatever the number of cores. A call has one proposal and one set of constants."""
+        """In the pieces' own order, whatever the number of cores. A call has one set of constants."""
         workers, results = self.simulator.workers, list[tuple[_Piece, Arrays]]()
-        groups: dict[type[Proposal], dict[bytes, list[_Piece]]] = {}
+        by_fixed: dict[bytes, list[_Piece]] = {}
         for piece in pieces:
-            row = rows[piece.row]
-            groups.setdefault(type(row.proposal), {}).setdefault(row.interval.fixed.tobytes(), []).append(piece)
+            by_fixed.setdefault(rows[piece.row].interval.fixed.tobytes(), []).append(piece)
         program = shared_rows.share_rows_in_turn if self.in_turn else shared_rows.share_rows
-        for proposal, by_fixed in groups.items():
-            calls = [call for alike in by_fixed.values() for call in _round_robin(alike, workers.width)]
-            tasks = [
-                Task(
-                    functools.partial(self._arguments, key, values, rows[call[0].row].interval, call),
-                    functools.partial(self._digest, len(call), len(values)),
-                )
-                for call in calls
-            ]
-            for call, found in zip(calls, workers.run_each(program, self._kind(proposal()), tasks)):
-                results += [(piece, dict(zip(found, own))) for piece, *own in zip(call, *found.values())]
+        calls = [call for alike in by_fixed.values() for call in _round_robin(alike, workers.width)]
+        tasks = [
+            Task(
+                functools.partial(self._arguments, key, values, rows[call[0].row].interval, call),
+                functools.partial(self._digest, len(call), len(values)),
+            )
+            for call in calls
+        ]
+        for call, found in zip(calls, workers.run_each(program, self._kind, tasks)):
+            results += [(piece, dict(zip(found, own))) for piece, *own in zip(call, *found.values())]
         return sorted(results, key=lambda one: int(one[0].arrays.number))
 
 
