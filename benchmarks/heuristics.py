@@ -1,4 +1,4 @@
-"""What each heuristic buys: a whole fit with it and without it. Name some, or none for all.
+"""What each heuristic buys: a whole fit with it and without it. Name some as `NAME[:SEED]`, or none for all.
 
 The two run side by side on a core each, so that a noisy spell hits both. The second is stopped at twice the time.
 """
@@ -46,6 +46,9 @@ SWITCHES = {
     "correction": ("measles_london", {"inference.exact._WORTH_CORRECTING": math.inf}),
     "short_paths": ("transplant/simulated", {"likelihoods.shared_pilots.has_short_paths": lambda *_: False}),
     "master_leads": ("transplant/simulated", {"api.leading._by_cheap_master_equation": nothing}),
+    "in_turn": ("eyam", {"likelihoods.shared_paths._MANY_ROWS": 0}),
+    "survey": ("switch", {"inference.survey.ResponseSurface.observe": lambda *_: False}),
+    "pool_term": ("repressilator", {"filters.learning._levels": lambda *_: 0}),
     "compiling": (
         "eyam",
         {
@@ -72,12 +75,12 @@ def child(name: str, is_off: bool, stop: str) -> None:
     main()
 
 
-def compare(name: str, stop: Path) -> list[studies.Result]:
+def compare(name: str, seed: str, stop: Path) -> list[studies.Result]:
     def measure(is_off: bool) -> studies.Result:
         core = sorted(os.sched_getaffinity(0))[is_off]
         pin = "" if name in NEEDS_BOTH_CORES else f"import os; os.sched_setaffinity(0, [{core}]); "
         program = f"{pin}import benchmarks.heuristics as h; h.child({name!r}, {is_off}, {str(stop)!r})"
-        return studies.measure(SWITCHES[name][0], program=program)
+        return studies.measure(SWITCHES[name][0], seed, program)
 
     if name in NEEDS_BOTH_CORES:
         return [measure(False), measure(True)]
@@ -91,8 +94,9 @@ def compare(name: str, stop: Path) -> list[studies.Result]:
 if __name__ == "__main__":
     begin()
     row("heuristic", "case", "seconds", "without it", "ratio", "result without it", "its errors")
-    for name in sys.argv[1:] or SWITCHES:
+    for asked in sys.argv[1:] or SWITCHES:
+        name, _, seed = asked.partition(":")
         with tempfile.TemporaryDirectory() as folder:
-            on, off = compare(name, Path(folder, "stop"))
+            on, off = compare(name, seed or "0", Path(folder, "stop"))
         times = f"{on.seconds:.1f}", f"{off.seconds:.1f}", f"{off.seconds / on.seconds:.2f}"
-        row(name, SWITCHES[name][0], *times, off.verdict, off.accuracy[:40])
+        row(asked, SWITCHES[name][0], *times, off.verdict, off.accuracy[:40])
