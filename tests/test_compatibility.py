@@ -43,5 +43,6 @@ def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(folder
     assert state.get("exact", state)["draws"]["sizes"]
     options = {"likelihood": "simulated"} if "exact" in state else {}  # format 1 had no choice
     resumed = jaxsmc.fit(0, sir(), sir_data(hidden), ess=800, out=tmp_path, resume=True, **options)
-    assert resumed.steps == state["sweep"]["steps"] and resumed.method == "exact"
+    migrated = [{"tempered": False} | one for one in state["sweep"]["steps"]]  # format 1 had no such field
+    assert resumed.steps == migrated and resumed.method == "exact"
     assert_matches(resumed, sir_posterior(hidden))
