@@ -4,7 +4,7 @@
 2. linear, about an iterated reference path (Vihola, Helske and Franks 2020);
 3. learnt from simulated paths (Guarniero, Johansen and Lee 2017).
 
-The next is tried if the filter so far is suspect, or would cost far more than building it. It is kept if it is better.
+The next is tried if the filter so far is suspect (it is degenerate, or misses mass), and kept if it is better.
 """
 
 from dataclasses import dataclass, replace
@@ -20,10 +20,9 @@ from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned, has_degenerate
 from jaxsmc.likelihoods.staged_twisting import StagedTwisting, path_of
 
 _UNDERSTATED = 30  # how much costlier than it looks a degenerate filter may be
-_COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels; finding a reference path takes half that
+_COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
 _EVEN = 1.0  # a cv² at which the weights are nearly even
 _FEW_VARIABLES = 8  # states and unknowns
-_WORTH_IMPROVING = 12.0  # the work, in times the outlay; a first pilot overstates it
 
 
 def _is_better(new: Tuned, old: Tuned) -> bool:
@@ -129,19 +128,13 @@ class FilterTuner:
             return np.inf
         return training_cost(self.pilots.simulator, self._unlearnt(tuned.schedule))
 
-    def _is_slow(self, tuned: Tuned, outlay: float) -> bool:
-        """Where the weights are nearly even already, nothing can do much better."""
-        return self.pilots.work(tuned) > _WORTH_IMPROVING * outlay and bool(tuned.squared_cv.mean() > _EVEN)
-
     def _calls_for_a_path(self, tuned: Tuned) -> bool:
-        if not (tuned.is_suspect or self._is_slow(tuned, _COMPILING / 2)) or not self.along or path_of(tuned.schedule):
+        if not tuned.is_suspect or not self.along or path_of(tuned.schedule):
             return False
         # A learnt filter covers paths of several kinds, as one reference cannot. So it comes first, if it is small.
         unknowns = np.count_nonzero(np.ptp(self.pilots.typical.around, axis=0))
         is_small = len(self.pilots.simulator.system.state_names) + unknowns <= _FEW_VARIABLES
-        return not (is_small and self._training_cost(tuned) < _COMPILING and self._calls_for_learning(tuned))
+        return not (is_small and self._training_cost(tuned) < _COMPILING)
 
     def _calls_for_learning(self, tuned: Tuned) -> bool:
-        if tuned.is_suspect:
-            return self._training_cost(tuned) < max(self.pilots.options.exact_budget, _COMPILING)
-        return self._is_slow(tuned, _COMPILING) and self._is_slow(tuned, _COMPILING + self._training_cost(tuned))
+        return tuned.is_suspect and self._training_cost(tuned) < max(self.pilots.options.exact_budget, _COMPILING)
