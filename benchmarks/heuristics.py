@@ -49,9 +49,9 @@ SWITCHES = {
     "master_leads": ("transplant/simulated", {"api.leading._by_cheap_master_equation": nothing}),
     "in_turn": ("eyam", {"likelihoods.shared_paths._MANY_ROWS": 0}),
     "survey": ("switch", {"inference.survey.ResponseSurface.observe": lambda *_: False}),
-    "rivals": ("switch", {"inference.survey._are_rivals": lambda *_: False}),
+    "rivals": ("repressilator", {"inference.survey._are_rivals": lambda *_: False}),
     "odds_step": ("switch", {"filters.learning._odds_step": lambda *_: np.float32(0)}),
-    "trusted_cloud": ("repressilator", {"inference.sources.is_mostly_learnt": lambda _: False}),
+    "trusted_cloud": ("switch", {"inference.sources.is_mostly_learnt": lambda _: False}),
     "pool_term": ("repressilator", {"filters.learning._levels": lambda *_: 0}),
     "compiling": (
         "eyam",
@@ -97,10 +97,10 @@ def compare(name: str, seed: str, stop: Path) -> list[studies.Result]:
 
 if __name__ == "__main__":
     begin()
-    row("heuristic", "case", "seconds", "without it", "ratio", "result without it", "its errors")
+    row("heuristic", "case", "seconds", "without it", "ratio", "result", "result without it", "its errors")
     for asked in sys.argv[1:] or SWITCHES:
         name, _, seed = asked.partition(":")
         with tempfile.TemporaryDirectory() as folder:
             on, off = compare(name, seed or "0", Path(folder, "stop"))
         times = f"{on.seconds:.1f}", f"{off.seconds:.1f}", f"{off.seconds / on.seconds:.2f}"
-        row(asked, SWITCHES[name][0], *times, off.verdict, off.accuracy[:40])
+        row(asked, SWITCHES[name][0], *times, on.verdict, off.verdict, off.accuracy[:40])
