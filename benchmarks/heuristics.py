@@ -41,7 +41,6 @@ SWITCHES = {
     "allocation": ("covid", {"likelihoods.filter_pilots.allocate": evenly}),
     "first_row": ("lv_vague", {"inference.liu_west.candidates.PriorSource.scout": nothing}),
     "blind_pilot": ("covid", {"inference.pilot_run._tries_blind": nothing}),
-    "stays_blind": ("flu1957", {"api.sweeps._LARGE_GUIDE": math.inf}),
     "ridges": ("chain", {"inference.scouting.Scout.follow_ridges": lambda _, peaks: peaks}),
     "transport": ("chain", {"inference.scouting._FEW": math.inf}),
     "correction": ("measles_london", {"inference.exact._WORTH_CORRECTING": math.inf}),
@@ -49,9 +48,7 @@ SWITCHES = {
     "master_leads": ("transplant/simulated", {"api.leading._by_cheap_master_equation": nothing}),
     "in_turn": ("eyam", {"likelihoods.shared_paths._MANY_ROWS": 0}),
     "survey": ("switch", {"inference.survey.ResponseSurface.observe": lambda *_: False}),
-    "rivals": ("repressilator", {"inference.survey._are_rivals": lambda *_: False}),
     "odds_step": ("switch", {"filters.learning._odds_step": lambda *_: np.float32(0)}),
-    "trusted_cloud": ("switch", {"inference.sources.is_mostly_learnt": lambda _: False}),
     "pool_term": ("repressilator", {"filters.learning._levels": lambda *_: 0}),
     "compiling": (
         "eyam",

@@ -9,12 +9,10 @@ import numpy as np
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
 from jaxsmc.inference.liu_west.sequence import compile_guide_ahead, take_next_row
-from jaxsmc.inference.pilot_run import Lost, pilot_options, pilot_pool
+from jaxsmc.inference.pilot_run import pilot_options, pilot_pool
 from jaxsmc.inference.sweep import Sweep
 from jaxsmc.likelihoods.choice import simulated_cost
 from jaxsmc.likelihoods.moment_filter import MomentFilter
-
-_LARGE_GUIDE = 10  # states
 
 
 def take_rows(run: Run, state: RunState) -> None:
@@ -26,22 +24,16 @@ def take_rows(run: Run, state: RunState) -> None:
 
 
 def pilot_run(run: Run, state: RunState) -> bool:
-    """It stops, and gives False, once it alone has spent the budget. If it loses its way, it leaves no sweep."""
+    """It stops, and gives False, once it alone has spent the budget."""
     sweep, problem = state.sweep, run.problem
     _begin(run, sweep, run.options.may_guide and problem.has_exact_values)
     if run.wants_moments:
         moments = MomentFilter(problem, run.simulator.workers)
         call = moments.by_row if run.shares_paths else moments.twist
         run.simulator.workers.compile_ahead(functools.partial(call, run.probes[:1]))
-    # Where the moment filter will find the posterior, a large guide would cost more than all the rest of the fit.
-    stays_blind = run.wants_moments and not run.is_small and len(problem.system.state_names) > _LARGE_GUIDE
-    options, fill = pilot_options(problem, run.options), functools.partial(pilot_pool, problem, sweep, stays_blind)
+    options, fill = pilot_options(problem, run.options), functools.partial(pilot_pool, problem, sweep)
     while len(sweep.steps) < len(problem.intervals):
-        try:
-            take_next_row(problem, run.simulator, run.streams, options, sweep, run.note, fill)
-        except Lost:
-            state.sweep = Sweep()
-            return True
+        take_next_row(problem, run.simulator, run.streams, options, sweep, run.note, fill)
         run.progress.reach(len(sweep.steps))
         run.save(state)
         if (spent := run.simulator.counts.cost - run.earlier_cost) > run.budget and not run.shares_paths:

@@ -48,7 +48,7 @@ class ExactMethod:
 
     def tuned(self, state: ExactState) -> ExactState:
         prior, streams, proposal = self.target.prior, self.streams.child("pilot", state.pilots), state.proposal
-        survey = ResponseSurface(prior, [proposal] if state.adapted else state.sources, streams.child("survey"))
+        survey = ResponseSurface(prior, proposal if state.adapted else state.sources[0], streams.child("survey"))
         if state.draws.ess > TYPICAL:
             points = state.draws.points[resample(normalise(state.draws.log_weights), TYPICAL, streams.uniform())]
         else:

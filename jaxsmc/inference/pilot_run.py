@@ -8,16 +8,11 @@ from jaxsmc.inference.liu_west.row import Row
 from jaxsmc.inference.sweep import Sweep
 from jaxsmc.problem.binding import Problem
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.proposals import Blind, Learnt
+from jaxsmc.simulation.proposals import Blind
 
 _PILOT_PARTICLES, _PILOT_COST = 8000, 1.3  # its ESS over all rows, and its modelled seconds
 # At a row: what it aims for however long the series, in all and for each unknown; and what will do.
 _PILOT_ESS, _PILOT_ESS_EACH, _LEAST_PILOT_ESS = 200, 70, 40
-_LEARNT_SHARE = 0.3
-
-
-class Lost(Exception):
-    """Blind paths have lost their way, at a row that the posterior may have no trouble with."""
 
 
 def pilot_options(problem: Problem, options: Options) -> Options:
@@ -25,14 +20,12 @@ def pilot_options(problem: Problem, options: Options) -> Options:
     return replace(options, ess=min(options.ess, ess), max_simulations=options.row_budget(options.may_guide))
 
 
-def pilot_pool(problem: Problem, sweep: Sweep, stays_blind: bool, row: Row) -> Pool:
+def pilot_pool(problem: Problem, sweep: Sweep, row: Row) -> Pool:
     allowance, least = max(_PILOT_COST / len(problem.intervals), 0.02), min(row.options.ess, _LEAST_PILOT_ESS)
     if _tries_blind(problem, sweep, row):
         pool = assimilate(replace(row, proposal=Blind(), speed=None, allowance=2 * allowance, slack=2))
-        if pool.ess >= least and not (stays_blind and pool.tempered):
+        if pool.ess >= least:
             return pool
-        if stays_blind:
-            raise Lost
     return assimilate(replace(row, allowance=allowance, least_ess=least, slack=2))
 
 
@@ -40,8 +33,3 @@ def _tries_blind(problem: Problem, sweep: Sweep, row: Row) -> bool:
     """Noisy rows seldom need a guide, which takes seconds to compile."""
     is_free = not (row.options.named_proposal or problem.has_exact_values)
     return is_free and all(step.used(Blind) for step in sweep.steps)
-
-
-def is_mostly_learnt(sweep: Sweep) -> bool:
-    """Whether the linear guide has failed in so many rows that the moment filter would mislead too."""
-    return sum(step.used(Learnt) for step in sweep.steps) > _LEARNT_SHARE * len(sweep.steps)

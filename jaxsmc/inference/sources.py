@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxsmc.inference.exact import ExactState
-from jaxsmc.inference.mixture import Mixture, fit_mixture
-from jaxsmc.inference.pilot_run import is_mostly_learnt
+from jaxsmc.inference.mixture import fit_mixture
 from jaxsmc.inference.scouting import Scout
 from jaxsmc.inference.sweep import Sweep
 from jaxsmc.likelihoods.interface import Smooth
@@ -14,7 +13,6 @@ from jaxsmc.weights import effective_size, normalise, resample
 
 _HINTS = 3  # Liu-West draws to climb from
 _SECOND_SHARE, _PRIOR_SHARE = 0.2, 0.04
-_TRUSTED_NOISE = 0.1  # the sum over rows of 1/ESS
 _MOST_FOR_THE_PRIOR = 4  # unknowns; with more, no draw from the prior would land anywhere that matters
 
 
@@ -27,9 +25,7 @@ def first_state(
         hints = points[resample(normalise(cloud.log_weights), _HINTS, streams.uniform())]
     found = None if smooth is None else Scout(smooth, prior, streams, cost).explore(hints)
     sources, transport = [found] if found else [], found.transport if found else None
-    if sweep is not None and cloud is not None:
-        if not found and is_mostly_learnt(sweep):  # so a survey will narrow it down
-            sources.append(_while_trusted(prior, sweep))
+    if cloud is not None:
         # The cloud is lumpier than its ESS admits, so trust it less when counting components.
         information = min(effective_size(cloud.log_weights) / 4, 250)
         sources.append(fit_mixture(points, cloud.log_weights, information, 1.1, transport))
@@ -39,10 +35,3 @@ def first_state(
         sources.append(fit_mixture(points, np.zeros(len(points)), 10, 0.9, transport))
         shares.append(_PRIOR_SHARE)
     return ExactState(sources, shares)
-
-
-def _while_trusted(prior: JointPrior, sweep: Sweep) -> Mixture:
-    """The last cloud before Liu-West's noise added up. It is wide, but it holds the posterior, as the last may not."""
-    row = int(np.searchsorted(np.cumsum([1 / one.ess for one in sweep.steps]), _TRUSTED_NOISE))
-    points = prior.scale.to_free(sweep.trail[min(max(row, len(sweep.trail) // 5), len(sweep.trail) - 1)]["values"])
-    return fit_mixture(points, np.zeros(len(points)), 10)

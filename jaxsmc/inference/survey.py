@@ -4,8 +4,6 @@ Where rare paths matter, the smooth likelihood and Liu-West can both be many sds
 thousands of expensive estimates to show where to. A response surface (Box and Wilson 1951) needs a few dozen.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxsmc.inference.mixture import Mixture, fit_mixture
@@ -26,12 +24,6 @@ def likelier(source: Mixture, streams: Streams, count: int) -> np.ndarray:
     return points[np.sort(np.argsort(-source.log_density(points))[:count])]
 
 
-def _are_rivals(first: Mixture, second: Mixture) -> bool:
-    """Whether the second's centre lies where the first has next to no mass."""
-    centre = second.shares @ second.means
-    return bool(first.distances(centre[None])[0].min() > 9 + 3 * len(centre))
-
-
 def _square_root(matrix: np.ndarray) -> np.ndarray:
     """The symmetric one, whose axes stay nearest to the unknowns' own."""
     sizes, axes = np.linalg.eigh(matrix)
@@ -43,11 +35,9 @@ class ResponseSurface:
     best where it has learnt.
     """
 
-    def __init__(self, prior: JointPrior, sources: Sequence[Mixture], streams: Streams) -> None:
-        """If the second source is the first's rival, they take turns until more is known."""
-        self.prior, self.streams = prior, streams
-        self.sources = sources[: 1 + (len(sources) > 1 and _are_rivals(sources[0], sources[1]))]
-        points = likelier(sources[0], streams, 50 * len(prior.priors) + 100)
+    def __init__(self, prior: JointPrior, first: Mixture, streams: Streams) -> None:
+        self.prior, self.first, self.streams = prior, first, streams
+        points = likelier(first, streams, 50 * len(prior.priors) + 100)
         sds, correlations = points.std(axis=0), np.atleast_2d(np.corrcoef(points.T))
         self.origin, self.root = points.mean(axis=0), sds[:, None] * _square_root(correlations)
         # In units of the root, from the origin: the design's centre and scale, and the posterior's moments.
@@ -57,9 +47,7 @@ class ResponseSurface:
         self.peak: Peak | None = None
 
     def sample(self, count: int) -> np.ndarray:
-        sources = self.sources[:1] if self.batches else self.sources
-        points = np.stack([likelier(one, self.streams, count) for one in sources], axis=1).reshape(-1, len(self.origin))
-        white = np.linalg.solve(self.root, (points[:count] - self.origin).T).T
+        white = np.linalg.solve(self.root, (likelier(self.first, self.streams, count) - self.origin).T).T
         return np.asarray(self.prior.scale.from_free(self.origin + (self.design + white @ self.scale.T) @ self.root.T))
 
     def observe(self, values: np.ndarray, log_likelihoods: np.ndarray, noise: float) -> bool:
@@ -95,9 +83,7 @@ class ResponseSurface:
         if not self.batches:
             return None
         white = self.mean + _WIDER * self.streams.normal(2000, len(self.mean)) @ cholesky(self.covariance).T
-        return fit_mixture(
-            self.origin + white @ self.root.T, np.zeros(len(white)), 10, transport=self.sources[0].transport
-        )
+        return fit_mixture(self.origin + white @ self.root.T, np.zeros(len(white)), 10, transport=self.first.transport)
 
     @property
     def is_astray(self) -> bool:

@@ -67,10 +67,8 @@ def test_the_posterior_and_its_hidden_paths():
 
 
 @pytest.mark.slow
-def test_the_moment_filter_leads_once_a_large_model_s_pilot_run_loses_its_way(monkeypatch):
-    monkeypatch.setattr("jaxsmc.api.sweeps._LARGE_GUIDE", 0)
-    monkeypatch.setattr("jaxsmc.api.run.Run.is_small", False)
-    monkeypatch.setattr("jaxsmc.api.leading._by_cheap_master_equation", lambda *_: False)
+def test_a_fit_that_the_moment_filter_led_can_be_updated(monkeypatch):
+    monkeypatch.setattr("jaxsmc.api.run.Run.is_led_by_moments", True)
     model, truth = one_unknown()
     first, last = ({name: column[rows] for name, column in CASE.data.items()} for rows in (slice(-1), slice(-1, None)))
     posterior = fit(0, model, first, likelihood="simulated")

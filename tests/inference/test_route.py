@@ -106,7 +106,7 @@ def test_a_survey_finds_a_posterior_eight_sds_away_through_the_noise():
     model = Model("-> X; abs(a*b*c)", priors=dict.fromkeys(names, "Normal(0, 100)"), initial={"X": 0})
     prior, random = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior, np.random.default_rng(0)
     survey, peak = (
-        ResponseSurface(prior, [Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])], Streams(0)),
+        ResponseSurface(prior, Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None]), Streams(0)),
         [6, -5, 1],
     )
     for _ in range(7):
