@@ -51,6 +51,7 @@ def model(observe):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:overflow encountered")
 @pytest.mark.parametrize("likelihood", ["simulated", "master-equation"])
 @pytest.mark.parametrize("case", CASES)
 def test_mean_and_spread_at_every_row(case, likelihood):
