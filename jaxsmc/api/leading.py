@@ -10,8 +10,9 @@ from jaxsmc.api import sweeps
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
 from jaxsmc.inference import history
+from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.sources import first_state
-from jaxsmc.inference.sweep import MOMENT_FILTER, Sweep
+from jaxsmc.inference.sweep import MOMENT_FILTER
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.choice import Choice
 from jaxsmc.likelihoods.interface import Smooth
@@ -41,7 +42,7 @@ def by_moments(run: Run, state: RunState, chosen: Choice) -> None:
         state.sweep = history.learn_row_by_row(
             run.problem, MOMENT_FILTER, solve, streams, run.progress.reach, _HISTORY_DRAWS, rounds
         )
-    _find_the_posterior(run, state, chosen.smooth, state.sweep, chosen.smooth_cost)
+    _find_the_posterior(run, state, chosen.smooth, state.sweep.cloud, chosen.smooth_cost)
     state.pieces = getattr(chosen.smooth, "pieces", state.pieces)
     run.save(state)
 
@@ -64,6 +65,6 @@ def _by_cheap_master_equation(run: Run, state: RunState) -> bool:
     return False
 
 
-def _find_the_posterior(run: Run, state: RunState, smooth: Smooth | None, sweep: Sweep | None, cost: float = 0) -> None:
+def _find_the_posterior(run: Run, state: RunState, smooth: Smooth | None, cloud: Cloud | None, cost: float = 0) -> None:
     run.progress.begin("Finding the posterior", 1, "search")
-    state.exact = first_state(run.problem.prior, run.streams.child("sources"), sweep, smooth, cost)
+    state.exact = first_state(run.problem.prior, run.streams.child("sources"), cloud, smooth, cost)

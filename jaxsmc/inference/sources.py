@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.exact import ExactState
 from jaxsmc.inference.mixture import fit_mixture
 from jaxsmc.inference.scouting import Scout
-from jaxsmc.inference.sweep import Sweep
 from jaxsmc.likelihoods.interface import Smooth
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
@@ -17,9 +17,9 @@ _MOST_FOR_THE_PRIOR = 4  # unknowns; with more, no draw from the prior would lan
 
 
 def first_state(
-    prior: JointPrior, streams: Streams, sweep: Sweep | None, smooth: Smooth | None, cost: float = 0.0
+    prior: JointPrior, streams: Streams, cloud: Cloud | None, smooth: Smooth | None, cost: float = 0.0
 ) -> ExactState:
-    hints, cloud = np.empty((0, len(prior.priors))), sweep.cloud if sweep else None
+    hints = np.empty((0, len(prior.priors)))
     if cloud is not None:
         points = prior.scale.to_free(cloud.values)
         hints = points[resample(normalise(cloud.log_weights), _HINTS, streams.uniform())]

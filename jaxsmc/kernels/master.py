@@ -60,10 +60,10 @@ def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solve
     """Run backwards, the law becomes the chance of reaching the given one, and no cell is weighed."""
     network, backwards = static
     flow, counts = Flow(network, space, stretch.varying, stretch.fixed, backwards), tuple(space.states[:, :, None])
+    nothing = jnp.zeros((1, flow.shape[1]))
 
     def fired(law: Array, row: Rows) -> tuple[Array, Array]:
         """After any timed firing, and the log [1, batch] of the rate that was divided out."""
-        nothing = jnp.zeros((1, flow.shape[1]))
         if not network.timed:
             return law, nothing
         due = reactions_due(network, row.target)
@@ -84,7 +84,7 @@ def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solve
         law, needed, invalid = flow.advance(law, row.begin, row.duration, row.jumps, stretch.limits)
         before, spoilt = law, invalid & (law > 1e-30)
         lost = jnp.where(space.matters[:, None], law, 0).sum(axis=0) + jnp.maximum(1 - law.sum(axis=0) - _ROUNDING, 0)
-        law, log_rate = (law, jnp.zeros_like(law[:1])) if backwards else fired(law, row)
+        law, log_rate = (law, nothing) if backwards else fired(law, row)
         lost += (law is not before) * jnp.where(space.matters[:, None] & (log_rate != 0), law, 0).sum(axis=0)
         log_density = log_rate + network.log_density(counts, flow.values, unseen if backwards else row.target)
         spoilt |= jnp.isnan(log_density) & space.real[:, None] & (law > 1e-30)
