@@ -1,18 +1,14 @@
-"""Reading users' files as text, whatever encoding they were saved in."""
+"""Reading users' files as text."""
 
-import codecs
-import itertools
 from pathlib import Path
+
+import chardet
 
 from jaxsmc.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNICODE = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"
+# A table of numbers has few letters to go by. Offered more code pages, the detector takes French for Chinese.
+_CODE_PAGES = "cp1252", "cp1251", "cp932"
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -28,36 +24,22 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None) or _detect(content)
+def decode(content: bytes, path: Path, encoding: str | None = None) -> tuple[str, tuple[str, ...]]:
+    """The text, and a notice if its encoding had to be guessed."""
+    name = encoding or _detected(content)
     try:
-        text = content.decode(encoding)
+        text = content.decode(name).lstrip("\ufeff").rstrip("\x1a\0")
     except (UnicodeError, LookupError):
-        raise InputError(f"{path}: the file is not {encoding} text. Save it as UTF-8.") from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+        raise InputError(f"{path}: the file is not {name} text. Save it as UTF-8.") from None
     if "\0" in text:
         raise InputError(f"{path}: the file is not text. Save it as UTF-8 text, or a table as CSV or xlsx.")
-    return text
+    notice = (
+        f"{path}: the file is not UTF-8, so its encoding was guessed to be {name}. If any name looks wrong, save it as "
+        "UTF-8, or give a data table's with --encoding (encoding=)."
+    )
+    return text, () if encoding or name.casefold().startswith(("ascii", "utf")) else (notice,)
 
 
-def _detect(content: bytes) -> str:
-    if content.count(0) > len(content) / 5:
-        return "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return _legacy_encoding(content)
-    return "utf-8"
-
-
-def _legacy_encoding(content: bytes) -> str:
-    import charset_normalizer
-
-    # A table of numbers gives a detector only a few letters, so prefer the commonest code page when the
-    # other bytes stand alone, as accents in Latin words do.
-    words = b"\n".join(line for line in content.splitlines() if not line.isascii())[:100_000]
-    in_runs = sum(first > 127 and second > 127 for first, second in itertools.pairwise(words))
-    if 3 * in_runs <= sum(byte > 127 for byte in words) and not set(content) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}:
-        return "cp1252"
-    best = charset_normalizer.from_bytes(words, cp_exclusion=["utf_16", "utf_16_le", "utf_16_be", "utf_32"]).best()
-    return best.encoding if best else "latin-1"
+def _detected(content: bytes) -> str:
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_UNICODE + _CODE_PAGES)
+    return found["encoding"] or "utf-8"

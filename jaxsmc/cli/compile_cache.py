@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 from pathlib import Path
 
 import jax
@@ -14,8 +15,10 @@ def keep_compiled_code() -> None:
     """Turn on JAX's persistent compilation cache, unless the user has chosen a place for it or none is writable."""
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsmc"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            ours = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsmc"
+            ours.mkdir(parents=True, exist_ok=True, mode=0o700)
+            # JAX compresses its entries with what this Python has, so another version may be unable to read them.
+            (folder := ours / sys.implementation.cache_tag).mkdir(exist_ok=True)
         except (OSError, RuntimeError):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -1,5 +1,6 @@
 """`jaxsmc fit`."""
 
+import importlib.util
 import json
 import os
 import re
@@ -144,9 +145,19 @@ def _fit_each(
 
 def _join_processes() -> None:
     try:
-        jax.distributed.initialize()
-    except (ValueError, RuntimeError) as error:
-        raise InputError(f"--distributed needs a launch by SLURM or MPI ({error}).") from None
+        try:
+            jax.distributed.initialize()
+        except ValueError:  # JAX knows SLURM and Open MPI by their variables, and asks any other MPI only if told to
+            if importlib.util.find_spec("mpi4py") is None:
+                raise
+            jax.distributed.initialize(cluster_detection_method="mpi4py")
+            if jax.process_count() == 1:
+                raise ValueError("mpi4py finds no other process") from None
+    except (ValueError, RuntimeError, ImportError) as error:
+        raise InputError(
+            f"--distributed needs a launch by SLURM or MPI ({error}). Any MPI other than Open MPI needs jaxsmc's 'mpi' "
+            "extra too."
+        ) from None
     # The first exchange makes the transport announce itself on standard output, which is for results alone.
     results = os.dup(1)
     os.dup2(2, 1)

@@ -43,6 +43,12 @@ def year_and_number(cell: Any, marked_week: bool) -> Numbered | None:
     return (int(match["year"]), int(match["number"])) if match and int(match["number"]) <= 53 else None
 
 
+def is_season(cell: Any) -> bool:
+    """As 2011/12 is, though it could pass for a month."""
+    years = re.fullmatch(rf"{_YEAR} ?[-/–] ?(?:[0-9]{{2}})?(?P<next>[0-9]{{2}})", str(cell))
+    return years is not None and (int(years["year"]) + 1) % 100 == int(years["next"])
+
+
 def month_number(cell: Any) -> int | None:
     return _MONTHS.get(str(cell).casefold().rstrip("."))
 

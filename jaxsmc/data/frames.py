@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.data.cells import clean
-from jaxsmc.data.grids import Sheet
+from jaxsmc.data.grids import Sheet, as_row_names
 from jaxsmc.data.headers import time_headers
 from jaxsmc.errors import InputError, quote
 
@@ -15,7 +15,9 @@ def sheet_of(given: Any, source: str = "data") -> Sheet:
     if hasattr(given, "reset_index") and hasattr(given, "columns"):
         entries = _pandas_columns(given)
     elif hasattr(given, "get_columns"):  # Polars
-        entries = [(column.name, column.to_list()) for column in given.get_columns()]
+        entries = [(column.name, column) for column in given.get_columns()]
+    elif hasattr(given, "column_names") and hasattr(given, "columns"):  # Arrow
+        entries = list(zip(given.column_names, given.columns))
     elif isinstance(given, Mapping):
         entries = list(given.items())
     else:
@@ -28,7 +30,9 @@ def sheet_of(given: Any, source: str = "data") -> Sheet:
             raise InputError(
                 f"{source}: column {quote(header)} has {len(cells)} values but {quote(headers[0])} has {len(lists[0])}."
             )
-    return Sheet(source, headers, [(number, list(cells)) for number, cells in enumerate(zip(*lists), start=1)])
+    rows = [(number, list(cells)) for number, cells in enumerate(zip(*lists), start=1)]
+    index = given.index if hasattr(given, "reset_index") and given.index.names == [None] else ()
+    return Sheet(source, headers, rows, row_names=as_row_names(list(index)))
 
 
 def _pandas_columns(frame: Any) -> list[tuple[Any, Any]]:
@@ -45,6 +49,8 @@ def _pandas_columns(frame: Any) -> list[tuple[Any, Any]]:
 
 
 def cells_of(name: object, values: Any) -> list[Any]:
+    # By way of NumPy, a library's own column would lose its time zone.
+    values = next((getattr(values, name)() for name in ("to_pylist", "to_list") if hasattr(values, name)), values)
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim != 1:
         raise InputError(f"data: column {quote(name)} must be one value a row.")

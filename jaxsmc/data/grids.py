@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,11 +14,12 @@ from jaxsmc.data.headers import fold, time_headers
 from jaxsmc.data.levels import as_level, level_position
 from jaxsmc.data.time_cells import looks_like_time
 from jaxsmc.data.workbooks import read_workbook
-from jaxsmc.errors import InputError, quote
+from jaxsmc.errors import InputError, quote, warn_caller
 from jaxsmc.text_files import decode, read_bytes
 
 SUMMARY = re.compile(
-    r"(?:grand |sub-?)?(?:totals?|sum|all|overall|mean|average|gesamt|summe)\b.{0,20}|.{1,40} (?:sub)?total",
+    r"(?:grand |sub-?)?(?:totals?|sum|all|overall|mean|average|(?:ins)?gesamt|summe)\b.{0,20}|.{1,40} (?:sub)?total"
+    r"|0+ ?\+",
     re.IGNORECASE,
 )
 # A comment, or else a line that goes on for as long as a quoted cell in it does.
@@ -40,10 +41,17 @@ class Sheet:
     delimiter: str | None = None
     notices: tuple[str, ...] = ()
     long: bool = False  # made from a long table, whose rows need have no order
+    row_names: tuple[str, ...] = ()  # from a first column of words that has no header
+    spare: tuple[str, ...] = ()  # as in `Data`
 
     def column(self, header: str) -> list[Any]:
         index = self.headers.index(header)
         return [cells[index] for _, cells in self.rows]
+
+
+def as_row_names(cells: list[Any]) -> tuple[str, ...]:
+    """Nothing, unless the cells are all words."""
+    return tuple(cells) if all(isinstance(cell, str) and cell and not is_number(cell) for cell in cells) else ()
 
 
 def no_time_column(source: str, time: str | None) -> InputError:
@@ -54,11 +62,14 @@ def no_time_column(source: str, time: str | None) -> InputError:
     )
 
 
-def _workbook_or_text(path: Path, encoding: str | None) -> dict[str, list[list[Any]]] | str:
+def _workbook_or_text(path: Path, encoding: str | None) -> tuple[dict[str, list[list[Any]]] | str, tuple[str, ...]]:
+    """With any notices."""
     content = read_bytes(path, limits.MAX_TABLE_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old .xls workbook, or one with a password. Save it as xlsx or CSV.")
-    return read_workbook(content, str(path)) if content.startswith(b"PK\x03\x04") else decode(content, path, encoding)
+    if content.startswith(b"PK\x03\x04"):
+        return read_workbook(content, str(path)), ()
+    return decode(content, path, encoding)
 
 
 def read_sheet(
@@ -70,14 +81,18 @@ def read_sheet(
     names: Collection[str] = (),
 ) -> Sheet:
     """`names` are headers that the model expects, though they may look like numbers."""
-    if isinstance(content := _workbook_or_text(path, encoding), str):
-        return read_text(content, str(path), time, delimiter, names)
+    content, notices = _workbook_or_text(path, encoding)
+    if isinstance(content, str):
+        found = read_text(content, str(path), time, delimiter, names)
+        return replace(found, notices=notices + found.notices)
     return _choose_sheet(content, str(path), time, sheet, names)
 
 
 def grids_in(path: Path) -> dict[str, list[Row]]:
     """The rows of each sheet, or under each separator."""
-    if isinstance(content := _workbook_or_text(path, None), str):
+    content, notices = _workbook_or_text(path, None)
+    warn_caller(notices)
+    if isinstance(content, str):
         lines, marks = _lines_and_marks(content, None)
         content = {
             mark: [_split_line(line, mark) for line in lines] for mark in marks if mark in content or mark == ","
@@ -293,13 +308,11 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
         rows, later = [row for row in rows if row[0] not in sums], f" So are {len(sums) - 1} more." * (len(sums) > 1)
         notices.append(f"{source}, row {min(sums)}: ignored, as it sums up other rows.{later}")
     widths = [max(index + 1 for index, cell in enumerate(cells) if cell != "") for _, cells in rows]
-    if (
-        rows
-        and all(width == len(headers) + 1 for width in widths)
-        and [str(cells[0]) for _, cells in rows] == [str(n + 1) for n in range(len(rows))]
-        and delimiter in (" ", "\t")
-    ):
-        headers.insert(0, "")  # R's write.table gives row numbers no header
+    firsts = [cells[0] for _, cells in rows]
+    are_numbered = delimiter in (" ", "\t") and list(map(str, firsts)) == [str(n + 1) for n in range(len(rows))]
+    are_named = as_row_names(firsts) and not time_headers(headers, None) and not any(map(looks_like_time, firsts))
+    if set(widths) == {len(headers) + 1} and (are_numbered or are_named):
+        headers.insert(0, "")  # R's write.table gives the rows' names no header
     for (number, cells), width in zip(rows, widths):
         stray_values = any(is_number(cell) for cell in cells[len(headers) :])
         if stray_values or (delimiter == " " and width != len(headers)):
@@ -313,7 +326,8 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
             notices.append(f"{source}, row {number}: the text after the last column is ignored.")
     keep = [index for index, name in enumerate(headers) if name]
     padded = [(number, [cells[index] if index < len(cells) else "" for index in keep]) for number, cells in rows]
-    return Sheet(source, [headers[index] for index in keep], padded, delimiter, tuple(notices))
+    row_names = () if headers[0] else as_row_names(firsts)
+    return Sheet(source, [headers[index] for index in keep], padded, delimiter, tuple(notices), row_names=row_names)
 
 
 def _is_summary(cells: list[Any], rows: list[Row], timed: list[int]) -> bool:

@@ -9,7 +9,8 @@ _WORDS = {
     **{unit + plural: unit for unit in UNITS for plural in ("", "s")},
     **{"yr": "year", "wk": "week", "doy": "day", "hr": "hour", "hrs": "hour", "mins": "minute", "secs": "second"},
     **dict.fromkeys(("epiweek", "isoweek", "yearweek", "mmwrweek", "weeknum", "weekno", "yyyyww"), "week"),
-    **dict.fromkeys(("epiyear", "isoyear", "mmwryear"), "year"),
+    **dict.fromkeys(("woche", "kalenderwoche", "meldewoche", "semaine", "semana", "settimana"), "week"),
+    **dict.fromkeys(("epiyear", "isoyear", "mmwryear", "jahr", "meldejahr", "année", "año", "anno"), "year"),
     **dict.fromkeys(("yearmonth", "yyyymm"), "month"),
     **dict.fromkeys(("date", "dates", "datetime", "timestamp"), "date"),
     **dict.fromkeys(("time", "times", "timepoint", "t"), "time"),
@@ -36,6 +37,11 @@ def _words(header: str) -> list[str]:
 def is_plain_time_name(header: str) -> bool:
     """As `day` is and `onset day` is not. Where both stand, the plain one is the table's time."""
     return bool(_PLAIN_NAME.fullmatch(fold(header)))
+
+
+def is_release_name(header: str) -> bool:
+    """Whether the column says when a value was published, and not what time it is for."""
+    return "".join(word for word in _words(header) if word not in ("date", "data")) == "asof"
 
 
 def time_kind(header: Any) -> str | None:

@@ -17,7 +17,10 @@ _VALUE_HEADERS = ("value", "values", "count", "counts", "measurement", "number",
 
 
 def widened(sheet: Sheet, needed: Collection[str]) -> Sheet:
-    """A long table (time, variable, value) with a column for each variable. Any other table is left as it is."""
+    """A long table (time, variable, value) with a column for each variable. Any other table is left as it is.
+
+    Where no two variables share a row's other cells, the names may only be labels, so the values keep their column too.
+    """
     free = [header for header in sheet.headers if fold(header) not in map(fold, needed)]
     names = [one for one in free if fold(one) in _NAME_HEADERS and not any(map(is_number, sheet.column(one)))]
     values = [one for one in free if fold(one) in _VALUE_HEADERS]
@@ -40,4 +43,12 @@ def widened(sheet: Sheet, needed: Collection[str]) -> Sheet:
             copies[key].append([cells[index] for index in others] + [""] * len(variables))
             rows.append((number, copies[key][-1]))
         copies[key][copy][position[name]] = cells[value_at]
-    return replace(sheet, headers=[*(sheet.headers[index] for index in others), *variables], rows=rows, long=True)
+    if len(filled) > len(copies) or set(variables) & set(sheet.headers):
+        return replace(sheet, headers=[*(sheet.headers[index] for index in others), *variables], rows=rows, long=True)
+    rows = [
+        (number, [*cells, *(cells[value_at] if name == str(cells[name_at]) else "" for name in variables)])
+        for number, cells in sheet.rows
+    ]
+    return replace(
+        sheet, headers=[*sheet.headers, *variables], rows=rows, long=True, spare=(*names, *values, *variables)
+    )

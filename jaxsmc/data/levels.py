@@ -3,6 +3,7 @@
 import calendar
 import datetime
 import functools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -34,6 +35,20 @@ def _before_it_became_a_date(text: str) -> set[tuple[int, int]]:
         return {(min(parts), max(parts))}
     year = parts.pop(0 if len(words[0]) == 4 else 2)
     return {(min(parts), max(parts)), *([(max(parts), year)] if 1 in parts else [])}
+
+
+def _ages(text: str) -> tuple[float, float] | None:
+    """The ends of a band such as 5-9, 65+ or <5."""
+    found = re.fullmatch(r"\D*?(<=?|≤)? ?([0-9]+)(?:-\D?([0-9]+)|( ?\+))?\D*", _loosely(text))
+    if found is None:
+        return None
+    return 0 if found[1] else int(found[2]), math.inf if found[4] else int(found[3] or found[2])
+
+
+def spans_all(text: str, levels: Sequence[str]) -> bool:
+    """Whether it names a band, such as 0-99, that has every level's lower end within it."""
+    whole, *bands = map(_ages, (text, *levels))
+    return whole is not None and len(bands) > 1 and all(band and whole[0] <= band[0] <= whole[1] for band in bands)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -14,6 +14,7 @@ from jaxsmc.data.words import normal
 from jaxsmc.errors import InputError, quote, suggest
 
 _CONDITIONS = "simulationconditionid", "experimentid"  # PEtab's, in its two versions
+_UNGROUPED_SHARE = 0.1
 
 
 class Panel(NamedTuple):
@@ -85,8 +86,13 @@ def _check_conditions(sheet: Sheet, by: list[str]) -> None:
             )
 
 
+def is_near_the_sum(totals: np.ndarray, sums: np.ndarray) -> bool:
+    """A published total also holds the cases that were put in no group."""
+    return bool(np.nansum(np.abs(totals - sums)) < _UNGROUPED_SHARE * np.nansum(np.abs(totals)))
+
+
 def without_totals(tables: list[Data]) -> list[Data]:
-    """A series with a name such as Total is left out if it is the sum of the others."""
+    """A series with a name such as Total is left out if it is about the sum of the others."""
     suspects = [one for one in tables if any(map(SUMMARY.fullmatch, str(one.name).split(" / ")))]
     others = [one for one in tables if one not in suspects]
     if not suspects or not others:
@@ -113,6 +119,6 @@ def _sums_up(total: Data, others: list[Data]) -> bool:
     def matches(header: str, cells: np.ndarray) -> bool:
         held = [one for one in parts if header in one.columns]
         sums = [sum(np.nansum(one.columns[header][one.times == time]) for one in held) for time in total.times]
-        return bool(np.nansum(np.abs(cells)) and np.allclose(np.where(np.isnan(cells), sums, cells), sums))
+        return is_near_the_sum(cells, np.array(sums))
 
     return len(parts) > 1 and any(matches(*column) for column in total.columns.items())

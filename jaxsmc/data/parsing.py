@@ -1,6 +1,7 @@
 """From a sheet's cells to a `Data` for each of its series."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
@@ -9,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmc.data import words
+from jaxsmc.data.calendar_units import is_season, year_and_number
 from jaxsmc.data.cells import infer_decimal, is_number, to_number, to_range
 from jaxsmc.data.dates import to_date
 from jaxsmc.data.grids import Sheet, no_time_column
-from jaxsmc.data.headers import fold, time_headers
+from jaxsmc.data.headers import fold, is_release_name, time_headers
 from jaxsmc.data.layouts import widened
 from jaxsmc.data.panels import Panel, panel_of, series_headers, without_totals
 from jaxsmc.data.table import Data, title_of
@@ -21,6 +23,7 @@ from jaxsmc.data.time_columns import choose_time, starts_again
 from jaxsmc.data.written import Written
 from jaxsmc.errors import InputError, quote
 
+_OPEN_LEVEL = re.compile(r"[0-9]+\+")  # as in 0, 1, 2+
 _LEAST_CODE = 100_000  # later rows may show such numbers to be weeks or months, as 202101 does after 202052
 
 
@@ -94,6 +97,8 @@ class _Parser:
                 name=name,
                 offsets=times.clock.offsets,
                 written=replace(self.written, cells=cells, used=list(times.headers)),
+                row_names=sheet.row_names if name is None and not self.candidates else (),
+                spare=sheet.spare,
             )
             for header, column in columns.items():
                 self._fill(table, header, column, rows)
@@ -127,7 +132,8 @@ class _Parser:
         # A column of words is a note until a model asks for it; a column of numbers with a bad cell is a mistake.
         if header in self.wanted and is_bad.any() and not may_be_labels:
             numbers = sum(is_number(cell) or str(cell).startswith("=") for cell in cells)
-            if numbers >= is_bad.sum():
+            others = {str(cell) for cell, bad in zip(cells, is_bad) if bad} - set(self.needed or ())
+            if numbers >= is_bad.sum() and not all(map(_OPEN_LEVEL.fullmatch, others)):
                 raise InputError(self._bad_cell(header, cells, int(np.argmax(is_bad))))
         limits = [one or (np.nan, np.nan) for one in limits]
         levels = words.vocabulary(cells) if is_bad.any() else ()
@@ -142,8 +148,7 @@ class _Parser:
         table.columns[header] = column.values[rows]
         if not np.isnan(column.limits[rows]).all():
             table.ranges[header] = column.limits[rows]
-            if np.isfinite(column.limits[rows]).all(axis=1).any():  # such as 5-9, which may be a group's level
-                table.labels[header] = [column.cells[row] for row in rows]
+            table.labels[header] = [column.cells[row] for row in rows]  # 5-9 or <5 may be a group's level
 
     def _bad_cell(self, header: str, cells: list[Any], index: int) -> str:
         place, cell = f"{self.row_at(index)}, column {quote(header)}", cells[index]
@@ -178,13 +183,22 @@ class _Parser:
 
 
 def _time_candidates(sheet: Sheet, time: str | None, needed: Collection[str]) -> list[str]:
+    releases = [header for header in sheet.headers if is_release_name(header) and header not in needed]
+    for header in releases:
+        if len(set(map(str, sheet.column(header)))) > 1 or header in time_headers(sheet.headers, time):
+            raise InputError(
+                f"{sheet.source}: the column {quote(header)} says when each value was published, and a table of "
+                "several releases cannot be read. Keep the latest value for each time, and remove that column."
+            )
     found = [header for header in time_headers(sheet.headers, time) if time or header != "T" or "T" not in needed]
     if time is not None or set(found) - {"T"}:
         return found
 
-    def holds_dates(header: str) -> bool:
-        return all(
-            not is_number(cell) and (to_date(cell, True) or to_date(cell, False)) for cell in sheet.column(header)
+    def holds_times(header: str) -> bool:
+        cells = sheet.column(header)
+        return not all(map(is_season, cells)) and all(
+            not is_number(cell) and (to_date(cell, True) or to_date(cell, False) or year_and_number(cell, True))
+            for cell in cells
         )
 
-    return list(filter(holds_dates, sheet.headers)) or found
+    return [header for header in sheet.headers if header not in releases and holds_times(header)] or found

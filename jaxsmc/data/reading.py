@@ -43,6 +43,8 @@ def _may_be_snapshots(data: Data) -> bool:
     """Those need no order and no time. Whether they are is for the model to say, so the error can wait for it."""
     if data.times.any():
         return len(set(data.times)) < len(data)
+    if data.row_names or data.texts:  # the quantities may run down the side
+        return True
     unnamed = [cells for name, cells in data.columns.items() if not fold(name).startswith(("cell", "id", "sample"))]
     return len(unnamed) == 1 or data.find("copies") is not None or not any((np.diff(one) > 0).all() for one in unnamed)
 

@@ -40,6 +40,8 @@ class Data:
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the words in a column that has at most two
     written: Written = field(default_factory=Written)
     labels: dict[str, list[Any]] = field(default_factory=dict)  # where times repeat, cells that may be a group's levels
+    row_names: tuple[str, ...] = ()  # from a first column of words that has no header
+    spare: tuple[str, ...] = ()  # headers that are two readings of the same cells, so that a model needs only some
 
     def __post_init__(self) -> None:
         if not len(self.times):

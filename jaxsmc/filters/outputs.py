@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-import ml_dtypes
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsmc.ensembles import filtering
@@ -35,7 +35,7 @@ def digest(
         if record.tallies is not None and learning:
             arrays["variables"] = record.variables[leg]
             firings, exposures = record.tallies[leg]
-            arrays["noises"] = np.stack([firings - exposures, exposures]).astype(ml_dtypes.bfloat16).view(np.int16)
+            arrays["noises"] = np.stack([firings - exposures, exposures]).astype(jnp.bfloat16).view(np.int16)
         slots, room = particles.slot[:filters], filters * counts[leg]
         for name, one in arrays.items():
             found[f"{leg} {name}"] = one[..., :room].reshape(*one.shape[:-1], filters, -1).take(slots, axis=-2)
@@ -56,4 +56,4 @@ def gathered(count: int, size: int, each: int, groups: list[np.ndarray], digests
                 arrays[name] = np.zeros((*part.shape[:-2], count, each), part.dtype)
             arrays[name][..., members, :] = part
     noises = arrays.pop("noises")
-    return Generation(**arrays, noises=None if noises is None else noises.view(ml_dtypes.bfloat16))
+    return Generation(**arrays, noises=None if noises is None else noises.view(jnp.bfloat16))

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +103,8 @@ def _accepted_options(name: str, has_many_columns: bool) -> dict[str, Any]:
 # XLA aborts the process on a call that it cannot compile whole, so any other version is first tried in a child.
 _KNOWN_TO_COMPILE_WHOLE = ("0.10.0", "0.10.1", "0.10.2", "0.12.1")
 _PROBE = """
+import sys
+sys.path.append(sys.argv[1])
 import warnings, jax, jaxsmc, jaxsmc.kernels.backend as backend
 from jaxsmc.cli.compile_cache import is_cache_trouble
 warnings.showwarning = lambda message, *_: is_cache_trouble(str(message))
@@ -119,8 +122,10 @@ def _survives_whole_loops() -> bool:
         return True
     cache = jax.config.values["jax_compilation_cache_dir"]  # with it, only the first trial has to compile
     env = os.environ | ({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {})
+    # Without -P, a file such as random.py in the user's folder would be run in place of the standard library's.
+    command = [sys.executable, "-P", "-c", _PROBE, str(Path(__file__).parents[2])]
     try:
-        return subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, timeout=120, env=env).returncode == 0
+        return subprocess.run(command, capture_output=True, timeout=120, env=env).returncode == 0
     except (OSError, subprocess.TimeoutExpired):
         return False
 

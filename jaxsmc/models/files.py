@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsmc import limits
-from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.errors import InputError, quote, suggest, warn_caller
 from jaxsmc.models.group_tables import is_file
 from jaxsmc.models.model import SECTIONS, Model
 from jaxsmc.text_files import decode, read_bytes
@@ -21,11 +21,17 @@ _TOKEN = re.compile("|".join([r"#[^\n]*", *_STRINGS, r"(?P<key>\w++)(?=[ \t]*=)|
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model from a TOML or SBML file."""
     path = Path(path)
-    text = decode(read_bytes(path, limits.MAX_MODEL_BYTES), path)
+    text = _text_of(path)
     try:
         return Model(**(_read_sbml(text) if text.lstrip().startswith("<") else _read_toml(text, path.parent)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _text_of(path: Path) -> str:
+    text, notices = decode(read_bytes(path, limits.MAX_MODEL_BYTES), path)
+    warn_caller(notices)
+    return text
 
 
 def _read_sbml(text: str) -> dict[str, Any]:
@@ -59,8 +65,7 @@ def _read_toml(text: str, folder: Path) -> dict[str, Any]:
     name = entries.pop("sbml")
     if not isinstance(name, str):
         raise InputError("`sbml` must be a file name in quotes.")
-    source = folder / name
-    return _overlay(_read_sbml(decode(read_bytes(source, limits.MAX_MODEL_BYTES), source)), entries)
+    return _overlay(_read_sbml(_text_of(folder / name)), entries)
 
 
 def _quote_unicode_keys(text: str) -> str:

@@ -14,7 +14,7 @@ from jaxsmc.data.cells import infer_decimal, to_number
 from jaxsmc.data.frames import sheet_of
 from jaxsmc.data.grids import Sheet
 from jaxsmc.data.headers import headers_named
-from jaxsmc.data.level_tables import read_level_sheet
+from jaxsmc.data.level_tables import read_level_sheet, unlabelled
 from jaxsmc.data.levels import as_level, level_position
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.groups import Shape, unknown_level
@@ -36,7 +36,7 @@ def read_group(name: str, given: Any) -> int | list[str] | dict[str, list[Any]]:
     """A number of levels; the levels; or a table's columns, the levels among them."""
     where = f"[groups] {name}"
     if isinstance(given, int | np.integer) and not isinstance(given, bool):
-        return _checked(range(max(int(given), 0)), where) and int(given)
+        return _checked_count(int(given), where)
     if not (is_file(given) or isinstance(given, str | Mapping) or _is_frame(given)):
         if np.ndim(given) != 1:
             raise InputError(f"{where}: give a list of levels, their number, or a file with a column {quote(name)}.")
@@ -61,9 +61,14 @@ def _number_or_text(cell: Any, decimal: str) -> float | str:
     return str(cell) if number is None or math.isnan(number) else number
 
 
-def _checked(levels: Any, where: str) -> Any:
-    if not 0 < len(levels) <= limits.MAX_LEVELS:
-        raise InputError(f"{where}: it has {len(levels):,} levels; a group has from 1 to {limits.MAX_LEVELS:,}.")
+def _checked_count(count: int, where: str) -> int:
+    if not 0 < count <= limits.MAX_LEVELS:
+        raise InputError(f"{where}: it has {count:,} levels; a group has from 1 to {limits.MAX_LEVELS:,}.")
+    return count
+
+
+def _checked(levels: list[str], where: str) -> list[str]:
+    _checked_count(len(levels), where)
     for position, level in enumerate(levels):
         if level == "" or levels.index(level) < position:
             raise InputError(f"{where}: the level {quote(level)} is empty or repeated. Give each once.")
@@ -80,9 +85,10 @@ def plain_values(name: str, shape: Shape, given: Any, levels: Levels, where: str
     """One value for all the levels as it is; otherwise nested lists, with a value for each."""
     if is_file(given):
         names = [*shape, *(level for group in shape for level in levels[group])]
-        return _from_sheet(read_level_sheet(Path(given), names), name, shape, levels, where)
+        sheet = read_level_sheet(Path(given), names, [len(levels[group]) for group in shape])
+        return _from_sheet(sheet, name, shape, levels, where)
     if _is_frame(given) or hasattr(given, "to_frame"):
-        return _from_sheet(_labelled(given, name, shape, where), name, shape, levels, where)
+        return _from_sheet(_labelled(given, name, shape, levels, where), name, shape, levels, where)
     if isinstance(given, Mapping) and shape:
         order = _order(list(given), shape[0], levels, where)
         return [plain_values(name, shape[1:], list(given.values())[one], levels, where) for one in order]
@@ -98,19 +104,24 @@ def plain_values(name: str, shape: Shape, given: Any, levels: Levels, where: str
     return np.frompyfunc(lambda one: one.item() if isinstance(one, np.generic) else one, 1, 1)(values).tolist()
 
 
-def _labelled(frame: Any, name: str, shape: Shape, where: str) -> Sheet:
+def _labelled(frame: Any, name: str, shape: Shape, levels: Levels, where: str) -> Sheet:
     """A pandas index that was never named still holds the levels down the side, unless it only counts the rows."""
     frame = frame if _is_frame(frame) else frame.to_frame(name)
     index = getattr(frame, "index", None)
     if index is not None and index.names == [None] and type(index).__name__ != "RangeIndex":
         frame = frame.rename_axis(shape[0] if shape[0] not in frame.columns else "level")
-    return sheet_of(frame, where)
+    sheet, known = sheet_of(frame, where), tuple(level for group in shape for level in levels[group])
+    block = unlabelled([(0, sheet.headers), *sheet.rows], known, [len(levels[group]) for group in shape])
+    return Sheet(where, [], block) if block else sheet
 
 
 def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: str) -> list[Any]:
     """A matrix has levels across the top and down the side. Any other table has a column for each group."""
     where = where if sheet.source == where else f"{where}: {sheet.source}"
+    if not sheet.headers:
+        return _from_bare_numbers(sheet, shape, levels, where)
     keys = [header for group in dict.fromkeys(shape) for header in headers_named(sheet.headers, group)[:1]]
+    keys = _key_columns(sheet, shape, levels) or keys if len(keys) < len(shape) > 1 else keys
     is_matrix = len(shape) == 2 and len(keys) < 2
     if is_matrix or len(keys) < len(shape) == 1:
         has_side = len(sheet.headers) > (len(levels[shape[1]]) if is_matrix else 1)
@@ -119,6 +130,7 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
     elif len(keys) < len(shape):
         raise InputError(f"{where}: give it a column for each of {', '.join(shape)}, and one for the values.")
     others = [header for header in sheet.headers if header not in keys]
+    others = [one for one in others if one != "column 1"] if len(keys) > 1 < len(others) else others  # pandas' index
     if is_matrix:
         others = [others[one] for one in _order(others, shape[1], levels, f"{where}, across the top")]
     elif len(others := headers_named(others, name) or others) != 1:
@@ -131,13 +143,43 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
         ]
         found, counts = np.zeros((2, *(len(levels[group]) for group in shape)))
         np.add.at(counts, tuple(places), 1)
-        for place in np.argwhere(counts != 1)[:1]:
+        for place in np.argwhere(counts > 1)[:1]:
             named = ", ".join(levels[group][one] for group, one in zip(shape, place))
             raise InputError(f"{where}: there are {counts[tuple(place)]:.0f} rows for {named}. Give one.")
         found[tuple(places)] = cells[:, 0]
         return list(found.tolist())
     rows = cells[_order(sheet.column(keys[0]), shape[0], levels, f"{where}, down the side")] if keys else cells
     return list(plain_values(name, shape, rows if is_matrix else rows[:, 0], levels, where))
+
+
+def _key_columns(sheet: Sheet, shape: Shape, levels: Levels) -> list[str]:
+    """Of a list of pairs: for each index in turn, the first column that is mostly its levels."""
+
+    def are_levels(cells: Sequence[Any], group: str) -> bool:
+        return 2 * sum(level_position(as_level(cell), levels[group]) is not None for cell in cells) > len(cells)
+
+    if are_levels(sheet.headers[1:], shape[-1]):
+        return []
+    is_indexed = sheet.headers[0] == "column 1" and len(sheet.headers) > len(shape) + 1  # as pandas writes it
+    keys: list[str] = []
+    for group in shape:
+        keys += [one for one in sheet.headers[is_indexed:] if one not in keys and are_levels(sheet.column(one), group)][:1]
+    return keys if len(keys) == len(shape) < len(sheet.headers) else []
+
+
+def _from_bare_numbers(sheet: Sheet, shape: Shape, levels: Levels, where: str) -> list[Any]:
+    """They are in the levels' order."""
+    columns = list(zip(*(cells for _, cells in sheet.rows)))
+    if len(shape) == 2 and len(columns) == 3 and len(set(zip(*columns[:2]))) == len(sheet.rows):
+        places = [level_position(as_level(cell), levels[group]) for group, own in zip(shape, columns) for cell in own]
+        if None not in places:
+            raise InputError(f"{where}: it could be a matrix or a list of pairs. Add a header that shows which.")
+    named = [(str(number), list(cells)) for number, cells in enumerate(columns, 1)]
+    decimal = infer_decimal(named, sheet.delimiter, sheet.source)
+    numbers = [[to_number(cell, decimal) for cell in cells] for _, cells in sheet.rows]
+    for row in (row for (row, _), found in zip(sheet.rows, numbers) if None in found):
+        raise InputError(f"{where}, row {row}: its decimal mark differs from the others'. Correct it.")
+    return list(np.reshape(np.array(numbers), [len(levels[group]) for group in shape]).tolist())
 
 
 def _value(sheet: Sheet, header: str, decimal: str, where: str) -> list[float]:

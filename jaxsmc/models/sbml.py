@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -164,6 +165,17 @@ class _Translator:
         self.reacting = {name for one in model.getListOfReactions() for side in self.sides(one) for name in side}
         targets = [one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()]
         self.reacting |= set(targets) & set(self.species)
+        self.references = {
+            one.getId(): one
+            for reaction in model.getListOfReactions()
+            for one in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            if one.isSetId()
+        }
+        laws = [one.getKineticLaw() for one in model.getListOfReactions() if one.isSetKineticLaw()]
+        self.local_ids = Counter(one.getId() for law in laws for one in law.getListOfParameters())
+        lists = model.getListOfParameters(), model.getListOfSpecies(), model.getListOfCompartments()
+        self.global_ids = {"time", *DEFAULTS, *self.references, *(one.getId() for some in lists for one in some)}
+        self.global_ids |= {f"{name}_initial" for name in self.species}
         self.switched: dict[str, str] = {}  # parameters that timed events change, as formulas of time
         self.in_initial = False  # while writing a species' initial count, which may name the other species
         self.constants: dict[str, Any] = {}
@@ -194,6 +206,7 @@ class _Translator:
         self.constants |= self.shared
         report = [name for name in (*self.species, *self.rules) if name in self.constants or name in self.derived]
         return {
+            "start": 0,
             "reactions": "\n".join(lines),
             "constants": self.constants,
             "derived": self.derived,
@@ -267,6 +280,9 @@ class _Translator:
             return self.formula(name, True, depth + 1)
         if self.model.getReaction(name) is not None:
             refuse(f"use of reaction {quote(name)} as a value in {where}", "Write out its rate law.")
+        if name in self.references:
+            number = self.references[name].getStoichiometry()
+            return f"({1.0 if math.isnan(number) else number!r})"
         return name if at_start else self.switched.get(name, name)
 
     def sides(self, reaction: Any) -> list[dict[str, int]]:
@@ -296,9 +312,7 @@ class _Translator:
         local = {}
         for parameter in law.getListOfParameters():
             name = parameter.getId()
-            local[name] = name if self.is_unique(name) else f"{label}_{name}"
-            while local[name] != name and (local[name] in self.constants or self.model.getElementBySId(local[name])):
-                local[name] += "_"
+            local[name] = self.own_name(name, label)
             if parameter.isSetValue():
                 self.constants[local[name]] = parameter.getValue()
         sides = self.sides(reaction)
@@ -320,13 +334,15 @@ class _Translator:
             refuse_if_it_turns(rate, set(sides[1]) - set(sides[0]), self.constants, f"reaction {quote(label)}")
         return f"{label}: {left} -> {right}; {rate}"
 
-    def is_unique(self, local_name: str) -> bool:
-        model = self.model
-        laws = [one.getKineticLaw() for one in model.getListOfReactions() if one.isSetKineticLaw()]
-        owners = [law for law in laws if any(one.getId() == local_name for one in law.getListOfParameters())]
-        taken = {"time", *DEFAULTS, *self.constants, *(f"{name}_initial" for name in self.species)}
-        lists = model.getListOfParameters(), model.getListOfSpecies(), model.getListOfCompartments()
-        return len(owners) == 1 and local_name not in taken | {one.getId() for some in lists for one in some}
+    def own_name(self, local_id: str, label: str) -> str:
+        """For a local parameter: one that stands for nothing else in the model."""
+        name = local_id
+        if self.local_ids[name] > 1 or name in self.global_ids:
+            name = f"{label}_{local_id}"
+            while name in self.local_ids or name in self.global_ids or self.model.getElementBySId(name):
+                name += "_"
+        self.global_ids.add(name)
+        return name
 
     def text(self, node: Any, bound: Mapping[str, str], where: str, at_start: bool, depth: int) -> str:
         """MathML as the text of an expression, with function definitions written out."""

@@ -13,6 +13,7 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.data.reading import as_data
 from jaxsmc.data.table import Data
+from jaxsmc.data.turning import upright
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.expressions import TIME, names_in
 from jaxsmc.models.model import Model, check_count
@@ -155,6 +156,8 @@ def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[D
     parts, wanted = data if isinstance(data, list | tuple) else [data], wanted_columns(model)
     headers = wanted_headers(model)
     tables = [as_data(one, headers, f"data[{index}]" if len(parts) > 1 else "data") for index, one in enumerate(parts)]
+    observed = spellings(model, [*(one.column for one in model.observations), *model.species])
+    tables = [upright(table, set(observed) - set(model.groups)) for table in tables]
     return in_numbers(model, wanted, tables, earlier)
 
 
@@ -229,7 +232,7 @@ def bind(
         problem.intervals += (
             snapshot_intervals(one, values, counts) if model.snapshots else one.intervals(values, counts, every_row)
         )
-        unused = [header for header in table.headers if header not in found.values()]
+        unused = [header for header in table.headers if header not in (*found.values(), *table.spare)]
         problem.notices += table.notices
         if unused:
             hint = suggest(unused[0], [name for name in wanted if name not in found])

@@ -10,14 +10,15 @@ import numpy as np
 
 from jaxsmc.data.grids import SUMMARY
 from jaxsmc.data.headers import fold
-from jaxsmc.data.levels import as_level, level_position
+from jaxsmc.data.levels import as_level, level_position, spans_all
+from jaxsmc.data.panels import is_near_the_sum
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.group_tables import plain_values
 from jaxsmc.models.groups import family_of, member, unknown_level
 from jaxsmc.models.model import Model
 
-_NONE, _TOTAL = -1, -2  # in place of a level's position
+_NONE, _TOTAL, _UNKNOWN = -1, -2, -3  # in place of a level's position
 
 
 def spellings(model: Model, names: Sequence[str]) -> list[str]:
@@ -65,6 +66,8 @@ def _with_member_headers(model: Model, names: Sequence[str], table: Data) -> Dat
             if text is not None and (levels := _levels_in(text, [model.groups[one] for one in model.shapes[family]])):
                 new[header] = member(family, levels)
             elif match and match[1] and len(shape := model.shapes[family]) == 1:
+                if _names_all(match[1], model.groups[shape[0]]):
+                    continue
                 problem = unknown_level(match[1], shape[0], model.groups[shape[0]])
                 raise InputError(f"{table.title}, column {quote(header)}: {problem}")
     for name, count in Counter(new.get(one, one) for one in table.headers).most_common(1):
@@ -73,6 +76,10 @@ def _with_member_headers(model: Model, names: Sequence[str], table: Data) -> Dat
     parts = "columns", "unreadable", "ranges", "texts", "levels", "labels"
     renamed = {part: {new.get(key, key): one for key, one in getattr(table, part).items()} for part in parts}
     return replace(table, **renamed) if new else table  # type: ignore[arg-type]
+
+
+def _names_all(text: str, levels: Sequence[str]) -> bool:
+    return bool(SUMMARY.fullmatch(text)) or spans_all(text, levels)
 
 
 def _levels_in(text: str, groups: Sequence[tuple[str, ...]]) -> list[str] | None:
@@ -102,13 +109,26 @@ class _Pivot:
         long, levels = self.long, self.model.groups[group]
         cells = long.labels.get(header) or long.texts.get(header) or long[header].tolist()
         texts, found = ["" if cell != cell else as_level(cell) for cell in cells], {"": _NONE}
-        for row, text in enumerate(texts):
+        for text in texts:
             if text not in found:
                 position = level_position(text, levels)
-                if position is None and not SUMMARY.fullmatch(text):
-                    raise InputError(f"{long.place(row, header)}: {unknown_level(text, group, levels)}")
-                found[text] = _TOTAL if position is None else position
-        return np.array([found[text] for text in texts])
+                found[text] = position if position is not None else _TOTAL if _names_all(text, levels) else _UNKNOWN
+        positions = np.array([found[text] for text in texts])
+        for text in (text for text, position in found.items() if position == _UNKNOWN):
+            own = np.array(texts) == text
+            if len(set(positions[positions >= 0])) < max(len(levels), 2) or not self._sum_up(own, positions >= 0):
+                raise InputError(f"{long.place(texts.index(text), header)}: {unknown_level(text, group, levels)}")
+        return np.where(positions == _UNKNOWN, _TOTAL, positions)
+
+    def _sum_up(self, totals: np.ndarray, parts: np.ndarray) -> bool:
+        """Whether the first rows hold about the sum of the others at each time, in a column that is observed."""
+        long, moments = self.long, np.unique(self.long.times, return_inverse=True)[1]
+        names = [family_of(name) for name in (*self.model.species, *(one.column for one in self.model.observations))]
+        observed = [long.columns[header] for name in set(names) if (header := long.find(name) or "") in long.columns]
+        return any(
+            is_near_the_sum(*(np.bincount(moments, np.nan_to_num(cells) * rows) for rows in (totals, parts)))
+            for cells in observed
+        )
 
     def table(self, families: Sequence[str], names: Sequence[str]) -> Data:
         long, columns, ranges = self.long, {}, dict[str, np.ndarray]()
