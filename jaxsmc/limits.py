@@ -9,6 +9,7 @@ MAX_LEVELS = 2_000
 MAX_STAGES = 100
 MAX_SPECIES = 2_000  # with every level and stage
 MAX_REACTIONS = 10_000
+MAX_ENTRIES = 10_000  # of [observe], [priors], [each] or [random], with every level
 MAX_TABLE_VALUES = 250_000  # of one indexed entry
 MAX_WRITTEN_TERMS = 2_000_000  # of all the expressions, with their sums written out
 MAX_UNROLLED = 200, 500  # species and reactions, for the proposals and events that have no matrix form

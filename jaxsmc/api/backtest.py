@@ -16,7 +16,9 @@ from jaxsmc.api.periods import report_times
 from jaxsmc.api.posterior import Posterior, carried_on, write_run
 from jaxsmc.api.run import Run
 from jaxsmc.data.table import Data
-from jaxsmc.errors import FitError, InputError, warn_caller
+from jaxsmc.errors import FitError, InputError, quote, warn_caller
+from jaxsmc.models.expressions import DEFAULTS
+from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind, tables_from
 from jaxsmc.results import storage
@@ -85,10 +87,12 @@ def backtest(
             bar.reach(number + 1)
         if not rows:
             raise InputError("No cell is filled at those horizons after any origin, so there is nothing to score.")
+        held = ", ".join(sorted({quote(family_of(name)) for name in whole.model.free_names() if name not in DEFAULTS}))
+        warnings += [f"Each forecast holds {held} at the value that it had at the origin."] * bool(held)
         result = Backtest(rows, whole.tables, whole.notices + warnings, time.perf_counter() - started)
         if checkpoint and posterior and jax.process_index() == 0:
             write_run(posterior, directory := checkpoint.path.parent, report=False)
-            write_atomically(directory / "scores.csv", result.to_csv().encode())
+            write_atomically(directory / storage.SCORES_FILE, result.to_csv().encode())
             storage.save_report(directory, posterior.report(backtest=result))
             checkpoint.remove()
     warn_caller(result.warnings)
@@ -136,7 +140,7 @@ def _scores(
         later, by_times = np.unique(table.times[known:])[: horizons[-1]], {}
         for one in (one for one in whole.system.columns if table.find(one.column)):
             cells = table[one.column]
-            if not len(times := later[np.isin(later, report_times(whole, series, one))]):
+            if not len(times := later[np.isin(later, report_times(table, one))]):
                 continue
             if times.tobytes() not in by_times:
                 request = Request(times, paths, series=position, are_rows=True)

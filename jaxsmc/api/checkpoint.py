@@ -17,6 +17,7 @@ from jaxsmc.problem.binding import Problem
 from jaxsmc.results import storage
 from jaxsmc.results.archive import read_archive, write_archive
 from jaxsmc.results.folders import claimed
+from jaxsmc.results.migrations import changed_meanings
 from jaxsmc.runtime.processes import by_first_process
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
@@ -46,6 +47,7 @@ class Checkpoint:
     ) -> None:
         """`task` is plain values that tell other work from a fit."""
         self.path, self.next_write, self.signatures = Path(path), 0.0, problem.model.signatures()
+        self.model, self.rows = problem.model, sum(map(len, problem.tables))
         # A fit that ran out may be resumed with more, so its budget is left out. Stored formats 1 and 2 kept it in.
         method = "auto" if options.method == "exact" else options.method
         self.identity, *self.older = (
@@ -55,7 +57,7 @@ class Checkpoint:
         )
 
     def read(self, resume: bool) -> dict[str, Any] | None:
-        """The stored state, or None if there is no checkpoint yet."""
+        """The stored state, or None if there is none to carry on from."""
         if not self.path.exists():
             return None
         if not resume:
@@ -75,7 +77,15 @@ class Checkpoint:
                 f"{self.path}: this checkpoint is for a fit with a different model: {part} differs. Use the same "
                 "model, or delete it to start again."
             )
-        return dict(stored["state"])
+        is_outdated = changed_meanings(self.model, self.model.description(), stored["format_version"])
+        return None if is_outdated else dict(stored["state"])
+
+    def is_overtaken(self) -> bool:
+        """Whether the run beside it has since been updated with more rows."""
+        saved = self.path.with_name(storage.POSTERIOR_FILE)
+        if not saved.exists() or saved.stat().st_mtime_ns < self.path.stat().st_mtime_ns:
+            return False
+        return sum(len(one["times"]) for one in read_archive(saved, "posterior")["data"]) > self.rows
 
     @property
     def is_due(self) -> bool:
@@ -111,7 +121,7 @@ def kept_in(
 
     def make_room() -> None:
         claim.enter_context(claimed(Path(out)))
-        if not (resume and checkpoint.path.exists()):
+        if not (resume and checkpoint.path.exists()) or checkpoint.is_overtaken():
             storage.check_free(Path(out), overwrite)
         if overwrite and not resume:
             checkpoint.remove()

@@ -13,6 +13,7 @@ from jaxsmc.data.words import normal
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, tables_from, wanted_columns, wanted_headers
+from jaxsmc.problem.delays import check_periods
 from jaxsmc.problem.intervals import Interval
 
 
@@ -36,6 +37,7 @@ def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> tuple[list
         if position is not None:
             own = tables[position]
             if whole := _as_whole(own, later, model.snapshots):
+                _check_nothing_is_lost(own, whole, wanted_columns(model))
                 tables[position], revised = (
                     whole,
                     revised + _revised(own, whole, wanted_columns(model)) * (not model.snapshots),
@@ -45,6 +47,8 @@ def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> tuple[list
         else:
             notice = f"The series {quote(later.name)} is new to the fit.{suggest(str(later.name), names)}"
             tables.append(replace(earlier[-1].continuing(later), notices=(*later.notices, notice)))
+    for table in tables:
+        check_periods(model, table)
     return tables, revised
 
 
@@ -71,6 +75,18 @@ def _as_whole(own: Data, given: Data, snapshots: bool) -> Data | None:
         return None
     # Weeks or dates with no year may have wrapped round, and be later rows after all.
     return whole if own.origin or whole.times[0] == own.times[0] or not own.written.cells else None
+
+
+def _check_nothing_is_lost(own: Data, whole: Data, names: Sequence[str]) -> None:
+    def has_history(table: Data, name: str) -> bool:
+        header = table.find(name, names) or ""
+        return header in table.columns and bool(table.is_filled(header)[table.times <= own.times[-1]].any())
+
+    for name in (name for name in names if has_history(own, name) and not has_history(whole, name)):
+        raise InputError(
+            f"{whole.title}: it covers the rows that were fitted, but has none of their values of {quote(name)}. Add "
+            "those, or give only the new rows. To leave them out for good, fit the table afresh."
+        )
 
 
 def _revised(own: Data, whole: Data, names: Sequence[str]) -> list[str]:

@@ -49,6 +49,7 @@ def fit(run: Run, state: RunState) -> Estimate:
 def update(run: Run, earlier: Estimate) -> Estimate:
     """Carry on from a reliable estimate, whose rows are the first of this problem's."""
     carries_on = run.is_sequential and not (run.problem.model.is_stationary or run.is_led_by_moments)
+    carries_on = carries_on and run.options.likelihood != choice.MASTER_EQUATION
     start = Cloud(earlier.values, earlier.states, earlier.log_weights)
     sweep = Sweep(start, earlier.log_evidence, [Step(**one) for one in earlier.steps], earlier.trail)
     if earlier.likelihood != choice.SIMULATED or not (carries_on and sweep.has_states):
@@ -63,9 +64,10 @@ def update(run: Run, earlier: Estimate) -> Estimate:
         budget = min(run.options.exact_budget, max(earlier.exact_cost or run.options.exact_budget, 1))
         kept = reweight(filters, run.streams.child("update"), start, earlier.blocks, budget)
         state.exact_cost = earlier.exact_cost
-        if kept and kept.ess >= run.options.ess / 2:
+        wants_more = run.options.ess > earlier.settings["ess"]
+        if kept and kept.ess >= run.options.ess / (1 if wants_more else 2):
             return exact_estimate(run, state, *kept)
-        if run.options.ess <= earlier.settings["ess"]:
+        if not wants_more:
             run = replace(run, kept=kept if kept and kept.ess >= _WORTH_JOINING else None, ess_share=0.6)
     return fit(run, state)
 

@@ -12,20 +12,23 @@ import numpy as np
 
 from jaxsmc import limits
 from jaxsmc.api.labelling import label, means
-from jaxsmc.api.periods import Reports, reports
+from jaxsmc.api.periods import Reports, one_report_each, plan_reports
 from jaxsmc.api.prediction import History, fresh_starts, hidden_paths, series_position, with_own
 from jaxsmc.data.table import Data
-from jaxsmc.errors import InputError
-from jaxsmc.models.expressions import DEFAULTS
+from jaxsmc.errors import InputError, quote
+from jaxsmc.models.expressions import DEFAULTS, interpolated_column
+from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
+from jaxsmc.models.observations import Observation
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.compiling import system_for
-from jaxsmc.problem.delays import delayed_names
+from jaxsmc.problem.delays import Firings, Periods, reported_times
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.problem.system import EVENT, System
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
+from jaxsmc.results.quantities import series_names
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import check_whole
 from jaxsmc.simulation.timeline import Timeline, make_timeline, read_covariates, read_times
@@ -60,46 +63,66 @@ class _Origin(NamedTuple):
 
 
 def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Request) -> Paths:
-    model, position = (
-        problem.model.in_scenario(request.changes, request.events),
-        series_position(estimate, request.series),
-    )
-    system, fitted = _free_running(model, problem.system), problem.tables[position]
-    origin = _origin(problem, estimate, streams, request, position)
+    position = series_position(estimate, request.series)
+    fitted, origin = problem.tables[position], _origin(problem, estimate, streams, request, position)
+    own_model = problem.model.on_clock(fitted.clock)
+    model = own_model.in_scenario(request.changes, request.events, fitted.clock, origin.time)
+    system = _free_running(model, problem.system)
     table, warnings = _future_covariates(problem, fitted, request.covariates, origin.time, request.new)
     times = read_times(request.times, fitted.clock, origin.time)
-    finer = Reports.at(times) if request.are_rows else reports(problem, position, origin.time, times)
+    if request.are_rows:
+        plan = one_report_each(system.columns, times)
+    else:
+        plan = plan_reports(problem, model, system.columns, position, origin.time, times)
+    known = None if request.since is None else _own_covariates(problem.model, fitted)
     timeline = make_timeline(
-        *(model, system, origin.time, finer.times),
+        *(model, system, origin.time, plan.times),
         {**DEFAULTS, **model.constants, **dict(zip(origin.system.fixed, origin.fixed))},
         *(table, fitted.clock),
         kept=None if origin.kept is None else _laid_out(origin.kept, origin.system, system, system.kept),
         done=0 if origin.kept is None else len(problem.model.events),
-        known=None if request.since is None else _own_covariates(problem.model, fitted),
+        known=known,
+        values=origin.values,
     )
     starts, cap = _laid_out(origin.states, origin.system, system, 0), estimate.settings["max_events"]
-    states, result = run_paths(system, streams, origin.values, starts, timeline, cap or limits.DEFAULT_MAX_EVENTS)
+    simulated = run_paths(system, streams, origin.values, starts, timeline, cap or limits.DEFAULT_MAX_EVENTS)
+    result, count = simulated.paths, len(starts)
 
-    names, shape = system.named(origin.values[:, None], timeline.fixed_at, states), states.shape[:2]
-    names |= _delays(system, origin, timeline, finer.times, states)
-    observed = draw_observations(system.columns, streams, names, shape, by_inversion=True)
-    result.observed = {name: finer.at_times_asked(name, one) for name, one in observed.items()}
-    result.means = {
-        name: functools.partial(_mean_as_asked, finer, name, one)
-        for name, one in means(system.columns, names, shape).items()
-    }
-    asked = system.named(origin.values[:, None], timeline.fixed_at[finer.asked], states[:, finer.asked])
-    asked |= {one.name: finer.totals(names[one.name]) for one in system.counters}
-    label(result, model, system, asked, (shape[0], len(times)))
+    def names_at(ends: np.ndarray) -> dict[str, Any]:
+        """At some of the times simulated, with the counts of firings since the one before."""
+        places = np.searchsorted(plan.times, ends)
+        states = simulated.states[:, places]
+        counted = slice(len(system.species), len(system.species) + len(system.counters))
+        states[..., counted] = np.add.reduceat(simulated.states[..., counted], np.append(0, places[:-1] + 1), axis=1)
+        return system.named(origin.values[:, None], timeline.fixed_at[places], states)
+
+    for reports, columns in plan.columns.items():
+        ends, rows = np.array(reports.times), problem.units[position].intervals
+        names = names_at(ends) | _delays(simulated.firings, columns, origin, rows, ends)
+        for name, drawn in draw_observations(columns, streams, names, (count, len(ends)), by_inversion=True).items():
+            result.observed[name] = reports.at_times_asked(times, drawn)
+            result.hub_targets[name] = reports.hub_period, reports.at_times_asked(times, drawn, reports.hub_period)
+        for name, mean in means(columns, names, (count, len(ends))).items():
+            result.means[name] = functools.partial(_mean_as_asked, reports, times, mean)
+    result.observed = {one.column: result.observed[one.column] for one in system.columns}
+    label(result, model, system, names_at(times), (count, len(times)))
     result.times, result.start, result.clock, result.position = times, origin.time, fitted.clock, position
     result.parameters = dict(zip(system.varying, origin.values.T))
+    warnings += [] if request.are_rows else _held(model, origin, table, known, times[-1])
     idle = _without_effect(problem.model, model, system, timeline)
-    result.warnings = [*origin.warnings, *warnings, *finer.warnings, *idle, *result.warnings]
+    result.warnings = [*origin.warnings, *warnings, *plan.warnings, *idle, *result.warnings]
+    if len(problem.tables) > 1 and not request.new:
+        labels = series_names(problem.tables)
+        result.series_label = fitted.written.by or "series", labels[position]
+        others = [other for other in range(len(labels)) if other != position and request.series is None]
+        result.other_series = lambda: [
+            forecast(problem, estimate, Streams(streams.words), replace(request, series=other)) for other in others
+        ]
     return result.indexed_as(model)
 
 
-def _mean_as_asked(finer: Reports, name: str, mean: Callable[[], np.ndarray]) -> np.ndarray:
-    return finer.at_times_asked(name, mean())
+def _mean_as_asked(reports: Reports, times: np.ndarray, mean: Callable[[], np.ndarray]) -> np.ndarray:
+    return reports.at_times_asked(times, mean())
 
 
 def _free_running(model: Model, fitted: System) -> System:
@@ -138,10 +161,8 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
             values = with_own(values, units, position)
             return _Origin(since, problem.system, last.fixed_after, last.kept_after, values, ends[chosen])
     drawn = hidden_paths(estimate, streams, count)
-    whole = History.of(drawn, position)
-    if not (rows := int(np.searchsorted(whole.times, since, "right"))):
-        raise InputError(f"since: the series starts at {table.time_text(whole.times[0])}. Give a time from then on.")
-    history, row = whole._replace(rows=whole.rows[:rows], states=whole.states[:, :rows]), whole.rows[rows - 1]
+    history = History.of(drawn, position, since)
+    row = history.rows[-1]
     parts = row.fixed_after, row.kept_after, history.values, history.states[:, -1]
     return _Origin(since, drawn.problem.system, *parts, history, drawn.warnings)
 
@@ -171,34 +192,56 @@ def _row_time(table: Data, since: Any) -> float:
 
 
 def _delays(
-    system: System, origin: _Origin, timeline: Timeline, times: np.ndarray, states: np.ndarray
+    new: Firings, columns: Sequence[Observation], origin: _Origin, rows: Sequence[Interval], ends: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """With what was already on its way, which keeps the fitted law."""
-    if not system.delays or origin.history is None:
-        return delayed_names(system, origin.values, timeline.fixed_at, origin.time, times, states)
-    history, later = origin.history, times > origin.time
-    every = np.append(history.times, times[later])
-    past, future = (np.zeros((len(states), len(every), len(one.state_names))) for one in (origin.system, system))
-    past[:, : len(history.rows)], future[:, len(history.rows) :] = history.states, states[:, later]
-    due = delayed_names(origin.system, origin.values, origin.fixed[None], history.start, every, past)
-    new = delayed_names(system, origin.values, timeline.fixed_at, history.start, every, future)
-    return {name: (due[name] + new[name])[:, -len(times) :] for name in new}
+    """The columns' delays, for reports that end at these times. What was already on its way keeps the fitted law."""
+    found, wanted = {}, [delay for one in columns for delay in one.delays]
+    for index, delay in ((index, delay) for index, delay in enumerate(new.system.delays) if delay in wanted):
+        past = [] if origin.history is None else [origin.history.firings]
+        before = reported_times(origin.system, delay, [one for one in rows if past and one.time <= origin.time])
+        periods = Periods.ending_at(ends, np.append(before, ends[ends > origin.time]))
+        found[delay.name] = sum((one.ending_in(index, periods) for one in past), new.ending_in(index, periods))
+    return found
+
+
+def _held(model: Model, origin: _Origin, given: Data | None, known: Data | None, end: float) -> list[str]:
+    """A warning of the covariates that keep their last values, since nothing gives later ones."""
+    values, held = dict(zip(origin.system.fixed, origin.fixed)), {}
+    for name in model.uses():
+        column = interpolated_column(name) or name
+        if column not in model.free_names() or name not in values or column in DEFAULTS:
+            continue
+        lasts = [
+            table.times[~np.isnan(table[column])].max(initial=-np.inf) if table and table.find(column) else -np.inf
+            for table in (given, known)
+        ]
+        # A table of step functions speaks for all later times. A curve or the data's own rows do so only to their end.
+        if end > max(origin.time, *lasts) and (lasts[0] == -np.inf or name != column):
+            is_plain = max(lasts) <= origin.time and "[" not in column and column not in model.categories
+            held[family_of(column)] = f" (at {values[name]:g})" * is_plain
+    names = ", ".join(quote(name) + value for name, value in held.items())
+    return [
+        f"The forecast holds {names} at the last value that it has. To give later values, pass covariates "
+        "(--covariates)."
+    ] * bool(held)
 
 
 def _without_effect(fitted: Model, model: Model, system: System, timeline: Timeline) -> list[str]:
     fired: Any = timeline.fixed[:, system.fixed.index(EVENT)] if EVENT in system.fixed else []
+
+    def is_live(number: int) -> bool:
+        return model.events[number - 1].condition is not None or number in fired
+
     events = [
         f"The {one.title} falls outside the forecast, so it changes nothing. To change the past, give `since`."
         for number, one in enumerate(model.events, 1)
-        if number > len(fitted.events) and one.condition is None and number not in fired
+        if number > len(fitted.events) and not is_live(number)
     ]
-    parts = [(one.reactions, one.observations, one.bursts, one.random, one.derived) for one in (fitted, model)]
-    is_same = parts[0] == parts[1] and model.events[: len(fitted.events)] == fitted.events
-    moved = [name for name, tree in model.changes.items() if tuple(tree.names) != (name,)]
-    changes = [
-        f"The change of {', '.join(moved)} has no effect: no rate, event or column reads it once the paths have begun."
-    ]
-    return events + changes * (is_same and bool(moved) and not set(moved) & fitted.derived.keys())
+    idle = model.idle_changes(is_live)
+    return events + [
+        f"The change of {', '.join(idle)} has no effect on the paths: no rate, event or column reads it once they have "
+        "begun. Change a name that one does."
+    ] * bool(idle)
 
 
 def _own_covariates(model: Model, fitted: Data) -> Data:

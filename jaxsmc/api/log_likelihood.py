@@ -85,7 +85,7 @@ def log_likelihood(
         blocks=blocks,
     )
     tables = tables_from(model, data)
-    model = model.with_open(params if isinstance(params, Mapping) else ())
+    model = model.as_written.with_open(params if isinstance(params, Mapping) else ())
     problem = bind(model, tables, tolerance, params)
     values, streams = parameter_vector(model, params), Streams(key)
     require_same(

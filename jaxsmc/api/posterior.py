@@ -12,7 +12,7 @@ import numpy as np
 from jaxsmc.api import fitting, prediction
 from jaxsmc.api.extending import extended, keeps_the_past
 from jaxsmc.api.forecasting import Request, forecast
-from jaxsmc.api.one_step import check
+from jaxsmc.api.outliers import check
 from jaxsmc.api.refiltering import refiltering
 from jaxsmc.api.replicates import posterior_predictive
 from jaxsmc.api.run import Run, RunState
@@ -21,6 +21,7 @@ from jaxsmc.errors import FitError, InputError, quote, suggest, warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind
 from jaxsmc.results import storage
+from jaxsmc.results.archive import write_atomically
 from jaxsmc.results.checks import Checks
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.folders import claimed
@@ -95,7 +96,11 @@ class Posterior(Estimate):
         return result
 
     def check(self, key: Any, paths: int = 2000) -> Checks:
-        """Each observation against its prediction from the rows before it, under the posterior's parameters."""
+        """Each observation against its prediction from the rows before it, under the posterior's parameters.
+
+        The result has `passed`, `rows`, `surprises`, `runs` and `outliers`. A cell that stands out from the rest is
+        judged again by a short fit that leaves it out, since it may have dragged the posterior towards itself.
+        """
         return check(self._problem(), self, Streams(key), paths)
 
     def update(
@@ -143,7 +148,10 @@ class Posterior(Estimate):
         if self.model.step is None:
             raise InputError("This model has no `step` to halve: it is simulated event by event.")
         model = self.model.with_step(f"({self.model.description()['step']})/2")
-        settings = Options.from_keywords({**self.settings, "method": self.method})
+        # Under "auto" the budget holds, as it did for the fit.
+        alike = {"method": self.method} if self.method != "exact" else {}
+        alike |= {"likelihood": self.likelihood} if self.likelihood == "blocks" else {}
+        settings = Options.from_keywords(self.settings | alike)
         run = Run.of(bind(model, self.data, settings.tolerance), Streams(key), settings, Workers(), Progress(progress))
         return StepCheck(self, finish(lambda: fitting.fit(run, RunState())))
 
@@ -206,9 +214,21 @@ class Posterior(Estimate):
 
 def write_run(posterior: Posterior, directory: Path, report: bool) -> None:
     """Into a folder that has been claimed."""
-    storage.save(posterior, directory, posterior.draws(0, max(1000, round(posterior.ess))))
+    storage.save(posterior, directory, _saved_draws(posterior))
     if report:
         storage.save_report(directory, posterior.report())
+
+
+def replace_run(posterior: Posterior, directory: Path, report: str) -> None:
+    """In a folder that has been claimed. The run itself goes last, so that an interruption leaves the old one whole."""
+    texts = storage.tables_of(posterior, _saved_draws(posterior)) | {storage.REPORT_FILE: report}
+    for name, text in texts.items():
+        write_atomically(directory / name, text.encode())
+    storage.save_archive(posterior, directory)
+
+
+def _saved_draws(posterior: Posterior) -> dict[str, np.ndarray]:
+    return posterior.draws(0, max(1000, round(posterior.ess)))
 
 
 def finish(work: Callable[[], Estimate]) -> Posterior:
@@ -222,7 +242,7 @@ def finish(work: Callable[[], Estimate]) -> Posterior:
 
 def carried_on(run: Run, earlier: Posterior | None) -> Posterior:
     """From an earlier posterior, if that is sound and the run's rows begin with its own."""
-    if earlier and earlier.reliable and keeps_the_past(earlier._problem(), run.problem):
+    if earlier and earlier.reliable and not earlier.outdated and keeps_the_past(earlier._problem(), run.problem):
         return finish(lambda: fitting.update(run, earlier))
     return finish(lambda: fitting.fit(run, RunState()))
 

@@ -1,6 +1,6 @@
 """The hidden paths behind a posterior's data."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -9,10 +9,9 @@ from jaxsmc.api.refiltering import refiltering
 from jaxsmc.api.trajectories import Drawn, draw_paths
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.problem.binding import Problem
-from jaxsmc.problem.delays import delayed_names
+from jaxsmc.problem.delays import Firings, leg_edges
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
-from jaxsmc.problem.system import System
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
 from jaxsmc.results.quantities import series_names
@@ -63,33 +62,35 @@ def with_own(values: np.ndarray, unit_values: np.ndarray | None, position: int) 
 class History(NamedTuple):
     """One series of some hidden paths, at each of its distinct times."""
 
-    start: float
     rows: list[Interval]  # of repeated measurements, the last row at each time
     values: np.ndarray
     states: np.ndarray  # [path, row, state], as the kernels hold them
+    firings: Firings
 
     @classmethod
-    def of(cls, drawn: Drawn, position: int) -> "History":
-        intervals = drawn.problem.intervals
-        lasts = [*{one.time: index for index, one in enumerate(intervals) if one.series == position}.values()]
-        opening = next(one.opening for one in intervals if one.series == position and one.opening)
-        values = with_own(drawn.values, drawn.unit_values, position)
-        return cls(opening.time, [intervals[index] for index in lasts], values, drawn.states[:, lasts])
+    def of(cls, drawn: Drawn, position: int, until: float = np.inf) -> "History":
+        system, values = drawn.problem.system, with_own(drawn.values, drawn.unit_values, position)
+        own = {n: one for n, one in enumerate(drawn.problem.recorded) if one.series == position and one.time <= until}
+        if not own:
+            first = next(one for one in drawn.problem.intervals if one.series == position)
+            when = drawn.problem.tables[position].time_text(first.time)
+            raise InputError(f"since: the series starts at {when}. Give a time from then on.")
+        lasts, legs = [*{one.time: index for index, one in own.items()}.values()], list(own.values())
+        counts = drawn.states[..., list(system.network.delayed)][:, list(own)]
+        firings = Firings(system, values, np.array([one.fixed_after for one in legs]), leg_edges(legs), counts)
+        return cls([own[index] for index in lasts], values, drawn.states[:, lasts], firings)
 
     @property
     def times(self) -> np.ndarray:
         return np.array([one.time for one in self.rows])
 
-    def names(self, system: System) -> dict[str, Any]:
-        fixed, states = np.array([one.fixed_after for one in self.rows]), system.reals(self.states)
-        delays = delayed_names(system, self.values, fixed, self.start, self.times, states)
-        return system.named(self.values[:, None], fixed, states) | delays
-
 
 def trajectories_of(drawn: Drawn, streams: Streams, position: int) -> Paths:
     problem, system, history = drawn.problem, drawn.problem.system, History.of(drawn, position)
     result = Paths(history.times, {}, warnings=drawn.warnings, clock=problem.tables[position].clock, position=position)
-    names, shape = history.names(system), history.states.shape[:2]
+    fixed, shape = np.array([one.fixed_after for one in history.rows]), history.states.shape[:2]
+    names = system.named(history.values[:, None], fixed, system.reals(history.states))
+    names |= history.firings.at_rows(history.times, problem.units[position].intervals)
     label(result, problem.model, system, names, shape)
     result.counts |= result.counters
     result.observed = draw_observations(system.columns, streams, names, shape)

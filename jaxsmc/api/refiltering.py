@@ -64,7 +64,10 @@ class Refiltering:
 
     @functools.cached_property
     def filtered(self) -> dict[tuple[int, int], dict[str, np.ndarray]]:
-        """By series and row: draws of the parameters given all the rows, each with a state given the rows up to it."""
+        """By series and row: draws of the parameters given all the rows, each with a state given the rows up to it.
+
+        Under "due" is what each delay then has on the way to the next row.
+        """
         intervals, values = self.problem.intervals, self.values
         if all(one.known_end is not None for one in intervals):
             states = np.broadcast_to(
@@ -72,7 +75,11 @@ class Refiltering:
             )
         else:
             values, states = self._filter()
-        return {(one.series, one.row): {"values": values, "states": states[:, n]} for n, one in enumerate(intervals)}
+        states, due = np.split(states, [len(self.problem.system.state_names)], axis=-1)
+        return {
+            (one.series, one.row): {"values": values, "states": states[:, n].astype(np.int32), "due": due[:, n]}
+            for n, one in enumerate(intervals)
+        }
 
     def _filter(self) -> tuple[np.ndarray, np.ndarray]:
         likelihood, effort, streams = self.choice.likelihood, self.effort, Streams(0).child("filtering")

@@ -13,7 +13,6 @@ from jaxsmc.data.table import Data
 from jaxsmc.errors import warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind, tables_from
-from jaxsmc.problem.delays import delayed_names
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.results.estimate import Estimate
@@ -44,12 +43,10 @@ class _Study:
     def run(self, intervals: list[Interval], values: np.ndarray) -> dict[str, np.ndarray]:
         system, timeline = self.problem.system, timeline_of(intervals)
         starts = fresh_starts(self.problem, intervals[0], self.streams, values)
-        states, result = run_paths(system, self.streams, values, starts, timeline, self.cap)
+        states, result, firings = run_paths(system, self.streams, values, starts, timeline, self.cap)
         self.stopped, self.paths = self.stopped + result.capped, self.paths + len(values)
         names = system.named(values[:, None], timeline.fixed_at, states)
-        times = np.array([one.time for one in intervals])
-        assert intervals[0].opening is not None
-        names |= delayed_names(system, values, timeline.fixed_at, intervals[0].opening.time, times, states)
+        names |= firings.at_rows(np.array([one.time for one in intervals]), intervals)
         return draw_observations(system.observations, self.streams, names, states.shape[:2])
 
     def panels(self, drawn: Drawn | None) -> Iterator[Panel]:
@@ -87,7 +84,7 @@ class _Study:
                     if fitted and one.family
                     else None
                 )
-                if not np.isnan(observed).all():
+                if any(interval.target.seen[index] or interval.target.side[index] for interval in intervals):
                     yield Panel(one.column + suffix, table, one.column, times, observed, runs[one.column], given)
 
     def _snapshots(

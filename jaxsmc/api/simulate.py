@@ -18,7 +18,7 @@ from jaxsmc.models.expressions import DEFAULTS, Name, names_in
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import check_model
 from jaxsmc.problem.compiling import system_for
-from jaxsmc.problem.delays import delayed_names
+from jaxsmc.problem.delays import Periods
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.legs import is_about_time
@@ -63,10 +63,11 @@ def simulate(
     """
     check_model(model)
     count, streams = check_whole("paths", paths, 1, limits.MAX_SIMULATED_VALUES), Streams(key)
-    model, given, counts, draws = split_draws(model, {} if params is None else params, count)
+    model, given, counts, draws = split_draws(model.as_written, {} if params is None else params, count)
     count = len(next(iter(draws.values()))) if draws else count
     table, notices = read_covariates(model, covariates)
     clock = _clock(table, times)
+    model = model.for_data(clock, [table] if table else [], {*given, *draws})
     first = min(0, read_times(times, clock)[0]) if model.snapshots else read_times(times, clock)[0]
     start = first if model.start is None or model.is_stationary else clock.read(model.start, "start")
     times, system, constants = (
@@ -101,20 +102,23 @@ def simulate(
     values = np.column_stack([np.empty((count, 0)), *draws.values()])
     if model.each:
         values = np.column_stack([values, Laws(model, system).draw(streams, values, timeline.fixed[0])])
+    has_laws = all(unknown.isdisjoint(tree.names) for one in model.delays for _, tree in one.law.arguments)
+    if model.delays and has_laws:
+        timeline = make_timeline(model, system, start, times, constants, table, clock, values=values)
     opening = InitialState(system, entries, timeline.fixed[0])
     starts = burnt_in(opening, streams, values) if model.is_stationary else opening.draw(streams, values)[0]
     check_precision(system, values[0], timeline.fixed[0], starts[:8], times[-1] - start)
-    states, result = run_paths(
+    states, result, firings = run_paths(
         system, streams, values, starts, timeline, check_whole("max_events", max_events, 1, limits.MAX_EVENTS)
     )
     check_precision(system, values[0], timeline.fixed[-1], states[:8, -1], times[-1] - start)
     names = system.named(values[:, None], timeline.fixed_at, states)
-    if all(unknown.isdisjoint(tree.names) for one in model.delays for _, tree in one.law.arguments):
-        names |= delayed_names(system, values, timeline.fixed_at, start, times, states)
+    for index, delay in enumerate(system.delays * has_laws):
+        names[delay.name] = firings.ending_in(index, Periods.ending_at(times, times))
     label(result, model, system, names, states.shape[:2])
     readable = names.keys() - unknown
     known = [one for one in system.columns if readable.issuperset(names_in(*one.arguments))]
-    result.times, result.clock, result.warnings = times, clock, notices + result.warnings
+    result.times, result.clock, result.warnings = times, clock, notices + model.notices + result.warnings
     result.means, result.parameters = means(known, names, states.shape[:2]), draws
     if observe:
         result.observed = draw_observations(system.observations, streams, names, states.shape[:2])

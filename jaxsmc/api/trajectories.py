@@ -29,7 +29,7 @@ class Drawn(NamedTuple):
     problem: Problem  # with an interval for every row
     values: np.ndarray  # [path, parameter]
     unit_values: np.ndarray | None  # [path, series, name]
-    states: np.ndarray  # [path, interval, state]
+    states: np.ndarray  # [path, each of the problem's `recorded`, state]
     warnings: list[str]
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import click
 
-from jaxsmc.api.posterior import load_posterior, write_run
+from jaxsmc.api.posterior import load_posterior, replace_run, write_run
 from jaxsmc.cli.common import (
     json_flag,
+    max_events_flag,
     overwrite_flag,
     path_type,
     progress_flag,
@@ -18,8 +19,12 @@ from jaxsmc.cli.common import (
     show,
     tell_where,
 )
+from jaxsmc.errors import InputError
 from jaxsmc.results import storage
 from jaxsmc.results.folders import claimed
+from jaxsmc.simulation.options import LIKELIHOODS, METHODS, PROPOSALS
+
+_FIT_OPTIONS = "method", "likelihood", "proposal", "exact_budget", "max_events"
 
 
 @click.command()
@@ -27,6 +32,11 @@ from jaxsmc.results.folders import claimed
 @click.argument("data_file", metavar="DATA", type=path_type)
 @seed_flag
 @click.option("--ess", type=int, metavar="M", help="The effective sample size to reach.  [default: the fit's]")
+@click.option("--method", type=click.Choice(METHODS), help="[default: the fit's]")
+@click.option("--likelihood", type=click.Choice(LIKELIHOODS), help="[default: the fit's]")
+@click.option("--proposal", type=click.Choice(PROPOSALS), help="[default: the fit's]")
+@click.option("--exact-budget", type=float, metavar="SECONDS", help="[default: the fit's]")
+@max_events_flag
 @click.option("--series", metavar="COLUMN", help="The column that names each row's series.  [default: the fit's]")
 @click.option("--out", type=path_type, metavar="DIR", help="Save the updated run here.  [default: in place]")
 @overwrite_flag
@@ -47,12 +57,22 @@ def update(
 ) -> None:
     """Bring the run saved in DIR up to date. DATA has the new rows alone, or the whole extended table."""
     posterior, own = load_posterior(directory), directory.parent if directory.is_file() else directory
+    options = {name: value for name in _FIT_OPTIONS if (value := reader.pop(name)) is not None}
     is_told = series is not None or any(one is not None for one in reader.values())
     rows = read_table(posterior.model, data_file, reader, series) if is_told else data_file
     with claimed(out := out or own):
-        storage.check_free(out, overwrite or out.resolve() == own.resolve())
-        updated = posterior.update(seed, rows, ess=ess, progress=progress)
-        write_run(updated, out, report=True)
-        (out / storage.CHECKPOINT_FILE).unlink(missing_ok=True)  # resuming it would undo the update
+        is_in_place = directory.resolve() in (out.resolve(), out.resolve() / storage.POSTERIOR_FILE)
+        if is_in_place and (out / storage.SCORES_FILE).exists():
+            raise InputError(
+                f"{out} holds a backtest, whose report would be lost. Save the update elsewhere, with --out."
+            )
+        storage.check_free(out, overwrite or is_in_place)
+        updated = posterior.update(seed, rows, ess=ess, progress=progress, **options)
+        report = updated.report()  # the slow part comes before any writing, so that it can be interrupted
+        if is_in_place:
+            replace_run(updated, out, report)
+        else:
+            write_run(updated, out, report=False)
+            storage.save_report(out, report)
     show(json.dumps(updated.to_dict()) if as_json else repr(updated))
     tell_where(out)

@@ -46,7 +46,10 @@ class Clock:
         return 12 * (date.year - self.origin.year) + date.month - self.origin.month + into
 
     def read(self, given: Any, where: str) -> float:
-        """A time that a user gives: a number, or a date or a week if the table had them."""
+        """A time that a user gives: a number, or a date or a week if the table had them.
+
+        On a clock of weeks or months, a date stands for the period that holds it.
+        """
         if self.origin and self.unit != "day" and (numbered := self._numbered(given, where)):
             return self.at(numbered)
         number = float(given) if isinstance(given, numbers.Real) and not isinstance(given, bool) else None
@@ -54,13 +57,23 @@ class Clock:
         if number is not None and math.isfinite(number):
             # The table's own dates may have been written as 20240131.
             compact = self.origin and number % 1 == 0 and 16e6 < number < 22e6 and to_date(f"{number:.0f}", True)
-            return self.at(compact) if compact else number
+            return self._holding(compact) if compact else number
+        if week := self.unit != "month" and year_and_number(given, marked_week=True):
+            if self.origin is None or not has_week(*week, False):
+                raise InputError(f"{where}: {quote(given)} is no week on the data's clock. Make it a number or a date.")
+            return self.at(week_start(*week, False))
         date = to_date(given, True)
         if date is None or date != (to_date(given, False) or date):
             raise InputError(f"{where}: {quote(given)} must be a number, or a date written as 2024-01-31.")
         if self.origin is None:
-            raise InputError(f"{where}: {quote(given)} is a date but the times are numbers. Make it a number.")
-        return self.at(date)
+            raise InputError(
+                f"{where}: {quote(given)} is a date but the times are numbers. Make it a number, or give the times as "
+                "dates. If it is a subtraction, put spaces in it."
+            )
+        return self._holding(date)
+
+    def _holding(self, date: datetime.datetime) -> float:
+        return self.at(date) if self.unit == "day" else float(math.floor(self.at(date)))
 
     def _numbered(self, given: Any, where: str) -> datetime.datetime | None:
         found = year_and_number(given, marked_week=False)
@@ -86,10 +99,18 @@ class Clock:
         """As NumPy dates, to draw against; or unchanged if the times are plain numbers."""
         if self.origin is None:
             return times
-        seconds = np.asarray(times) * (365.25 * 86400 / 12 if self.unit == "month" else SECONDS[self.unit])
-        return np.datetime64(self.origin, "s") + np.round(seconds).astype("m8[s]")
+        if self.unit != "month":
+            return np.datetime64(self.origin, "s") + np.round(np.asarray(times) * SECONDS[self.unit]).astype("m8[s]")
+        whole, part = np.divmod(times, 1)
+        first, after = ((np.datetime64(self.origin, "M") + whole.astype(int) + n).astype("M8[s]") for n in (0, 1))
+        return first + (after - first) * part
 
     def text(self, time: float) -> str:
         if self.origin is None or self.unit != "day":
             return f"{time:.10g}"
         return (self.origin + DAY * float(time) + self._offset(time)).isoformat(" ").removesuffix(" 00:00:00")
+
+
+def is_date(text: str) -> bool:
+    """Whether some clock could read it as one, or as a week."""
+    return any(to_date(text, order) or year_and_number(text, order) for order in (True, False))

@@ -61,6 +61,10 @@ class Data:
     def limits(self, header: str) -> np.ndarray:
         return self.ranges.get(header, np.full((len(self), 2), np.nan))
 
+    def is_filled(self, header: str) -> np.ndarray:
+        """For each row, whether it has a value, a limit or a range."""
+        return ~(np.isnan(self[header]) & np.isnan(self.limits(header)[:, 0]))
+
     def __len__(self) -> int:
         return len(self.times)
 
@@ -77,10 +81,15 @@ class Data:
     def coded(self, header: str, levels: tuple[str, ...], first: int = 0) -> "Data":
         """With the words in this column as their positions among the levels."""
         cells = words.positions(self.texts[header], levels, first, lambda index: self.place(index, header))
-        unreadable = {name: one for name, one in self.unreadable.items() if name != header}
-        texts = {name: one for name, one in self.texts.items() if name != header}
-        columns, known = self.columns | {header: cells}, self.levels | {header: levels}
-        return replace(self, columns=columns, unreadable=unreadable, texts=texts, levels=known)
+        return self.with_numbers(header, cells, levels)
+
+    def with_numbers(self, header: str, cells: np.ndarray, levels: tuple[str, ...]) -> "Data":
+        """In place of a column's words, which were among these levels."""
+        others: dict[str, Any] = {
+            part: {name: one for name, one in getattr(self, part).items() if name != header}
+            for part in ("unreadable", "texts", "ranges", "labels")
+        }
+        return replace(self, columns=self.columns | {header: cells}, levels=self.levels | {header: levels}, **others)
 
     @property
     def headers(self) -> list[str]:

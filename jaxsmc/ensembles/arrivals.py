@@ -1,6 +1,7 @@
 """What each particle has on its way: the delays expected to end in each later period.
 
-They are held in a ring of slots, one for each period. When a period ends, its firings are spread over the later ones.
+They are held in a ring of slots, one for each period. When a leg ends, its firings are spread over its own
+period and the later ones.
 """
 
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from jaxsmc.kernels.network import Network
 class Shares(NamedTuple):
     """At one leg: the chances that a firing's delay ends in each period. For several, there is a first axis too."""
 
-    later: Array  # [filter, delay, slot]: for the firings of the period that has just ended, if one has
-    own: Array  # [filter, delay]: for those of this period, within it
-    slot: Array  # of this period
-    kept: Array  # [slot]: 0 for that of the period that has just ended
+    later: Array  # [filter, delay, slot]: for the firings of the last leg
+    own: Array  # [filter, delay]: for those of this leg, within its period
+    slot: Array  # [delay]: of this period
+    kept: Array  # [delay, slot]: 0 for that of a period that has just ended
 
 
 def advanced(
@@ -28,5 +29,6 @@ def advanced(
     Also gives, as [delay, particle], what is already due in this period, and the share of its firings that joins it.
     """
     firings = states[jnp.array(network.delayed)].T.astype(jnp.float32)
-    pending = pending[parents] * shares.kept[None, None] + firings[:, :, None] * shares.later[owner]
-    return pending, (pending[:, :, shares.slot].T, shares.own[owner].T)
+    pending = pending[parents] * shares.kept[None] + firings[:, :, None] * shares.later[owner]
+    due = jnp.stack([pending[:, delay, slot] for delay, slot in enumerate(shares.slot)])
+    return pending, (due, shares.own[owner].T)

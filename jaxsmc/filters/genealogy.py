@@ -36,11 +36,17 @@ def trace(
     return np.array(states[::-1]).transpose(2, 0, 1)
 
 
-def filtered_states(streams: Streams, count: int, legs: np.ndarray, history: list[Generation]) -> np.ndarray:
-    """[filter, draw, leg, state]."""
-    filters = np.arange(len(history[-1].chances))[:, None]
-    drawn = [history[leg].states[:, filters, pick_from_each(history[leg].log_weights, count, streams)] for leg in legs]
-    return np.array(drawn).transpose(2, 3, 0, 1)
+def filtered_particles(streams: Streams, count: int, legs: np.ndarray, history: list[Generation]) -> np.ndarray:
+    """[filter, draw, leg]: some, drawn by weight."""
+    return np.stack([pick_from_each(history[leg].log_weights, count, streams) for leg in legs], axis=-1)
+
+
+def states_of(chosen: np.ndarray, legs: np.ndarray, history: list[Generation]) -> np.ndarray:
+    """[filter, draw, leg, state], for particles as `filtered_particles` gives them."""
+    filters = np.arange(len(chosen))[:, None]
+    return np.array(
+        [history[leg].states[:, filters, own] for leg, own in zip(legs, chosen.transpose(2, 0, 1))]
+    ).transpose(2, 3, 0, 1)
 
 
 def variances(legs: Sequence[Interval], history: list[Generation]) -> np.ndarray:

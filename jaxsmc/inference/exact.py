@@ -20,7 +20,7 @@ from jaxsmc.likelihoods.interface import Effort, Likelihood, Surrogate
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 
-_STATE_VERSION = 4
+_STATE_VERSION = 5
 DEFENSIVE_SHARE = 0.13  # of the draws, that stay with the sources once a better proposal leads (Hesterberg 1995)
 _WORTH_CORRECTING = 4  # times the surrogate's cost
 

@@ -107,7 +107,7 @@ class ExactMethod:
         """A limit on the likelihood has cut into draws that matter. It is tuned for the worst, and all are dropped."""
         streams, scale, draws = self.streams.child("restart", state.restarts), self.target.prior.scale, state.draws
         around = scale.from_free(likelier(state.proposal, streams, AROUND))
-        typical = Typical(scale.from_free(draws.points[worst]), -draws.columns["log_proposals"][worst], around)
+        typical = Typical(scale.from_free(draws.points[worst]), -draws.log_mixture[worst], around)
         effort = self.target.likelihood.tune(state.effort, streams, typical, math.inf)
         return replace(_without_draws(state), effort=effort)
 

@@ -1,11 +1,15 @@
-"""Adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert 2012).
+"""Adaptive importance sampling. Round r draws n_r points from a proposal q_r that was fitted to the earlier rounds.
 
-Round r draws n_r points from a proposal q_r that was fitted to the earlier rounds. All are pooled under the mixture of
-the proposals, so a point θ from any round has the weight
+To fit the next proposal, all the points are pooled under the mixture of the proposals (Cornuet, Marin, Mira and Robert
+2012), with the weights π(θ) / Σ_r (n_r / n) q_r(θ). Those are steady but too low, as each later proposal has been
+raised at the very points that it was fitted to. So a result weighs each point by the proposal that drew it,
 
-    w(θ) = π(θ) / Σ_r (n_r / n) q_r(θ),    n = Σ n_r.
+    w(θ) = λ_r π(θ) / q_r(θ),    Σ n_r λ_r = n,
+
+where λ_r is less for a round with a poorer proposal (Owen and Zhou 2020).
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -15,7 +19,7 @@ import numpy as np
 from jaxsmc.inference.mixture import Mixture, fit_mixture
 from jaxsmc.inference.transport import fit_transport
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.weights import effective_size, flatten_weights, log_sum
+from jaxsmc.weights import effective_size, flatten_weights, log_sum, normalise
 
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
 
@@ -24,7 +28,7 @@ _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
 class Draws:
     proposals: list[Mixture] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
-    # By draw: points on the unconstrained scale, log_targets, log_proposals (not normalised), and the caller's own.
+    # By draw: points on the unconstrained scale, log_targets, log_proposals [draw, round], and the caller's own.
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def to_plain(self) -> dict[str, Any]:
@@ -41,9 +45,25 @@ class Draws:
     def points(self) -> np.ndarray:
         return self.columns["points"]
 
+    @functools.cached_property
+    def log_mixture(self) -> np.ndarray:
+        """The density of all the proposals together."""
+        return log_sum(self.columns["log_proposals"] + np.log(self.sizes), axis=1) - np.log(len(self))
+
     @property
+    def pooled_log_weights(self) -> np.ndarray:
+        return self.columns["log_targets"] - self.log_mixture
+
+    @functools.cached_property
     def log_weights(self) -> np.ndarray:
-        return self.columns["log_targets"] - self.columns["log_proposals"] + np.log(len(self))
+        log_proposals, pooled = self.columns["log_proposals"], self.pooled_log_weights
+        if not np.isfinite(pooled).any():
+            return pooled
+        # With log-normal weights, a proposal's efficiency is exp(-2 KL).
+        log_shares = 2 * normalise(pooled) @ log_proposals
+        log_shares -= log_sum(log_shares + np.log(self.sizes)) - np.log(len(self))
+        rounds = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return self.columns["log_targets"] - log_proposals[np.arange(len(self)), rounds] + log_shares[rounds]
 
     @property
     def ess(self) -> float:
@@ -52,11 +72,11 @@ class Draws:
     def with_round(self, proposal: Mixture, points: np.ndarray, log_targets: np.ndarray, **more: np.ndarray) -> "Draws":
         """`points` is [draw, unknown], from `proposal`."""
         proposals, sizes = [*self.proposals, proposal], [*self.sizes, len(points)]
-        pooled = np.array([np.log(size) + one.log_density(points) for size, one in zip(sizes, proposals)])
-        columns = {"points": points, "log_targets": log_targets, "log_proposals": log_sum(pooled, axis=0), **more}
+        log_proposals = np.column_stack([one.log_density(points) for one in proposals])
+        columns = {"points": points, "log_targets": log_targets, "log_proposals": log_proposals, **more}
         if self.sizes:
-            added = np.log(len(points)) + proposal.log_density(self.points)
-            earlier = {**self.columns, "log_proposals": np.logaddexp(self.columns["log_proposals"], added)}
+            added = np.column_stack([self.columns["log_proposals"], proposal.log_density(self.points)])
+            earlier = {**self.columns, "log_proposals": added}
             columns = {name: np.concatenate([earlier[name], one]) for name, one in columns.items()}
         return Draws(proposals, sizes, columns)
 
@@ -66,7 +86,7 @@ class Draws:
         Degenerate weights are tempered first, so that it moves in steps it can be sure of. Given the prior's
         `spread`, a new transport map is fitted too; otherwise the last proposal's is kept.
         """
-        points, log_weights = self.points, self.log_weights
+        points, log_weights = self.points, self.pooled_log_weights
         least = 20 + 10 * points.shape[1]
         if np.isfinite(log_weights).sum() < 1.5 * least:
             return None
@@ -94,7 +114,9 @@ def adapted(
         draws = draws.with_round(proposal, points, log_targets)
         proposal = draws.refit(spread=spread) or proposal
         has_settled = efficiency > _GOOD_EFFICIENCY or _POOR_EFFICIENCY < efficiency < 1.2 * last
-        if len(draws) >= most_draws or (has_settled and draws.ess > 200 + 6 * points.shape[1] ** 2):
+        if len(draws) >= most_draws or (
+            has_settled and effective_size(draws.pooled_log_weights) > 200 + 6 * points.shape[1] ** 2
+        ):
             break
         # A thin, curved ridge needs many components, and so many draws to fit them to.
         size, last = int(size * (1.3 if efficiency < _POOR_EFFICIENCY else 1)), efficiency

@@ -4,7 +4,6 @@ Each delay becomes a chain of exponential stages with its mean, and as nearly as
 2003). Only proposals rest on it.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +50,11 @@ class DelayChain:
         return self.moments.pieces
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        return self.moments.by_row(self._with_chains(values))
+        terms, found = self.moments.by_row(self._with_chains(values)), np.zeros((len(values), len(self.problem.legs)))
+        found[:, self.problem.row_legs] = np.add.reduceat(
+            terms, np.append(0, self.moments.problem.row_legs[:-1] + 1), 1
+        )
+        return found
 
     def refine(self, values: np.ndarray) -> bool:
         return self.moments.refine(self._with_chains(values))
@@ -73,8 +76,8 @@ class DelayChain:
 
 
 def _stand_in(model: Model, stages: list[int]) -> Model:
-    twin, reactions, added = copy.copy(model), list(model.reactions), list[str]()
-    counters, priors = {one.name: Counter(f"end of {one.name}", None) for one in model.delays}, dict(model.priors)
+    twin, reactions, added = model.detached(), list(model.reactions), list[str]()
+    counters, priors = {one.name: Counter(f"end of {one.name}", one.column) for one in model.delays}, dict(model.priors)
     for delay, count in zip(model.delays, stages):
         names = [f"stage {number} of {delay.name}" for number in range(1, count + 1)]
         rate, shape = f"rate of {delay.name}", f"shape of {delay.name}"

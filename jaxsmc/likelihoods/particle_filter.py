@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxsmc.filters import genealogy
 from jaxsmc.filters.allocation import HEAVY_TAILS, pooled
+from jaxsmc.filters.delaying import DelayTables
 from jaxsmc.filters.pooling import run_pools
+from jaxsmc.filters.population import Generation
 from jaxsmc.filters.reference_path import Along, ReferencePath
 from jaxsmc.filters.runs import LOWEST_RATIO, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule, Twisting, Untwisted
@@ -155,7 +157,8 @@ class ParticleFilters:
     ) -> Estimates:
         assert isinstance(effort, FilterEffort)
         schedule, capped = self.schedule(effort), self.simulator.counts.capped
-        rows = schedule.whole_legs[self.problem.row_legs] if paths else None
+        recorded = slice(None) if self.problem.system.delays else self.problem.row_legs
+        rows = schedule.whole_legs[recorded] if paths else None
         if effort.pool_particles is not None and log_ratios is not None:
             pools = values.reshape(-1, effort.block, values.shape[1]), log_ratios.reshape(-1, effort.block)
             schedule = replace(schedule, particles=effort.pool_particles, gradual=True)
@@ -172,11 +175,21 @@ class ParticleFilters:
     def filtered(
         self, effort: Effort, streams: Streams, values: np.ndarray, each: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Which vectors' filters lived, and states given the rows so far, as [vector, draw, interval, state]."""
+        """Which vectors' filters lived, and states given the rows so far, as [vector, draw, interval, state].
+
+        Each state is followed by what each delay has on the way to the next row.
+        """
         schedule = self.schedule(effort)
         # A twisted filter knows the later rows, so many of its particles must ignore them.
         particles = np.clip(2 * schedule.particles, *_FILTERING_PARTICLES)
         schedule = replace(schedule, particles=particles, defence=SEARCHING._replace(exploring=0.02))
-        read = functools.partial(genealogy.filtered_states, streams, each, schedule.whole_legs[self.problem.row_legs])
+        system, legs, waiting = self.problem.system, schedule.whole_legs[self.problem.row_legs], iter(values)
+
+        def read(history: list[Generation]) -> np.ndarray:
+            chosen = genealogy.filtered_particles(streams, each, legs, history)
+            states, own = genealogy.states_of(chosen, legs, history), np.array([next(waiting) for _ in chosen])
+            due = [DelayTables(system, schedule.legs, own).due_after(history, legs, chosen)] if system.delays else []
+            return np.concatenate([states, *due], axis=-1)
+
         found = run_filters(self.simulator, schedule, streams, values, read=read)
         return found.log_totals > -np.inf, np.concatenate(found.readings)

@@ -1,14 +1,18 @@
 """A scenario's changes: each name gives way, wherever the model reads it, to an expression of the fitted values."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxsmc.errors import InputError, quote, suggest
-from jaxsmc.models.entries import Key, written_out
-from jaxsmc.models.expressions import Expression, Name, names_in, substitute
+from jaxsmc.models.entries import Key, size_up, written_out
+from jaxsmc.models.events import Action, Event
+from jaxsmc.models.expressions import Call, Expression, Name, Number, names_in, substitute
 from jaxsmc.models.group_tables import plain_values
 from jaxsmc.models.groups import Groups, family_of, member
+
+_BEGUN = "scenario begun"
 
 
 def by_member(changes: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
@@ -24,6 +28,7 @@ def by_member(changes: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
         if isinstance(value, str) and shape:  # in "0.5*rho", each level reads its own
             value = _with_indexes(value, name, key)
         free = Key.read(key, "changes", groups).free(groups)
+        size_up("changes", key, value, groups)
         entries[key] = plain_values(name, free, value, groups.levels, f"changes: {key}") if free else value
     return written_out({"changes": entries}, groups)["changes"]
 
@@ -40,6 +45,23 @@ def checked(changes: Mapping[str, Expression], readable: Collection[str], specie
         for one in (name, *names_in(tree)):
             if one not in readable and one not in species and not one.endswith(")"):
                 raise InputError(f"changes: the model has no {quote(one)}.{suggest(one, readable)}")
+
+
+def primed(fitted: Sequence[Event], events: Sequence[Event], start: float) -> tuple[tuple[Event, ...], tuple[str, ...]]:
+    """So that a condition which the scenario itself makes true fires as it begins. Also gives any species added.
+
+    Each such event has its fitted condition, or none, until one more event marks the start.
+    """
+    found = list(events)
+    for index, event in enumerate(events):
+        before = fitted[index].condition if index < len(fitted) else None
+        if event.condition and event.condition != before:
+            found[index] = replace(
+                event, condition=Call("where", (Name(_BEGUN), event.condition, before or Number(0.0)))
+            )
+    if found == list(events):
+        return tuple(events), ()
+    return (*found, Event("start of the scenario", (Action(((_BEGUN, Number(1.0)),)),), Number(start))), (_BEGUN,)
 
 
 def with_curves(changes: Mapping[str, Expression]) -> dict[str, Expression]:

@@ -3,12 +3,13 @@
 import graphlib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import DEFAULTS, Expression, Number, check_functions, names_in, parse, substitute
+from jaxsmc.models.groups import family_of
 from jaxsmc.models.observations import Counting
 
 
@@ -40,14 +41,27 @@ def resolve(
     return {name: resolved[name] for name in (*trees, *(settled or {}))}
 
 
-def read_constants(given: Mapping[str, Any]) -> dict[str, float]:
+def constant_trees(given: Mapping[str, Any]) -> dict[str, Expression]:
+    return {name: read_expression(one, f"[constants] {name}") for name, one in given.items()}
+
+
+def constant_values(trees: dict[str, Expression], dates: Mapping[str, float]) -> dict[str, float]:
+    """One that rests on a date is NaN while the date is."""
     constants = {}
-    for name, tree in resolve(
-        {name: read_expression(one, f"[constants] {name}") for name, one in given.items()}, "constants"
-    ).items():
-        if unknown := [used for used in names_in(tree) if used not in DEFAULTS]:
+    for name, tree in resolve(trees, "constants").items():
+        if unknown := [used for used in names_in(tree) if used not in DEFAULTS and used not in dates]:
             raise InputError(f"[constants] {name}: {quote(unknown[0])} is not a constant. Use [derived] for formulas.")
-        constants[name] = float(evaluate(tree, {}))
-        if not math.isfinite(constants[name]):
+        constants[name] = float(evaluate(tree, dates))
+        if not (math.isfinite(constants[name]) or any(math.isnan(dates.get(used, 0)) for used in tree.names)):
             raise InputError(f"[constants] {name}: the value is not finite.")
     return constants
+
+
+def following(trees: Mapping[str, Expression], changed: Collection[str]) -> dict[str, Expression]:
+    """The other constants that are worked out from these families, as formulas of them."""
+    found: dict[str, Expression] = {}
+    for name in dependency_order({name: names_in(tree) for name, tree in trees.items() if tree.names}, "constants"):
+        reads = any(used in found or family_of(used) in changed for used in trees[name].names)
+        if reads and family_of(name) not in changed:
+            found[name] = substitute(trees[name], found, f"[constants] {name}")
+    return found

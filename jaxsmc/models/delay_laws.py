@@ -10,6 +10,7 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.distributions import Written, check_arguments
 
 _Pair = tuple[Any, Any]  # the chance of x or less, F(x); and the partial mean E[T; T ≤ x]
+_WIDEST_LOG = 40.0  # of a quantile
 
 
 def _gamma(x: Any, concentration: Any, rate: Any = 1.0) -> _Pair:
@@ -92,11 +93,22 @@ DELAY_LAWS: dict[str, Callable[..., _Pair]] = {
 }
 
 
-def integrated_chance(law: Written, names: Mapping[str, Any], lags: np.ndarray, where: str) -> np.ndarray:
-    """G(x), the integral of F from 0 to each lag x. The values of the names broadcast with the lags."""
-    arguments, lags = check_arguments(law, names, where), np.maximum(lags, 0)
+def _bound_law(law: Written, names: Mapping[str, Any], where: str) -> Callable[[Any], _Pair]:
+    arguments = check_arguments(law, names, where)
     if np.any(arguments.get("low", -1 if law.family.startswith("Truncated") else 0) < 0):
         raise InputError(f"{where}: a delay cannot be negative. Give {law.family} a `low` of 0 or more.")
-    with np.errstate(all="ignore"):
-        chance, partial_mean = DELAY_LAWS[law.family](lags, **arguments)
+    return np.errstate(all="ignore")(lambda lags: DELAY_LAWS[law.family](lags, **arguments))
+
+
+def integrated_chance(law: Written, names: Mapping[str, Any], lags: np.ndarray, where: str) -> np.ndarray:
+    """G(x), the integral of F from 0 to each lag x. The values of the names broadcast with the lags."""
+    chance, partial_mean = _bound_law(law, names, where)(lags := np.maximum(lags, 0))
     return np.asarray(lags * chance - partial_mean)
+
+
+def delay_quantiles(law: Written, names: Mapping[str, Any], chances: np.ndarray, where: str) -> np.ndarray:
+    """By bisection on the log scale. The values of the names broadcast with the chances."""
+    bound, logs = _bound_law(law, names, where), np.zeros(chances.shape)
+    for stride in _WIDEST_LOG / 2.0 ** np.arange(1, 48):
+        logs = logs + np.where(bound(np.exp(logs))[0] < chances, stride, -stride)
+    return np.exp(logs)

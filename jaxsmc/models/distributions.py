@@ -161,6 +161,8 @@ def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
                 raise InputError(
                     f"{where}: {quote(used)} is not a constant. A prior's arguments are numbers or constants."
                 )
+        if any(math.isnan(constants.get(used, 0)) for _, tree in written.arguments for used in tree.names):
+            return Prior(name, str(given), written, math.nan, math.nan)  # until its dates are placed on a clock
         numbers = check_arguments(written, constants, where)
         source = Written(written.family, tuple((key, Number(float(value))) for key, value in numbers.items()))
         return Prior(name, str(given), source, *support_of(written.family, numbers))

@@ -1,6 +1,8 @@
 """A model's sections with an entry for each member of an indexed key, such as "I[age]" = 0 or "I['5-9']" = 3."""
 
+import datetime
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import numpy as np
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.expressions import INDEX, Call, Expression, Name, Parsed, parse
+from jaxsmc.models.group_tables import is_file
 from jaxsmc.models.groups import Groups, family_of, member, split_indexed
 
 # These give names their values, so an entry in one may override a less specific entry in another.
@@ -42,6 +45,21 @@ class _Entry(NamedTuple):
     key: str
     value: Any
     specificity: int
+
+
+def size_up(section: str, key: str, value: Any, groups: Groups) -> int:
+    """The number of members that an entry gives, unless writing them out would take too long."""
+    where, own = f"[{section}] {key}", Key.read(key, section, groups)
+    is_whole = not own.indexes and section in ("constants", "initial")
+    free = groups.shapes.get(own.name, ()) if is_whole else own.free(groups)
+    if (count := math.prod(groups.sizes(free))) > limits.MAX_TABLE_VALUES:
+        raise InputError(f"{where}: it has over {limits.MAX_TABLE_VALUES:,} values, which is the limit.")
+    if isinstance(value, str) and not is_file(value):
+        groups.spend({str(place): group for place, group in enumerate(free)}, parse(value, where), where)
+    for text in np.array(value, object).ravel() if isinstance(value, list | tuple) else ():
+        if isinstance(text, str) and "for" in text:
+            groups.spend({}, parse(text, where), where)
+    return count
 
 
 def written_out(sections: Sections, groups: Groups) -> dict[str, dict[str, Any]]:
@@ -87,13 +105,12 @@ def _members(section: str, key: str, value: Any, groups: Groups) -> Iterator[tup
     if not indexes and section in ("constants", "initial", "stages"):
         indexes = tuple(map(Name, shape))
     free = Key(name, indexes).free(groups)
-    if np.prod(groups.sizes(free)) > limits.MAX_TABLE_VALUES:
-        raise InputError(f"{where}: it has over {limits.MAX_TABLE_VALUES:,} values, which is the limit.")
     trees: dict[str, Expression] = {}
     for positions in np.ndindex(groups.sizes(free)):
         own, later = value, iter(positions)
         for position in positions * isinstance(value, list):
             own = own[position]
+        own = own.isoformat() if isinstance(own, datetime.date) else own
         levels = [
             groups.levels[group][next(later)] if index == Name(group) else groups.level(index, group, {}, where)
             for index, group in zip(indexes, shape)
@@ -103,6 +120,5 @@ def _members(section: str, key: str, value: Any, groups: Groups) -> Iterator[tup
             bound = {group: (group, at) for group, at in zip(free, positions) if free.count(group) == 1}
             if own not in trees:
                 trees[own] = parse(own, where)
-                groups.spend(dict(enumerate(free * (own is value))), trees[own], where)  # type: ignore[arg-type]
             own = _Later(own, trees[own], groups, bound, where)
         yield member(name, levels), _Entry(section, key, own, len(indexes) - len(free) - ("[" not in key))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written, read_call
-from jaxsmc.models.expressions import NAME, Call, Expression, called_name, check_functions, substitute
+from jaxsmc.models.expressions import NAME, Call, Expression, called_name, check_functions, dated, substitute
 from jaxsmc.models.groups import FellOff, Indexes, Line
 from jaxsmc.models.observations import Counter
 from jaxsmc.models.reactions import ARROW, parse_side, side_at
@@ -47,7 +47,7 @@ class Action:
 class Event:
     title: str
     actions: tuple[Action, ...]  # in turn
-    time: Expression | str | None = None  # text is a date
+    time: Expression | None = None
     period: Expression | None = None
     condition: Expression | None = None
     is_late: bool = False  # whether a row at its time is observed before it
@@ -55,7 +55,7 @@ class Event:
 
     @property
     def schedule_trees(self) -> list[Expression]:
-        return [tree for tree in (self.time, self.period) if tree and not isinstance(tree, str)]
+        return [tree for tree in (self.time, self.period) if tree]
 
     @property
     def trees(self) -> list[Expression]:
@@ -90,7 +90,7 @@ def _parse_line(line: Line, definitions: Mapping[str, Expression]) -> Iterator[E
     if not match or not body.strip() or (match[1] == "when" and match[3]):
         raise InputError(f"{where}: cannot read {quote(line.whole)}. {_EXAMPLES}")
     is_dated, title = match[1] != "when" and _DATE.fullmatch(match[2]), f"event {quote(line.whole)}"
-    when, period = (line.parse(text) if text else None for text in (not is_dated and match[2], match[3]))
+    when, period = dated(match[2]) if is_dated else line.parse(match[2]), line.parse(match[3]) if match[3] else None
     trees, action_at = _parse_action(body, line)
     indexes = line.indexes(*trees, *filter(None, (when, period)))
     line.groups.spend(indexes, Call("+", tuple(trees)), where)
@@ -104,7 +104,7 @@ def _parse_line(line: Line, definitions: Mapping[str, Expression]) -> Iterator[E
             if match[1] == "when":
                 yield Event(title, (action_at(bound, read),), condition=first)
             else:
-                yield Event(title, (action_at(bound, read),), first or match[2], second, is_late=match[1] == "after")
+                yield Event(title, (action_at(bound, read),), first, second, is_late=match[1] == "after")
 
 
 def _parse_action(body: str, line: Line) -> tuple[list[Expression], Callable[[Indexes, _Reader], Action]]:

@@ -22,16 +22,29 @@ FUNCTIONS = {
 COMPARISONS = ("<", "<=", ">", ">=", "==")
 _PRECEDENCE = {"or": 0, "and": 1, **dict.fromkeys(COMPARISONS, 2), "+": 3, "-": 3, "*": 4, "/": 4}
 # Names for built-in values. The brackets keep them apart from any that a model can have.
-TIME = "time()"
+TIME, STEP_LENGTH = "time()", "dt()"
 DEFAULTS = {"pi": math.pi}  # for names that neither the model nor the data define
 # These calls hold a name and its indexes; and a sum's term, with each index and its group. `groups.py` writes them out.
 INDEX, FOR = "[]", "for"
 COUNTING = "count", "accrued", "delayed"  # the functions of a reaction's label
 QUOTED = r"'[^'\n]*'|\"[^\"\n]*\""
+_YEAR = "(?:1[6-9]|2[01])[0-9]{2}"
+_CLOCK = r"[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?(?:Z|[-+][0-9]{2}:[0-9]{2})?"
+BARE_DATE = rf"{_YEAR}(?:-[0-9]{{1,2}}-[0-9]{{1,2}}(?:{_CLOCK})?|-?W[0-9]{{1,2}})(?![\w.])"
+_DAY = "[0-3]?[0-9]"
+DOUBTFUL_DATE = rf"(?:{_YEAR}[/.]{_DAY}[/.]{_DAY}|{_DAY}(?:/{_DAY}/|-{_DAY}-|\.{_DAY}\.){_YEAR})(?![\w.])"
+# A month, a week or a date with no marks could be any number, unless it is set against the time.
+_SHORT_DATE = rf"{_YEAR}(?:-[0-5][0-9]|[0-5][0-9](?:[0-3][0-9])?)"
+SHORT_DATE = re.compile(
+    rf"(?P<before>\btime\s*(?:[<>=]=?|-)\s*)(?P<after_time>{_SHORT_DATE})(?![-\w.])"
+    rf"|(?<![-\w.])(?P<before_time>{_SHORT_DATE})(?=\s*[<>=]=?\s*time\b)"
+)
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|"
+    rf"\s*(?:(?P<date>{BARE_DATE})|(?P<doubtful>{DOUBTFUL_DATE})|"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|"
     rf"(?P<level>{QUOTED})|(?P<sign>\*\*|[<>=]=|\S))"
 )
+_DATED = "date:"  # before a date's text, which makes a name that no model can have
 
 
 @dataclass(frozen=True)
@@ -103,6 +116,7 @@ class Parsed(str):
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text, self.position, self.depth, self.terms = text, 0, 0, 0
+        self.short_dates = {found.start(found.lastgroup or 0): found for found in SHORT_DATE.finditer(text)}
         self.kind: str | None = None
         self.token = ""
         self.take()
@@ -112,6 +126,8 @@ class _Parser:
         self.kind = match.lastgroup if match else None
         self.token = match.group(match.lastgroup or 0) if match else ""
         self.position = match.end() if match else len(self.text)
+        if match and self.kind == "number" and (short := self.short_dates.get(match.start("number"))):
+            self.kind, self.token, self.position = "date", short[short.lastgroup or 0], short.end()
         return taken
 
     def fail(self, expected: str) -> NoReturn:
@@ -154,6 +170,12 @@ class _Parser:
             if not math.isfinite(float(self.token)):
                 raise InputError(f"the number {quote(self.token)} is too large.")
             return Number(float(self.take()))
+        if self.kind == "date":
+            return dated(self.take())
+        if self.kind == "doubtful":
+            raise InputError(
+                f"{quote(self.token)} may be a date. Write a date as 2024-01-31, and arithmetic with spaces in it."
+            )
         if self.kind == "name":
             name = self.take()
             return self.call(name) if self.token == "(" else self.indexed(name) if self.token == "[" else Name(name)
@@ -278,6 +300,15 @@ def total(signed: list[tuple[Expression, int]]) -> Expression:
     added, taken = ([one for one, sign in signed if sign == wanted] for wanted in (1, -1))
     gain = Call("+", tuple(added)) if len(added) > 1 else added[0] if added else Number(0.0)
     return Call("-", (gain, *taken)) if taken else gain
+
+
+def dated(text: str) -> Name:
+    """A constant, whose value is that date's time on the data's clock."""
+    return Name(_DATED + text)
+
+
+def date_in(name: str) -> str | None:
+    return name.removeprefix(_DATED) if name.startswith(_DATED) else None
 
 
 def interpolated_column(name: str) -> str | None:

@@ -58,7 +58,7 @@ def read_group(name: str, given: Any) -> int | list[str] | dict[str, list[Any]]:
 
 def _number_or_text(cell: Any, decimal: str) -> float | str:
     number = to_number(cell, decimal)
-    return str(cell) if number is None or math.isnan(number) else number
+    return as_level(cell) if number is None or math.isnan(number) else number
 
 
 def _checked_count(count: int, where: str) -> int:
@@ -163,7 +163,9 @@ def _key_columns(sheet: Sheet, shape: Shape, levels: Levels) -> list[str]:
     is_indexed = sheet.headers[0] == "column 1" and len(sheet.headers) > len(shape) + 1  # as pandas writes it
     keys: list[str] = []
     for group in shape:
-        keys += [one for one in sheet.headers[is_indexed:] if one not in keys and are_levels(sheet.column(one), group)][:1]
+        keys += [one for one in sheet.headers[is_indexed:] if one not in keys and are_levels(sheet.column(one), group)][
+            :1
+        ]
     return keys if len(keys) == len(shape) < len(sheet.headers) else []
 
 

@@ -4,18 +4,24 @@ A line with a free index is written out once for each level, and a member is a p
 on. `problem/vectorising.py` finds the repeats again, so that no kernel grows with the levels.
 """
 
+import contextlib
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsmc import limits
+from jaxsmc.data.cells import is_number, to_number
+from jaxsmc.data.clock import is_date
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import (
+    COMPARISONS,
     COUNTING,
+    DEFAULTS,
     FOR,
     INDEX,
     NAME,
@@ -25,6 +31,8 @@ from jaxsmc.models.expressions import (
     Name,
     Number,
     called_name,
+    date_in,
+    dated,
     interpolated_column,
     parse,
     quoted_level,
@@ -38,6 +46,14 @@ _FOR = re.compile(rf"\bfor\s+({NAME})\s+in\s+({NAME})")
 
 Indexes = Mapping[str, tuple[str, int]]  # each bound index's group, and its position from 0
 Shape = tuple[str, ...]  # a group for each of a name's indexes
+
+
+class Text(NamedTuple):
+    """Some of a model's text."""
+
+    text: str
+    where: str
+    may_pick: Callable[[str], bool]  # whether a data column may choose among this name's members there
 
 
 class FellOff(InputError):
@@ -58,6 +74,11 @@ class Groups:
         self.shapes: dict[str, Shape] = {}
         self.label_shapes: dict[str, Shape] = {}
         self.shared: set[str] = set()  # indexed names that also stand alone, for one value that the levels share
+        self.own_names: set[str] = set()  # that the model defines, and so no data column can have
+        self.may_be_columns: set[str] = set()  # groups whose name, where it is free, is a data column of levels
+        # What the texts that have been written out leave for the data.
+        self.categories: dict[str, str] = {}  # columns of levels, with their groups
+        self.dates: dict[str, str] = {}  # with their places
         self._totals: dict[str, Expression] = {}
         self._terms_spent = 0
 
@@ -96,17 +117,22 @@ class Groups:
             name: np.array(self.members(name), object).reshape(self.sizes(shape)) for name, shape in self.shapes.items()
         }
 
-    def find_shapes(self, texts: Iterable[tuple[str, str]]) -> None:
-        """From how the names are indexed in these texts, each of which comes with its place."""
+    def find_shapes(self, texts: Iterable[Text]) -> None:
+        """From how the names are indexed in these texts."""
         known: dict[str, list[str | None]] = {}
         literal: list[tuple[str, str, tuple[Expression, ...]]] = []
-        for text, where in texts:
+        for text, where, may_pick in texts:
             aliases = self.aliases(text, where)
             for found in (one for one in _INDEXED.finditer(text) if not one["counted"]):
                 if found["label"] and not text[: found.start()].strip():
                     continue
                 name, indexes = split_indexed(parse(found["whole"], where))
-                groups = [self._group_of(one, aliases, where) for one in indexes]
+                groups = [
+                    None
+                    if may_pick(name) and self._is_other_column(one, aliases)
+                    else self._group_of(one, aliases, where)
+                    for one in indexes
+                ]
                 earlier = known.setdefault(name, groups)
                 if len(earlier) != len(groups) or any(a and b and a != b for a, b in zip(earlier, groups)):
                     usual = member(name, [one or "..." for one in earlier])
@@ -116,6 +142,24 @@ class Groups:
         for where, name, indexes in literal:
             known[name] = [group or self._group_holding(one, name, where) for group, one in zip(known[name], indexes)]
         self.shapes |= {name: tuple(map(str, shape)) for name, shape in known.items()}
+
+    def indexing_labels(self, text: str, where: str) -> set[str]:
+        """The groups by which the text names or counts a reaction."""
+        aliases = self.aliases(text, where)
+        labels = (
+            parse(one["whole"], where)
+            for one in _INDEXED.finditer(text)
+            if one["counted"] or (one["label"] and not one.start())
+        )
+        return {aliases.get(name, name) for label in labels for name in label.names[1:]} & self.levels.keys()
+
+    def _is_other_column(self, tree: Expression, bound: Iterable[str]) -> bool:
+        """Whether it is a name that only the data can give, and is not a group's."""
+        return (
+            isinstance(tree, Name)
+            and bool(self.levels and re.fullmatch(NAME, tree.name))
+            and not any(tree.name in names for names in (bound, self.levels, self.own_names, self.shapes))
+        )
 
     def aliases(self, text: str, where: str) -> dict[str, str]:
         """The group of each index that a `for` brings."""
@@ -160,7 +204,7 @@ class Groups:
                 body, loops = split_loops(tree) if tree.function == FOR else (None, {})
                 parts = [body] if body else tree.arguments
                 yield from (name for part in parts for name in free(part) if name not in loops)
-            elif isinstance(tree, Name) and tree.name in self.levels:
+            elif isinstance(tree, Name) and tree.name in self.levels and tree.name not in self.may_be_columns:
                 yield tree.name
 
         return list(dict.fromkeys(name for tree in trees for name in free(tree))) if self.levels else []
@@ -182,7 +226,17 @@ class Groups:
             if text not in levels:
                 raise InputError(f"{where}: {unknown_level(text, group, levels)}")
             return text
-        position = float(evaluate(self.written_out(index, bound, where), {}))
+        worked_out = self.written_out(index, bound, where)
+        for name in (name for name in worked_out.names if name not in DEFAULTS):
+            raise InputError(f"{where}: the index {quote(name)} is free. Bring it with 'for {name} in {group}'.")
+        position = float(evaluate(worked_out, {}))
+        if isinstance(index, Number) and (named := f"{position:.15g}") in levels:
+            if position in range(1, len(levels) + 1) and (other := levels[int(position) - 1]) != named:
+                raise InputError(
+                    f"{where}: the index {named} could be the level '{named}' of {group}, or its position {named}, "
+                    f"which is '{other}'. Put the level that you mean in quotes."
+                )
+            return named
         if position % 1 == 0 and 1 <= position <= len(levels):
             return levels[int(position) - 1]
         error = FellOff if index.names and position % 1 == 0 else InputError
@@ -215,14 +269,29 @@ class Groups:
             return tree
         if isinstance(tree, Name) and tree.name in bound:
             return Number(bound[tree.name][1] + 1.0)
+        if isinstance(tree, Name) and tree.name in self.may_be_columns:
+            return self._category(tree.name, tree.name, where)
         if isinstance(tree, Name) and tree.name in self.levels:
             raise InputError(
                 f'{where}: the index {quote(tree.name)} is free here. Put it in the name, as in "x[{tree.name}]", or '
-                f"sum over it with sum(... for {tree.name} in {tree.name})."
+                f"sum over it with sum(... for {tree.name} in {tree.name}). For each row's own level, give the data a "
+                "column of levels, under another name if a species or an observed column has this index."
             )
+        if isinstance(tree, Name) and date_in(tree.name):
+            self.dates.setdefault(tree.name, where)
+            return tree
+        if isinstance(tree, Call) and (
+            chosen := self._picked(tree, bound, where) or self._compared(tree, bound, where)
+        ):
+            return chosen
         if (text := quoted_level(tree)) is not None:
+            if not any(text in own for own in self.levels.values()) and is_date(text):
+                return self.written_out(dated(text), bound, where)
             if not self.levels:
-                raise InputError(f"{where}: cannot read {text!r}. Only a level goes in quotes within an expression.")
+                raise InputError(
+                    f"{where}: cannot read {text!r}. Only a date or a group's level goes in quotes within an "
+                    "expression."
+                )
             group = self._group_holding(tree, text, where)
             return Number(self.levels[group].index(self.level(tree, group, bound, where)) + 1.0)
         if isinstance(tree, Name) and (column := interpolated_column(tree.name)):
@@ -245,6 +314,56 @@ class Groups:
             return Call(tree.function, (label, *(self.written_out(one, bound, where) for one in rest)), tree.keywords)
         return Call(tree.function, tuple(self.written_out(one, bound, where) for one in tree.arguments), tree.keywords)
 
+    def _category(self, column: str, group: str, where: str) -> Name:
+        if self.categories.setdefault(column, group) != group:
+            raise InputError(
+                f"{where}: the column {quote(column)} gives a level of {self.categories[column]} elsewhere, and of "
+                f"{group} here. Give each group a column of its own."
+            )
+        return Name(column)
+
+    def _picked(self, tree: Call, bound: Indexes, where: str) -> Expression | None:
+        """The member that a data column chooses, if one stands among the indexes."""
+        is_counted = called_name(tree) in COUNTING
+        takes_a_name = tree.arguments and (is_counted or called_name(tree) in ("sum", "linear"))
+        named = tree.arguments[0] if takes_a_name else tree
+        if not isinstance(named, Call) or named.function != INDEX:
+            return None
+        name, indexes = split_indexed(named)
+        for index, group in zip(indexes, (self.label_shapes if is_counted else self.shapes).get(name, ())):
+            is_own = group in self.may_be_columns and group in index.names and group not in bound
+            if is_own or self._is_other_column(index, bound):
+                column, terms = self._category(group if is_own else index.names[0], group, where), []
+                for position, code in enumerate(level_codes(self.levels[group])):
+                    with contextlib.suppress(FellOff):
+                        value = self.written_out(tree, {**bound, column.name: (group, position)}, where)
+                        terms.append(Call("where", (Call("==", (column, Number(code))), value, Number(0.0))))
+                return _total(iter(terms), where)
+        return None
+
+    def _compared(self, tree: Call, bound: Indexes, where: str) -> Expression | None:
+        """A text in quotes takes its meaning from the name that it is compared with."""
+        texts = list(map(quoted_level, tree.arguments)) if tree.function in COMPARISONS else []
+        if texts.count(None) != 1 or not isinstance(other := tree.arguments[texts.index(None)], Name):
+            return None
+        quoted = tree.arguments[side := 1 - texts.index(None)]
+        if other.name == "time":
+            value: Expression = dated(quoted.names[0][1:-1])
+        elif other.name in bound:
+            group = bound[other.name][0]
+            value = Number(self.levels[group].index(self.level(quoted, group, bound, where)) + 1.0)
+        elif other.name in self.may_be_columns or (
+            self._is_other_column(other, bound) and not is_date(str(texts[side]))
+        ):
+            group = other.name if other.name in self.levels else self.categories.get(other.name, "")
+            group = group or self._group_holding(quoted, other.name, where)
+            self._category(other.name, group, where)
+            levels = self.levels[group]
+            value = Number(level_codes(levels)[levels.index(self.level(quoted, group, bound, where))])
+        else:
+            return None
+        return self.written_out(Call(tree.function, (other, value) if side else (value, other)), bound, where)
+
     def _terms(self, tree: Expression, bound: Indexes, where: str) -> Iterator[Expression]:
         if isinstance(tree, Call) and tree.function == FOR:
             body, loops = split_loops(tree)
@@ -257,6 +376,12 @@ class Groups:
             yield from map(Name, self.members(*self.resolved(tree, self.shapes, bound, where)))
         else:
             raise InputError(f"{where}: sum() takes a name with levels, as in sum(I), or else sum(... for j in GROUP).")
+
+
+def level_codes(levels: Sequence[str]) -> list[float]:
+    """What a data column of these levels holds: the levels themselves if they are numbers, and else their positions."""
+    numbers = [to_number(level, ".") or 0.0 for level in levels if is_number(level)]
+    return numbers if len(set(numbers)) == len(levels) else [float(n) for n in range(1, len(levels) + 1)]
 
 
 def _is_named(tree: Expression) -> bool:

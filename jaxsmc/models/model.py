@@ -1,23 +1,35 @@
 """The model object, which every method shares. It knows nothing of any algorithm."""
 
+import copy
 import functools
 import html
+import math
 import numbers
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmc import limits
+from jaxsmc.data.clock import Clock
+from jaxsmc.data.levels import as_level, level_position
+from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models import distributions
 from jaxsmc.models.bursts import with_burst_events
-from jaxsmc.models.changes import by_member, checked, with_curves
-from jaxsmc.models.definitions import dependency_order, read_constants, read_expression, resolve
+from jaxsmc.models.changes import by_member, checked, primed, with_curves
+from jaxsmc.models.definitions import (
+    constant_trees,
+    constant_values,
+    dependency_order,
+    following,
+    read_expression,
+    resolve,
+)
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written
 from jaxsmc.models.entries import RIVALS
 from jaxsmc.models.evaluation import evaluate
@@ -32,14 +44,15 @@ from jaxsmc.models.expressions import (
     called_name,
     changes_with_time,
     check_functions,
+    date_in,
     interpolated_column,
     names_in,
     parse,
     substitute,
 )
-from jaxsmc.models.groups import family_of
+from jaxsmc.models.groups import family_of, level_codes, unknown_level
 from jaxsmc.models.objects import signature
-from jaxsmc.models.observations import Counting, Observation, read_observation
+from jaxsmc.models.observations import Counter, Counting, Observation, read_observation
 from jaxsmc.models.random_rates import read_random
 from jaxsmc.models.reactions import Reaction, labels_of, parse_reactions
 from jaxsmc.models.sections import Layout
@@ -48,6 +61,14 @@ from jaxsmc.models.structure import check_structure
 from jaxsmc.models.timed import read_timed
 
 SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "each", "stages", "timed")
+
+
+class _Reading(NamedTuple):
+    """What one use of a model adds to its text."""
+
+    changes: Mapping[str, Any] = MappingProxyType({})  # of a scenario
+    given: frozenset[str] = frozenset()  # names whose values a caller replaces
+    absent: frozenset[str] = frozenset()  # groups that the data have no column for
 
 
 class Model:
@@ -59,7 +80,8 @@ class Model:
     lists constants or derived quantities for `simulate` to write out.
     """
 
-    _changes: Mapping[str, Any] = MappingProxyType({})  # of a scenario
+    _reading = _Reading()
+    _before_data: "Model | None" = None
 
     def __init__(
         self,
@@ -87,7 +109,7 @@ class Model:
         for section in ("priors", "initial"):
             given[section] = {name: _text_if_possible(value) for name, value in given[section].items()}
         lines = {"reactions": _lines("reactions", reactions), "events": _lines("events", events)}
-        layout = Layout(_table("groups", groups), given, lines)
+        layout = Layout(_table("groups", groups), given, lines, self._reading.absent)
         self._given = {"start": start, "reactions": lines["reactions"], "report": _names(report), **layout.given}
         self._given |= {"events": lines["events"], "step": step, "snapshots": snapshots, "groups": layout.tables}
         if not isinstance(snapshots, bool):
@@ -101,22 +123,22 @@ class Model:
         given = layout.sections(own)
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
         self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
-        self.constants = read_constants(given["constants"])
-        self.priors = {
-            name: distributions.read_prior(name, one, self.constants) for name, one in given["priors"].items()
-        }
+        self._constant_trees, self._written_priors = constant_trees(given["constants"]), given["priors"]
+        self._set_values(dict.fromkeys(layout.groups.dates, math.nan))
 
         own |= {name for section in (*RIVALS, "initial") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
         formulas = {name: read_expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
-        self._define(formulas, built_in, by_member(self._changes, layout.groups) if self._changes else {})
+        built_in |= following(self._constant_trees, self._reading.given)
+        self._define(formulas, built_in, by_member(self._reading.changes, layout.groups))
         defined = self._definitions
         self.reactions, self.bursts = with_burst_events(
             [replace(one, rate=substitute(one.rate, defined, one.title)) for one in written], defined
         )
         self.observations = tuple(read_observation(*entry, counting, defined) for entry in given["observe"].items())
         self.delays = tuple(delay for one in self.observations for delay in one.delays)
-        self.derived_counters = tuple(counting.used_by(*self.derived.values()))
+        delayed = (Counter(one.counter.label, None) for one in self.delays)
+        self.derived_counters = tuple(dict.fromkeys([*counting.used_by(*self.derived.values()), *delayed]))
         self.timed = read_timed(given["timed"], written, defined)
         self.events = parse_events(layout.lines["events"], defined)
         self.random = tuple(read_random(*entry, defined) for entry in given["random"].items())
@@ -130,6 +152,70 @@ class Model:
         self._add_stages(read_stages(given["stages"], self.reactions))
         self._check_names()
         check_structure(self)
+        self.categories, self._dates = layout.groups.categories, layout.groups.dates
+
+    def _set_values(self, dates: dict[str, float]) -> None:
+        self.constants = constant_values(self._constant_trees, dates)
+        self.priors = {
+            name: distributions.read_prior(name, one, self.constants | dates)
+            for name, one in self._written_priors.items()
+        }
+
+    def _read_again(self, reading: _Reading, **entries: Any) -> "Model":
+        twin = Model.__new__(Model)
+        twin._reading = reading
+        Model.__init__(twin, **self._given | entries, rates=self._rate_functions)
+        return twin
+
+    @property
+    def as_written(self) -> "Model":
+        """Before `for_data`."""
+        return self._before_data or self
+
+    def detached(self) -> "Model":
+        """A copy whose parts may be replaced. Nothing in it is read from the text again."""
+        twin = copy.copy(self)
+        twin._before_data, twin._dates, twin.categories = None, {}, {}
+        return twin
+
+    def for_data(self, clock: Clock, tables: Sequence[Data], given: Collection[str] = ()) -> "Model":
+        """With its dates on this clock, and its lines repeated for any group that nothing picks a level of.
+
+        The tables' columns may pick one, and so may the names that are `given` a value.
+        """
+        model = self.as_written
+        own = (name for name in model.categories if name in model.groups and name not in given)
+        absent = frozenset(name for name in own if not any(table.find(name) for table in tables))
+        twin = (model._read_again(model._reading._replace(absent=absent)) if absent else model).on_clock(clock)
+        if twin is not model:
+            twin._before_data = model
+        return twin
+
+    def on_clock(self, clock: Clock) -> "Model":
+        """With each date as a constant: its time on this clock."""
+        if not self._dates:
+            return self
+        twin, dates = copy.copy(self), {name: clock.read(date_in(name), at) for name, at in self._dates.items()}
+        twin._set_values(dates)
+        twin.constants |= dates
+        return twin
+
+    @property
+    def notices(self) -> list[str]:
+        """Of how `for_data` read it."""
+        rates = names_in(*(one.rate for one in self.as_written.reactions)) if self._reading.absent else []
+        return [
+            f"There is no column {quote(group)} to pick a level, so a reaction with that index is repeated for each, "
+            f"and the rates add up. If that is meant, end its line with '; for {group} in {group}'."
+            for group in sorted(self._reading.absent.intersection(rates))
+        ]
+
+    def level_code(self, column: str, cell: Any, where: str) -> float:
+        """The number that stands for a level in a column of categories."""
+        levels = self.groups[group := self.categories[column]]
+        if (position := level_position(as_level(cell), levels)) is None:
+            raise InputError(f"{where}: {unknown_level(as_level(cell), group, levels)}")
+        return level_codes(levels)[position]
 
     def _define(
         self, formulas: dict[str, Expression], built_in: dict[str, Expression], changes: Mapping[str, Any]
@@ -148,9 +234,7 @@ class Model:
         self.counted = (*self.species, *(name for one in stages for name in one.names))  # the hidden ones too
         if len(self.counted) > limits.MAX_SPECIES:
             raise InputError(f"The model has {len(self.counted):,} species; the limit is {limits.MAX_SPECIES:,}.")
-        self.reactions = staged_reactions(self.reactions, stages)
-        if len(self.reactions) > limits.MAX_REACTIONS:
-            raise InputError(f"The model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit.")
+        self.reactions = staged_reactions(self.reactions, stages, self.step is not None)
         self.events, self.bursts = (
             tuple(staged_event(one, stages) for one in some) for some in (self.events, self.bursts)
         )
@@ -231,32 +315,54 @@ class Model:
             key: {name: text for name, text in self._given[key].items() if family_of(name) not in names}
             for key in ("derived", "each")
         }
+        reading = self._reading._replace(given=frozenset(names))
         if all(len(entries) == len(self._given[key]) for key, entries in left.items()):
-            return self
-        entries: dict[str, Any] = {**self._given, **left, "rates": self._rate_functions, "report": []}
-        priors = entries.pop("priors")
-        used = set(map(family_of, Model(**entries).uses()))
-        return Model(**entries, priors={name: one for name, one in priors.items() if family_of(name) in used})
+            return self._read_again(reading) if following(self._constant_trees, names) else self
+        used = set(map(family_of, self._read_again(reading, **left, report=[], priors={}).uses()))
+        priors = {name: one for name, one in self._given["priors"].items() if family_of(name) in used}
+        return self._read_again(reading, **left, report=[], priors=priors)
 
-    def in_scenario(self, changes: Mapping[str, Any] | None, events: str | Sequence[str] | None) -> "Model":
-        """With these changes, and with these events after its own."""
+    def in_scenario(
+        self, changes: Mapping[str, Any] | None, events: str | Sequence[str] | None, clock: Clock, start: float
+    ) -> "Model":
+        """With these changes, and with these events after its own, for paths that begin at `start`."""
         changes, more = _table("changes", changes), _lines("events", events or "")
         if not (changes or more.strip()):
             return self
+        for name in changes.keys() & self.categories.keys():
+            if "(" not in str(changes[name]):
+                changes[name] = self.level_code(name, str(changes[name]).strip("'\""), f"changes: {name}")
         own = [line for line in self._given["events"].splitlines() if line.partition("#")[0].strip()]
-        twin, entries = Model.__new__(Model), {**self._given, "events": "\n".join([*own, more])}
-        twin._changes = changes
-        Model.__init__(twin, **entries, rates=self._rate_functions)
-        readable = {*self.uses(), *self.constants, *self.free_names(), *self._definitions, *DEFAULTS}
+        twin = self._changed(changes, events="\n".join([*own, more])).on_clock(clock)
+        readable = {*self.uses(), *twin.constants, *self.free_names(), *self._definitions, *DEFAULTS}
         checked(twin.changes, readable, twin.species)
         for name in twin.free_names().keys() - self.free_names().keys() - DEFAULTS.keys():
             raise InputError(f"{twin.free_names()[name]}: the model has no {quote(name)}.{suggest(name, readable)}")
+        twin.events, added = primed(self.events, twin.events, start)
+        twin.counted += added
         return twin
+
+    def _changed(self, changes: Mapping[str, Any], **entries: Any) -> "Model":
+        names = frozenset(family_of(key).strip() for key in changes)
+        return self._read_again(self._reading._replace(changes=changes, given=names), **entries)
+
+    def idle_changes(self, is_live: Callable[[int], bool]) -> list[str]:
+        """Those of this scenario that reach no rate, no column, and no event whose number, from 1, `is_live`."""
+        marks = {key: f"_change_{number}_" for number, key in enumerate(self._reading.changes)}
+        if not marks:
+            return []
+        twin = self._changed(marks)
+        trees = [*(one.rate for one in twin.reactions), *(one.scale for one in twin.random)]
+        trees += [tree for one in twin.observations for tree in one.trees]
+        trees += [tree for one in twin.bursts for tree in one.trees]
+        trees += [tree for number, one in enumerate(twin.events, 1) if is_live(number) for tree in one.trees]
+        reached = set(names_in(*trees, *(tree for one in twin.events for tree in one.schedule_trees)))
+        return [key for key, mark in marks.items() if mark not in reached]
 
     def reads_as_with(self, derived: Mapping[str, Any]) -> bool:
         """Whether the likelihood would be the same with this [derived] in place of its own."""
         try:
-            other = Model(**{**self._given, "derived": derived, "report": []}, rates=self._rate_functions)
+            other = self._read_again(self._reading, derived=derived, report=[])
         except InputError:
             return False
         names = "reactions", "bursts", "events", "observations", "initial", "random", "each", "step", "timed"
@@ -339,7 +445,7 @@ class Model:
                 entries[name] = distributions.read_call(tree, COUNT_FAMILIES, where)
             else:
                 entries[name] = check_functions(tree, where)
-            if all(used in self.constants for used in tree.names):
+            if all(math.isfinite(self.constants.get(used, math.nan)) for used in tree.names):
                 if isinstance(entries[name], Written):
                     distributions.check_arguments(entries[name], self.constants, where)
                 else:

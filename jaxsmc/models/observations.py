@@ -39,6 +39,7 @@ NOISE_ARGUMENTS = {
 }
 _CONTINUOUS = "Normal", "LogNormal"
 _NEEDS_WHOLE_COUNTS = "Binomial", "BetaBinomial", "OneOf"
+EACH_LEG = "delayed()"  # in place of a column, for a counter that restarts with every leg
 
 
 class Counter(NamedTuple):
@@ -46,7 +47,7 @@ class Counter(NamedTuple):
 
     label: str
     column: str | None  # it restarts after this column's filled cells; or after every row, if None
-    is_private: bool = False  # whether it only serves a burst or an exact time
+    is_private: bool = False  # whether it only serves a burst, an exact time or a delay
 
     @property
     def name(self) -> str:
@@ -55,12 +56,13 @@ class Counter(NamedTuple):
 
 
 class Delay(NamedTuple):
-    """One use of delayed(label, law)."""
+    """One use of delayed(label, law), or of accrued(label, law)."""
 
     name: str  # of its value, in the column's arguments
     counter: Counter
     law: Written
     where: str
+    column: str | None = None  # its period ends at this column's filled cells; or at every row, if None
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,11 @@ class Observation:
     @property
     def trees(self) -> tuple[Expression, ...]:
         return *self.arguments, *(tree for one in self.delays for _, tree in one.law.arguments)
+
+    @property
+    def accrues(self) -> bool:
+        """Whether an empty cell leaves its period open."""
+        return self.column in (*(one.column for one in self.counters), *(one.column for one in self.delays))
 
     @property
     def has_count_noise(self) -> bool:
@@ -97,21 +104,22 @@ class Counting:
     def counter(self, call: Call, where: str, column: str | None = None) -> Counter | None:
         """None if the label fell off the end at this level."""
         called, labels, (first, *rest) = called_name(call), self.labels, call.arguments or (call,)
-        label = first.name if isinstance(first, Name) and (not rest or called == "delayed") else ""
+        label = first.name if isinstance(first, Name) and (not rest or called != "count") else ""
         if "[" in label and label not in labels and family_of(label) in labels:
             return None
         if label not in labels:
             shown = ", ".join(dict.fromkeys(map(family_of, labels)))
             known = f"The labels are {shown}." if labels else "Label one, as in 'removal: I -> ; gamma*I'."
             raise InputError(f"{where}: {called}() takes the label of one reaction.{suggest(label, labels)} {known}")
-        found = Counter(label, column if called == "accrued" else None)
+        found = Counter(label, EACH_LEG, True) if rest else Counter(label, column if called == "accrued" else None)
         return self.counters.setdefault(found.name, found)
 
     def written_out(self, tree: Expression, where: str, column: str | None = None) -> Expression:
         """accrued() has a meaning only for a column."""
 
         def named(node: Expression) -> Expression | None:
-            if isinstance(node, Call) and called_name(node) in ("count", *["accrued"] * (column is not None)):
+            may_accrue = column is not None and not _is_delay(node)
+            if isinstance(node, Call) and called_name(node) in ("count", *["accrued"] * may_accrue):
                 return Name(found.name) if (found := self.counter(node, where, column)) else Number(0.0)
             return None
 
@@ -121,13 +129,18 @@ class Counting:
         return [self.counters[name] for name in names_in(*trees) if name in self.counters]
 
 
+def _is_delay(node: Expression) -> bool:
+    is_accrued = isinstance(node, Call) and called_name(node) == "accrued" and len(node.arguments) > 1
+    return is_accrued or called_name(node) == "delayed"
+
+
 def read_observation(column: str, text: object, counting: Counting, derived: Mapping[str, Expression]) -> Observation:
     where, delays = f"[observe] {column}", list[Delay]()
     if not isinstance(text, str):
         raise InputError(f'{where}: write an expression or a distribution in quotes, such as "Poisson(I)".')
 
     def written_out(node: Expression) -> Expression | None:
-        if not isinstance(node, Call) or called_name(node) not in ("which", "delayed"):
+        if not isinstance(node, Call) or not (called_name(node) == "which" or _is_delay(node)):
             return None
         if called_name(node) == "which":
             return _position_held(node, where)
@@ -135,7 +148,8 @@ def read_observation(column: str, text: object, counting: Counting, derived: Map
         if (counter := counting.counter(node, where)) is None:
             return Number(0.0)
         name = f"delay {len(delays)} of {column}"
-        delays.append(Delay(name, counter, read_call(law, tuple(DELAY_LAWS), f"{where}, in delayed()"), where))
+        written_law = read_call(law, tuple(DELAY_LAWS), f"{where}, in {called_name(node)}()")
+        delays.append(Delay(name, counter, written_law, where, column if called_name(node) == "accrued" else None))
         return Name(name)
 
     tree = rewrite(counting.written_out(written := parse(text, where), where, column), written_out)

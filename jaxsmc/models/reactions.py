@@ -52,9 +52,15 @@ def labels_of(reactions: Sequence[Reaction]) -> dict[str, None]:
 
 def parse_reactions(lines: Sequence[Line], rates: Mapping[str, Callable[..., Any]]) -> tuple[Reaction, ...]:
     """`rates` gives a JAX function for each labelled reaction that has no propensity."""
-    reactions: list[Reaction] = []
-    for line in lines:
-        reactions += _parse_line(line, rates, limits.MAX_REACTIONS - len(reactions))
+    parsed, room = [], limits.MAX_REACTIONS
+    for line in lines:  # all are sized up before any is written out, so that a refusal is quick
+        fewest, copies = _parse_line(line, rates)
+        parsed.append(copies)
+        if (room := room - fewest) < 0:
+            raise InputError(
+                f"{line.where}: the model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit."
+            )
+    reactions = list(itertools.chain(*parsed))
     if not reactions:
         raise InputError(f"The model has no reactions. Write one a line, {_EXAMPLE}.")
     labels = [name for reaction in reactions for name in reaction.counted_as[:1]]
@@ -64,7 +70,8 @@ def parse_reactions(lines: Sequence[Line], rates: Mapping[str, Callable[..., Any
     return tuple(reactions)
 
 
-def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]], room: int) -> Iterator[Reaction]:
+def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]]) -> tuple[int, Iterator[Reaction]]:
+    """About how many reactions it stands for, and those, which are written out as they are asked for."""
     where, groups = line.where, line.groups
     head, _, rate_text = line.text.partition(";")
     before, colon, equation = head.rpartition(":")
@@ -83,25 +90,30 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]], room: int) 
     indexes = line.indexes(
         *(species for species, _ in (*reactants, *products)), *itertools.chain(*bursts), *given, rate
     )
-    if groups.spend(indexes, rate, where) > room + len(indexes) * 2:
-        raise InputError(f"{where}: the model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit.")
+    count = groups.spend(indexes, rate, where)
     shape = tuple(groups.group_of(one, indexes, where, label) for one in given) if given else tuple(indexes.values())
     if label and shape and groups.label_shapes.setdefault(label, shape) != shape:
         raise InputError(
             f"{where}: the label is {member(label, groups.label_shapes[label])} on an earlier line. Give it the same "
             "indexes here, or choose another."
         )
-    for bound in groups.bindings(indexes):
-        with contextlib.suppress(FellOff):
-            levels = [groups.level(one, group, bound, where) for one, group in zip(given or map(Name, indexes), shape)]
-            sides_here = [side_at(one, groups, bound, where) for one in (reactants, products)]
-            own_bursts = tuple(_burst_at(*one, groups, bound, where) for one in bursts)
-            made = [_as_text(sides_here[1]), *(f"{one.law.family} {one.species}" for one in own_bursts)]
-            text = f"{_as_text(sides_here[0])} -> {' + '.join(filter(None, made))}"
-            counted_as = tuple(member(label, levels[:count]) for count in range(len(levels) + 1)) if label else ()
-            own_rate = check_functions(groups.written_out(rate, bound, where), where)
-            shown = " ".join((text if indexes else line.restored(equation)).split())
-            yield Reaction(counted_as[-1] if label else None, shown, *sides_here, own_rate, counted_as, own_bursts)  # type: ignore[call-arg, arg-type]
+
+    def copies() -> Iterator[Reaction]:
+        for bound in groups.bindings(indexes):
+            with contextlib.suppress(FellOff):
+                levels = [
+                    groups.level(one, group, bound, where) for one, group in zip(given or map(Name, indexes), shape)
+                ]
+                sides_here = [side_at(one, groups, bound, where) for one in (reactants, products)]
+                own_bursts = tuple(_burst_at(*one, groups, bound, where) for one in bursts)
+                made = [_as_text(sides_here[1]), *(f"{one.law.family} {one.species}" for one in own_bursts)]
+                text = f"{_as_text(sides_here[0])} -> {' + '.join(filter(None, made))}"
+                counted_as = tuple(member(label, levels[:count]) for count in range(len(levels) + 1)) if label else ()
+                own_rate = check_functions(groups.written_out(rate, bound, where), where)
+                shown = " ".join((text if indexes else line.restored(equation)).split())
+                yield Reaction(counted_as[-1] if label else None, shown, *sides_here, own_rate, counted_as, own_bursts)  # type: ignore[call-arg, arg-type]
+
+    return max(count - 2 * len(indexes), 1), copies()  # some may fall off the ends
 
 
 def _parse_products(side: str, line: Line) -> tuple[Terms, list[tuple[Expression, Expression]]]:

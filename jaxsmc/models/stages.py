@@ -4,6 +4,7 @@ A staged species E gets hidden species for its stages, and these are what reacti
 total, so rates, observations and events read it as before.
 """
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -14,25 +15,40 @@ from typing import Any
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.distributions import Written
+from jaxsmc.models.evaluation import is_negated
 from jaxsmc.models.events import Action, Event
-from jaxsmc.models.expressions import Call, Expression, Name, Number, factors, names_in, product
+from jaxsmc.models.expressions import (
+    STEP_LENGTH,
+    Call,
+    Expression,
+    Name,
+    Number,
+    factors,
+    names_in,
+    product,
+    terms,
+    total,
+)
+from jaxsmc.models.groups import family_of
 from jaxsmc.models.reactions import Reaction, Side
 
+_FEWEST_PASSED = 1e-6  # stages in a step, on average, so that a chance is never 0/0
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Stages:
     species: str
     count: int
     reaction: Reaction  # whose wait they are
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """No model can have them."""
         return [f"{self.species} in stage {number}" for number in range(1, self.count + 1)]
 
-    def spread(self, total: Expression) -> dict[str, Expression]:
+    def spread(self, whole: Expression) -> dict[str, Expression]:
         """Evenly, with the remainder to the earliest."""
-        rests = (Call("+", (total, Number(self.count - 1.0 - index))) for index in range(self.count))
+        rests = (Call("+", (whole, Number(self.count - 1.0 - index))) for index in range(self.count))
         return {
             name: Call("floor", (Call("/", (rest, Number(float(self.count)))),))
             for name, rest in zip(self.names, rests)
@@ -41,69 +57,161 @@ class Stages:
     def change(self, reactants: Side, products: Side) -> int:
         return dict(products).get(self.species, 0) - dict(reactants).get(self.species, 0)
 
-    def taking(self, reactants: Side, products: Side, taken: Mapping[str, int]) -> tuple[Side, Side]:
-        """The sides of a reaction that takes these heads. The total falls as a product, so it competes for nothing."""
-        before, after = ([one for one in side if one[0] != self.species] for side in (reactants, products))
-        return (*taken.items(), *before), (*after, (self.species, -sum(taken.values())))
+    def goes_on_in(self, other: "Stages") -> bool:
+        """Whether the two are one wait, as at two levels of a group. Neither may be what the other leads to."""
+        labels = self.reaction.counted_as[0], other.reaction.counted_as[0]
+        is_alike = family_of(self.species) == family_of(other.species) or labels[0] == labels[1]
+        follows = other.species in dict(self.reaction.products) or self.species in dict(other.reaction.products)
+        return self is other or (is_alike and not follows)
+
+    @functools.cached_property
+    def jump_chances(self) -> tuple[list[Expression], list[Expression]]:
+        """Of passing just k stages in a step, and k or more, for k from 1, given that a head passes any.
+
+        The number passed is Poisson, so that the wait is the Erlang one, rounded up to whole steps as a plain wait is.
+        """
+        powers = factors(self.share(self.reaction.rate, {self.names[0]: 1}))
+        powers.remove((Name(self.names[0]), 1))
+        mean = product([(Number(float(self.count)), 1), (Name(STEP_LENGTH), 1), *powers])
+        mean = Call("max", (mean, Number(_FEWEST_PASSED)))
+        over_any = Call("/", (mean, Call("-", (Number(1.0), Call("exp", (Call("neg", (mean,)),))))))
+
+        def just(passed: int) -> Expression:
+            log_power = Call("*", (Number(passed - 1.0), Call("log", (mean,))))
+            exponent = Call("-", (log_power, mean, Number(math.lgamma(passed + 1))))
+            return Call("*", (over_any, Call("exp", (exponent,))))
+
+        exactly = [just(passed) for passed in range(1, self.count)]
+        rests = [Call("-", (Number(1.0), *exactly[:fewer])) for fewer in range(1, self.count)]
+        return exactly, [Number(1.0), *(Call("max", (rest, Number(0.0))) for rest in rests)]
 
     def share(self, rate: Expression, taken: Mapping[str, int]) -> Expression:
         """The rate times the chance that heads drawn at random are these."""
-        total, heads = Name(self.species), sum(taken.values())
+        whole, heads = Name(self.species), sum(taken.values())
         ways = math.factorial(heads) / math.prod(map(math.factorial, taken.values()))
         above = [(_less(Name(name), drawn), 1) for name, count in taken.items() for drawn in range(count)]
         powers = factors(rate) + above + [(Number(ways), 1)] * (ways != 1)
-        for left in (_less(total, drawn) for drawn in range(heads)):
+        for left in (_less(whole, drawn) for drawn in range(heads)):
             if (left, 1) in powers:
                 powers.remove((left, 1))
             else:
                 powers.append((Call("max", (left, Number(1.0))), -1))
         return product(powers)
 
-    def reactions(self, one: Reaction) -> Iterator[Reaction]:
-        change = self.change(one.reactants, one.products)
-        if change >= 0:
-            yield replace(one, products=one.products + ((self.names[0], change),) * (change > 0))
-        elif one is self.reaction:
-            rates = [
-                product([(Number(float(self.count)), 1), *factors(self.share(one.rate, {name: 1}))])
-                for name in self.names
-            ]
-            for (name, after), rate in zip(itertools.pairwise(self.names), rates):
-                yield replace(one, reactants=((name, 1),), products=((after, 1),), rate=rate, counted_as=())
-            reactants, products = self.taking(one.reactants, one.products, {self.names[-1]: 1})
-            yield replace(one, reactants=reactants, products=products, rate=rates[-1])
-        elif math.comb(self.count - change - 1, -change) > limits.MAX_REACTIONS:
-            raise InputError(f"{one.title} takes too many {self.species} at once for {self.count} stages. Use fewer.")
-        else:
-            for taken in map(Counter, itertools.combinations_with_replacement(self.names, -change)):
-                reactants, products = self.taking(one.reactants, one.products, taken)
-                rate, needed = self.share(one.rate, taken), dict(one.reactants)[self.species]
-                if needed > -change:
-                    rate = Call("*", (rate, Call(">=", (Name(self.species), Number(float(needed))))))
-                yield replace(one, reactants=reactants, products=products, rate=rate)
+    def own_reactions(self, moves: "_Moves", is_stepped: bool) -> Iterator[Reaction]:
+        """Only the last move is counted, and gives any product."""
+        exactly, at_least = self.jump_chances if is_stepped else ([Number(1.0)], [Number(1.0)])
+        for stage, name in enumerate(self.names):
+            rate = product([(Number(float(self.count)), 1), *factors(self.share(self.reaction.rate, {name: 1}))])
+            for after, chance in zip(self.names[stage + 1 :], exactly):
+                sides: dict[str, Any] = {"reactants": ((name, 1),), "products": ((after, 1),)}
+                yield replace(self.reaction, **sides, rate=_times(rate, chance), counted_as=())
+            for chance in at_least[self.count - 1 - stage :][:1]:
+                reactants, products = moves.sides([(self, stage)], goes_on=False)
+                yield replace(self.reaction, reactants=reactants, products=products, rate=_times(rate, chance))
 
-    def actions(self, one: Action, title: str) -> Iterator[Action]:
-        change, total = self.change(one.reactants, one.products), Name(self.species)
-        if self.species in dict(one.assignments):
-            yield replace(
-                one, assignments=(*one.assignments, *self.spread(dict(one.assignments)[self.species]).items())
-            )
+    def assigned(self, value: Expression, by_species: Mapping[str, "Stages"]) -> dict[str, Expression]:
+        """Where the value is a sum that has heads of this wait in it, those keep their stages."""
+        parts, rest = [list[Expression]() for _ in self.names], []
+        for term, sign in terms(value):
+            source = by_species.get(term.name) if isinstance(term, Name) else None
+            if sign > 0 and source and source.goes_on_in(self):
+                for stage, name in enumerate(source.names):
+                    parts[stage * self.count // source.count].append(Name(name))
+            elif sign > 0 and not is_negated(term):
+                rest.append(term)
+            else:
+                return self.spread(value)
+        if not any(parts):
+            return self.spread(value)
+        parts[0] += rest
+        return {name: total([(term, 1) for term in own]) for name, own in zip(self.names, parts)}
+
+
+class _Moves:
+    """What a reaction or an event does to the staged species."""
+
+    def __init__(self, reactants: Side, products: Side, by_species: Mapping[str, Stages]) -> None:
+        self.reactants, self.products = reactants, products
+        touched = [by_species[name] for name in dict(reactants + products) if name in by_species]
+        self.taken = [(one, -change) for one in touched if (change := one.change(reactants, products)) < 0]
+        self.made = [(one, change) for one in touched if (change := one.change(reactants, products)) > 0]
+
+    def sides(self, heads: Sequence[tuple[Stages, int]], goes_on: bool = True, passed: int = 0) -> tuple[Side, Side]:
+        """For taking a head from each of these stages. The totals fall as products, so they compete for nothing.
+
+        A head that goes on in the same wait has as large a share of it behind it, with `passed` more stages.
+        """
+        lowered, moving = {one.species: -count for one, count in self.taken}, list(heads) * goes_on
+        before, after = ([one for one in side if one[0] not in lowered] for side in (self.reactants, self.products))
+        arrivals = Counter[str]()
+        for target, count in self.made:
+            for source, stage in (own := [head for head in moving if head[0].goes_on_in(target)][:count]):
+                moving.remove((source, stage))
+                arrivals[target.names[(stage + passed) * target.count // source.count]] += 1
+            arrivals += Counter({target.names[0]: count - len(own)})
+        taken = Counter(one.names[stage] for one, stage in heads)
+        return (*taken.items(), *before), (*after, *lowered.items(), *arrivals.items())
+
+    @property
+    def rival(self) -> Stages | None:
+        """The wait for whose heads it competes in a step: it lowers nothing else."""
+        lowered = [name for name, count in self.reactants if dict(self.products).get(name, 0) < count]
+        return self.taken[0][0] if len(lowered) == len(self.taken) == 1 else None
+
+    @property
+    def keeps_a_stage(self) -> bool:
+        """Whether it moves a single head, which goes on in the same wait."""
+        (source, count), *others = self.taken
+        return count == 1 and not others and any(source.goes_on_in(target) for target, _ in self.made)
+
+    def size(self, reaction: Reaction, is_stepped: bool) -> int:
+        """The number of reactions that stand for it."""
+        if self.rival and is_stepped and (self.rival.reaction is reaction or self.keeps_a_stage):
+            return math.comb(self.rival.count + 1, 2)
+        return math.prod(math.comb(one.count + count - 1, one.count - 1) for one, count in self.taken)
+
+    def reactions(self, reaction: Reaction, is_stepped: bool) -> Iterator[Reaction]:
+        if self.rival and self.rival.reaction is reaction:
+            yield from self.rival.own_reactions(self, is_stepped)
             return
-        if change >= 0:
-            yield replace(one, products=one.products + ((self.names[0], change),) * (change > 0))
+        at_least = self.rival.jump_chances[1] if self.rival and is_stepped else []
+        ways = [itertools.combinations_with_replacement(range(one.count), count) for one, count in self.taken]
+        for chosen in itertools.product(*ways):
+            rate, heads = reaction.rate, [(one, stage) for (one, _), some in zip(self.taken, chosen) for stage in some]
+            for (one, count), some in zip(self.taken, chosen):
+                rate = one.share(rate, Counter(one.names[stage] for stage in some))
+                if (needed := dict(reaction.reactants)[one.species]) > count:
+                    rate = Call("*", (rate, Call(">=", (Name(one.species), Number(float(needed))))))
+            # Within a step, a head is at risk again in each stage that it reaches.
+            chances = at_least[: len(at_least) - heads[0][1]] if at_least else [Number(1.0)]
+            chances = chances if heads and self.keeps_a_stage else [total([(chance, 1) for chance in chances])]
+            for passed, chance in enumerate(chances):
+                reactants, products = self.sides(heads, passed=passed)
+                yield replace(reaction, reactants=reactants, products=products, rate=_times(rate, chance))
+
+    def actions(self, action: Action, title: str) -> Iterator[Action]:
+        if not self.taken:
+            yield Action(action.assignments, *self.sides([]), action.amount)
             return
-        given = (
-            dict(one.amount.arguments) if isinstance(one.amount, Written) and one.amount.family == "Binomial" else {}
+        (stages, count), law = self.taken[-1], action.amount
+        given = dict(law.arguments) if isinstance(law, Written) and law.family == "Binomial" else {}
+        reads_its_own = not set(names_in(*(tree for key, tree in given.items() if key != "total_count"))).isdisjoint(
+            action.species
         )
-        is_thinning = given.pop("total_count", None) == total and set(names_in(*given.values())).isdisjoint(one.species)
-        if change < -1 or not (is_thinning or one.amount == total):
+        is_thinning = given.pop("total_count", None) == Name(stages.species) and not reads_its_own
+        if count > 1 or len(self.taken) > 1 or not (is_thinning or law == Name(stages.species)):
             raise InputError(
-                f"{title}: {self.species} has stages, so an event must take each of its heads alike. Write the number "
-                f"as Binomial({self.species}, chance), or assign the count."
+                f"{title}: {stages.species} has stages, so an event must take each of its heads alike. Write the "
+                f"number as Binomial({stages.species}, chance), or assign the count."
             )
-        for name in self.names:
+        for stage, name in enumerate(stages.names):
             amount = Written("Binomial", (("total_count", Name(name)), *given.items())) if is_thinning else Name(name)
-            yield Action((), *self.taking(one.reactants, one.products, {name: 1}), amount)
+            yield Action((), *self.sides([(stages, stage)]), amount)
+
+
+def _times(rate: Expression, chance: Expression) -> Expression:
+    return rate if chance == Number(1.0) else Call("*", (rate, chance))
 
 
 def staged_species(name: str) -> str:
@@ -141,20 +249,25 @@ def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction]) -> list
     return [one for one in found.values() if one.count > 1]
 
 
-def staged_reactions(reactions: Sequence[Reaction], stages: Sequence[Stages]) -> tuple[Reaction, ...]:
-    by_species, found = {one.species: one for one in stages}, []
-    for reaction in reactions:
-        parts = [reaction]
-        # Its own stages come first, as only its last move gives any product.
-        touched = dict.fromkeys(name for name, _ in reaction.reactants + reaction.products)
-        for own in (by_species[name] for name in touched if name in by_species):
-            parts = [part for one in parts for part in own.reactions(one)]
-        found += parts
-    return tuple(found)
+def staged_reactions(reactions: Sequence[Reaction], stages: Sequence[Stages], is_stepped: bool) -> tuple[Reaction, ...]:
+    by_species = {one.species: one for one in stages}
+    moves = [_Moves(one.reactants, one.products, by_species) for one in reactions]
+    sizes = [own.size(one, is_stepped) for one, own in zip(reactions, moves)]
+    if sum(sizes) > limits.MAX_REACTIONS:
+        worst = reactions[sizes.index(max(sizes))]
+        cause = f" With its stages, {worst.title} alone makes {min(max(sizes), 10**9):,} or more. Use fewer." * (
+            max(sizes) > 1
+        )
+        raise InputError(f"The model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit.{cause}")
+    return tuple(part for one, own in zip(reactions, moves) for part in own.reactions(one, is_stepped))
 
 
 def staged_event(event: Event, stages: Sequence[Stages]) -> Event:
-    actions = list(event.actions)
-    for own in (one for one in stages if one.species in event.species):
-        actions = [part for one in actions for part in own.actions(one, event.title)]
+    by_species, actions = {one.species: one for one in stages}, list[Action]()
+    for action in event.actions:
+        staged = [
+            by_species[name].assigned(value, by_species) for name, value in action.assignments if name in by_species
+        ]
+        action = replace(action, assignments=(*action.assignments, *(pair for one in staged for pair in one.items())))
+        actions += _Moves(action.reactants, action.products, by_species).actions(action, event.title)
     return replace(event, actions=tuple(actions))

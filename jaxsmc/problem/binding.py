@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from jaxsmc.problem.by_level import spellings, with_members
 from jaxsmc.problem.coding import in_numbers
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.compiling import system_for
+from jaxsmc.problem.delays import check_periods
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.laws import Laws
@@ -31,6 +32,8 @@ from jaxsmc.problem.series import Series
 from jaxsmc.problem.snapshots import COPIES, snapshot_intervals
 from jaxsmc.problem.system import EVENT, System
 from jaxsmc.runtime.random_streams import Streams
+
+_LIKELY_DRAWS = 64
 
 
 @dataclass(eq=False)
@@ -51,6 +54,11 @@ class Problem:
     def row_legs(self) -> np.ndarray:
         """The leg that ends each interval."""
         return np.cumsum([1 + len(one.earlier) for one in self.intervals]) - 1
+
+    @property
+    def recorded(self) -> list[Interval]:
+        """What a hidden path has a state at the end of. A delay needs the firings in every leg."""
+        return self.legs if self.system.delays else self.intervals
 
     @functools.cached_property
     def has_exact_values(self) -> bool:
@@ -136,8 +144,9 @@ def wanted_columns(model: Model) -> list[str]:
 
 
 def wanted_headers(model: Model) -> list[str]:
-    """Those columns, in every spelling."""
-    return spellings(model, wanted_columns(model))
+    """Those columns, in every spelling; and the words that a column of categories may hold."""
+    levels = [level for group in model.categories.values() for level in model.groups[group]]
+    return [*spellings(model, wanted_columns(model)), *levels]
 
 
 def check_model(model: Any) -> Model:
@@ -148,7 +157,7 @@ def check_model(model: Any) -> Model:
 
 def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[Data]:
     """One table, or several replicates, from whatever form the user has them in. They may add to `earlier` ones."""
-    check_model(model)
+    model = model if earlier else check_model(model).as_written
     if isinstance(data, Mapping) and data and all(isinstance(one, Data) for one in data.values()):
         data = [replace(table, name=str(name)) for name, table in data.items()]
     if isinstance(data, list | tuple) and not data:
@@ -158,7 +167,23 @@ def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[D
     tables = [as_data(one, headers, f"data[{index}]" if len(parts) > 1 else "data") for index, one in enumerate(parts)]
     observed = spellings(model, [*(one.column for one in model.observations), *model.species])
     tables = [upright(table, set(observed) - set(model.groups)) for table in tables]
-    return in_numbers(model, wanted, tables, earlier)
+    tables = in_numbers(model, wanted, tables, earlier)
+    for table in () if earlier else tables:
+        check_periods(model, table)
+    return tables
+
+
+def _for_tables(model: Model, tables: Sequence[Data], given: Collection[str] = ()) -> Model:
+    """The model as it reads beside these tables, and these names with values."""
+    found = model.for_data(tables[0].clock, tables, given)
+    for clock in {one.clock for one in tables} - {tables[0].clock}:
+        for name, prior in found.on_clock(clock).priors.items():
+            if prior.source != found.priors[name].source:
+                raise InputError(
+                    f"[priors] {name}: a date here needs one clock. Put the series in one table, and name the column "
+                    "that tells them apart (--series)."
+                )
+    return found
 
 
 def _with_observations(model: Model, tables: Sequence[Data]) -> tuple[Sequence[Data], list[str]]:
@@ -189,6 +214,7 @@ def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, f
             raise InputError(
                 f"{quote(name)} is not a parameter, constant or species of the model.{suggest(str(name), known)}"
             )
+        value = model.level_code(name, value, f"The value of {quote(name)}") if name in model.categories else value
         try:
             number = float(value)
         except (TypeError, ValueError):
@@ -212,8 +238,10 @@ def bind(
     counts_derived: bool = False,
 ) -> Problem:
     """`counts_derived` says whether the state also has the counts of firings that only [derived] reads."""
+    model = _for_tables(model, tables, overrides if isinstance(overrides, Mapping) else ())
     values, counts = split_overrides(model, overrides or {})
     wanted, (tables, notices) = wanted_columns(model), _with_observations(model, tables)
+    notices += model.notices
     headers = [{name: header for name in wanted if (header := table.find(name, wanted))} for table in tables]
     declared = [one.column for one in model.observations]
     held = [name for one in model.observations for name in one.holders]
@@ -225,10 +253,16 @@ def bind(
         model, (*model.parameters, *model.each), exact, censored, True, model.derived_counters * counts_derived
     )
     problem = Problem(model, tuple(tables), system, JointPrior(list(model.priors.values())), notices=notices)
-    tolerances = _tolerances(model, system, tolerance)
+    tolerances, likely = _tolerances(model, system, tolerance), functools.cache(lambda: _likely(problem, values))
     for series, (table, found) in enumerate(zip(tables, headers)):
-        columns = Columns(model, system, table, found, problem.notices)
-        one = Series(columns, series, tolerances)
+        columns = Columns(
+            model.on_clock(table.clock) if table.clock != tables[0].clock else model,
+            system,
+            table,
+            found,
+            problem.notices,
+        )
+        one = Series(columns, series, tolerances, likely)
         problem.intervals += (
             snapshot_intervals(one, values, counts) if model.snapshots else one.intervals(values, counts, every_row)
         )
@@ -249,6 +283,13 @@ def bind(
         )
     problem.notices = list(dict.fromkeys(problem.notices))
     return problem
+
+
+def _likely(problem: Problem, given: Mapping[str, float]) -> np.ndarray:
+    """Some vectors of the unknowns with priors: the one that is given, or else draws."""
+    if all(name in given for name in problem.model.parameters):
+        return np.array([[given[name] for name in problem.model.parameters]])
+    return problem.prior.sample(Streams(0), _LIKELY_DRAWS)
 
 
 def _tolerances(model: Model, system: System, tolerance: float | Mapping[str, float]) -> np.ndarray:

@@ -45,7 +45,7 @@ def by_level(model: Model, names: Sequence[str], table: Data, may_lack_levels: b
     if not model.groups:
         return table
     families, table = _families(model, names), _with_member_headers(model, names, table)
-    keys = {group: header for group in model.groups if (header := table.find(group))}
+    keys = {group: header for group in model.groups if group not in model.categories and (header := table.find(group))}
     for family in families:
         lacking = [group for group in model.shapes[family] if group not in keys]
         is_wide = any(name in table.headers for name in model.members[family].flat)

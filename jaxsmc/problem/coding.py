@@ -1,12 +1,16 @@
-"""Turning the words in a model's columns into numbers: states by their names, and covariates as 0 and 1."""
+"""Turning the words in a model's columns into numbers: states and levels by their names, and others as 0 and 1."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from jaxsmc.data import words
+from jaxsmc.data.cells import is_missing
+from jaxsmc.data.levels import as_level, level_position
 from jaxsmc.data.table import Data
 from jaxsmc.errors import quote
-from jaxsmc.models.groups import family_of
+from jaxsmc.models.groups import family_of, level_codes
 from jaxsmc.models.model import Model
 from jaxsmc.problem.by_level import by_level
 
@@ -16,7 +20,10 @@ def in_numbers(model: Model, names: Sequence[str], tables: Sequence[Data], earli
 
     The tables come back with a column for each level.
     """
-    tables, states = list(tables), {one.column: one.holders for one in model.observations}
+    tables, states = (
+        [_with_categories(model, names, table) for table in tables],
+        {one.column: one.holders for one in model.observations},
+    )
     states |= {
         family_of(column): holders and tuple(map(family_of, holders))
         for column, holders in states.items()
@@ -37,3 +44,20 @@ def in_numbers(model: Model, names: Sequence[str], tables: Sequence[Data], earli
                 coded = table.coded(header, levels, first=int(bool(states.get(name))))
                 tables[index] = replace(coded, notices=coded.notices + notices)
     return [by_level(model, names, table, may_lack_levels=bool(earlier)) for table in tables]
+
+
+def _with_categories(model: Model, names: Sequence[str], table: Data) -> Data:
+    for name, group in model.categories.items():
+        if (header := table.find(name, names)) is None:
+            continue
+        cells = table.texts.get(header) or table.labels.get(header) or table[header].tolist()
+        if header in table.columns and (words_before := table.levels.get(header)):  # it was coded for another fit
+            cells = [dict(zip(level_codes(words_before), words_before)).get(cell, "") for cell in cells]
+        codes = {
+            text: np.nan
+            if is_missing(cells[row]) and level_position(text, model.groups[group]) is None
+            else model.level_code(name, text, table.place(row, header))
+            for text, row in {as_level(cell): row for row, cell in reversed([*enumerate(cells)])}.items()
+        }
+        table = table.with_numbers(header, np.array([codes[as_level(cell)] for cell in cells]), model.groups[group])
+    return table

@@ -50,9 +50,6 @@ class Columns:
                 )
             with np.errstate(invalid="ignore"):
                 found[:, index] = np.nan_to_num(evaluate(one.condition, names)) != 0
-        for row in np.flatnonzero(found.sum(axis=1) > 1)[:1]:
-            both = " and ".join(one.label for one, holds in zip(self.model.timed, found[row]) if holds)
-            raise InputError(f"{table.place(row)}: [timed] holds for {both}. Give each firing a row of its own.")
         return found
 
     def _column(self, one: Observation, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,6 +105,13 @@ class Columns:
                 fixed[:, position] = self._covariate(name, observed)
             elif name in DEFAULTS:
                 fixed[:, position] = DEFAULTS[name]
+            elif name in model.categories:
+                raise InputError(
+                    f"{model.free_names()[name]}: the index {quote(name)} is free, and {table.title} has no such "
+                    "column "
+                    f"of levels.{suggest(name, [*table.headers, *model.groups])} Add it, or bring the index with 'for "
+                    f"{name} in {model.categories[name]}'."
+                )
             else:
                 known = [*model.priors, *model.constants, *model.species, *table.headers, "time"]
                 raise InputError(

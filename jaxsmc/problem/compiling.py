@@ -15,6 +15,7 @@ from jaxsmc.models.distributions import Written, is_count_argument
 from jaxsmc.models.evaluation import whole_number_sum
 from jaxsmc.models.events import Event
 from jaxsmc.models.expressions import (
+    STEP_LENGTH,
     TIME,
     Call,
     Expression,
@@ -26,7 +27,7 @@ from jaxsmc.models.expressions import (
 )
 from jaxsmc.models.lowering import Lowering, running, slope_name
 from jaxsmc.models.model import Model
-from jaxsmc.models.observations import Counter, Observation
+from jaxsmc.models.observations import EACH_LEG, Counter, Observation
 from jaxsmc.models.random_rates import RandomRate
 from jaxsmc.models.reactions import Reaction, labels_of
 from jaxsmc.problem.kernel_events import kernel_event, lowered_event
@@ -60,7 +61,8 @@ def system_for(
         if column := interpolated_column(name):
             fixed += [name, slope_name(column)]
     timed = any(one.condition is None for one in model.events)
-    fixed += [name for name, wanted in ((TIME, TIME in used), (STEPS, model.step), (EVENT, timed)) if wanted]
+    fixed += [name for name in (TIME, STEP_LENGTH) if name in used]
+    fixed += [name for name, wanted in ((STEPS, model.step), (EVENT, timed)) if wanted]
     parts = model.reactions, observations, model.counted, model.events + model.bursts, model.random
     return build_system(*parts, tuple(varying), tuple(fixed), tuple(counters))
 
@@ -160,7 +162,7 @@ def _counters(
 ) -> list[Counter]:
     """Stored states rest on their order: by column, and then by label."""
     labels = {label: place for place, label in enumerate(labels_of(reactions))}
-    columns = {column: place for place, column in enumerate((None, *(one.column for one in observations)))}
+    columns = {column: place for place, column in enumerate((None, EACH_LEG, *(one.column for one in observations)))}
     found = {counter for one in observations for counter in one.counters}
     found |= {one.counter for one in events if one.counter and one.actions}
     return list(dict.fromkeys([*sorted(found, key=lambda one: (columns[one.column], labels[one.label])), *more]))

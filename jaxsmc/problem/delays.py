@@ -1,23 +1,50 @@
-"""The value of delayed(label, law): a convolution of each period's firings with the law.
+"""The value of delayed(label, law): a convolution of each leg's firings with the law.
 
-A firing is uniform in its period (u₀, u₁]. With G the integral of the law's distribution function, its delay ends in
-the period (a, b] with the chance
+A firing is uniform in its leg (u₀, u₁], and legs are cut short beside the law. With G the integral of the law's
+distribution function, its delay ends in the period (a, b] with the chance
 
     [G(b - u₀) - G(b - u₁) - G(a - u₀) + G(a - u₁)] / (u₁ - u₀).
 """
 
-from typing import Any
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
-from jaxsmc.models.delay_laws import integrated_chance
+from jaxsmc.models.delay_laws import delay_quantiles, integrated_chance
 from jaxsmc.models.expressions import names_in
+from jaxsmc.models.model import Model
 from jaxsmc.models.observations import Delay
+from jaxsmc.problem.intervals import Interval
+from jaxsmc.problem.legs import Grain
 from jaxsmc.problem.system import System
 
 _ROUNDING = 1e-14  # of G, in double precision
-_INSTANT = 1e-7  # of the series: the length given to a period that has none
+_INSTANT = 1e-7  # of the series: the length given to a leg that has none
+_PER_SD, _PER_PERIOD = 5, 16  # legs; the coarser of the two serves
+_MOST_VECTORS = 64  # to size them by
+
+
+def check_periods(model: Model, table: Data) -> None:
+    """Refuse a delayed column whose cells may well cover more than their own rows' periods."""
+    for column in model.observations:
+        delay = next((one for one in column.delays if one.column is None), None)
+        if delay is None or (header := table.find(column.column)) not in table.columns:
+            continue
+        filled = np.isin(np.unique(table.times), table.times[table.is_filled(str(header))])
+        after_gaps = np.flatnonzero(filled[1:] & ~filled[:-1])
+        if 2 * len(after_gaps) > filled.sum() and filled[: after_gaps[-1]].any():
+            raise InputError(
+                f"{table.title}: most values of {quote(column.column)} follow an empty cell, so their period is in "
+                f"doubt. If each covers the time since the last one, write accrued({delay.counter.label}, ...) in "
+                "place "
+                "of delayed(...). If each covers only the time since the row above, write >=0 in the empty cells. A "
+                "delay needs no empty rows to cut its periods finer."
+            )
 
 
 def law_values(system: System, delay: Delay, values: np.ndarray, fixed: np.ndarray) -> dict[str, Any]:
@@ -31,41 +58,98 @@ def law_values(system: System, delay: Delay, values: np.ndarray, fixed: np.ndarr
     return system.named(values[:, None] if set(used) & set(system.varying) else values[:1, None], fixed[0])
 
 
+def grain_for(system: System, values: np.ndarray, fixed: np.ndarray, edges: np.ndarray) -> Grain | None:
+    """For delays like those at these vectors, and periods that begin and end at these times."""
+    gaps = np.diff(np.unique(edges))
+    if not (system.delays and len(gaps)):
+        return None
+    widths, reaches = [], []
+    for delay in system.delays:
+        names = law_values(system, delay, values[:: math.ceil(len(values) / _MOST_VECTORS)], fixed[None])
+        low, high, last = delay_quantiles(delay.law, names, np.array([[0.25, 0.75, 0.999]]), delay.where).T
+        reaches.append(float(np.quantile(last, 0.9)))
+        widths.append(max(np.median(high - low) / 1.35 / _PER_SD, min(np.median(gaps), reaches[-1]) / _PER_PERIOD))
+    return Grain(float(min(widths)), max(reaches))
+
+
+class Periods(NamedTuple):
+    """Those that one delay is reported for, in order."""
+
+    opens: np.ndarray
+    closes: np.ndarray
+
+    @classmethod
+    def ending_at(cls, times: np.ndarray, reported: np.ndarray) -> "Periods":
+        """Each begins at the last time `reported` before it, or else with the series."""
+        return cls(np.append(-np.inf, reported)[np.searchsorted(reported, times)], times)
+
+
+def reported_times(system: System, delay: Delay, rows: Sequence[Interval]) -> np.ndarray:
+    """At which the delay's periods end, in these intervals of one series."""
+    if delay.column is None:
+        return np.unique([one.time for one in rows])
+    column = [one.column for one in system.observations].index(delay.column)
+    return np.unique([one.time for one in rows if one.target.seen[column] or one.target.side[column]])
+
+
+def leg_edges(legs: Sequence[Interval]) -> np.ndarray:
+    """The start of the first, and the end of each. They are worked back from their rows' times."""
+    ends = [legs[-1].time]
+    for leg, before in itertools.pairwise(legs[::-1]):
+        ends.append(before.time if before.time < leg.time else ends[-1] - leg.duration)
+    return np.array([ends[-1] - legs[0].duration, *ends[::-1]])
+
+
 class Convolution:
-    def __init__(self, system: System, delay: Delay, values: np.ndarray, fixed: np.ndarray, edges: np.ndarray) -> None:
-        """`edges` are the times at which one series' periods begin and end."""
-        span = edges[-1] - edges[0] or 1.0
-        self.edges = np.append(min(edges[0], edges[1] - _INSTANT * span), edges[1:])
-        lags = np.maximum(self.edges[None] - self.edges[:, None], 0)
+    def __init__(
+        self, system: System, delay: Delay, values: np.ndarray, fixed: np.ndarray, edges: np.ndarray, periods: Periods
+    ) -> None:
+        """`edges` are the times at which one series' legs begin and end."""
+        span = max(edges[-1], periods.closes[-1]) - edges[0] or 1.0
+        self.begins, self.ends = np.minimum(edges[:-1], edges[1:] - _INSTANT * span), edges[1:]
+        self.periods = Periods(np.maximum(periods.opens, self.begins.min()), periods.closes)
+        fired, self.leg_places = np.unique([self.begins, self.ends], return_inverse=True)
+        ended, self.period_places = np.unique(self.periods, return_inverse=True)
+        lags = np.maximum(ended[None] - fired[:, None], 0)
         _, firsts, places = np.unique((lags / span).round(13), return_index=True, return_inverse=True)
         self.places = places.reshape(lags.shape)
-        table = integrated_chance(
-            delay.law, law_values(system, delay, values, fixed), lags.ravel()[firsts], delay.where
-        )
-        self.table = np.atleast_2d(table)
+        names = law_values(system, delay, values, fixed)
+        self.table = np.atleast_2d(integrated_chance(delay.law, names, lags.ravel()[firsts], delay.where))
 
-    def shares(self, period: int, most: int | None = None) -> np.ndarray:
-        """[vector, this period and up to so many in all], for its firings. A law with no unknown has one vector."""
-        ends = slice(period, most and period + most + 1)
-        early, late = (self.table[:, self.places[one, ends]] for one in (period, period + 1))
-        found = np.diff(early - late, axis=1)
-        return np.where(found > _ROUNDING * early[:, 1:], found, 0) / (self.edges[period + 1] - self.edges[period])
+    def shares(self, leg: int, periods: Any) -> np.ndarray:
+        """[vector, each of these periods], for the leg's firings. A law with no unknown has one vector."""
+        (early_open, early_close), (late_open, late_close) = (
+            self.table[:, self.places[edge, self.period_places[:, periods]]].swapaxes(0, 1)
+            for edge in self.leg_places[:, leg]
+        )
+        found = (early_close - late_close) - (early_open - late_open)
+        return np.where(found > _ROUNDING * early_close, found, 0) / (self.ends[leg] - self.begins[leg])
 
     def of(self, firings: np.ndarray) -> np.ndarray:
-        """Each as [path, period]."""
-        found = np.zeros(firings.shape)
-        for period in range(firings.shape[1]):
-            found[:, period:] += firings[:, [period]] * self.shares(period)
+        """[path, period], from [path, leg]. A path that was stopped is NaN from then on."""
+        found = np.zeros((len(firings), len(self.periods.closes)))
+        for leg, first in enumerate(np.searchsorted(self.periods.closes, self.begins, "right")):
+            found[:, first:] += firings[:, [leg]] * self.shares(leg, slice(first, None))
         return found
 
 
-def delayed_names(
-    system: System, values: np.ndarray, fixed: np.ndarray, start: float, times: np.ndarray, states: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each delay's values [path, time], for whole paths from `start`. Rows at one time share a period."""
-    (distinct, periods), found = np.unique(times, return_inverse=True), {}
-    lasts = np.searchsorted(times, distinct, "right") - 1
-    for delay, counter in zip(system.delays, system.network.delayed):
-        convolution = Convolution(system, delay, values, fixed, np.append(start, distinct))
-        found[delay.name] = convolution.of(states[:, lasts, counter])[:, periods]
-    return found
+class Firings(NamedTuple):
+    """What some paths fired, of the reactions that have delays, and under which laws."""
+
+    system: System
+    values: np.ndarray  # [path, parameter]
+    fixed: np.ndarray  # [moment, name]
+    edges: np.ndarray  # of the legs
+    counts: np.ndarray  # [path, leg, delay]
+
+    def ending_in(self, index: int, periods: Periods) -> np.ndarray:
+        """[path, period], for the delay in this place among the system's."""
+        given = self.system.delays[index], self.values, self.fixed, self.edges, periods
+        return Convolution(self.system, *given).of(self.counts[..., index])
+
+    def at_rows(self, times: np.ndarray, rows: Sequence[Interval]) -> dict[str, np.ndarray]:
+        """Each delay's values [path, time], by name, at some times of a series with these intervals."""
+        return {
+            delay.name: self.ending_in(index, Periods.ending_at(times, reported_times(self.system, delay, rows)))
+            for index, delay in enumerate(self.system.delays)
+        }

@@ -30,7 +30,7 @@ class Interval:
     opening: InitialState | None  # for the first interval of a series
     known_start: np.ndarray | None  # the whole state, where the data fix it
     known_end: np.ndarray | None
-    # Where events fall within it: the unobserved legs that come first. `duration` and `fixed` are then the last leg's.
+    # Where events or a delay cut it: the unobserved legs that come first. `duration` and `fixed` are the last leg's.
     earlier: tuple["Interval", ...] = ()
     ends_in_event: bool = False
     is_stage: bool = False  # whether it is only the earlier part of a leg
@@ -44,7 +44,7 @@ class Interval:
             return [self]
         first, *rest = (*self.earlier, replace(self, earlier=()))
         start = {"kept": self.kept, "opening": self.opening, "known_start": self.known_start}
-        carry_on = {"kept": np.ones_like(self.kept), "opening": None, "known_start": None}
+        carry_on = {"kept": first.kept, "opening": None, "known_start": None}
         legs = [replace(first, **start), *(replace(one, **carry_on) for one in rest)]  # type: ignore[arg-type]
         return [legs[0], replace(legs[1], kept=self.kept), *legs[2:]] if self.burns_in else legs
 
@@ -109,7 +109,9 @@ def make_interval(
             ends_in_event=leg.event,
         )
 
-    earlier = tuple(leg_of(*leg, unseen(target), observed * np.nan) for leg in legs[:-1])
+    earlier = tuple(
+        replace(leg_of(*leg, unseen(target), observed * np.nan), kept=system.kept_within) for leg in legs[:-1]
+    )
     return replace(leg_of(*legs[-1], target, observed), earlier=earlier)
 
 

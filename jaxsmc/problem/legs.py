@@ -1,4 +1,4 @@
-"""Cutting a stretch of time where events fall, and saying for each piece what time it is.
+"""Cutting a stretch of time where events fall or a delay needs it, and saying for each piece what time it is.
 
 A leg is what one kernel call simulates. Its fixed values hold its start, each interpolated column's level and slope,
 its number of steps, and the event that ends it.
@@ -14,7 +14,7 @@ from jaxsmc import limits
 from jaxsmc.data.clock import Clock
 from jaxsmc.errors import InputError
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import TIME, interpolated_column, names_in
+from jaxsmc.models.expressions import STEP_LENGTH, TIME, interpolated_column, names_in
 from jaxsmc.models.lowering import slope_name
 from jaxsmc.models.model import Model
 from jaxsmc.problem.system import EVENT, STEPS, System
@@ -22,6 +22,7 @@ from jaxsmc.problem.system import EVENT, STEPS, System
 Curve = tuple[np.ndarray, np.ndarray]  # a column's times and values
 
 _STEP_ALLOWANCE = 1e-3  # for rounding in the times
+_MOST_CUTS = 64  # of one stretch, for a delay
 _SENSELESS = 100  # a step this many times the whole series
 
 
@@ -29,6 +30,18 @@ class Leg(NamedTuple):
     duration: float
     fixed: np.ndarray
     event: bool  # whether one ends it
+
+
+class Grain(NamedTuple):
+    """How finely a delay needs to know when things fired."""
+
+    width: float
+    reach: float  # before a period's end. The delays of any earlier firing end within the period too
+
+    def cuts(self, start: float, end: float) -> np.ndarray:
+        span = min(end - start, self.reach)
+        count = min(math.ceil(span / self.width - 1e-6), _MOST_CUTS)
+        return end - np.linspace(span, 0, count, endpoint=False)[int(span == end - start) :]
 
 
 def is_about_time(name: str) -> bool:
@@ -49,9 +62,11 @@ class Calendar:
         first: float,
         last: float,
         done: int = 0,
+        grain: Grain | None = None,
     ) -> None:
         """So many of the model's events, from the first, have already fired if they fall at `first`."""
         self.system, self.curves, names = system, curves, dict(zip(system.fixed, constants))
+        self.grain = grain
         self.position = {name: index for index, name in enumerate(system.fixed) if is_about_time(name)}
         self.tolerance = 1e-12 * max(abs(first), abs(last), 1e-100)
         self.is_read = np.isin(system.fixed, names_in(*(tree for one in model.events for tree in one.trees)))
@@ -61,8 +76,8 @@ class Calendar:
         firings = []
         for number, event in enumerate(model.events, 1):
             if event.time is not None:
-                time = event.time if isinstance(event.time, str) else float(evaluate(event.time, names))
-                time = clock.read(time, event.title) if isinstance(time, str) or math.isfinite(time) else time
+                time = float(evaluate(event.time, names))
+                time = clock.read(time, event.title) if math.isfinite(time) else time
                 time += event.is_late * 3 * self.tolerance
                 period = None if event.period is None else float(evaluate(event.period, names))
                 times = _repeats(event.title, time, period, first, last)
@@ -79,6 +94,7 @@ class Calendar:
         if not self.position:
             return fixed
         given: dict[str, float] = {TIME: time, STEPS: steps, EVENT: event}
+        given[STEP_LENGTH] = (end - time) / steps if steps and end is not None else 0
         for name in self.position:
             if column := interpolated_column(name):
                 level, later = np.interp([time, time if end is None else end], *self.curves[column])
@@ -100,6 +116,9 @@ class Calendar:
             )
         )
         times, numbers = self.times[within], self.numbers[within]
+        if self.grain:
+            places = np.searchsorted(times, finer := self.grain.cuts(start, end))
+            times, numbers = np.insert(times, places, finer), np.insert(numbers, places, 0)
         # Where a value that events read changes at the end, those there get legs of their own.
         early = np.sum(end - times > self.tolerance) if (fixed != after)[self.is_read].any() else len(times)
         times, numbers = np.insert(times, early, end), np.insert(numbers, early, 0)

@@ -1,5 +1,6 @@
 """Checking that the kernels' float32 gives a model's true rates."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -33,11 +34,13 @@ def check_precision(system: System, values: np.ndarray, fixed: np.ndarray, state
     with np.errstate(all="ignore"):
         given = states.T, values[:, None], system.packed(fixed)[:, None]
         inputs = Inputs([_as_a_kernel_would(one) for one in given], np, np.float32(0), _as_a_kernel_would)
-        for reaction, found, rates in zip(system.reactions, system.kernel_rates(inputs), true.T):
-            judged = (rates > 0) & (rates < np.finfo(np.float32).max)
-            allowed = (
-                _RELATIVE_ERROR * rates + _NEAR_ZERO * rates[judged].max(initial=0) + _NO_MATTER / max(span, 1e-300)
-            )
+        is_judged, largest = (true > 0) & (true < np.finfo(np.float32).max), defaultdict[str, float](float)
+        for reaction, own in zip(system.reactions, np.where(is_judged, true, 0).max(axis=0, initial=0)):
+            key = reaction.title + reaction.equation  # which the parts of a staged reaction share
+            largest[key] = max(largest[key], own)
+        for reaction, found, rates, judged in zip(system.reactions, system.kernel_rates(inputs), true.T, is_judged.T):
+            near_zero = _NEAR_ZERO * largest[reaction.title + reaction.equation]
+            allowed = _RELATIVE_ERROR * rates + near_zero + _NO_MATTER / max(span, 1e-300)
             for row in np.flatnonzero(judged & ~(np.abs(found - rates) <= allowed))[:1]:
                 state = ", ".join(f"{name} = {count:.0f}" for name, count in zip(system.species, states[row]))
                 raise InputError(

@@ -1,7 +1,7 @@
 """Cutting one series into intervals."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +12,11 @@ from jaxsmc.kernels.network import Target
 from jaxsmc.models.expressions import Name, Number, names_in
 from jaxsmc.models.model import initial_trees
 from jaxsmc.problem.columns import Columns
+from jaxsmc.problem.delays import grain_for
+from jaxsmc.problem.exact_times import distinct_firings
 from jaxsmc.problem.initial_state import InitialState, is_random
 from jaxsmc.problem.intervals import Interval, Where, make_interval, make_target
+from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.legs import Calendar, Leg
 from jaxsmc.problem.system import System
 
@@ -27,8 +30,9 @@ class _Stretch(NamedTuple):
 
 
 class Series:
-    def __init__(self, columns: Columns, index: int, tolerances: np.ndarray) -> None:
-        self.columns, self.index, self.tolerances = columns, index, tolerances
+    def __init__(self, columns: Columns, index: int, tolerances: np.ndarray, likely: Callable[[], np.ndarray]) -> None:
+        """`likely` gives some vectors of the unknowns with priors."""
+        self.columns, self.index, self.tolerances, self.likely = columns, index, tolerances, likely
         self.model, self.system, self.table = columns.model, columns.system, columns.table
         self.exact = np.array([one.family is None for one in self.system.observations])
         self.counts_firings = np.array([bool(one.counters) and not one.is_timed for one in self.system.observations])
@@ -45,7 +49,9 @@ class Series:
         self._merge_exact_repeats(cells, bounds, fires := np.asarray(firings.any(axis=1)))
         head = self._first_row(cells, counts)
         start, curves = self._start(head), self.columns.curves(values)
-        calendar = Calendar(self.model, system, table.clock, fixed[head], curves, start, table.times[-1])
+        edges = np.append(start, table.times[head:])
+        grain = grain_for(system, self._vectors(fixed[head]), fixed[head], edges) if system.delays else None
+        calendar = Calendar(self.model, system, table.clock, fixed[head], curves, start, table.times[-1], grain=grain)
         self._notice_long_step(calendar.step, start)
         self.columns.notice_event_inputs(calendar, fixed)
         # A row at the start time gives the initial state, unless an event or a firing comes between the two.
@@ -60,15 +66,17 @@ class Series:
             self.opening(start_row, bounds[head], calendar.at(fixed[head], start), counts, head), time=start
         )
         known = None if self.model.is_stationary or system.delays else opening.known_state()
-        cells[:, self.timed] = firings
+        if self.timed:
+            cells[:, self.timed] = distinct_firings(self.columns, firings, opening, lambda: self._vectors(fixed[head]))
         cells[head] = np.nan if opens else cells[head]
         # A series that is seen only at its start still needs an interval, to carry its state and its own values.
         keeps_head = every_row or not opens or np.isnan(cells[head:]).all()
 
         stretches, during = list[_Stretch](), head
         for row, kept_after in list(enumerate(self._kept_after(filled)))[head + (not keeps_head) :]:
-            # A row with nothing in it is no row, unless it restarts a counter, changes a covariate or ends a step.
-            idle = np.isnan(cells[row]).all() and kept_after.all() and np.array_equal(fixed[during], fixed[row])
+            # A row with nothing in it is no row, unless it ends a period, changes a covariate or ends a step.
+            goes_on = (kept_after >= system.kept_within).all() and all(one.column for one in system.delays)
+            idle = np.isnan(cells[row]).all() and goes_on and np.array_equal(fixed[during], fixed[row])
             if idle and not (curves or calendar.step or every_row or (opens and row == head)):
                 continue
             time = float(table.times[row])
@@ -76,6 +84,12 @@ class Series:
             stretches.append(_Stretch(row, time == start, calendar.at(fixed[row], time), legs, kept_after))
             start, during = time, row
         return list(self._linked(stretches, cells, bounds, opening, known))
+
+    def _vectors(self, fixed: np.ndarray) -> np.ndarray:
+        """Likely ones, with this series' own values."""
+        values = self.likely()
+        own = [Laws(self.model, self.system).middle(values, fixed)] if self.model.each else []
+        return np.column_stack([values, *own])
 
     def _linked(
         self,
@@ -190,11 +204,11 @@ class Series:
         kept = np.ones((len(filled), len(system.state_names)), np.int32)
         columns = [one.column for one in system.observations]
         for position, counter in enumerate(system.counters, len(system.species)):
-            kept[:, position] = 0 if counter.column is None else ~filled[:, columns.index(counter.column)]
+            kept[:, position] = counter.column in columns and ~filled[:, columns.index(counter.column)]
         kept[:, [one.position for one in system.network.random if not one.is_walk]] = 0  # gamma noise has no memory
         kept[:-1][np.diff(self.table.times) == 0] = 1
         kept[:, system.readouts[self.timed].any(axis=0)] = 0
-        return kept
+        return kept * system.kept_within
 
     def opening(
         self, row: np.ndarray, bounds: np.ndarray, fixed: np.ndarray, counts: dict[str, int], index: int = 0

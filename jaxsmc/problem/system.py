@@ -106,6 +106,11 @@ class System:
         """0 for a counter, and otherwise 1: what a row with every cell filled hands on."""
         return np.isin(self.state_names, [one.name for one in self.counters], invert=True).astype(np.int32)
 
+    @functools.cached_property
+    def kept_within(self) -> np.ndarray:
+        """What one leg hands on to the next within an interval: all but the counters of delays."""
+        return np.isin(self.state_names, [one.counter.name for one in self.delays], invert=True).astype(np.int32)
+
     def reals(self, states: np.ndarray) -> np.ndarray:
         """The values of states as the kernels hold them, along the last axis."""
         return state_values(states, len(self.random))

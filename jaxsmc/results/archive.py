@@ -19,7 +19,7 @@ from jaxsmc import plain
 from jaxsmc.errors import InputError
 from jaxsmc.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TEMPORARY = ".{name}.{mark}.tmp"
 _DOCUMENT = "content.json"
 
@@ -61,13 +61,14 @@ def write_archive(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 
 def read_archive(path: Path, kind: str) -> dict[str, Any]:
+    """The content, and its `format_version`."""
     try:
         with zipfile.ZipFile(path) as archive:
             document = plain.decode(
                 archive.read(_DOCUMENT), lambda name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
             )
         found, newer = document["format"], document["format_version"] > FORMAT_VERSION
-        content = dict(document["content"])
+        content = dict(document["content"]) | {"format_version": document["format_version"]}
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{path}: the {kind} is damaged ({error}). Restore it from a copy, or delete it and fit again."

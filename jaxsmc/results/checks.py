@@ -1,17 +1,23 @@
 """One-step-ahead predictive checks."""
 
 import functools
+import html
 import itertools
 import math
-from dataclasses import dataclass
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from scipy import special
 
+from jaxsmc.errors import quote
 from jaxsmc.results import tables
 
 _SURPRISE = 0.01
-_SHORTEST_RUN = 4
+_SHORTEST_RUN, _MOST_NAMED = 4, 3
+_GROSS = 0.002  # the chance of so odd a cell anywhere in the table
+_STANDS_OUT = 2.5  # times the typical cell's log tail probability
 
 
 def _side(row: dict[str, Any]) -> int:
@@ -25,11 +31,29 @@ def _run_chance(p_values: list[float]) -> float:
     return 2 * min(by_length, both * (1 - math.log(both)))
 
 
+def stands_out(cell: dict[str, Any], cells: Sequence[dict[str, Any]]) -> bool:
+    """Where most cells are as odd, the fault is the model's."""
+    return math.log(cell["p_value"]) < _STANDS_OUT * math.log(statistics.median_high(one["p_value"] for one in cells))
+
+
+def outliers_among(cells: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Worst first."""
+    found = (one for one in cells if one["p_value"] * len(cells) < _GROSS and stands_out(one, cells))
+    return sorted(found, key=lambda one: one["p_value"])
+
+
 @dataclass(frozen=True, repr=False)
 class Checks:
     """For each observed cell, its prediction from the earlier rows and a two-sided tail probability."""
 
     rows: list[dict[str, Any]]
+    is_refitted: bool = False  # whether the predictions are from a fit that left out the worst outliers
+    moved: dict[str, tuple[float, float]] = field(default_factory=dict)  # means that this moved: before and after
+
+    @functools.cached_property
+    def outliers(self) -> list[dict[str, Any]]:
+        """The cells that lie far beyond both their predictions and the other cells, worst first."""
+        return outliers_among(self.rows)
 
     @property
     def surprises(self) -> list[dict[str, Any]]:
@@ -55,18 +79,28 @@ class Checks:
 
     @property
     def passed(self) -> bool:
-        """False if there is a run, or more surprises than chance would give 1% of the time."""
+        """False if no cell could be judged, or there is an outlier, a run, or more surprises than chance allows."""
         count = len(self.surprises)
-        return not self.runs and (not count or special.bdtrc(count - 1, len(self.rows), _SURPRISE) >= _SURPRISE)
+        has_too_many = count and special.bdtrc(count - 1, len(self.rows), _SURPRISE) < _SURPRISE
+        return bool(self.rows) and not (self.runs or self.outliers or has_too_many)
 
     def _verdict(self) -> str:
+        if not self.rows:
+            return "Nothing was checked, since no cell after the first row could be predicted."
         runs = (
             f" There {'is a run' if len(self.runs) == 1 else f'are {len(self.runs)} runs'} on one side of the "
             "predictions, which shows something that the model lacks."
         )
+        outliers = "".join(
+            f" The {one['observed']:.10g} in row {one['row']} of {quote(one['column'])} is an outlier: check it."
+            for one in self.outliers[:_MOST_NAMED]
+        )
+        moves = ", ".join(f"{name} moves from {old:.3g} to {new:.3g}" for name, (old, new) in self.moved.items())
+        refitted = f" These predictions come from a fit that leaves out the worst{', in which ' * bool(moves)}{moves}."
         return (
             f"{len(self.surprises)} of {len(self.rows)} observations lie outside their 99% prediction interval; "
-            f"by chance, up to about {_SURPRISE * len(self.rows):.1f} would.{runs * bool(self.runs)}"
+            f"by chance, up to about {_SURPRISE * len(self.rows):.1f} would.{runs * bool(self.runs)}{outliers}"
+            f"{refitted * self.is_refitted}"
         )
 
     def _tables(self) -> list[tuple[list[str], list[list[Any]]]]:
@@ -81,4 +115,4 @@ class Checks:
         return "\n".join([self._verdict(), *(tables.as_text(*one) for one in self._tables())])
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._verdict()}</p>" + "".join(tables.as_html(*one) for one in self._tables())
+        return f"<p>{html.escape(self._verdict())}</p>" + "".join(tables.as_html(*one) for one in self._tables())

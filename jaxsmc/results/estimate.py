@@ -92,6 +92,7 @@ class Estimate:
     # Under [each]: every series' own values [draw, series, name], and its state at its last row.
     unit_values: np.ndarray | None = None
     unit_states: np.ndarray | None = None
+    outdated: bool = False  # whether the version that fitted it read the model in another way
 
     def fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -26,7 +26,7 @@ def claimed(directory: Path) -> Iterator[None]:
             raise InputError(f"{directory}: cannot write there ({error.strerror}). Choose another place.") from None
         if not is_free:
             raise InputError(f"{directory} is in use by another fit. Wait for it to end, or choose another folder.")
-        for left in directory.glob(TEMPORARY.format(name="*", mark="?" * 8)):  # by a writer that was killed
+        for left in directory.glob(TEMPORARY.format(name="*", mark="[0-9a-f]" * 8)):  # by a writer that was killed
             left.unlink(missing_ok=True)
         yield
 

@@ -41,6 +41,10 @@ class Paths(Mapping[str, np.ndarray]):
     means: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)  # of the columns
     members: Mapping[str, np.ndarray] = field(default_factory=dict)  # of each indexed name
     groups: dict[str, list[tuple[str, Sequence[str]]]] = field(default_factory=dict)  # its groups, with their levels
+    # For a hub's table. Each column's period, with its draws for just the last one before each time.
+    hub_targets: dict[str, tuple[float | None, np.ndarray]] = field(default_factory=dict)
+    series_label: tuple[str, str] | None = None  # of several series: the column that names them, and this one's name
+    other_series: Callable[[], Sequence["Paths"]] = tuple  # the same forecast for the rest, if none was singled out
 
     def __getitem__(self, name: str) -> np.ndarray:
         for arrays in (self.counts, self.observed, self.counters):
@@ -66,10 +70,14 @@ class Paths(Mapping[str, np.ndarray]):
         return quantile_frame(self, levels)
 
     def to_hub(self) -> "DataFrame":
-        """The observed columns, in the hubverse's quantile format."""
+        """The observed columns, in the hubverse's quantile format, with every level and every series.
+
+        `horizon` counts the data's periods from `reference_date`, and a count is that of the one period which ends at
+        `target_end_date`. For daily data that are forecast whole weeks ahead, the period is a week.
+        """
         from jaxsmc.results.quantile_tables import hub_frame
 
-        return hub_frame(self)
+        return hub_frame([*self.other_series(), self])
 
     def indexed_as(self, model: Model) -> "Paths":
         self.groups = {name: [(group, model.groups[group]) for group in shape] for name, shape in model.shapes.items()}

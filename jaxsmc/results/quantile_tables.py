@@ -1,5 +1,6 @@
 """Paths as long tables of quantiles: a plain one, and the hubverse's."""
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -12,6 +13,9 @@ from jaxsmc.errors import InputError
 from jaxsmc.models.groups import family_of
 from jaxsmc.results.scores import HUB_LEVELS
 
+_HUB_COLUMNS = "reference_date", "target", "horizon", "target_end_date", "output_type", "output_type_id", "value"
+_UNEVEN = 0.12  # of a period, as months are
+
 
 class Tabled(Protocol):
     """As in `Paths`."""
@@ -22,6 +26,8 @@ class Tabled(Protocol):
     observed: dict[str, np.ndarray]
     members: Mapping[str, np.ndarray]
     groups: dict[str, list[tuple[str, Sequence[str]]]]
+    hub_targets: dict[str, tuple[float | None, np.ndarray]]
+    series_label: tuple[str, str] | None
 
     def series(self) -> dict[tuple[str, str], np.ndarray]: ...
 
@@ -41,14 +47,23 @@ def shown_time(clock: Clock, time: float) -> str | float:
     return str((np.datetime64(clock.origin, "M") + round(time) + 1).astype("M8[D]") - 1)
 
 
-def _levels_by_group(paths: Tabled, name: str) -> tuple[str, dict[str, str]]:
-    """A member's family, and its level in each group."""
-    family = family_of(name)
+def _labels(paths: Tabled, name: str) -> tuple[str, dict[str, str]]:
+    """A column's family; and its series and levels, under headers that differ from each other and from a hub's own."""
+    family, pairs = family_of(name), list[tuple[str, str]]()
+    if paths.series_label:
+        headers, parts = paths.series_label[0].split("+"), paths.series_label[1].split(" / ")
+        pairs += zip(headers, parts) if len(headers) == len(parts) else [paths.series_label]
     places: Any = np.argwhere(paths.members[family] == name) if family in paths.members else []
+    pairs += (
+        [(group, levels[place]) for (group, levels), place in zip(paths.groups[family], places[0])]
+        if len(places)
+        else []
+    )
     found: dict[str, str] = {}
-    for (group, levels), place in zip(paths.groups[family], places[0]) if len(places) else ():
-        found[group + "_2" * (group in found)] = levels[place]
-    return (family if found else name), found
+    for header, text in pairs:
+        names = itertools.chain([header], (f"{header}_{number}" for number in itertools.count(2)))
+        found[next(one for one in names if one not in found and one not in _HUB_COLUMNS)] = text
+    return (family if len(places) else name), found
 
 
 def quantile_frame(paths: Tabled, levels: Sequence[float]) -> pd.DataFrame:
@@ -71,18 +86,28 @@ def quantile_frame(paths: Tabled, levels: Sequence[float]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def hub_frame(paths: Tabled) -> pd.DataFrame:
-    """The horizon counts the times asked for after the forecast's start."""
-    if not paths.observed:
+def hub_frame(every_series: Sequence[Tabled]) -> pd.DataFrame:
+    """The reference date is the latest at which one of the forecasts starts."""
+    if not every_series[-1].observed:
         raise InputError("These paths have no observed column to put in a hub's table.")
-    start = paths.times[0] if paths.start is None else paths.start
-    horizons, rows = np.cumsum(paths.times > start).tolist(), []
-    for name, values in paths.observed.items():
-        target, levels = _levels_by_group(paths, name)
-        for time, horizon, found in zip(paths.times, horizons, quantiles_of(values, HUB_LEVELS).tolist()):
-            task = {"reference_date": shown_time(paths.clock, start), "target": target, "horizon": horizon}
-            task |= {"target_end_date": shown_time(paths.clock, time), "output_type": "quantile"}
-            rows += [
-                {**task, "output_type_id": chance, "value": value, **levels} for chance, value in zip(HUB_LEVELS, found)
-            ]
+    rows = []
+    for paths in every_series:
+        start = max(
+            (one.times[0] if one.start is None else one.start) + paths.clock.shift_from(one.clock, "Some series")
+            for one in every_series
+        )
+        for name, observed in paths.observed.items():
+            (target, labels), (period, values) = _labels(paths, name), paths.hub_targets.get(name, (None, observed))
+            quantiles = quantiles_of(values, HUB_LEVELS).tolist()
+            for time, horizon, found in zip(paths.times, _horizons(paths.times - start, period), quantiles):
+                task = shown_time(paths.clock, start), target, horizon, shown_time(paths.clock, time), "quantile"
+                rows += [dict(zip(_HUB_COLUMNS, (*task, *pair))) | labels for pair in zip(HUB_LEVELS, found)]
     return pd.DataFrame(rows)
+
+
+def _horizons(ahead: np.ndarray, period: float | None) -> list[float]:
+    """Where the data have no usual period, it is the shortest between the times."""
+    gaps = np.diff(ahead, prepend=0)
+    periods = ahead / (period or gaps[gaps > 0].min(initial=np.inf))
+    is_whole = np.abs(periods - periods.round()).max() < _UNEVEN
+    return list(periods.round().astype(int).tolist() if is_whole else periods.tolist())

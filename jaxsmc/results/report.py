@@ -69,15 +69,13 @@ def verdict(estimate: Estimate, checks: Checks | None = None) -> tuple[str, str]
         return "bad", "The fit stopped early. These numbers cover only the rows before the one named below."
     if not estimate.reliable:
         return "bad", "Do not use these numbers. The first warning says why, and what to do."
-    if checks is not None and not checks.passed:
+    if checks is not None and checks.rows and not checks.passed:
         kind = "approximate" if estimate.approximate else "exact for the model"
         return "warning", f"This posterior is {kind}, but the model does not fit the data. See the one-step checks."
     if estimate.approximate:
         return "warning", "This posterior is approximate. No diagnostic speaks against it, but it may be biased."
-    return (
-        "good",
-        "This posterior is exact for the model, up to Monte Carlo error, and passes its checks.",
-    )
+    judged = "and passes its checks" if checks is not None and checks.rows else "but no row could be checked against it"
+    return "good", f"This posterior is exact for the model, up to Monte Carlo error, {judged}."
 
 
 def report(

@@ -32,6 +32,11 @@ class StepCheck:
     def _verdict(self) -> str:
         moved = [name for name, *_, shift, error in self.table()[1] if abs(shift) > max(_NOTABLE, 3 * error)]
         evidence = f"The log evidence changes by {self.halved.log_evidence - self.original.log_evidence:+.2f}."
+        if self.halved.method != self.original.method or not self.halved.reliable:
+            return (
+                "The fit at half the step ran out of budget or is unreliable, so these shifts may not be the step's. "
+                "Fit with a larger exact_budget, and check again."
+            )
         if not moved:
             return f"No mean moves clearly by over {_NOTABLE} sd. {evidence}"
         return f"The step matters to {', '.join(moved)}: shorten it, unless it is part of your model. {evidence}"

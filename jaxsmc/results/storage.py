@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.data.table import Data
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.models.objects import first_difference
 from jaxsmc.results import tables
 from jaxsmc.results.archive import read_archive, write_archive, write_atomically
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.maximum import MaximumEstimate, Profile
+from jaxsmc.results.migrations import changed_meanings, migrated
 from jaxsmc.weights import normalise
 
 POSTERIOR_FILE, MAXIMUM_FILE, CHECKPOINT_FILE = "posterior.zip", "maximum.zip", "checkpoint.zip"
-_FILES = (POSTERIOR_FILE, MAXIMUM_FILE, "summary.csv", "draws.csv", "scores.csv", "report.html")
+SCORES_FILE, REPORT_FILE = "scores.csv", "report.html"
+_FILES = (POSTERIOR_FILE, MAXIMUM_FILE, "summary.csv", "draws.csv", SCORES_FILE, REPORT_FILE)
 _KIND = "posterior"
 
 
@@ -44,7 +46,7 @@ def from_plain(content: dict[str, Any], model: Model) -> Estimate:
         fields["reliable"] = not any(
             "ancestry collapsed" in text or "were trimmed" in text for text in fields["warnings"]
         )
-    return Estimate(model=model, **fields)
+    return Estimate(model=model.for_data(fields["data"][0].clock, fields["data"]), **fields)
 
 
 def _model_to_plain(model: Model) -> dict[str, Any]:
@@ -65,24 +67,33 @@ def replace_files(directory: Path, texts: Mapping[str, str | None], kept: str | 
 
 
 def save(estimate: Estimate, directory: Path, draws: dict[str, np.ndarray]) -> None:
+    save_archive(estimate, directory)
+    replace_files(directory, tables_of(estimate, draws), POSTERIOR_FILE)
+
+
+def save_archive(estimate: Estimate, directory: Path) -> None:
     write_archive(directory / POSTERIOR_FILE, _KIND, to_plain(estimate) | _model_to_plain(estimate.model))
-    texts = {
+
+
+def tables_of(estimate: Estimate, draws: dict[str, np.ndarray]) -> dict[str, str]:
+    """The text of each CSV file."""
+    return {
         "summary.csv": tables.as_csv(*estimate.summary().table()),
         "draws.csv": tables.as_csv(list(draws), np.column_stack(list(draws.values())).tolist()),
     }
-    replace_files(directory, texts, POSTERIOR_FILE)
 
 
 def save_maximum(maximum: MaximumEstimate, directory: Path, report: str | None) -> None:
     nested = {"data": [one.to_plain() for one in maximum.data], "profiles": [*map(vars, maximum.profiles.values())]}
     write_archive(directory / MAXIMUM_FILE, "maximum", vars(maximum) | nested | _model_to_plain(maximum.model))
-    replace_files(directory, {"summary.csv": maximum.csv(), "report.html": report}, MAXIMUM_FILE)
+    replace_files(directory, {"summary.csv": maximum.csv(), REPORT_FILE: report}, MAXIMUM_FILE)
 
 
 def load_maximum(path: Path, model: Model | None) -> MaximumEstimate:
     content = read_archive(path, "maximum")
     with _damage_named(path):
-        model, data = _model_from(content, model, path), tuple(map(Data.from_plain, content["data"]))
+        (model, _), data = _model_from(content, model, path), tuple(map(Data.from_plain, content["data"]))
+        model = model.for_data(data[0].clock, data)
         profiles = [
             Profile(**one | {name: tuple(one[name]) for name in ("interval", "open")}) for one in content["profiles"]
         ]
@@ -90,7 +101,7 @@ def load_maximum(path: Path, model: Model | None) -> MaximumEstimate:
 
 
 def save_report(directory: Path, report: str) -> None:
-    write_atomically(directory / "report.html", report.encode())
+    write_atomically(directory / REPORT_FILE, report.encode())
 
 
 def load(directory: Path, model: Model | None) -> Estimate:
@@ -107,8 +118,9 @@ def load(directory: Path, model: Model | None) -> Estimate:
     content = read_archive(path, _KIND)
     with _damage_named(path):
         stored = content["model"].get("derived")
-        estimate = from_plain(content, _model_from(content, model, path))
-        return estimate if estimate.model.description().get("derived") == stored else _with_new_errors(estimate)
+        found, is_outdated = _model_from(content, model, path)
+        estimate = from_plain(content | {"outdated": is_outdated or content.get("outdated", False)}, found)
+        return estimate if model is None or model.description().get("derived") == stored else _with_new_errors(estimate)
 
 
 @contextlib.contextmanager
@@ -121,8 +133,17 @@ def _damage_named(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _model_from(content: dict[str, Any], given: Model | None, path: Path) -> Model:
-    """Takes the model's entries out of `content`."""
+def _model_from(content: dict[str, Any], given: Model | None, path: Path) -> tuple[Model, bool]:
+    """Takes the model's entries out of `content`. Also says whether its fit is outdated, and then warns."""
+    version, described = content.pop("format_version"), content["model"]
+    content["model"] = described if given else migrated(described, version)
+    model = _stored_model(content, given, path)
+    reasons = changed_meanings(model, described, version)
+    warn_caller(f"{path}: when this was fitted, {reason}. Fit it again; see the changelog." for reason in reasons)
+    return model, bool(reasons)
+
+
+def _stored_model(content: dict[str, Any], given: Model | None, path: Path) -> Model:
     described, whole, signatures = content.pop("model"), content.pop("model_is_whole"), content.pop("signatures", None)
     if given is None and not whole:
         raise InputError(

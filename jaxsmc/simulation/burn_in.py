@@ -35,7 +35,7 @@ class BurnIn(NamedTuple):
 
 def _one_leg(opening: InitialState, time: float) -> Timeline:
     fixed = opening.fixed[None]
-    return Timeline(np.array([time]), fixed, opening.system.kept[None], np.zeros(1, int), fixed)
+    return Timeline(np.array([time]), fixed, opening.system.kept[None], np.zeros(1, int), fixed, np.array([0, time]))
 
 
 def _first_time(opening: InitialState, values: np.ndarray, states: np.ndarray) -> float:
@@ -118,7 +118,7 @@ def _until_settled(opening: InitialState, values: np.ndarray) -> tuple[float, np
     states, size = opening.draw(streams, values)[0], len(system.species)
     time, earlier, drift = _first_time(opening, values, states), None, np.ones(size)
     for _ in range(_MOST_DOUBLINGS):
-        reached, stopped = run_paths(system, streams, values, states, _one_leg(opening, time), _MOST_EVENTS)
+        reached, stopped, _ = run_paths(system, streams, values, states, _one_leg(opening, time), _MOST_EVENTS)
         if stopped.capped > _PATHS / 10:
             drift = drift if earlier is not None else np.ones(size) * (system.jumps[:, :size] > 0).any(axis=0)
             break
@@ -140,7 +140,7 @@ def burnt_in(opening: InitialState, streams: Streams, values: np.ndarray) -> np.
     time, mixes = burn_in([opening], values)
     warn_caller([f"The paths may not be stationary, because {NOT_MIXED}."] * (not mixes))
     system, leg = opening.system, _one_leg(opening, _EXTRA * time)
-    reached, stopped = run_paths(
+    reached, stopped, _ = run_paths(
         system, streams, values, opening.draw(streams, values)[0], leg, limits.DEFAULT_MAX_EVENTS
     )
     if stopped.capped:

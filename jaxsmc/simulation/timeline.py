@@ -17,6 +17,7 @@ from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import wanted_columns
 from jaxsmc.problem.by_level import spellings
 from jaxsmc.problem.coding import in_numbers
+from jaxsmc.problem.delays import grain_for, leg_edges
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.legs import Calendar, Curve, is_about_time
 from jaxsmc.problem.system import System
@@ -29,6 +30,7 @@ class Timeline:
     kept: np.ndarray  # [leg, state]: 0 for a counter that restarts with the leg
     asked: np.ndarray  # the leg that ends at each time asked for
     fixed_at: np.ndarray  # [time asked for, name]: as they stand at that time
+    edges: np.ndarray  # the start, and the end of each leg
 
 
 def timeline_of(intervals: Sequence[Interval]) -> Timeline:
@@ -36,7 +38,7 @@ def timeline_of(intervals: Sequence[Interval]) -> Timeline:
     legs = [leg for one in intervals for leg in one.legs]
     durations, fixed, kept = (np.array([getattr(leg, name) for leg in legs]) for name in ("duration", "fixed", "kept"))
     asked = np.cumsum([len(one.legs) for one in intervals]) - 1
-    return Timeline(durations, fixed, kept, asked, np.array([one.fixed_after for one in intervals]))
+    return Timeline(durations, fixed, kept, asked, np.array([one.fixed_after for one in intervals]), leg_edges(legs))
 
 
 def read_times(times: Any, clock: Clock, start: float | None = None, name: str = "times") -> np.ndarray:
@@ -99,41 +101,46 @@ def make_timeline(
     kept: np.ndarray | None = None,
     done: int = 0,
     known: Data | None = None,
+    values: np.ndarray | None = None,
 ) -> Timeline:
     """The columns of `covariates` override those of `known`, and `constants`, from each row's time on.
 
-    Paths that carry on from a row have its `kept`; and `done` is as in `Calendar`.
+    Paths that carry on from a row have its `kept`; and `done` is as in `Calendar`. The paths' parameter `values`
+    say how finely any delays need it cut.
     """
     changes = _columns(system, covariates, clock)
-    for name, (when, values) in _columns(system, known, clock).items():
+    for name, (when, cells) in _columns(system, known, clock).items():
         later = changes.get(name, (np.empty(0), np.empty(0)))
         before = when < later[0].min(initial=np.inf)
-        changes[name] = np.append(when[before], later[0]), np.append(values[before], later[1])
+        changes[name] = np.append(when[before], later[0]), np.append(cells[before], later[1])
     cuts = np.concatenate([times, *(when[(when > start) & (when < times[-1])] for when, _ in changes.values())])
     edges = np.concatenate([[start], np.unique(cuts)])
     fixed, curves = np.zeros((len(edges), len(system.fixed))), {}
     for position, name in enumerate(system.fixed):
         column = interpolated_column(name)
-        when, values = changes.get(column or name, (np.empty(0), np.empty(0)))
+        when, cells = changes.get(column or name, (np.empty(0), np.empty(0)))
         # A covariate's first value also holds back to the start, as it does in a fit.
-        first: Any = constants.get(name, constants.get(column or name, next(iter(values), None)))
+        first: Any = constants.get(name, constants.get(column or name, next(iter(cells), None)))
         if first is None and (column or not is_about_time(name)):
             raise InputError(f"The covariate {quote(column or name)} has no value at time {start:g}. Give it one.")
         if column:
             joins_on = not len(when) or (name in constants and when[0] > start)
-            curves[column] = (np.append(start, when), np.append(first, values)) if joins_on else (when, values)
+            curves[column] = (np.append(start, when), np.append(first, cells)) if joins_on else (when, cells)
         elif not is_about_time(name):
-            fixed[:, position] = np.append(first, values)[np.searchsorted(when, edges, side="right")]
+            fixed[:, position] = np.append(first, cells)[np.searchsorted(when, edges, side="right")]
 
-    calendar = Calendar(model, system, clock, fixed[0], curves, start, times[-1], done)
+    grain = None if values is None else grain_for(system, values, fixed[0], np.append(start, times))
+    calendar = Calendar(model, system, clock, fixed[0], curves, start, times[-1], done, grain)
     parts = [
         calendar.legs(fixed[n], fixed[n + 1], edges[n], edges[n + 1], from_start=n == 0) for n in range(len(edges) - 1)
     ]
     durations, legs, _ = map(np.array, zip(*(leg for part in parts for leg in part)))
     ends = np.searchsorted(edges[1:], times)
     asked = np.cumsum([len(part) for part in parts])[ends] - 1
-    restarts = np.where(np.isin(np.arange(len(legs)) - 1, asked)[:, None], system.kept, 1)
+    restarts = np.where(np.isin(np.arange(len(legs)) - 1, asked)[:, None], system.kept, system.kept_within)
     # At the start's own time, a counter still shows the period that ends there.
     restarts[np.flatnonzero(durations)[:1]] = system.kept if kept is None else kept
     at_times = np.array([calendar.at(fixed[end + 1], time) for end, time in zip(ends, times)])
-    return Timeline(durations, legs, restarts, asked, at_times)
+    leg_ends = start + np.cumsum(durations)
+    leg_ends[asked] = times
+    return Timeline(durations, legs, restarts, asked, at_times, np.maximum.accumulate(np.append(start, leg_ends)))

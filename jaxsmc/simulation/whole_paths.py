@@ -1,7 +1,7 @@
 """Plain simulation of whole paths, on the same loop as inference."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxsmc import limits
 from jaxsmc.errors import InputError
 from jaxsmc.kernels import programs
 from jaxsmc.kernels.jobs import BAD_RATE, CAPPED, FINISHED, OVERFLOWED, Jobs
+from jaxsmc.problem.delays import Firings
 from jaxsmc.problem.system import STEPS, System
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
@@ -20,6 +21,12 @@ from jaxsmc.simulation.timeline import Timeline
 _LEGS_PER_CALL = 16
 
 
+class Simulated(NamedTuple):
+    states: np.ndarray  # [path, time, state]; NaN once a path has met a limit
+    paths: Paths  # with only the counts of events and of stopped paths, and any warnings
+    firings: Firings
+
+
 def run_paths(
     system: System,
     streams: Streams,
@@ -28,11 +35,8 @@ def run_paths(
     timeline: Timeline,
     max_events: int,
     as_held: bool = False,
-) -> tuple[np.ndarray, Paths]:
-    """The states [path, time, species], NaN once a path has met a limit, and a `Paths` that holds only the counts.
-
-    With `as_held`, a random rate keeps the bits in which the kernels hold it.
-    """
+) -> Simulated:
+    """With `as_held`, a random rate keeps the bits in which the kernels hold it."""
     count, legs = len(starts), len(timeline.durations)
     if count * legs * starts.shape[1] > limits.MAX_SIMULATED_VALUES:
         raise InputError(
@@ -55,7 +59,9 @@ def run_paths(
     events = np.zeros(count, np.int64)
     # A leg's streams go by the time asked for, so that paths with and without an event share them on either side of it.
     periods = np.searchsorted(timeline.asked, np.arange(legs))
-    numbers = periods + len(timeline.asked) * (np.arange(legs) - np.searchsorted(periods, periods))
+    lasting: np.ndarray = np.cumsum(timeline.durations > 0) - (timeline.durations > 0)
+    numbers = periods + len(timeline.asked) * (lasting - lasting[np.searchsorted(periods, periods)])
+    numbers = np.where(timeline.durations > 0, numbers, (1 << 31) + np.arange(legs))
 
     def arguments(run: slice, some: slice, starts: np.ndarray, stopped: np.ndarray) -> programs.Legs:
         fields: tuple[Any, ...] = (
@@ -116,4 +122,5 @@ def run_paths(
         capped
     )
     states = recorded if len(timeline.asked) == legs else recorded[:, timeline.asked]
-    return states.T, Paths(np.empty(0), {}, int(events.sum()), capped + overflowed, notes)
+    firings = Firings(system, values, timeline.fixed_at, timeline.edges, recorded[list(system.network.delayed)].T)
+    return Simulated(states.T, Paths(np.empty(0), {}, int(events.sum()), capped + overflowed, notes), firings)

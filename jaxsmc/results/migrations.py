@@ -1,0 +1,73 @@
+"""Models that were stored in formats 1 to 3, under which some text had another meaning."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxsmc.models.expressions import BARE_DATE, DOUBTFUL_DATE, QUOTED, SHORT_DATE
+from jaxsmc.models.group_tables import levels_of
+from jaxsmc.models.model import SECTIONS, Model
+from jaxsmc.models.stages import staged_species
+
+_FIRST_WITH_DATES = 4
+# What is kept as it is: a level, a comment, and an event's time, which was always read as a date.
+_DATE = re.compile(
+    rf"{QUOTED}|#.*|^[ \t]*(?:at|after)\b[^\n]*:|(?<![\w.])(?P<date>{BARE_DATE}|{DOUBTFUL_DATE})", re.MULTILINE
+)
+_POSITION = re.compile(rf"{QUOTED}|(?<=[\[,])\s*(?P<position>[0-9]+)(?=\s*(?:,[^\[\]()]*)?\])")
+
+
+def migrated(described: dict[str, Any], version: int) -> dict[str, Any]:
+    """The entries of a model that means what the stored one did."""
+    if version >= _FIRST_WITH_DATES:
+        return described
+    groups = [levels_of(name, one) for name, one in described.get("groups", {}).items()]
+    has_numbers = any(level.isdigit() and int(level) != n for levels in groups for n, level in enumerate(levels, 1))
+    described = _with_texts(described, _as_arithmetic)
+    return _with_texts(described, _as_positions) if has_numbers else described
+
+
+def changed_meanings(model: Model, described: dict[str, Any], version: int) -> list[str]:
+    """How a fit of this stored model differs from one that would be made now."""
+    if version >= _FIRST_WITH_DATES:
+        return []
+    moves = [(one.reactants, one.products) for one in model.reactions]
+    moves += [(action.reactants, action.products) for one in model.events for action in one.actions]
+    keeps_a_stage = any(
+        staged_species(made) not in ("", *(staged_species(name) for name, _ in taken)) and not made.endswith(" 1")
+        for taken, products in moves
+        for made, _ in products
+    )
+    reasons = {
+        "a date in an expression was taken for arithmetic": _with_texts(described, _as_arithmetic) != described,
+        "a head passed at most one stage in a step": model.step is not None and len(model.counted) > len(model.species),
+        "a staged wait began again at each move between levels": keeps_a_stage,
+    }
+    return [reason for reason, holds in reasons.items() if holds]
+
+
+def _with_texts(described: Mapping[str, Any], rewrite: Callable[[str], str]) -> dict[str, Any]:
+    def rewritten(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {rewrite(key) if "[" in key else key: rewritten(one) for key, one in value.items()}
+        return (
+            list(map(rewritten, value))
+            if isinstance(value, list)
+            else rewrite(value)
+            if isinstance(value, str)
+            else value
+        )
+
+    return {
+        key: rewritten(one) if key in ("reactions", "events", "step", *SECTIONS) else one
+        for key, one in described.items()
+    }
+
+
+def _as_arithmetic(text: str) -> str:
+    text = _DATE.sub(lambda found: re.sub("([-/])", r" \1 ", found[0]) if found["date"] else found[0], text)
+    return SHORT_DATE.sub(lambda found: re.sub("([0-9]+)", r"(\1)", found[0]), text)
+
+
+def _as_positions(text: str) -> str:
+    return _POSITION.sub(lambda found: found[0] + " + 0" * bool(found["position"]), text)
