@@ -89,7 +89,7 @@ def _estimate(
     notes = [f"This is the approximate {fallback} posterior{state.gave_up}"] * bool(state.gave_up) + state.notes
     found = [*verdict.warning(reasons, method), *problem.notices, *notes]
     found += diagnostics.piled_on_bounds(problem, cloud)
-    found += diagnostics.outliers(problem, state.sweep, more["log_evidence"]) + warnings
+    found += diagnostics.outliers(problem, state.sweep, more["log_evidence"]) + warnings + problem.wild.warnings
     if tolerant := bool(np.any(problem.intervals[0].target.tolerance)):
         found.append(
             "Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the "

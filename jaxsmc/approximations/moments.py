@@ -6,6 +6,7 @@ density, and the other species follow by regression. Nothing but proposals rests
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from jaxsmc.kernels.stacks import fetch, store
 
 _NODES, _NODE_WEIGHTS = (array[:, None] for array in np.polynomial.hermite_e.hermegauss(7))
 _WIDER = 1.2  # the nodes' spread, over that which a Gaussian stand-in predicts
+_OFF_CENTRE, _MISFIT = 1.0, 1.2  # at which they are moved: in units of that spread; in the log of the variance
+_LONGEST_MOVE, _NARROWEST, _MOST_TRIES = 2.0, 100.0, 8  # in the log of the count; as a ratio of variances
 _SHIFT = 0.5  # added to a count before its log is taken, so that zero is possible
 
 
@@ -64,6 +67,45 @@ class Filtered(NamedTuple):
     covariance: Array
     log_likelihoods: Array  # [row, batch]
     linearised: Linearised  # [row, ..., batch], in float32
+
+
+def _adapted_nodes(
+    log_heights: Callable[[Array], Array], middle: Array, variance: Array, widest: Array, wanted: Array
+) -> tuple[Array, Array, Array]:
+    """The nodes [node, batch], their log heights, and the variance that they are laid out for.
+
+    The first guess takes the noise for Gaussian, which at an outlier puts every node far from the mass. So nodes that
+    miss it move to the parabola through the best three (Naylor and Smith 1982).
+    """
+    places, inner = _NODES[:, 0], jnp.arange(1, len(_NODES) - 1)[:, None]
+
+    def try_nodes(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, _, middle, variance, *_ = carry
+        scale = _WIDER * jnp.sqrt(variance)
+        logs = middle[None] + scale[None] * _NODES
+        heights = log_heights(logs)
+        usable = jnp.where(heights > -1e12, heights, -1e12)
+        slopes = jnp.diff(usable, axis=0) / np.diff(places)[:, None]
+        bends = -2 * jnp.diff(slopes, axis=0) / (places[2:] - places[:-2])[:, None]
+        is_best = inner == jnp.clip(jnp.argmax(usable, axis=0), 1, len(inner))[None]
+        slope, bend, halfway = (
+            jnp.where(is_best, one, 0).sum(axis=0) for one in (slopes[1:], bends, (_NODES[1:-1] + _NODES[2:]) / 2)
+        )
+        bend = jnp.clip(bend, scale**2 / widest, _NARROWEST)
+        shift = halfway + slope / bend
+        misses = (
+            wanted
+            & (usable.max(axis=0) > -1e12)
+            & ((jnp.abs(shift) > _OFF_CENTRE) | (jnp.abs(jnp.log(bend / _WIDER**2)) > _MISFIT))
+        )
+        moved = middle + jnp.clip(scale * shift, -_LONGEST_MOVE, _LONGEST_MOVE)
+        after = jnp.where(misses, moved, middle), jnp.where(misses, scale**2 / bend, variance)
+        return turn + 1, misses.any(), *after, logs, heights, variance
+
+    blank = jnp.zeros((len(_NODES), *middle.shape))
+    start: tuple[Any, ...] = np.int32(0), np.bool_(True), middle, variance, blank, blank, variance
+    *_, logs, heights, variance = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_TRIES), try_nodes, start)
+    return logs, heights, variance
 
 
 class _Row(Linearisation):
@@ -165,18 +207,22 @@ class _Row(Linearisation):
             0,
         )
         width = 1 / (1 / spread + sharpness)
-        logs = (width * (centre / spread + sharpness * jnp.log(seen_at / level)))[None] + _WIDER * jnp.sqrt(width)[
-            None
-        ] * _NODES
-        moves = level[None] * jnp.expm1(logs)
+        middle = width * (centre / spread + sharpness * jnp.log(seen_at / level))
 
-        density = -((gap[None] - unit[None] * moves) ** 2 / noise[None] + jnp.log(2 * np.pi * noise)[None]) / 2
-        if self.network.smooth[column] if isinstance(column, int) else any(self.network.smooth):
-            counts = self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None])
-            values = self.network.split(self.varying[:, None]) + self.network.split(self.row.fixed)
-            densities = self.network.column_densities(self.network.split(counts), values, target)
-            density = jnp.where(is_smooth, densities[column], density)
-        terms = density - (logs - centre[None]) ** 2 / (2 * spread[None]) + _NODES**2 / 2 + np.log(_NODE_WEIGHTS)
+        def log_heights(logs: Array) -> Array:
+            """Of the log-normal times the column's density."""
+            moves = level[None] * jnp.expm1(logs)
+            density = -((gap[None] - unit[None] * moves) ** 2 / noise[None] + jnp.log(2 * np.pi * noise)[None]) / 2
+            if self.network.smooth[column] if isinstance(column, int) else any(self.network.smooth):
+                counts = self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None])
+                values = self.network.split(self.varying[:, None]) + self.network.split(self.row.fixed)
+                densities = self.network.column_densities(self.network.split(counts), values, target)
+                density = jnp.where(is_smooth, densities[column], density)
+            return density - (logs - centre[None]) ** 2 / (2 * spread[None])
+
+        counted = target.seen[column] | ((target.side[column] != 0) & is_smooth)
+        logs, heights, width = _adapted_nodes(log_heights, middle, width, spread, counted)
+        moves, terms = level[None] * jnp.expm1(logs), heights + _NODES**2 / 2 + np.log(_NODE_WEIGHTS)
         terms = jnp.where(terms > -1e12, terms, -1e12)
         peak = terms.max(axis=0)
         weights = self.once(jnp.exp(terms - peak[None]))
@@ -185,7 +231,6 @@ class _Row(Linearisation):
         moved = (weights * moves).sum(axis=0) / mass
         left = jnp.minimum((weights * (moves - moved[None]) ** 2).sum(axis=0) / mass, 4 * variance)
 
-        counted = target.seen[column] | ((target.side[column] != 0) & is_smooth)
         gain = self.once(jnp.where(counted, with_read / variance[None], 0))
         covariance = covariance - gain[:, None] * gain[None] * (variance - left)[None, None]
         return self.counts(mean + gain * moved[None]), covariance, earlier + jnp.where(counted, log_density, 0)

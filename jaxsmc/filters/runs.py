@@ -102,7 +102,11 @@ class _Runs:
         schedule, opening, values = self.schedule, self.schedule.legs[0].opening, population.values[:, 0]
         typical = values[0], opening.draw(Streams(0), values[:1])[0][0] if opening else population.last.states[:, 0, 0]
         twist, history = schedule.twisting(values) if schedule.twisting else None, list[Generation]()
-        self.delays = DelayTables(self.system, schedule.legs, values) if self.system.delays else None
+        self.delays = None
+        if self.system.delays:
+            tables = functools.partial(DelayTables, self.system, schedule.legs)
+            self.delays, refused = schedule.legs[0].wild.sparing(self.system, values, tables)
+            population.log_likelihoods[refused, -1] = -np.inf
         for some in stretches(schedule.legs, self.length):
             self._open(streams, population, some.start)
             rows = stacked([self._row(index, *typical) for index in range(some.start, some.stop)], self.length)
@@ -217,10 +221,10 @@ class _Runs:
 
     def _absorb(self, population: Population, members: np.ndarray, some: slice, found: Arrays) -> None:
         system, schedule = self.system, self.schedule
-        for leg in np.flatnonzero(found["fault"][:, 1] >= 0)[:1]:
+        for leg in np.flatnonzero(found["fault"][:, 1] >= 0):
             status, column, *state = found["fault"][leg]
             vector = np.concatenate(population.values[members])[column]
-            raise faults.stopped_by(status, system, schedule.legs[some.start + leg], vector, np.array(state))
+            faults.raise_unless_wild(status, system, schedule.legs[some.start + leg], vector, np.array(state))
         jobs, events, capped, overflowed, lane_steps = found["sums"].astype(float).T
         population.log_likelihoods[members, some] += found["log_likelihoods"].T
         population.squared_cv[members, some] = found["squared_cv"].T

@@ -49,6 +49,7 @@ class ExactState:
     restarts: int = 0
     tuned_at: int = 0  # the number of draws then
     adapted_at: int = 0
+    audited: int = 0
     tuned_within: np.ndarray | None = None  # the least and most of each coordinate among the points tuned for
 
     @property

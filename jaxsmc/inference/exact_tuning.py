@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxsmc.errors import FitError
 from jaxsmc.inference import exact
+from jaxsmc.inference.audit import underrated
 from jaxsmc.inference.exact import DEFENSIVE_SHARE, ExactState, Target
 from jaxsmc.inference.importance import Draws
-from jaxsmc.inference.route import LONGEST_ROUND, Forecast, forecast
+from jaxsmc.inference.route import LONGEST_ROUND, WORTH_KEEPING, Forecast, forecast
 from jaxsmc.inference.survey import ResponseSurface, likelier
 from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, TYPICAL, Effort, Typical
 from jaxsmc.runtime.random_streams import Streams
@@ -94,9 +95,14 @@ class ExactMethod:
         weights = normalise(draws.log_weights)
         if weights @ draws.columns["truncations"] > effort.most_truncation and state.restarts < _MOST_RESTARTS:
             return self._started_again(state, np.argsort(-weights * draws.columns["truncations"])[:TYPICAL])
+        is_finished = self.forecast(state).is_finished
+        if is_finished or (draws.ess >= WORTH_KEEPING and not state.audited):
+            if len(missed := underrated(self.target, state, streams.child("audit"))):
+                return self._with_missed_mass(state, effort, missed)
+            state = replace(state, audited=len(draws))
         if draws.ess < _TELLING_ESS and len(draws) < 3 * least and (correction := state.correction):
             state = state.led_by(correction.moved)
-        elif not self.forecast(state).is_finished and len(draws) >= max(least, _SETTLED_GROWTH * state.adapted_at):
+        elif not is_finished and len(draws) >= max(least, _SETTLED_GROWTH * state.adapted_at):
             state = replace(state.led_by(draws.refit()), adapted_at=len(draws))
         if len(state.draws) >= 3 * least:  # one heavy weight among the first few says little
             efficiency = (draws.ess + _PRIOR_ESS) / (len(state.draws) + _PRIOR_ESS / effort.efficiency)
@@ -104,12 +110,18 @@ class ExactMethod:
         return self._reviewed(state, effort, weights @ draws.points)
 
     def _started_again(self, state: ExactState, worst: np.ndarray) -> ExactState:
-        """A limit on the likelihood has cut into draws that matter. It is tuned for the worst, and all are dropped."""
+        """A limit or a poor filter has cut into draws that matter. It is tuned for the worst, and all are dropped."""
         streams, scale, draws = self.streams.child("restart", state.restarts), self.target.prior.scale, state.draws
         around = scale.from_free(likelier(state.proposal, streams, AROUND))
         typical = Typical(scale.from_free(draws.points[worst]), -draws.log_mixture[worst], around)
         effort = self.target.likelihood.tune(state.effort, streams, typical, math.inf)
         return replace(_without_draws(state), effort=effort)
+
+    def _with_missed_mass(self, state: ExactState, effort: Effort, missed: np.ndarray) -> ExactState:
+        if state.restarts < _MOST_RESTARTS:
+            return self._started_again(state, np.resize(missed, TYPICAL))
+        unmet = [*effort.unmet, "a wider search found weight at parameter values where the simulations found none"]
+        return replace(state, effort=replace(effort, unmet=list(dict.fromkeys(unmet))), audited=len(state.draws))
 
     def _reviewed(self, state: ExactState, effort: Effort, centre: np.ndarray) -> ExactState:
         """The likelihood was checked, and its proposal learnt, only where it was tuned.
@@ -143,4 +155,5 @@ def _without_draws(state: ExactState) -> ExactState:
         best_ess=0.0,
         tuned_at=0,
         adapted_at=0,
+        audited=0,
     )

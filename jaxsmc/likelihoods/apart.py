@@ -1,7 +1,7 @@
 """The likelihood of a model whose parts do not interact: a filter for each, and their product."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from jaxsmc.simulation.simulator import Simulator
 @dataclass(frozen=True, kw_only=True)
 class PartsEffort(Effort):
     efforts: list[Effort]
+
+    def searching(self) -> "PartsEffort":
+        return replace(self, efforts=[one.searching() or one for one in self.efforts])
 
     def _nested_to_plain(self) -> dict[str, Any]:
         return {"efforts": [one.to_plain() for one in self.efforts]}

@@ -83,7 +83,7 @@ class BlockFilter:
             records.append(jax.tree.map(lambda one, used=sizes[0]: one[:used], found))
             for leg in np.flatnonzero(records[-1].fault[:, 1] >= 0)[:1]:
                 status, _, *state = found.fault[leg]
-                raise faults.stopped_by(status, system, legs[some.start + leg], values, np.array(state))
+                faults.raise_unless_wild(status, system, legs[some.start + leg], values, np.array(state))
         whole = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
         paths, events, capped, overflowed, lane_steps = whole.sums.astype(float).sum(axis=0)
         cost = paths * Blind().path_cost(system, events / paths)

@@ -50,14 +50,16 @@ class DelayChain:
         return self.moments.pieces
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        terms, found = self.moments.by_row(self._with_chains(values)), np.zeros((len(values), len(self.problem.legs)))
+        chained, refused = self.problem.wild.sparing(self.problem.system, values, self._with_chains)
+        terms = np.where(refused[:, None], -np.inf, self.moments.by_row(chained))
+        found = np.zeros((len(values), len(self.problem.legs)))
         found[:, self.problem.row_legs] = np.add.reduceat(
             terms, np.append(0, self.moments.problem.row_legs[:-1] + 1), 1
         )
         return found
 
     def refine(self, values: np.ndarray) -> bool:
-        return self.moments.refine(self._with_chains(values))
+        return self.moments.refine(self.problem.wild.sparing(self.problem.system, values, self._with_chains)[0])
 
     def _with_chains(self, values: np.ndarray) -> np.ndarray:
         """With each chain's rate, and its mean number of stages."""

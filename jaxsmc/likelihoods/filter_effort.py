@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsmc.ensembles.filtering import Defence
 from jaxsmc.filters.learnt_twisting import LearntTwisting
-from jaxsmc.filters.schedule import Schedule, Twisting
+from jaxsmc.filters.schedule import SEARCHING, Schedule, Twisting
 from jaxsmc.filters.stages import in_stages
 from jaxsmc.likelihoods.interface import Effort
 from jaxsmc.likelihoods.staged_twisting import StagedTwisting
@@ -42,13 +42,16 @@ class FilterEffort(Effort):
 
     def schedule(self, system: System, legs: Sequence[Interval], linear: Twisting | None) -> Schedule:
         found = Schedule(legs, self.proposal, self.particles, self.events, self.max_events, linear)
+        found = replace(found, defence=Defence(*self.defence))
         if self.stage_ends is None:
             return found
         stages = in_stages(system, legs, self.stage_ends)
         twisting = linear if self.learnt is None else LearntTwisting.from_plain(stages, self.learnt)
-        return replace(
-            found, legs=stages, twisting=twisting, defence=Defence(*self.defence), stage_ends=self.stage_ends
-        )
+        return replace(found, legs=stages, twisting=twisting, stage_ends=self.stage_ends)
+
+    def searching(self) -> "FilterEffort | None":
+        """A pool gives its poorer vectors low estimates by design."""
+        return replace(self, defence=SEARCHING) if self.block == 1 else None
 
     def _nested_to_plain(self) -> dict[str, Any]:
         return {"proposal": self.proposal.to_plain()}

@@ -43,6 +43,10 @@ class Effort:
         """With about so many times the work. A subclass that `pilot.sized` serves scales its own settings too."""
         return replace(self, cost=self.cost * factor, noise=self.noise / factor)
 
+    def searching(self) -> "Effort | None":
+        """For estimates that rest less on the twisting function, and so can show what it misses. None if none do."""
+        return None
+
     def to_plain(self) -> dict[str, Any]:
         return {"kind": type(self).__name__, "fields": vars(self) | self._nested_to_plain()}
 

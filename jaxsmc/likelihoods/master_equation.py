@@ -177,6 +177,7 @@ class MasterEquation:
     def _solve_batch(self, values: np.ndarray, streams: Streams | None) -> Solution:
         given = law = np.zeros((len(self.space.arrays.real), len(values)))
         parts, terms, uniforms = [], np.zeros(len(values)), np.zeros((ROWS_PER_CALL, len(values)))
+        is_valid = np.ones(len(values), bool)
         for call, rows in zip(self.plan.calls, self.plan.arrays):
             given = self._opening_law(call, values) if call.opening else given
             if streams is None:
@@ -184,12 +185,16 @@ class MasterEquation:
             elif rows.samples.any():
                 uniforms = streams.uniform(ROWS_PER_CALL, len(values))
             solved = self._call(values, call.fixed, rows, len(call.rows), given, law, uniforms)
-            for vector in np.flatnonzero(solved.faults >= 0)[:1]:
-                state = self.space.states[solved.faults[vector]]
-                raise faults.found_invalid(self.system, call.intervals, values[vector], state)
-            law, terms = solved.law, np.maximum(terms, solved.terms)
+            for vector in np.flatnonzero(solved.faults >= 0):
+                if not self.problem.wild.excuses(self.system, values[vector]):
+                    state = self.space.states[solved.faults[vector]]
+                    raise faults.found_invalid(self.system, call.intervals, values[vector], state)
+            law, is_valid = solved.law, is_valid & (solved.faults < 0)
+            terms = np.maximum(terms, np.where(is_valid, solved.terms, 0))
             parts.append([one[: len(call.rows)] for one in solved[1:5]])
         log_chances, log_peaks, lost, samples = map(np.concatenate, zip(*parts))
+        log_chances, log_peaks = (np.where(is_valid, one, -np.inf) for one in (log_chances, log_peaks))
+        lost = np.where(is_valid, lost, 0)
         own, noisy = self.plan.own_row, np.flatnonzero(self.plan.noisy_start >= 0)
         log_likelihoods = log_chances[own] * self.copies[:, None]
         log_likelihoods[noisy] += log_chances[self.plan.noisy_start[noisy]]

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxsmc.ensembles.path_sharing import block_for
+from jaxsmc.kernels.jobs import BAD_RATE
 from jaxsmc.likelihoods.filter_effort import FilterEffort
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
@@ -19,6 +20,7 @@ from jaxsmc.likelihoods.shared_runs import RowPlan, SharedRuns
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval, can_share
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.simulation import faults
 from jaxsmc.simulation.event_cap import is_tight
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.proposals import Guided
@@ -27,6 +29,7 @@ from jaxsmc.simulation.simulator import Simulator
 _SUSPECT_VARIANCE = 300  # of the best guide, which may well hide more
 _CHECK_SHARE, _LEAST_CHECK = 0.15, 0.15  # of the work; and in modelled seconds
 _HOPELESS = 100  # times the affordable cost
+_CHECKED_ROWS = 16
 _MANY_ROWS = 100  # fewer would not repay a loop of their own, which takes longer to compile than to run
 _FEWEST_PATHS, _MOST_PATHS = 4, 200_000  # in a row: for a block, and for a vector
 # The variance of a block's log likelihood, which its draws share: the first is cheap to ask for, and the second
@@ -145,9 +148,20 @@ class SharedPaths:
             return self.filters.estimate(effort, streams, values, paths, log_ratios)
         assert not paths, "the counters between known states need a filter"
         rows, capped = self._rows(effort), self.simulator.counts.capped
+        values, refused = self.problem.wild.sparing(self.problem.system, values, self._checked)
         found = replace(self.runs, block=effort.block).run(streams, rows, values)
         truncation = self.simulator.counts.capped > capped and any(
             map(is_tight, [one.cap for one in rows], found.longest)
         )
         ends = np.tile(np.asarray(self.problem.intervals[-1].known_end), (len(values), 1))
-        return Estimates(found.log_likelihoods.sum(axis=0), ends, np.full(len(values), float(truncation)))
+        totals = np.where(refused, -np.inf, found.log_likelihoods.sum(axis=0))
+        return Estimates(totals, ends, np.full(len(values), float(truncation)))
+
+    def _checked(self, values: np.ndarray) -> np.ndarray:
+        """A vector that only borrows paths would never meet its own invalid rate, so some known states are tried."""
+        system, intervals = self.problem.system, self.problem.intervals
+        for interval in intervals[:: 1 + len(intervals) // _CHECKED_ROWS]:
+            states = np.tile(np.asarray(interval.known_start), (len(values), 1))
+            for vector in np.flatnonzero(~(system.propensities(values, interval.fixed, states) >= 0).all(axis=1))[:1]:
+                raise faults.stopped_by(BAD_RATE, system, interval, values[vector], states[0])
+        return values

@@ -163,7 +163,7 @@ class SharedRuns:
             status, vector, *state = found["fault"]
             if vector >= 0:
                 number = min(vector // self.places * self.block + vector % self.places, len(values) - 1)
-                raise faults.stopped_by(status, self.system, rows[row].interval, values[number], np.array(state))
+                faults.raise_unless_wild(status, self.system, rows[row].interval, values[number], np.array(state))
             own = slice(arrays.first_block * self.block, (arrays.first_block + arrays.blocks) * self.block)
             totals[row, own] = np.logaddexp(totals[row, own], found["log_totals"][own] + np.log(share))
             squares[row, own] = np.logaddexp(squares[row, own], found["log_squares"][own] + 2 * np.log(share))

@@ -80,7 +80,10 @@ class SnapshotPaths:
         log_ratios: np.ndarray | None = None,
     ) -> Estimates:
         assert isinstance(effort, SnapshotEffort)
-        totals, stopped = self.log_likelihoods(streams, values, effort.blocks)
+        (totals, stopped), refused = self.problem.wild.sparing(
+            self.problem.system, values, lambda some: self.log_likelihoods(streams, some, effort.blocks)
+        )
+        totals = np.where(refused, -np.inf, totals)
         return Estimates(totals, np.zeros((len(values), len(self.problem.system.kept)), np.int32), stopped.clip(0, 1))
 
     def log_likelihoods(self, streams: Streams, values: np.ndarray, blocks: int) -> np.ndarray:
@@ -101,8 +104,9 @@ class SnapshotPaths:
     ) -> np.ndarray:
         assert rows[0].opening is not None
         system, vectors, total = self.problem.system, values.repeat(blocks * BLOCK, axis=0), np.zeros(len(values))
-        cap, is_running = self.options.max_events or limits.DEFAULT_MAX_EVENTS // 100, np.ones(len(vectors), bool)
-        states, reached = rows[0].opening.draw(streams, vectors)[0], None
+        cap, reached = self.options.max_events or limits.DEFAULT_MAX_EVENTS // 100, None
+        states, log_weights = rows[0].opening.draw(streams, vectors)
+        is_running = log_weights > -np.inf
         for _, group in itertools.groupby(rows, lambda one: one.time):
             alike = list(group)
             leg = alike[0]

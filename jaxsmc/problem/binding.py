@@ -31,6 +31,7 @@ from jaxsmc.problem.priors import JointPrior
 from jaxsmc.problem.series import Series
 from jaxsmc.problem.snapshots import COPIES, snapshot_intervals
 from jaxsmc.problem.system import EVENT, System
+from jaxsmc.problem.wild import WildDraws
 from jaxsmc.runtime.random_streams import Streams
 
 _LIKELY_DRAWS = 64
@@ -44,6 +45,7 @@ class Problem:
     prior: JointPrior
     intervals: list[Interval] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    wild: WildDraws = field(default_factory=WildDraws)
     unmet: tuple[str, ...] = ()  # limits that could not grow, and so make any result unreliable
 
     @functools.cached_property
@@ -252,7 +254,8 @@ def bind(
     system = system_for(
         model, (*model.parameters, *model.each), exact, censored, True, model.derived_counters * counts_derived
     )
-    problem = Problem(model, tuple(tables), system, JointPrior(list(model.priors.values())), notices=notices)
+    prior = JointPrior(list(model.priors.values()))
+    problem = Problem(model, tuple(tables), system, prior, [], notices, WildDraws(prior if overrides is None else None))
     tolerances, likely = _tolerances(model, system, tolerance), functools.cache(lambda: _likely(problem, values))
     for series, (table, found) in enumerate(zip(tables, headers)):
         columns = Columns(
@@ -262,7 +265,7 @@ def bind(
             found,
             problem.notices,
         )
-        one = Series(columns, series, tolerances, likely)
+        one = Series(columns, series, tolerances, likely, problem.wild)
         problem.intervals += (
             snapshot_intervals(one, values, counts) if model.snapshots else one.intervals(values, counts, every_row)
         )

@@ -1,7 +1,7 @@
 """Drawing the state at the start of a series."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from jaxsmc.problem import families
 from jaxsmc.problem.blocks import BLOCK, in_blocks
 from jaxsmc.problem.kernel_events import draw_count
 from jaxsmc.problem.system import System
+from jaxsmc.problem.wild import WildDraws
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import key_words
 
@@ -41,6 +42,7 @@ class InitialState:
     conditions: Target | None = None  # exact values at the start time, which draws must meet
     noisy: Target | None = None  # noisy values there, which weigh the draws
     time: float = 0.0
+    wild: WildDraws = field(default_factory=WildDraws)
 
     @property
     def is_random(self) -> bool:
@@ -57,6 +59,10 @@ class InitialState:
 
     def draw(self, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A state for each row of parameter values, and the log density of any noisy start row."""
+        (states, log_weights), refused = self.wild.sparing(self.system, values, lambda some: self._draw(streams, some))
+        return states, np.where(refused, -np.inf, log_weights)
+
+    def _draw(self, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         states = self._draw_freely(streams, values)
         if self.conditions is not None:
             states = self._redraw_until_met(streams, values, states, self.conditions)

@@ -11,6 +11,7 @@ from jaxsmc.kernels.network import Target
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.legs import Leg
 from jaxsmc.problem.system import System
+from jaxsmc.problem.wild import WildDraws
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Interval:
     place: str
     series: int
     row: int  # index into the series' table
+    wild: WildDraws
     opening: InitialState | None  # for the first interval of a series
     known_start: np.ndarray | None  # the whole state, where the data fix it
     known_end: np.ndarray | None
@@ -80,6 +82,7 @@ class Where(NamedTuple):
     place: str
     series: int
     row: int
+    wild: WildDraws
 
 
 def make_interval(

@@ -199,7 +199,8 @@ class _Projection:
     def opening(self, whole: InitialState) -> InitialState:
         conditions, noisy = (one and self.target(one, whole.fixed) for one in (whole.conditions, whole.noisy))
         entries = {name: one for name, one in whole.entries.items() if name in self.system.species}
-        return InitialState(self.system, entries, whole.fixed[self.fixed], whole.place, conditions, noisy, whole.time)
+        own: dict[str, Any] = {"system": self.system, "entries": entries, "fixed": whole.fixed[self.fixed]}
+        return replace(whole, **own, conditions=conditions, noisy=noisy)
 
     def interval(self, whole: Interval) -> Interval:
         by_state = {name: getattr(whole, name) for name in ("kept", "kept_after", "known_start", "known_end")}

@@ -19,6 +19,7 @@ from jaxsmc.problem.intervals import Interval, Where, make_interval, make_target
 from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.legs import Calendar, Leg
 from jaxsmc.problem.system import System
+from jaxsmc.problem.wild import WildDraws
 
 
 class _Stretch(NamedTuple):
@@ -30,9 +31,11 @@ class _Stretch(NamedTuple):
 
 
 class Series:
-    def __init__(self, columns: Columns, index: int, tolerances: np.ndarray, likely: Callable[[], np.ndarray]) -> None:
+    def __init__(
+        self, columns: Columns, index: int, tolerances: np.ndarray, likely: Callable[[], np.ndarray], wild: WildDraws
+    ) -> None:
         """`likely` gives some vectors of the unknowns with priors."""
-        self.columns, self.index, self.tolerances, self.likely = columns, index, tolerances, likely
+        self.columns, self.index, self.tolerances, self.likely, self.wild = columns, index, tolerances, likely, wild
         self.model, self.system, self.table = columns.model, columns.system, columns.table
         self.exact = np.array([one.family is None for one in self.system.observations])
         self.counts_firings = np.array([bool(one.counters) and not one.is_timed for one in self.system.observations])
@@ -109,7 +112,7 @@ class Series:
             by_jumps = None if any(leg.event for leg in legs) or any(one.condition for one in system.events) else known
             stays = is_instant and by_jumps is not None and not target.whole[self.timed].any()
             end = by_jumps if stays else _determined_state(system, by_jumps, target, kept_after)
-            where = Where(time, f"{table.place(row)} (time {table.time_text(time)})", self.index, row)
+            where = Where(time, f"{table.place(row)} (time {table.time_text(time)})", self.index, row, self.wild)
             observed = np.where(np.isnan(bounds[row]), cells[row], np.nan)
             interval = make_interval(system, where, list(zip(legs, packed)), target, observed, at_row)
             yield replace(interval, kept=kept, kept_after=kept_after, opening=opening, known_start=known, known_end=end)
@@ -256,7 +259,7 @@ class Series:
             None if np.isnan(part).all() else make_target(part, bounds, self.tolerances, system.packed(fixed))
             for part in parts
         )
-        return InitialState(system, entries, fixed, place, conditions, weights)
+        return InitialState(system, entries, fixed, place, conditions, weights, wild=self.wild)
 
     def _rests_on_chance(self, entry: Any, settled: set[str]) -> bool:
         """Whether it is worked out from an initial count that is random, and not among these."""

@@ -43,7 +43,7 @@ def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[st
         )
         target = make_target(cells[row], bounds[row], series.tolerances, system.packed(at_row))
         where, observed = (
-            Where(time, table.place(row), series.index, row),
+            Where(time, table.place(row), series.index, row, series.wild),
             np.where(np.isnan(bounds[row]), cells[row], np.nan),
         )
         interval = make_interval(

@@ -124,6 +124,12 @@ def stopped_by(status: int, system: System, interval: Interval, values: np.ndarr
     return invalid_path(status, system, values, interval.fixed, interval.duration, state)
 
 
+def raise_unless_wild(status: int, system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> None:
+    """For a path that was stopped as invalid, and so has no weight."""
+    if not interval.wild.excuses(system, values):
+        raise stopped_by(status, system, interval, values, state)
+
+
 def observed_values(system: System, interval: Interval) -> str:
     seen = ~np.isnan(interval.observed)
     columns = tuple(one.column for one, shown in zip(system.observations, seen) if shown)

@@ -58,9 +58,9 @@ class Propagator:
         kind, legs, tasks = self._batches(streams, count, ancestors)
         digests = self.simulator.workers.run_each(steps.take_batch, kind, tasks)
         found = join([{name: one.pop(name) for name in ("faults", "sums")} for one in digests])
-        for leg, status, *rest in found["faults"][:1]:
+        for leg, status, *rest in found["faults"]:
             values, state = np.split(np.array(rest), [len(self.system.varying)])
-            raise faults.stopped_by(int(status), self.system, self.legs[int(leg)], values, state.astype(np.int32))
+            faults.raise_unless_wild(int(status), self.system, self.legs[int(leg)], values, state.astype(np.int32))
         self.simulator.count(counts := self._counts(legs, found["sums"].sum(axis=0)))
         return BatchResult(join(digests), counts.simulations, counts)
 
