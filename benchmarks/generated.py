@@ -1,9 +1,13 @@
 """Random models that mix every feature, against an independent master equation.
 
-python -m benchmarks.generated [COUNT [FIRST_SEED]]
+python -m benchmarks.generated [--properties] [COUNT [FIRST_SEED]]
+
+With --properties, each is set against other spellings of itself, and is fitted with an outlier.
 """
 
+import argparse
 import collections
+import functools
 import multiprocessing
 import sys
 
@@ -11,14 +15,17 @@ from tqdm import tqdm
 
 from benchmarks.common import begin, row
 from jaxsmc.runtime.workers import usable_cores
+from tests.generated.properties import Properties
 from tests.generated.trials import Outcome, Trial
 
 FITTED_EVERY = 5
 VERDICTS = "right", "flagged", "refused", "wrong"
 
 
-def outcomes(seed: int) -> tuple[int, list[Outcome]]:
+def outcomes(properties: bool, seed: int) -> tuple[int, list[Outcome]]:
     try:
+        if properties:
+            return seed, Properties(seed).all()
         trial = Trial(seed)
         return seed, trial.likelihoods() + (
             trial.fits() + trial.maximum() + trial.scenario() if seed % FITTED_EVERY == 0 else []
@@ -27,12 +34,13 @@ def outcomes(seed: int) -> tuple[int, list[Outcome]]:
         return seed, [Outcome("crash", "wrong", repr(error))]
 
 
-def main(count: int = 300, first: int = 0) -> None:
+def main(count: int, first: int, properties: bool) -> None:
     begin()
     tally: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     # Workers are renewed, as each keeps all that it has compiled.
-    with multiprocessing.get_context("spawn").Pool(usable_cores(), maxtasksperchild=25) as pool:
-        for seed, found in tqdm(pool.imap_unordered(outcomes, range(first, first + count)), total=count):
+    with multiprocessing.get_context("spawn").Pool(usable_cores(), maxtasksperchild=10) as pool:
+        results = pool.imap_unordered(functools.partial(outcomes, properties), range(first, first + count))
+        for seed, found in tqdm(results, total=count):
             for one in found:
                 tally[one.what][one.verdict] += 1
                 if one.verdict != "right":
@@ -44,4 +52,8 @@ def main(count: int = 300, first: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=300)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("--properties", action="store_true")
+    main(**vars(parser.parse_args()))

@@ -1,4 +1,7 @@
-"""Programs and files from earlier releases still work. Format 1 is commit 2cb1309's, and format 2 is 806bd94's."""
+"""Programs and files from earlier releases still work.
+
+Format 1 is commit 2cb1309's, format 2 is 806bd94's, and format 3 is 19bf14f's.
+"""
 
 import json
 import shutil
@@ -28,6 +31,7 @@ def test_a_program_of_that_release_runs(part, tmp_path, monkeypatch):
 def test_its_saved_run_loads_whole(folder):
     loaded, stored = jaxsmc.load(folder), read_archive(folder / "posterior.zip", "posterior")
     assert loaded.model.description() == stored.pop("model") and stored.pop("model_is_whole")
+    assert folder.name == f"format_{stored.pop('format_version')}"
     assert stored.pop("data")[0].items() <= loaded.data[0].to_plain().items()
     for name, value in stored.items():
         np.testing.assert_equal(getattr(loaded, name), value)

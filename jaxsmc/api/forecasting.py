@@ -20,7 +20,7 @@ from jaxsmc.models.expressions import DEFAULTS, interpolated_column
 from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
 from jaxsmc.models.observations import Observation
-from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.binding import Problem, bind
 from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.delays import Firings, Periods, reported_times
 from jaxsmc.problem.intervals import Interval
@@ -79,12 +79,12 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
         *(model, system, origin.time, plan.times),
         {**DEFAULTS, **model.constants, **dict(zip(origin.system.fixed, origin.fixed))},
         *(table, fitted.clock),
-        kept=None if origin.kept is None else _laid_out(origin.kept, origin.system, system, system.kept),
+        kept=None if origin.kept is None else system.laid_out(origin.kept, origin.system, system.kept),
         done=0 if origin.kept is None else len(problem.model.events),
         known=known,
         values=origin.values,
     )
-    starts, cap = _laid_out(origin.states, origin.system, system, 0), estimate.settings["max_events"]
+    starts, cap = system.laid_out(origin.states, origin.system), estimate.settings["max_events"]
     simulated = run_paths(system, streams, origin.values, starts, timeline, cap or limits.DEFAULT_MAX_EVENTS)
     result, count = simulated.paths, len(starts)
 
@@ -115,10 +115,13 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
         labels = series_names(problem.tables)
         result.series_label = fitted.written.by or "series", labels[position]
         others = [other for other in range(len(labels)) if other != position and request.series is None]
-        result.other_series = lambda: [
-            forecast(problem, estimate, Streams(streams.words), replace(request, series=other)) for other in others
-        ]
+        result.other_series = functools.partial(_of_series, estimate, streams.words, request, others)
     return result.indexed_as(model)
+
+
+def _of_series(estimate: Estimate, key: np.ndarray, request: Request, positions: Sequence[int]) -> list[Paths]:
+    problem = bind(estimate.model, estimate.data, estimate.settings["tolerance"])
+    return [forecast(problem, estimate, Streams(key), replace(request, series=position)) for position in positions]
 
 
 def _mean_as_asked(reports: Reports, times: np.ndarray, mean: Callable[[], np.ndarray]) -> np.ndarray:
@@ -130,13 +133,6 @@ def _free_running(model: Model, fitted: System) -> System:
     exact = [one.column for one in fitted.columns[len(model.observations) :]]
     censored = [one.column for one in fitted.columns if one.censored]
     return system_for(model, fitted.varying, exact, censored, counters=model.derived_counters)
-
-
-def _laid_out(array: np.ndarray, given: System, wanted: System, otherwise: Any) -> np.ndarray:
-    """By state, along the last axis."""
-    places = {name: place for place, name in enumerate(given.state_names)}
-    found = np.array([places.get(name, -1) for name in wanted.state_names])
-    return np.where(found >= 0, array[..., found], otherwise)
 
 
 def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Request, position: int) -> _Origin:

@@ -29,7 +29,9 @@ def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: 
     """Those that have no fitted row before them, and the rest. The estimate may be of a table that lacks some."""
     system, first_cells, later_cells = problem.system, list[Cell](), list[Cell]()
     if estimate.method == "exact":
-        filtered = [refiltering(estimate).filtered[one.series, one.row] for one in problem.intervals]
+        again = refiltering(estimate)  # which also counts the firings that only [derived] reads
+        filtered = [again.filtered[one.series, one.row] for one in problem.intervals]
+        filtered = [one | {"states": system.laid_out(one["states"], again.problem.system)} for one in filtered]
     else:
         filtered = estimate.filtered()
     cap = {(step["series"], step["time"]): step["event_cap"] for step in estimate.steps if step["simulations"]}
@@ -73,7 +75,7 @@ def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: 
 
 
 def _cells(problem: Problem, interval: Interval, target: Target, predicted: Mapping[str, np.ndarray]) -> Iterator[Cell]:
-    """A range or a limit is judged by its point nearest to the prediction, which stands as `observed`."""
+    """For a range or a limit, its point nearest to the prediction stands as `observed`."""
     for index, one in enumerate(problem.system.columns):
         if not (target.seen[index] or target.side[index]) or not problem.tables[interval.series].find(one.column):
             continue
@@ -82,17 +84,25 @@ def _cells(problem: Problem, interval: Interval, target: Target, predicted: Mapp
             value = float(interval.observed[index] if is_plain else target.value[index])
             low = value if target.side[index] >= 0 else -np.inf
             high = value + float(target.width[index]) if target.side[index] > 0 else value
-            band, tail = np.quantile(draws, _BAND).tolist(), min(_upper_tail(draws, low), _upper_tail(-draws, -high))
+            band, tail = (
+                np.quantile(draws, _BAND).tolist(),
+                min(_upper_tail(draws, low, high), _upper_tail(-draws, -high, -low)),
+            )
             yield _cell(one.column, np.clip(band[1], low, high), band, tail)
 
 
-def _upper_tail(draws: np.ndarray, bound: float) -> float:
-    """The chance of the bound or more. Past the last draw it falls off exponentially, as the highest draws do."""
-    if bound <= (highest := draws.max()):
-        return float((np.sum(draws >= bound) + 1) / (len(draws) + 1))
+def _upper_tail(draws: np.ndarray, low: float, high: float) -> float:
+    """The chance of the value or more, averaged over the values within these bounds that the draws take.
+
+    Past the last draw it falls off exponentially, as the highest draws do.
+    """
+    if low <= (highest := draws.max()):
+        within = draws[(draws >= low) & (draws <= high)]
+        below = np.searchsorted(np.sort(draws), within if len(within) else [low]).mean()
+        return float(1 - below / (len(draws) + 1))
     excess = draws[draws > (top := np.quantile(draws, _BAND[-1]))] - top
     scale = max(excess.mean() if len(excess) else 0, 1 if not (draws % 1).any() else 1e-300)
-    return max(math.exp(max((highest - bound) / scale, -700)) / (len(draws) + 1), 1e-300)
+    return max(math.exp(max((highest - low) / scale, -700)) / (len(draws) + 1), 1e-300)
 
 
 def _wait(column: str, hazard: float) -> Cell:

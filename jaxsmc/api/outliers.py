@@ -24,7 +24,7 @@ from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.options import Options, check_whole
 
 _MOST_LEFT_OUT, _ESS = 3, 200
-_SUSPICIOUS = 0.05  # the chance that a table with no outlier has so odd a cell
+_SUSPICIOUS = 0.3  # the chance that a table with no outlier has so odd a cell. A false alarm costs only time
 _LEAST_SPREAD = 0.4  # of the other cells' normal scores, which whole counts may leave at 0
 _MOVED = 1.0  # sds
 

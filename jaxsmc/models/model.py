@@ -9,7 +9,6 @@ import re
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +65,7 @@ SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "e
 class _Reading(NamedTuple):
     """What one use of a model adds to its text."""
 
-    changes: Mapping[str, Any] = MappingProxyType({})  # of a scenario
+    changes: Mapping[str, Any]  # of a scenario
     given: frozenset[str] = frozenset()  # names whose values a caller replaces
     absent: frozenset[str] = frozenset()  # groups that the data have no column for
 
@@ -80,7 +79,7 @@ class Model:
     lists constants or derived quantities for `simulate` to write out.
     """
 
-    _reading = _Reading()
+    _reading = _Reading({})
     _before_data: "Model | None" = None
 
     def __init__(

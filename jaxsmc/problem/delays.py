@@ -37,7 +37,8 @@ def check_periods(model: Model, table: Data) -> None:
             continue
         filled = np.isin(np.unique(table.times), table.times[table.is_filled(str(header))])
         after_gaps = np.flatnonzero(filled[1:] & ~filled[:-1])
-        if 2 * len(after_gaps) > filled.sum() and filled[: after_gaps[-1]].any():
+        inner_gaps = np.sum(after_gaps >= np.argmax(filled))
+        if 2 * len(after_gaps) > filled.sum() and 2 * inner_gaps >= max(filled.sum(), 1):
             raise InputError(
                 f"{table.title}: most values of {quote(column.column)} follow an empty cell, so their period is in "
                 f"doubt. If each covers the time since the last one, write accrued({delay.counter.label}, ...) in "

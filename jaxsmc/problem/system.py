@@ -111,6 +111,12 @@ class System:
         """What one leg hands on to the next within an interval: all but the counters of delays."""
         return np.isin(self.state_names, [one.counter.name for one in self.delays], invert=True).astype(np.int32)
 
+    def laid_out(self, array: np.ndarray, given: "System", otherwise: Any = 0) -> np.ndarray:
+        """By this system's states along the last axis, from an array by the given one's."""
+        places = {name: place for place, name in enumerate(given.state_names)}
+        found = np.array([places.get(name, -1) for name in self.state_names])
+        return np.where(found >= 0, array[..., found], otherwise)
+
     def reals(self, states: np.ndarray) -> np.ndarray:
         """The values of states as the kernels hold them, along the last axis."""
         return state_values(states, len(self.random))

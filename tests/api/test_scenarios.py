@@ -11,6 +11,8 @@ import jaxsmc
 from jaxsmc import InputError, Model
 from tests.common import assert_mean, warns
 
+pytestmark = pytest.mark.filterwarnings("ignore:The forecast holds 'c'")
+
 # Each row is read exactly, but the second is empty. The covariate doubles the rate from time 2.
 DATA = {"time": [0, 1, 2, 3], "X": [40, None, 22, 12], "c": [1, 1, 2, 2], "y": [None, None, None, 5]}
 MODEL = Model(

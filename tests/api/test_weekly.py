@@ -66,7 +66,8 @@ def test_the_weighted_interval_score_is_as_its_paper_defines_it(observed):
 
 
 def test_a_backtest_sees_no_later_row_or_covariate():
-    scores = jaxsmc.backtest(0, MODEL, table(), DATES[2:5], [1, 2], paths=8000).scores
+    with warns("holds 'c'"):
+        scores = jaxsmc.backtest(0, MODEL, table(), DATES[2:5], [1, 2], paths=8000).scores
     assert list(zip(scores.origin, scores.horizon)) == [(14, 1), (14, 2), (21, 1), (21, 2), (28, 1)]
     for one in scores.itertuples():
         (shape, rate), last = posterior_of_k(rows := int(one.origin) // 7 + 1), rows - 1

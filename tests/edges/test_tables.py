@@ -104,8 +104,9 @@ def test_series_share_one_clock(table, times):
 @pytest.mark.parametrize(
     ("header", "weeks"), [("MMWR week", [202553, 202601, 202602]), ("ISO week", [202601, 202602, 202603])]
 )
-def test_a_dated_event_is_on_the_rows_calendar(table, header, weeks):
-    model = Model(["-> X; 0"], initial={"X": 0}, events="at 2026-01-08: X = 9", observe={"y": "Normal(X, 1)"})
+@pytest.mark.parametrize("event", ["at 2026-01-15", "after 2026-01-08", "at '15 Jan 2026'", "at 2026-01-08 + 1"])
+def test_a_dated_event_is_at_the_week_that_holds_it(table, header, weeks, event):
+    model = Model(["-> X; 0"], initial={"X": 0}, events=f"{event}: X = 9", observe={"y": "Normal(X, 1)"})
     with pytest.warns(JaxsmcWarning, match="weeks"):
         found = log_likelihood(0, model, table("{},y / {},0 / {},0 / {},9".format(header, *weeks)), {})
     assert found == pytest.approx(3 * stats.norm.logpdf(0), abs=1e-4)

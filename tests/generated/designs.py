@@ -31,7 +31,7 @@ NOISES |= {
     "one of": ("OneOf(1/({x} + 2), 0.3, 0.7 - 1/({x} + 2))", lambda x: Tabled(None, (1 / (x + 2), 0.3))),
 }
 BURSTS = {"Geometric(0.5)": stats.nbinom(1, 0.5), "Poisson(1.3)": stats.poisson(1.3)}
-LONGEST_DELAY = 0.4  # it is uniform, and shorter than any period
+DELAY = 0.4  # it is all but constant, and shorter than any period
 # Of log(own), whose centre is log(k).
 LAWS = {
     "normal": ("Normal(log(k), 0.3)", stats.norm(0, 0.3)),
@@ -132,7 +132,8 @@ class Design:
     def _written_out(self):
         found = {"reactions": [self._line(index) for index in range(len(self.reactions))], "priors": {"k": PRIOR[0]}}
         counter = f"{'accrued' if self.accrues else 'count'}(r{self.counted})"
-        counter = f"delayed(r{self.counted}, Uniform(0, {LONGEST_DELAY}))" if self.delayed else counter
+        delayed = f"{'accrued' if self.accrues else 'delayed'}(r{self.counted}, Uniform({DELAY}, {DELAY + 1e-6}))"
+        counter = delayed if self.delayed else counter
         found["observe"] = {
             name: NOISES[noise][0].format(x=counter if reads == "counter" else f"({reads})")
             for name, reads, noise in self.columns
@@ -205,9 +206,9 @@ def _as_they_arrive(design, rng):
         design = replace(design, burst=str(rng.choice(list(BURSTS))))
     if timed and not (design.step or design.snapshots or design.stationary or design.staged or design.grouped):
         design = replace(design, timed=int(rng.integers(design.factor == "covariate", len(design.reactions))))
-    if delayed and design.counted is not None and not design.each:
+    if delayed and design.counted is not None and not (design.each or design.step):
         last = *columns[-1][:2], str(rng.choice(["poisson", "negative", "normal", "inflated"]))
-        design = replace(design, columns=(*columns[:-1], last), delayed=True, accrues=False)
+        design = replace(design, columns=(*columns[:-1], last), delayed=True)
     return design
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import interpolate, sparse, special, stats
 from scipy.sparse import linalg
 
-from tests.generated.designs import BURSTS, LAWS, LONGEST_DELAY, NOISES, PRIOR
+from tests.generated.designs import BURSTS, DELAY, LAWS, NOISES, PRIOR
 
 _MOST_COUNTED = 70
 _PIECES = 16  # in a unit of time, where a rate varies smoothly
@@ -172,19 +172,19 @@ class Oracle:
         law = linalg.spsolve(balance.tocsc(), np.arange(len(self.states)) == 0)
         return self.flow(np.where(law > 1e-12, law, 0)[:, None], scale, 6.0)
 
-    def late_share(self, table, row):
-        """Of a period's firings, whose delays end in the next."""
-        length = np.diff(table["time"], prepend=0)[row]
-        return LONGEST_DELAY / 2 / length if self.design.delayed and length else 0
-
-    def read(self, reads, late=0, due=0):
+    def read(self, reads):
         if reads == "counter":
-            return self.counts[None] * (1 - late) + due
+            return self.counts[None]
         return sum(self.states[:, ["AB".index(name)]] for name in reads.split(" + "))
 
-    def chance(self, reads, noise, cell, *delay):
+    def moments(self, table, row):
+        """The times at which the row's columns are read. A delayed count is that of a period so much earlier."""
+        end, columns = table["time"][row], self.design.columns
+        return [(end - DELAY, columns[-1:]), (end, columns[:-1])] if self.design.delayed and end else [(end, columns)]
+
+    def chance(self, reads, noise, cell):
         """Of a cell, for each state and counter."""
-        law = NOISES[noise][1](self.read(reads, *delay))
+        law = NOISES[noise][1](self.read(reads))
         if isinstance(cell, str) and ".." in cell:
             low, high = map(float, cell.split(".."))
             if noise in ("normal", "lognormal"):
@@ -201,30 +201,26 @@ class Oracle:
         return np.outer(law.sum(axis=1), self.counts == 0)
 
     def series_log_likelihood(self, scale, table):
-        """There is a law for each expected number of delays still to end."""
         design, total, time = self.design, 0.0, 0.0
-        laws = {0: (first := self.first_law(scale))}
+        law = first = self.first_law(scale)
         for row, end in enumerate(table["time"]):
-            for due, law in laws.items():
+            for moment, columns in self.moments(table, row):
                 law = self.advance(
-                    *((first, scale, table, 0.0) if design.snapshots else (law, scale, table, time)), end
+                    *((first, scale, table, 0.0) if design.snapshots else (law, scale, table, time)), moment
                 )
-                laws[due] = self.fire_timed(law, scale, table, row)
-            if design.timed is not None:  # the mass that is left is the chance of no other firing
-                if not (mass := sum(one.sum() for one in laws.values())):
-                    return -np.inf
-                total, laws = total + np.log(mass), {due: one / mass for due, one in laws.items()}
-            cells = [(*one, table[name][row]) for name, *one in design.columns if table[name][row] is not None]
-            late = self.late_share(table, row)
-            for reads, noise, cell in sorted(cells, key=lambda one: one[1] != "exact"):
-                laws = {due: law * self.chance(reads, noise, cell, late, due) for due, law in laws.items()}
-                if not (mass := sum(one.sum() for one in laws.values())):
-                    return -np.inf
-                is_given = noise == "exact" and end == 0 and not (design.snapshots or design.stationary)
-                total, laws = total + np.log(mass) * (not is_given), {due: one / mass for due, one in laws.items()}
-            law, time = sum(laws.values()), end
-            parts = {n * late: law * (self.counts == n) for n in np.flatnonzero(law.sum(axis=0) > 1e-13)}
-            laws = {due: self.restarted(one, table, row) for due, one in (parts if late else {0: law}).items()}
+                law, time = self.fire_timed(law, scale, table, row) if moment == end else law, moment
+                if design.timed is not None:  # the mass that is left is the chance of no other firing
+                    if not (mass := law.sum()):
+                        return -np.inf
+                    total, law = total + np.log(mass), law / mass
+                cells = [(*one, table[name][row]) for name, *one in columns if table[name][row] is not None]
+                for reads, noise, cell in sorted(cells, key=lambda one: one[1] != "exact"):
+                    law = law * self.chance(reads, noise, cell)
+                    if not (mass := law.sum()):
+                        return -np.inf
+                    is_given = noise == "exact" and end == 0 and not (design.snapshots or design.stationary)
+                    total, law = total + np.log(mass) * (not is_given), law / mass
+                law = self.restarted(law, table, row) if design.columns[-1] in columns else law
         return total
 
     def _on_the_grid(self, table):

@@ -1,5 +1,6 @@
 """Data for a random design, from typical to far out, and what jaxsmc makes of them beside the truth."""
 
+import copy
 import functools
 import itertools
 import warnings
@@ -44,27 +45,28 @@ def random_table(oracle, rng, scale, same_times=None):
         table["fired"] = (rng.random(len(times)) < 0.5) * (times > 0) * 1.0
 
     law = first = oracle.first_law(scale)
-    due = 0
-    for row, (begin, end) in enumerate(zip([0.0, *times], times)):
-        law = oracle.advance(*((first, scale, table, 0.0) if design.snapshots else (law, scale, table, begin)), end)
-        if not oracle.fire_timed(law, scale, table, row).any():
-            table["fired"][row] = 0
-        law = oracle.fire_timed(law, scale, table, row)
-        if design.is_open:  # so keep well inside the oracle's box, and what that cuts off is negligible
-            law = law * (oracle.states <= np.multiply(design.most[:-1], 0.6)).all(axis=1)[:, None]
-        law = (law := law * (oracle.counts < 40)).ravel() / law.sum()
-        law = (np.arange(law.size) == rng.choice(law.size, p=law)).reshape(first.shape).astype(float)
-        late = oracle.late_share(table, row)
-        for name, reads, noise in design.columns:
-            value = np.sum(law * oracle.read(reads, late, due))
-            cell = NOISES[noise][1](value if value % 1 else int(value)).rvs(random_state=rng)
-            if noise not in ("exact", "bernoulli") and rng.random() < 0.12:
-                cell = f"<={int(cell) + 1}" if cell < 2 else f">{int(cell) - 1}"
-            elif design.ranges and end and cell >= 1 and rng.random() < 0.25:
-                cell = f"{int(cell) - (noise != 'one of')}..{int(cell) + (noise != 'bernoulli')}"
-            is_empty = (rng.random() < 0.15 and row < len(times) - 1) or (reads == "counter" and end == 0)
-            table[name].append(None if is_empty else cell if isinstance(cell, str) else float(cell))
-        due, law = late * np.sum(law * oracle.counts), oracle.restarted(law, table, row) if end else law
+    time = 0.0
+    for row, end in enumerate(times):
+        for moment, columns in oracle.moments(table, row):
+            law = oracle.advance(
+                *((first, scale, table, 0.0) if design.snapshots else (law, scale, table, time)), moment
+            )
+            if moment == end and not oracle.fire_timed(law, scale, table, row).any():
+                table["fired"][row] = 0
+            law, time = oracle.fire_timed(law, scale, table, row) if moment == end else law, moment
+            if design.is_open:  # so keep well inside the oracle's box, and what that cuts off is negligible
+                law = law * (oracle.states <= np.multiply(design.most[:-1], 0.6)).all(axis=1)[:, None]
+            law = (law := law * (oracle.counts < 40)).ravel() / law.sum()
+            law = (np.arange(law.size) == rng.choice(law.size, p=law)).reshape(first.shape).astype(float)
+            for name, reads, noise in columns:
+                cell = NOISES[noise][1](int(np.sum(law * oracle.read(reads)))).rvs(random_state=rng)
+                if noise not in ("exact", "bernoulli") and rng.random() < 0.12:
+                    cell = f"<={int(cell) + 1}" if cell < 2 else f">{int(cell) - 1}"
+                elif design.ranges and end and cell >= 1 and rng.random() < 0.25:
+                    cell = f"{int(cell) - (noise != 'one of')}..{int(cell) + (noise != 'bernoulli')}"
+                is_empty = (rng.random() < 0.15 and row < len(times) - 1) or (reads == "counter" and end == 0)
+                table[name].append(None if is_empty else cell if isinstance(cell, str) else float(cell))
+            law = oracle.restarted(law, table, row) if end and design.columns[-1] in columns else law
     if design.initial == "row":
         for name, count in zip(design.species, design.start):
             table[name] = [count, *table.get(name, [None] * len(times))[1:]]
@@ -74,14 +76,14 @@ def random_table(oracle, rng, scale, same_times=None):
 class Trial:
     """The likelihood is judged at k = 1, and the data come from k up to five times that, or a fifth."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, times=None):
         rng = np.random.default_rng(seed)
         self.seed, self.design = seed, random_design(rng, arriving=seed >= ARRIVING)
         self.oracle, self.model = Oracle(self.design), jaxsmc.Model(**self.design.keywords())
         scales = rng.choice([1, 1, 1, 0.5, 2, 0.2, 5], self.design.series if self.design.each else 1)
-        self.tables = []
+        self.tables, given_times = [], times
         for scale in np.resize(scales, self.design.series):
-            times = self.tables[0]["time"] if self.design.grouped and self.tables else None
+            times = self.tables[0]["time"] if self.design.grouped and self.tables else given_times
             self.tables.append(random_table(self.oracle, rng, scale, times))
 
     @property
@@ -103,7 +105,7 @@ class Trial:
             is_near = abs(found - self.truth) < ERRORS * found.standard_error + _ORACLE_ERROR
             return is_near, found.reliable, f"{found:.3f} ± {found.standard_error:.3f}, truth {self.truth:.3f}"
 
-        return _outcome(" ".join(options.values()), judge)
+        return outcome_of(" ".join(options.values()), judge)
 
     def likelihoods(self):
         """By each kind that the manual says serves this model."""
@@ -115,20 +117,35 @@ class Trial:
         """A fresh fit, and one whose last row came as an update."""
         *others, last = self.given
         old, new = ({name: cells[rows] for name, cells in last.items()} for rows in (slice(-1), slice(-1, None)))
-        mean, sd = self.oracle.posterior(self.tables)
 
-        def judge(posterior):
-            found, error = posterior.mean["k"], posterior.mcse["k"]
-            is_near = abs(found - mean) < ERRORS * error + 2 * _ORACLE_ERROR * sd
-            return is_near, posterior.reliable, f"{found:.3f} ± {error:.3f}, truth {mean:.3f} with sd {sd:.3f}"
+        def updated():
+            return jaxsmc.fit(self.seed, self.model, [*others, old], _ESS, **options).update(1, new)
 
-        def fit(tables):
-            return jaxsmc.fit(self.seed, self.model, tables, _ESS, **options)
+        return [self.fit(**options), outcome_of("update", lambda: self._judged(updated()))]
 
-        return [
-            _outcome("fit", lambda: judge(fit(self.given))),
-            _outcome("update", lambda: judge(fit([*others, old]).update(1, new))),
+    def fit(self, **options):
+        return outcome_of("fit", lambda: self._judged(jaxsmc.fit(self.seed, self.model, self.given, _ESS, **options)))
+
+    def _judged(self, posterior):
+        (mean, sd), found, error = self.oracle.posterior(self.tables), posterior.mean["k"], posterior.mcse["k"]
+        is_near = abs(found - mean) < ERRORS * error + 2 * _ORACLE_ERROR * sd
+        return is_near, posterior.reliable, f"{found:.3f} ± {error:.3f}, truth {mean:.3f} with sd {sd:.3f}"
+
+    def outlier(self):
+        """A whole fit by simulation, with one noisy cell made far too large."""
+        noises = {name: noise for name, _, noise in self.design.columns}
+        cells = [
+            (name, row)
+            for name in (name for name in noises if noises[name] in ("poisson", "negative", "lognormal", "inflated"))
+            for row, cell in enumerate(self.tables[0][name])
+            if isinstance(cell, float)
         ]
+        if not cells or self.design.each or self.design.snapshots or self.design.stationary:
+            return []
+        name, row = cells[np.random.default_rng(self.seed).integers(len(cells))]
+        spoilt = copy.deepcopy(self)
+        spoilt.tables[0][name][row] = (2 if noises[name] == "lognormal" else 3) * self.tables[0][name][row] + 12
+        return [spoilt.fit(likelihood="simulated")._replace(what="fit with an outlier")]
 
     def maximum(self):
         """Where the true peak lies well within the oracle's grid."""
@@ -141,7 +158,7 @@ class Trial:
             details = f"{found.log_likelihood:.3f} at {found.values['k']:.3f}, truth {there:.3f} of {heights.max():.3f}"
             return is_near and there > heights.max() - 0.05, found.reliable and not found.flat, details
 
-        return [_outcome("maximum", judge)] if abs(scales[heights.argmax()]) < 2 else []
+        return [outcome_of("maximum", judge)] if abs(scales[heights.argmax()]) < 2 else []
 
     def scenario(self):
         """The first series run again from its start, with k changed."""
@@ -161,10 +178,10 @@ class Trial:
             is_near = abs(counts.mean() - truth) < ERRORS * counts.std() / np.sqrt(len(counts)) + _ORACLE_ERROR
             return is_near, True, f"{counts.mean():.3f}, truth {truth:.3f}"
 
-        return [_outcome("scenario", judge)]
+        return [outcome_of("scenario", judge)]
 
 
-def _outcome(what, judge):
+def outcome_of(what, judge):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxsmc.JaxsmcWarning)
         try:
