@@ -70,6 +70,13 @@ def found_more(tested: Filtered, search: Filtered) -> tuple[int, ...]:
     return (int(np.argmax(tested.squared_cv.mean(axis=0))),) * bool(is_higher)
 
 
+def is_higher(new: Filtered, old: Filtered) -> bool:
+    """For two sets of filters at the same vectors: whether the new ones' usual estimates are clearly above."""
+    gains = np.maximum(new.log_totals, -1e300) - np.maximum(old.log_totals, -1e300)
+    low, middle, high = np.quantile(gains, [0.25, 0.5, 0.75])
+    return bool(middle > _SLIGHT + (high - low) / np.sqrt(len(gains)))
+
+
 def _gains(found: Filtered, ends: np.ndarray) -> np.ndarray:
     """[filter, whole leg]: how much log Σ w ψ grew. That is far steadier than a row's own likelihood."""
     so_far = (np.cumsum(found.log_likelihoods, axis=1) + found.log_twisted)[:, ends]

@@ -21,6 +21,7 @@ _REPEATS = 4
 _DEGENERATE = 20.0  # a leg's cv², above which its weights may well hide more
 _CHECKED_VECTORS, _CHECKED_PARTICLES = 6, (48, 2048)
 _CHECK_SHARE = 0.03  # of the work
+CHECK_SECONDS = 0.4  # modelled, that it may take even if that is more
 
 
 class Tuned(NamedTuple):
@@ -111,13 +112,24 @@ class FilterPilots:
     def _typical(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return self.typical.values[chosen], None if self.starts is None else self.starts[chosen]
 
-    def checked(self, tuned: Tuned) -> Tuned:
-        schedule, values = tuned.schedule, self.typical.values[:_CHECKED_VECTORS]
-        work = self.work(tuned)
+    def _for_a_check(self, tuned: Tuned) -> Schedule:
+        schedule, work, filters = tuned.schedule, self.work(tuned), 2 * checking.REPEATS * len(self._checked_vectors)
         seconds = max(_CHECK_SHARE * min(work, self.options.exact_budget), self.least_check(work))
-        each = seconds / (2 * checking.REPEATS * len(values) * path_costs(self.simulator, schedule).sum())
-        schedule = replace(schedule, particles=np.full(len(schedule.legs), int(np.clip(each, *_CHECKED_PARTICLES))))
-        chosen = self._typical(np.arange(len(values)))
+        each = seconds / (filters * path_costs(self.simulator, schedule).sum())
+        return replace(schedule, particles=np.full(len(schedule.legs), int(np.clip(each, *_CHECKED_PARTICLES))))
+
+    @property
+    def _checked_vectors(self) -> np.ndarray:
+        return np.arange(len(self.typical.values))[:_CHECKED_VECTORS]
+
+    def finds_more(self, new: Tuned, old: Tuned) -> bool:
+        """Whether the new filter's estimates are the higher, with the particles that it will really have."""
+        chosen = self._typical(np.tile(self._checked_vectors, _REPEATS))
+        found = [run_filters(self.simulator, one.schedule, self.streams, *chosen) for one in (new, old)]
+        return checking.is_higher(*found)
+
+    def checked(self, tuned: Tuned) -> Tuned:
+        schedule, chosen = self._for_a_check(tuned), self._typical(self._checked_vectors)
         found = checking.check(self.simulator, schedule, self.streams, *chosen)
         if not schedule.is_learnt:
             is_degenerate = has_degenerate_leg(schedule, measured(schedule, found.tested)[0])

@@ -21,6 +21,7 @@ from jaxsmc.likelihoods.staged_twisting import StagedTwisting, path_of
 
 _UNDERSTATED = 30  # how much costlier than it looks a degenerate filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
+_QUICK, _QUICK_RETRIES = 1.0, 4  # modelled seconds for learning, which may then be tried so often
 _EVEN = 1.0  # a cv² at which the weights are nearly even
 _FEW_VARIABLES = 8  # states and unknowns
 
@@ -47,8 +48,10 @@ class FilterTuner:
             best = other
         if path_of(best.schedule):
             best = self._searched(best, linear.is_suspect)
-        if self._calls_for_learning(best) and _is_better(other := self._learnt(self._unlearnt(linear.schedule)), best):
-            return other
+        if self._calls_for_learning(best):
+            other = self._learnt(self._unlearnt(linear.schedule), best if best.missed or best.is_checked else None)
+            if _is_better(other, best):
+                return other
         best = best if best.is_checked else pilots.checked(pilots.sized(best.schedule))
         if best.missed and not self._may_learn(linear.schedule) and best.schedule.defence != SEARCHING:
             return pilots.checked(pilots.sized(replace(best.schedule, defence=SEARCHING)))
@@ -92,10 +95,15 @@ class FilterTuner:
         tested = run_filters(simulator, tuned.schedule, streams, middle.repeat(2 * len(search.log_totals), axis=0))
         return tuned._replace(is_degenerate=False, missed=checking.found_more(tested, search))
 
-    def _learnt(self, schedule: Schedule) -> Tuned:
-        """If it fails the check, it learns once more, from wider searches."""
+    def _learnt(self, schedule: Schedule, faulty: Tuned | None = None) -> Tuned:
+        """If it fails the check, it learns again, from wider searches.
+
+        In place of a `faulty` filter it must also find more than that did. It may have lost the same paths, and its
+        own check, which shares its twisting function, would not see them.
+        """
         pilots, typical = self.pilots, self.pilots.typical
-        for searches in (1, 3):
+        is_quick = training_cost(pilots.simulator, schedule) < _QUICK
+        for searches in (1, *[3] * (_QUICK_RETRIES if is_quick else 1)):
             schedule, found = train(
                 pilots.simulator,
                 schedule,
@@ -109,8 +117,11 @@ class FilterTuner:
             there = pilots.surveyed()
             tuned = there.judged(schedule, found)
             tuned = there.checked(there.sized(tuned.schedule) if there.is_cheap(tuned) or not tuned.is_sound else tuned)
-            if not tuned.missed:
-                break
+            has_gained = faulty is None or there.finds_more(tuned, faulty)
+            if has_gained and not tuned.missed:
+                return tuned
+        if faulty and not has_gained and not tuned.missed:  # unless the first alarm was a false one
+            return tuned._replace(missed=there.checked(faulty).missed or there.checked(faulty).missed)
         return tuned
 
     def _unlearnt(self, linear: Schedule) -> Schedule:

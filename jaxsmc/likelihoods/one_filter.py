@@ -13,7 +13,7 @@ from jaxsmc.filters import genealogy
 from jaxsmc.filters.allocation import MOST_PARTICLES, path_costs
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Untwisted
-from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned
+from jaxsmc.likelihoods.filter_pilots import CHECK_SECONDS, FilterPilots, Tuned
 from jaxsmc.likelihoods.filter_tuner import FilterTuner
 from jaxsmc.likelihoods.interface import NOISE, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter, is_long
@@ -32,7 +32,7 @@ _LOW_ESS, _COLLAPSED_ESS = 10, 2
 _PILOT_COPIES = 4
 _MANY_LEGS = 100
 _LEAST_BATCH = 8  # for the moment filter, which has only one vector to do
-_CHECK_SECONDS, _CHECK_SIMULATIONS = 0.4, 16  # modelled; and the most, in times those asked for
+_CHECK_SIMULATIONS = 16  # the most, in times those asked for
 # A learnt filter gets the particles that make its variance at most this over those asked for, up to so many times them.
 _AIMED_SQUARED_CV, _MOST_EXTRA = 60, 8
 
@@ -105,7 +105,7 @@ def _tuned(
     pilots = FilterPilots(
         *(simulator, options, streams, Typical.at(values, _PILOT_COPIES), work, NOISE),
         most_pilots=1,
-        least_check=lambda work: min(_CHECK_SECONDS, _CHECK_SIMULATIONS * work),
+        least_check=lambda work: min(CHECK_SECONDS, _CHECK_SIMULATIONS * work),
     )
     return FilterTuner(pilots, filters.along).tune(replace(schedule, max_events=_highest_cap(options)))
 

@@ -15,7 +15,7 @@ from jaxsmc.filters.reference_path import Along, ReferencePath
 from jaxsmc.filters.runs import LOWEST_RATIO, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule, Twisting, Untwisted
 from jaxsmc.likelihoods.filter_effort import FilterEffort
-from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned
+from jaxsmc.likelihoods.filter_pilots import CHECK_SECONDS, FilterPilots, Tuned
 from jaxsmc.likelihoods.filter_tuner import FilterTuner
 from jaxsmc.likelihoods.interface import NOISE, PROPOSAL_EFFICIENCY, Effort, Estimates, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
@@ -28,6 +28,7 @@ from jaxsmc.simulation.proposals import Guided, Tilted
 from jaxsmc.simulation.simulator import Simulator
 
 _FIRST_PARTICLES = 32
+_QUICK_CHECK_SHARE = 0.3  # of a quick fit's work. Its usual share would be too few particles to find anything
 _FILTERING_PARTICLES = 64, 512
 _LEAST_POOLED_ESS = 150  # a pool's weights are heavy-tailed, so fewer draws may not yet have met the heavy ones
 
@@ -126,6 +127,8 @@ class ParticleFilters:
             return draws * (tuned.allocation.cost if self.unit else tuned.allocation.price)
 
         pilots = FilterPilots(self.simulator, self.options, streams, typical, work, noise, affordable)
+        if not self.unit:
+            pilots = replace(pilots, least_check=lambda seconds: min(CHECK_SECONDS, _QUICK_CHECK_SHARE * seconds))
         if isinstance(earlier, FilterEffort) and earlier.reference is not None:
             earlier = replace(earlier, reference=reference_of(typical.around))
         around = typical.around if self.problem.system.wide else typical.values
