@@ -22,6 +22,7 @@ from jaxsmc.models.expressions import (
     Name,
     Number,
     changes_with_time,
+    date_in,
     interpolated_column,
     names_in,
 )
@@ -54,9 +55,8 @@ def system_for(
     observations = tuple(replace(one, censored=one.column in censored) for one in observations)
     observations += tuple(one.observation for one in model.timed) * is_timed
     used = model.uses()
-    fixed = sorted(
-        {*model.priors, *model.constants, *(name for name in model.free_names() if name in used)} - set(varying)
-    )
+    constants = {name for name in model.constants if name in used or not date_in(name)}
+    fixed = sorted({*model.priors, *constants, *(name for name in model.free_names() if name in used)} - set(varying))
     for name in used:
         if column := interpolated_column(name):
             fixed += [name, slope_name(column)]

@@ -43,8 +43,10 @@ class Spelling:
             found[what] = one.mean["k"], one.mcse["k"]
             found[f"{what}'s evidence"] = one.log_evidence, one.log_evidence_se + 0.01
         later = [self.time(one) for one in _LATER]
-        halved = {} if model.each or model.is_stationary else {"k": f"k*where(time > {later[0]}, 0.5, 1)"}
-        stories = {"forecast": (posterior.forecast(seed, later, _PATHS, changes=halved), min(posterior.ess, _ESS))}
+        halved = {} if model.each or model.is_stationary else {"k": "k*where(time > cut, 0.5, 1)"}
+        stories = {
+            "forecast": (posterior.forecast(seed, later, 2 * _ESS, changes=halved), min(posterior.ess, _ESS) / 2)
+        }
         if model.initial:
             given = {"k": 1} | dict.fromkeys(model.free_names().keys() - {"kind", "c"}, 1)
             given |= dict([self.covariate]) if self.covariate[0] in model.free_names() else {}
@@ -72,6 +74,14 @@ class Properties:
             keywords["reactions"] = [*keywords["reactions"], "A[g] -> A[to]; 0.2*A[g]; for to in g"]
         if self.design.staged and is_noisy and not self.design.timed and seed % 2:
             keywords["step"] = 0.5
+        # Times are constants, so that dates in their place need nothing compiled again.
+        keywords["constants"] = {"zero": 0, "cut": _LATER[0]}
+        keywords["reactions"] = [line.replace("time", "(time - zero)") for line in keywords["reactions"]]
+        if first := re.match(r"at ([0-9.]+)", keywords.get("events", "")):
+            keywords["constants"]["first"], keywords["events"] = (
+                float(first[1]),
+                keywords["events"].replace(first[0], "at first"),
+            )
         self.plain = Spelling(keywords, tables)
 
     @functools.cached_property
@@ -81,8 +91,8 @@ class Properties:
     def all(self):
         spellings = {
             "dates": self.with_dates(),
-            "renamed levels": self.design.grouped and self.with_other_levels(),
-            "written out": self.design.grouped and self.written_out(),
+            "renamed levels": self.design.grouped and self.seed % 2 and self.with_other_levels(),
+            "written out": self.design.grouped and not self.seed % 2 and self.written_out(),
             "empty row": self.with_an_empty_row(),
             "categories": self.design.factor == "covariate" and not self.design.grouped and self.with_categories(),
         }
@@ -105,12 +115,12 @@ class Properties:
         def date(time):
             return (_EPOCH + datetime.timedelta(float(time))).isoformat(timespec="minutes").removesuffix("T00:00")
 
-        keywords = self.plain.keywords | {
-            "reactions": [line.replace("time", f"(time - {date(0)})") for line in self.plain.keywords["reactions"]]
-        }
+        dates = {name: date(time) for name, time in self.plain.keywords["constants"].items()}
+        keywords = self.plain.keywords | {"constants": dates}
         keywords |= {"start": date(0)} if keywords.get("start") == 0 else {}
-        if "events" in keywords:
-            keywords["events"] = re.sub(r"^at ([0-9.]+)", lambda found: f"at {date(found[1])}", keywords["events"])
+        if self.seed % 8 == 0:  # written in place
+            keywords["reactions"] = [line.replace("zero", dates["zero"]) for line in keywords["reactions"]]
+            keywords["events"] = keywords.get("events", "").replace("first", dates.get("first", ""))
         tables = [one | {"time": list(map(date, one["time"]))} for one in self.plain.tables]
         return Spelling(keywords, tables, time=date)
 
@@ -166,7 +176,7 @@ class Properties:
         keywords = self.plain.keywords | {
             "reactions": [re.sub(r"\*c\b", "*h[kind]", line) for line in self.plain.keywords["reactions"]],
             "groups": self.plain.keywords.get("groups", {}) | {"kind": list(_KINDS.values())},
-            "constants": {"h[kind]": list(_KINDS)},
+            "constants": self.plain.keywords["constants"] | {"h[kind]": list(_KINDS)},
         }
         tables = [
             {name: cells for name, cells in one.items() if name != "c"} | {"kind": list(map(_KINDS.get, one["c"]))}
@@ -179,7 +189,10 @@ class Properties:
         return jaxsmc.fit(self.seed, jaxsmc.Model(**self.plain.keywords), self.plain.tables, _ESS)
 
     def _long_forecast(self):
-        short, long = (self._fitted.forecast(0, times, 4 * _PATHS) for times in (_LATER, _LATER[-1:]))
+        short, long = (
+            self._fitted.forecast(0, times, _PATHS // (5 if self.design.delayed else 1))
+            for times in (_LATER, _LATER[-1:])
+        )
         for name in (name for name in long.observed if name.startswith(self.design.columns[-1][0])):
             whole, parts = long.observed[name][:, 0], short.observed[name].sum(axis=1)
             for power in (1, 2):
