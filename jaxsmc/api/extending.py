@@ -13,7 +13,7 @@ from jaxsmc.data.words import normal
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, tables_from, wanted_columns, wanted_headers
-from jaxsmc.problem.delays import check_periods
+from jaxsmc.problem.gaps import check_periods
 from jaxsmc.problem.intervals import Interval
 
 

@@ -132,8 +132,9 @@ class _Parser:
         # A column of words is a note until a model asks for it; a column of numbers with a bad cell is a mistake.
         if header in self.wanted and is_bad.any() and not may_be_labels:
             numbers = sum(is_number(cell) or str(cell).startswith("=") for cell in cells)
-            others = {str(cell) for cell, bad in zip(cells, is_bad) if bad} - set(self.needed or ())
-            if numbers >= is_bad.sum() and not all(map(_OPEN_LEVEL.fullmatch, others)):
+            texts = {str(cell) for cell in cells if not is_number(cell)}
+            has_levels = not texts.isdisjoint(self.needed or ()) or any(map(_OPEN_LEVEL.fullmatch, texts))
+            if numbers >= is_bad.sum() and not has_levels:
                 raise InputError(self._bad_cell(header, cells, int(np.argmax(is_bad))))
         limits = [one or (np.nan, np.nan) for one in limits]
         levels = words.vocabulary(cells) if is_bad.any() else ()

@@ -1,6 +1,7 @@
 """Event text: `at 25: X = 50`, `at 30 every 7: S -> V; Binomial(S, 0.8)` or `when X > 30: X = 0`, one a line."""
 
 import contextlib
+import graphlib
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written, read_call
-from jaxsmc.models.expressions import NAME, Call, Expression, called_name, check_functions, dated, substitute
+from jaxsmc.models.expressions import NAME, Call, Expression, called_name, check_functions, dated, names_in, substitute
 from jaxsmc.models.groups import FellOff, Indexes, Line
 from jaxsmc.models.observations import Counter
 from jaxsmc.models.reactions import ARROW, parse_side, side_at
@@ -52,6 +53,7 @@ class Event:
     condition: Expression | None = None
     is_late: bool = False  # whether a row at its time is observed before it
     counter: Counter | None = None  # for a burst: of the firings whose product is still to be made
+    is_reordered: bool = False  # whether its actions are not in the order of their levels
 
     @property
     def schedule_trees(self) -> list[Expression]:
@@ -72,12 +74,36 @@ def parse_events(lines: Sequence[Line], definitions: Mapping[str, Expression]) -
     for line in lines:
         for _, alike in itertools.groupby(_parse_line(line, definitions), _schedule):
             first, *rest = alike
-            events.append(replace(first, actions=first.actions + tuple(one.actions[0] for one in rest)))
+            actions = (*first.actions, *(one.actions[0] for one in rest))
+            events.append(replace(first, actions=(in_turn := _at_once(actions)), is_reordered=in_turn != actions))
         if len(events) > limits.MAX_EVENT_LINES:
             raise InputError(
                 f"The model has more than {limits.MAX_EVENT_LINES} events, which is the limit. Use `every`."
             )
     return tuple(events)
+
+
+def _at_once(copies: tuple[Action, ...]) -> tuple[Action, ...]:
+    """A line's copies, arranged so that each reads a count before another gives to it. So a head ages only once.
+
+    Moves that go round in a circle keep the levels' order.
+    """
+    givers: dict[str, list[int]] = {}
+    for index, action in enumerate(copies):
+        for name, _ in (*action.assignments, *action.products):
+            givers.setdefault(name, []).append(index)
+    readers_first: dict[int, set[int]] = {index: set() for index in range(len(copies))}
+    for index, action in enumerate(copies):
+        for name in (*names_in(*action.trees), *dict(action.reactants)):
+            for giver in set(givers.get(name, ())) - {index}:
+                readers_first[giver].add(index)
+    if all(reader < giver for giver, readers in readers_first.items() for reader in readers):
+        return copies
+    try:
+        return tuple(copies[index] for index in graphlib.TopologicalSorter(readers_first).static_order())
+    except graphlib.CycleError:
+        assignments = tuple(pair for action in copies for pair in action.assignments)
+        return (Action(assignments),) if 0 < len(assignments) == len(dict(assignments)) else copies
 
 
 def _schedule(event: Event) -> object:

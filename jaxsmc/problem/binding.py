@@ -22,7 +22,7 @@ from jaxsmc.problem.by_level import spellings, with_members
 from jaxsmc.problem.coding import in_numbers
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.compiling import system_for
-from jaxsmc.problem.delays import check_periods
+from jaxsmc.problem.gaps import check_periods
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.laws import Laws

@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.delay_laws import delay_quantiles, integrated_chance
 from jaxsmc.models.expressions import names_in
-from jaxsmc.models.model import Model
 from jaxsmc.models.observations import Delay
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.legs import Grain
@@ -27,25 +25,6 @@ _ROUNDING = 1e-14  # of G, in double precision
 _INSTANT = 1e-7  # of the series: the length given to a leg that has none
 _PER_SD, _PER_PERIOD = 5, 16  # legs; the coarser of the two serves
 _MOST_VECTORS = 64  # to size them by
-
-
-def check_periods(model: Model, table: Data) -> None:
-    """Refuse a delayed column whose cells may well cover more than their own rows' periods."""
-    for column in model.observations:
-        delay = next((one for one in column.delays if one.column is None), None)
-        if delay is None or (header := table.find(column.column)) not in table.columns:
-            continue
-        filled = np.isin(np.unique(table.times), table.times[table.is_filled(str(header))])
-        after_gaps = np.flatnonzero(filled[1:] & ~filled[:-1])
-        inner_gaps = np.sum(after_gaps >= np.argmax(filled))
-        if 2 * len(after_gaps) > filled.sum() and 2 * inner_gaps >= max(filled.sum(), 1):
-            raise InputError(
-                f"{table.title}: most values of {quote(column.column)} follow an empty cell, so their period is in "
-                f"doubt. If each covers the time since the last one, write accrued({delay.counter.label}, ...) in "
-                "place "
-                "of delayed(...). If each covers only the time since the row above, write >=0 in the empty cells. A "
-                "delay needs no empty rows to cut its periods finer."
-            )
 
 
 def law_values(system: System, delay: Delay, values: np.ndarray, fixed: np.ndarray) -> dict[str, Any]:

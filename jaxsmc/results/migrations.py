@@ -42,6 +42,7 @@ def changed_meanings(model: Model, described: dict[str, Any], version: int) -> l
         "a date in an expression was taken for arithmetic": _with_texts(described, _as_arithmetic) != described,
         "a head passed at most one stage in a step": model.step is not None and len(model.counted) > len(model.species),
         "a staged wait began again at each move between levels": keeps_a_stage,
+        "an event could move a head through several levels at once": any(one.is_reordered for one in model.events),
     }
     return [reason for reason, holds in reasons.items() if holds]
 

@@ -77,3 +77,16 @@ def test_covariates_come_the_same_way(tmp_path):
 def test_mistakes(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(saved(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("name", "totals"), [("00+", (1, 1)), ("0-99", (1, 1)), ("Insgesamt", (6, 10)), ("US", (6, 11))]
+)
+def test_a_row_for_all_the_levels_is_left_out_by_its_name_or_its_sum(name, totals, tmp_path):
+    rows = f"1,{name},{totals[0]}\n1,0-4,1\n1,5-9,2\n1,01,3\n2,{name},{totals[1]}\n2,0-4,4\n2,01,6\n"
+    np.testing.assert_array_equal(read(saved(tmp_path, "time,age,cases\n" + rows)), CASES)
+
+
+def test_a_further_level_is_not_taken_for_a_total(tmp_path):
+    with pytest.raises(InputError, match="'10-14' is not a level"):
+        read(saved(tmp_path, "time,age,cases\n1,0-4,1\n1,5-9,2\n1,01,3\n1,10-14,2\n"))

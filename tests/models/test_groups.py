@@ -178,3 +178,63 @@ def test_a_model_past_a_limit_is_refused(reactions, levels, message):
 def test_reactions_that_share_a_label_are_counted_together():
     model = Model(["go: A -> ; 1e9*A", "go: B -> ; 1e9*B"], initial={"A": 2, "B": 3}, observe={"y": "count(go)"})
     assert simulate(0, model, {}, [0, 1], observe=True).observed["y"][0, 1] == 5
+
+
+@pytest.mark.parametrize(
+    ("event", "after"),
+    [
+        ("X[age] -> X[age + 1]; X[age]", [0, 1, 110]),
+        ("X[age + 1] -> X[age]; X[age + 1]", [11, 100, 0]),
+        ("X[age] = X[4 - age]", [100, 10, 1]),
+        ("X[age] + D -> ; min(X[age], D)", [0, 6, 100]),
+    ],
+)
+def test_an_event_moves_a_head_by_one_level_and_shares_a_stock_in_the_levels_order(event, after):
+    model = Model(
+        "X[age] + D -> ; 0", groups={"age": 3}, initial={"X[age]": [1, 10, 100], "D": 5}, events=f"at 1: {event}"
+    )
+    assert simulate(0, model, {}, [0, 1])["X"][0, 1].tolist() == after
+
+
+PAIRS = [[0, 70], [15, 0]]
+
+
+@pytest.mark.parametrize(
+    ("text", "levels"),
+    [
+        ("0,70\n15,0\n", ["port", "hill"]),
+        ("0,70\n15,0\n", 2),
+        ("Trips a day\n\n0,0;70,0\n15,0;0,0\n", ["port", "hill"]),
+        ("0 70\n15 0\n", ["port", "hill"]),
+        (",0,1\n0,0,70\n1,15,0\n", ["port", "hill"]),
+        ('"","V1","V2"\n"1",0,70\n"2",15,0\n', ["port", "hill"]),
+        ("V1,V2\n0,70\n15,0\n", ["port", "hill"]),
+        (",2,1\n2,0,15\n1,70,0\n", 2),
+        ("ori,dest,amount\nhill,port,15\nport,hill,70\n", ["port", "hill"]),
+        ("hill,port,15\nport,hill,70\n", ["port", "hill"]),
+        (",from,to,n\n0,hill,port,15\n1,port,hill,70\n", ["port", "hill"]),
+        ("from,to,km,F\n2,1,9,15\n1,2,9,70\n", 2),
+        ("town,other,F\nhill,port,15\nport,hill,70\nport,port,0\n", ["port", "hill"]),
+    ],
+)
+def test_a_matrix_with_no_labels_or_as_pairs(text, levels, tmp_path):
+    (tmp_path / "m.csv").write_text(text)
+    model = Model("-> X[town]; F[town, 1]", groups={"town": levels}, constants={"F[town, town]": tmp_path / "m.csv"})
+    assert model.description()["constants"]["F[town, town]"] == PAIRS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0,70,1\n15,0,1\n", "or else give just 2 × 2 numbers"),
+        ("harbour,mount\n0,70\n15,0\n", "found no table that names town"),
+        ("a,b,n\nport,hill,70\nport,hill,3\n", "2 rows for port, hill"),
+        ("a,b,n\nport,hill,70\nhill,port,3\nport,hil,3\n", "'hil' is not a level"),
+    ],
+)
+def test_a_matrix_that_is_in_doubt_is_refused(text, message, tmp_path):
+    (tmp_path / "m.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        Model(
+            "-> X[town]; F[town, 1]", groups={"town": ["port", "hill"]}, constants={"F[town, town]": tmp_path / "m.csv"}
+        )

@@ -63,3 +63,49 @@ def test_each_level_may_have_its_own_stages():
 def test_mistakes(reactions, stages, message):
     with pytest.raises(InputError, match=message):
         Model(reactions, stages=stages)
+
+
+DOSES = {"groups": {"dose": 2}, "stages": {"onset": 3}, "start": 0}
+ONE_EXPOSED = {"E": 0, "E[1]": 1, "I": 0}
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        {"reactions": ["onset: E[dose] -> I[dose]; E[dose]/2", "E[dose] -> E[dose + 1]; 1.5*E[dose]"]},
+        {"reactions": "onset: E[dose] -> I[dose]; E[dose]/2", "events": "at 1: E[1] -> E[2]; Binomial(E[1], 0.9)"},
+        {"reactions": "onset: E[dose] -> I[dose]; E[dose]/2", "events": "at 1: E[2] = E[2] + E[1], E[1] = 0"},
+    ],
+    ids=["reaction", "event", "assignment"],
+)
+def test_a_move_between_levels_keeps_the_stage(move):
+    paths = simulate(0, Model(**DOSES, **move, initial=ONE_EXPOSED), {}, [2], 8000)
+    assert paths["E[2]"].mean() > 0.3
+    assert_mean(paths["E"].sum(axis=-1), waiting(2))
+
+
+def test_a_wait_that_follows_another_of_its_label_begins_afresh():
+    model = Model(["wait: E -> I; E", "wait: I -> ; I", "E -> I; E"], stages={"wait": 2})
+    assert {name for one in model.reactions if one.label is None for name, _ in one.products if "I in" in name} == {
+        "I in stage 1"
+    }
+
+
+@pytest.mark.parametrize(("stages", "step"), [(6, 1), (3, 0.25)])
+def test_under_a_step_the_wait_is_the_erlang_one_rounded_up(stages, step):
+    model = Model(ONSET, stages={"onset": stages}, step=step, initial={"E": 0, "I": 0}, events="at 0: -> E; 1000")
+    left = simulate(0, model, {}, np.arange(5), 200)["E"]
+    for time in range(1, 5):
+        assert_mean(left[:, time], 1000 * waiting(time, stages))
+
+
+def test_under_a_step_another_exit_keeps_its_share():
+    """It is right to first order in its own rate, as beside a plain wait."""
+    model = Model(
+        [ONSET, "E -> D; 0.01*E"],
+        stages={"onset": 6},
+        step=1,
+        initial=dict.fromkeys("EID", 0),
+        events="at 0: -> E; 1000000",
+    )
+    assert simulate(0, model, {}, [0, 20], 20)["D"][:, 1].mean() / 1e6 == pytest.approx(1 - (3 / 3.01) ** 6, rel=0.02)

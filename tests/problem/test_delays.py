@@ -1,7 +1,6 @@
 """delayed(), against quadrature and enumeration."""
 
 import functools
-import itertools
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from jaxsmc import InputError, Model
 from jaxsmc.models.delay_laws import DELAY_LAWS, integrated_chance
 from jaxsmc.models.distributions import read_call
 from jaxsmc.models.expressions import parse
-from tests.common import assert_mean
 
 LAWS = {
     "Beta(2, 3)": stats.beta(2, 3),
@@ -42,57 +40,94 @@ def test_each_law_against_quadrature(family):
     assert found == pytest.approx([integrate.quad(LAWS[text].cdf, 0, lag, limit=200)[0] for lag in lags], abs=1e-6)
 
 
-def shares(edges, mean):
-    """[period of the firing, period in which its delay ends]."""
-    law, periods = stats.gamma(2, scale=mean / 2), list(itertools.pairwise(edges))
-    nodes, weights = np.polynomial.legendre.leggauss(24)
-    times = [early + (late - early) * (nodes + 1) / 2 for early, late in periods]
-    return np.array([[weights @ (law.cdf(b - one) - law.cdf(a - one)) / 2 for a, b in periods] for one in times])
+def due(times, edges, mean):
+    """[..., period]: the chance that the delay of a firing at each of these times ends in it."""
+    return np.diff(stats.gamma(2, scale=mean / 2).cdf(np.subtract(edges, np.asarray(times)[..., None])), axis=-1)
 
 
-MODEL = Model(
-    "arrival: -> X; k",
-    constants={"k": 2},
-    priors={"wait": "LogNormal(0.3, 0.5)"},
-    initial={"X": 0},
-    start=0,
-    observe={"deaths": "Poisson(3*delayed(arrival, Gamma(2, 2/wait)))"},
-)
+def delay_model(deaths="Poisson(3*delayed(arrival, Gamma(2, 2/wait)))", rate="k"):
+    return Model(
+        f"arrival: -> X; {rate}",
+        constants={"k": 2},
+        priors={"wait": "LogNormal(0.3, 0.5)"},
+        initial={"X": 0},
+        start=0,
+        observe={"deaths": deaths},
+    )
+
+
+MODEL, ACCRUED = delay_model(), delay_model("Poisson(3*accrued(arrival, Gamma(2, 2/wait)))")
 EDGES, DATA = [0, 1, 2, 3, 4, 5], {"time": [1, 2, 3], "deaths": [1, 6, 11]}
-FIRINGS = np.array(list(itertools.product(range(16), repeat=3)))
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
-def joint(wait):
-    """The chance of each history of firings and of the data; and what that history leaves due in each period."""
-    due = FIRINGS @ shares(EDGES, wait)[:3]
-    return stats.poisson.pmf(FIRINGS, 2).prod(1) * stats.poisson.pmf(DATA["deaths"], 3 * due[:, :3]).prod(1), due
+def over(first, last):
+    """Nodes and weights for an integral, in unit pieces."""
+    times = (np.arange(first, last)[:, None] + (NODES + 1) / 2).ravel()
+    return times, np.tile(WEIGHTS / 2, last - first)
 
 
-def test_simulated_delays_convolve_each_path_s_own_firings():
-    edges = [0, 0.5, 2, 2.2, 5]
-    paths = jaxsmc.simulate(0, MODEL, {"wait": 1.5}, edges[1:], 20_000, observe=True)
-    means = 3 * np.diff(paths["X"], prepend=0) @ shares(edges, 1.5)
-    assert paths.expected("deaths") == pytest.approx(means, abs=2e-3)
-    assert_mean(paths["deaths"][:, -1] - means[:, -1], 0)
+def chance(wait, deaths, edges=EDGES[:4], periods=slice(None)):
+    """Of these counts, from their generating function. Each firing brings a Poisson number to each period."""
+    times, weights = over(0, edges[-1])
+    roots = np.stack(np.meshgrid(*[np.exp(2j * np.pi * np.arange(40) / 40)] * len(deaths), indexing="ij"), axis=-1)
+    logs = 2 * (np.exp(3 * (roots - 1) @ due(times, edges, wait).T[periods]) - 1) @ weights
+    return float(np.mean(np.exp(logs) / np.prod(roots ** np.array(deaths), axis=-1)).real)
 
 
-def test_the_likelihood_sums_over_the_hidden_firings():
-    found = jaxsmc.log_likelihood(0, MODEL, DATA, {"wait": 1.5}, 20_000)
-    assert found.standard_error < 0.03
-    assert abs(found - np.log(joint(1.5)[0].sum())) < 4 * found.standard_error
+@pytest.mark.parametrize("times", [[30, 31, 37], [*range(1, 32), 37]], ids=["a long gap", "daily rows"])
+@pytest.mark.parametrize(("wait", "step"), [(14, None), (1.5, None), (14, 0.25)])
+def test_a_delay_does_not_depend_on_where_the_rows_fall(times, wait, step):
+    model = delay_model(rate="k*exp(0.2*time)").with_step(step)
+    found = jaxsmc.simulate(0, model, {"wait": wait}, times, 40).expected("deaths")[:, -2:]
+    moments, weights = over(0, 37)
+    rates = 2 * np.exp(0.2 * (moments // step * step if step else moments))
+    truth = 3 * (rates * weights) @ due(moments, [30, 31, 37], wait)
+    assert (np.abs(found.mean(axis=0) - truth) < 4 * found.std(axis=0) / np.sqrt(40) + 0.006 * truth).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "deaths", "truth"),
+    [
+        (MODEL, [1, 6, 11], lambda: chance(1.5, [1, 6, 11])),
+        (MODEL, [None, 6, 11], lambda: chance(1.5, [6, 11], [1, 2, 3])),
+        (MODEL, [1, None, 11], lambda: chance(1.5, [1, 11], periods=[0, 2])),
+        (ACCRUED, [1, None, 11], lambda: chance(1.5, [1, 11], [0, 1, 3])),
+        (ACCRUED, [None, 6, None], lambda: chance(1.5, [6], [0, 2])),
+    ],
+)
+def test_the_likelihood_sums_over_the_hidden_firings(model, deaths, truth):
+    found = jaxsmc.log_likelihood(0, model, DATA | {"deaths": deaths}, {"wait": 1.5}, 10_000)
+    assert found.standard_error < 0.05
+    assert abs(found - np.log(truth())) < 4 * found.standard_error
+
+
+@pytest.mark.parametrize(
+    ("deaths", "remedy"),
+    [
+        ("delayed(arrival, Exponential(1/wait))", r"accrued\(arrival, ...\)"),
+        ("wait*count(arrival)", r"accrued\(arrival\)"),
+    ],
+)
+def test_weekly_values_among_daily_rows_are_refused(deaths, remedy):
+    weekly = {"time": range(1, 29), "deaths": [None] * 6 + [9] + ([None] * 6 + [7]) * 3}
+    with pytest.raises(InputError, match=f"period is in doubt.*{remedy}"):
+        jaxsmc.fit(0, delay_model(f"Poisson({deaths})"), weekly)
 
 
 @pytest.mark.slow
 def test_a_long_series_forgets_nothing_that_is_still_due():
-    """With the firings seen, the likelihood is a product."""
-    model = Model(**MODEL.description() | {"observe": MODEL.description()["observe"] | {"new": "count(arrival)"}})
-    times = np.cumsum(np.random.default_rng(0).choice([0.5, 1], 150))
-    drawn = jaxsmc.simulate(0, model, {"wait": 0.8}, times, observe=True)
-    new, deaths = drawn["new"][0], drawn["deaths"][0]
-    truth = stats.poisson.logpmf(new, 2 * np.diff(times, prepend=0)).sum()
-    truth += stats.poisson.logpmf(deaths, 3 * new @ shares([0, *times], 0.8)).sum()
-    found = jaxsmc.log_likelihood(0, model, {"time": times, "new": new, "deaths": deaths}, {"wait": 0.8}, 4000)
-    assert found.standard_error < 0.3
+    """With the firings seen, and a delay of just ten periods, the likelihood is a product."""
+    observe = {"deaths": "Poisson(0.1 + 3*accrued(arrival, Uniform(10, 10.000001)))", "new": "count(arrival)"}
+    model = Model("arrival: -> X; 2", initial={"X": 0}, start=0, step=1, observe=observe)
+    rng = np.random.default_rng(0)
+    new, is_reported = rng.poisson(2, 400), rng.random(400) < 0.6
+    means = 0.1 + 3 * np.diff(np.append(np.zeros(10), new.cumsum())[:400][is_reported], prepend=0)
+    deaths = np.full(400, np.nan)
+    deaths[is_reported] = rng.poisson(means)
+    truth = stats.poisson.logpmf(new, 2).sum() + stats.poisson.logpmf(deaths[is_reported], means).sum()
+    found = jaxsmc.log_likelihood(0, model, {"time": range(1, 401), "new": new, "deaths": deaths}, {}, 8000)
+    assert found.standard_error < 0.5
     assert abs(found - truth) < 4 * found.standard_error + 0.01
 
 
@@ -103,12 +138,16 @@ def fitted():
 
 @functools.cache
 def truth():
-    """The posterior mean of the wait; and of what is due, and what is still to come, in the next two periods."""
-    waits = np.exp(0.3 + 0.5 * np.linspace(-4, 4, 33))
-    chances, due = map(np.array, zip(*map(joint, waits)))
-    weights = special.softmax(np.log(chances + 1e-300) - np.linspace(-4, 4, 33)[:, None] ** 2 / 2)
-    coming = np.array([2 * shares(EDGES, one)[3:, 3:].sum(axis=0) for one in waits])
-    return weights.sum(axis=1) @ waits, np.einsum("wf,wfp->p", weights, due)[3:], weights.sum(axis=1) @ coming
+    """The posterior mean of the wait; and of what is due, and what is still to come, in the next two periods.
+
+    The second is by importance sampling from the prior, with each firing at its exact time.
+    """
+    rng, count = np.random.default_rng(0), 100_000
+    waits, times = rng.lognormal(0.3, 0.5, (count, 1)), rng.exponential(0.5, (count, 20)).cumsum(axis=1)
+    lags = 2 * np.maximum(np.array(EDGES)[:, None, None] - times, 0) / waits
+    ending = 3 * np.diff(1 - np.exp(-lags) * (1 + lags), axis=0)
+    weights = special.softmax(stats.poisson.logpmf(np.c_[DATA["deaths"]], ending[:3].sum(axis=-1)).sum(axis=0))
+    return weights @ waits[:, 0], *((ending[3:] * chosen).sum(axis=-1) @ weights for chosen in (times <= 3, times > 3))
 
 
 @pytest.mark.slow
@@ -119,12 +158,26 @@ def test_the_posterior_of_a_delay_s_mean():
 
 @pytest.mark.slow
 def test_a_forecast_includes_what_is_on_its_way(tmp_path):
-    fitted().save(tmp_path, report=True)
-    saved, (_, due, coming) = jaxsmc.load(tmp_path), truth()
-    for changes, mean in (({}, due + coming), ({"k": 0}, due)):
+    fitted().save(tmp_path)
+    saved, (_, on_its_way, coming) = jaxsmc.load(tmp_path), truth()
+    for changes, mean in (({}, on_its_way + coming), ({"k": 0}, on_its_way)):
         found = saved.forecast(0, [4, 5], 1000, changes=changes).expected("deaths")
-        assert (np.abs(found.mean(axis=0) - 3 * mean) < 4 * found.std(axis=0) * np.sqrt(2 / 1000)).all()
-    assert saved.check(0).passed
+        assert (np.abs(found.mean(axis=0) - mean) < 4 * found.std(axis=0) * np.sqrt(2 / 1000)).all()
+    assert "<html" in saved.report()
+
+
+@pytest.mark.slow
+def test_a_delayed_column_is_checked_against_the_earlier_rows_alone():
+    """The delay is one period, so each cell is Poisson(20), though the hidden paths would follow it anywhere."""
+    observe = {"y": "Normal(delayed(a, Uniform(1, 1.000001)), sd)"}
+    model = Model(
+        "a: -> X; 20", priors={"sd": "Uniform(0.5, 0.51)"}, initial={"X": 0}, start=0, step=1, observe=observe
+    )
+    counts = np.array([0, 20, 12, 26, 18])
+    rows = jaxsmc.fit(0, model, {"time": range(1, 6), "y": counts}, 100).check(0).rows
+    below = np.array([stats.poisson.pmf(range(60), 20) @ stats.norm.cdf(one, range(60), 0.5) for one in counts[1:]])
+    assert [one["p_value"] for one in rows] == pytest.approx(2 * np.minimum(below, 1 - below), abs=0.15)
+    assert rows[1]["p_value"] < 0.12
 
 
 def test_liu_west_and_the_master_equation_refuse_delays():
