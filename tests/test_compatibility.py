@@ -12,10 +12,10 @@ import pytest
 import jaxsmc
 from jaxsmc.results.archive import read_archive
 from tests import released_program
-from tests.common import ROOT, assert_matches, sir, sir_data, sir_posterior
+from tests.common import ROOT, assert_matches, assert_mean, sir, sir_data, sir_posterior
 
 FORMATS = pytest.mark.parametrize(
-    "folder", [ROOT / "tests" / "results" / f"format_{number}" for number in (1, 2)], ids=lambda folder: folder.name
+    "folder", [ROOT / "tests" / "results" / f"format_{number}" for number in (1, 2, 3)], ids=lambda folder: folder.name
 )
 
 
@@ -31,8 +31,9 @@ def test_a_program_of_that_release_runs(part, tmp_path, monkeypatch):
 def test_its_saved_run_loads_whole(folder):
     loaded, stored = jaxsmc.load(folder), read_archive(folder / "posterior.zip", "posterior")
     assert loaded.model.description() == stored.pop("model") and stored.pop("model_is_whole")
+    assert not stored.pop("signatures", None)
     assert folder.name == f"format_{stored.pop('format_version')}"
-    assert stored.pop("data")[0].items() <= loaded.data[0].to_plain().items()
+    assert stored.pop("data")[0].items() <= json.loads(json.dumps(loaded.data[0].to_plain())).items()
     for name, value in stored.items():
         np.testing.assert_equal(getattr(loaded, name), value)
     assert json.dumps(loaded.to_dict()) and "<html" in loaded.report()
@@ -50,3 +51,14 @@ def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(folder
     migrated = [{"tempered": False} | one for one in state["sweep"]["steps"]]  # format 1 had no such field
     assert resumed.steps == migrated and resumed.method == "exact"
     assert_matches(resumed, sir_posterior(hidden))
+
+
+def test_a_run_of_format_3_keeps_the_model_that_was_fitted(tmp_path):
+    """It has a date that was read as 2024 - 1 - 3, and r[1] for the first level, which is called 0."""
+    with pytest.warns(jaxsmc.JaxsmcWarning, match="a date in an expression was taken for arithmetic"):
+        loaded = jaxsmc.load(ROOT / "tests" / "results" / "format_3" / "misread.zip")
+    paths = loaded.forecast(0, [3], 4000)
+    assert loaded.outdated and loaded.model.constants["first"] == 2
+    assert_mean(paths["y"][:, 0] - 2 * paths.parameters["k"], 0)
+    loaded.save(tmp_path)
+    assert jaxsmc.load(tmp_path).outdated and jaxsmc.load(tmp_path).mean == loaded.mean

@@ -1,6 +1,9 @@
 """Living with JAX and NumPyro."""
 
 import os
+import re
+import sys
+import tomllib
 
 import jaxlib
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 from jaxsmc import Model, fit
 from jaxsmc.kernels import backend
 from jaxsmc.models.distributions import PRIOR_FAMILIES
-from tests.common import python
+from tests.common import ROOT, python
 
 ARGUMENTS = {"BetaProportion": "0.3, 2", "StudentT": "3, 1, 2", "TruncatedNormal": "1, 2, low=0.5"}
 ARGUMENTS |= dict.fromkeys(("Chi2", "Exponential", "HalfCauchy", "HalfNormal"), "2")
@@ -58,3 +61,28 @@ def test_a_damaged_compilation_cache_is_quietly_mended(tmp_path):
     second = python(*command, env=env)
     assert entries and (second.stdout, second.stderr) == (first.stdout, "")
     assert all(entry.read_bytes() != b"damaged" for entry in (tmp_path / "cache").glob("*-cache"))
+
+
+def test_the_probe_runs_nothing_from_the_user_s_folder(monkeypatch, tmp_path):
+    (tmp_path / "random.py").write_text("open('ran', 'w'); raise SystemExit(1)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jaxlib, "__version__", "9.9")
+    monkeypatch.setattr(backend, "_PROBE", "import random")
+    assert backend._survives_whole_loops.__wrapped__() and not (tmp_path / "ran").exists()
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = " ".join([*project["dependencies"], *project["optional-dependencies"]["sbml"], "arviz"])
+    text = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "jaxsmc").rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:import (\w+)[\w., ]*$|from (\w+)[\w.]* import )", text, re.MULTILINE))
+    names = {"".join(pair) for pair in imported} - sys.stdlib_module_names - {"jaxsmc"}
+    assert {name for name in names if name.lower() not in declared} == set()
+
+
+@pytest.mark.slow
+def test_each_version_of_python_has_a_compile_cache_of_its_own(tmp_path):
+    (tmp_path / "m.toml").write_text('reactions = "-> X; 1"\n[initial]\nX = 0')
+    env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+    assert python("-m", "jaxsmc", "simulate", tmp_path / "m.toml", "--times", "0:2:1", env=env).returncode == 0
+    assert {one.parent.name for one in (tmp_path / "jaxsmc").rglob("*-cache")} == {sys.implementation.cache_tag}

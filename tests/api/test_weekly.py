@@ -143,3 +143,52 @@ def test_an_update_that_loses_most_of_its_draws_is_topped_up():
         abs(updated.log_evidence - evidence + stats.gamma.logpdf(1, shape, scale=1 / rate))
         < 4 * updated.log_evidence_se
     )
+
+
+def test_an_update_refuses_a_whole_table_that_has_lost_a_column():
+    earlier = jaxsmc.fit(0, MODEL, table(3))
+    with pytest.raises(InputError, match="none of their values of 'cases'"):
+        earlier.update(1, table(4, [None, None, None, 5]))
+
+
+@pytest.mark.slow
+def test_an_update_takes_its_options():
+    earlier = jaxsmc.fit(0, MODEL, table(3), 200, likelihood="simulated")
+    assert earlier.update(1, table(4), likelihood="master-equation").likelihood == "master-equation"
+    assert earlier.update(1, table(4), ess=300).ess >= 300
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "new.csv").write_text(f"date,cases,c\n{DATES[3]},5,4\n")
+    return tmp_path / "run"
+
+
+@pytest.mark.slow
+def test_an_interrupted_update_can_be_run_again_and_deletes_nothing(folder):
+    with warns("budget"):
+        jaxsmc.fit(0, MODEL, table(3), 10**5, out=folder, exact_budget=0.01, likelihood="simulated")
+    before = {one.name: one.read_bytes() for one in folder.iterdir()}
+    with mock.patch.object(jaxsmc.Posterior, "report", side_effect=KeyboardInterrupt):
+        assert run(["update", "run", "new.csv", "--ess", "200"]) == 130
+    assert {one.name: one.read_bytes() for one in folder.iterdir()} == before
+    assert run(["update", "run", "new.csv", "--ess", "200", "--likelihood", "master-equation"]) == 0
+    assert (len(jaxsmc.load(folder).data[0]), jaxsmc.load(folder).likelihood) == (4, "master-equation")
+    assert (folder / "checkpoint.zip").read_bytes() == before["checkpoint.zip"]
+    with pytest.raises(InputError, match="already holds posterior.zip"):  # resuming would undo the update
+        jaxsmc.fit(0, MODEL, table(3), 10**5, out=folder, resume=True, likelihood="simulated")
+
+
+def test_an_update_leaves_a_backtest_s_folder_alone(folder, capsys):
+    jaxsmc.fit(0, MODEL, table(3)).save(folder)
+    (folder / "scores.csv").write_text("kept")
+    assert run(["update", "run", "new.csv"]) == 2 and "--out" in capsys.readouterr().err
+    assert (folder / "scores.csv").read_text() == "kept"
+
+
+@pytest.mark.slow
+def test_a_check_of_the_step_keeps_the_budget():
+    with warns("budget"):
+        posterior = jaxsmc.fit(0, MODEL.with_step(7), table(3), 10**5, exact_budget=0.05)
+    assert posterior.method == "exact" and posterior.check_step(1).halved.ess < 5 * 10**4

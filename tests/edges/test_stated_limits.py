@@ -1,5 +1,7 @@
 """Each limit in the manual, at the figure that it gives."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -81,3 +83,28 @@ def test_liu_west_s_snapshots():
     model = Model(["-> X; k"], priors={"k": "Gamma(1, 1)"}, initial={"X": 0}, start=0, snapshots=True)
     with pytest.raises(InputError, match="at most 5,000"):
         fit(0, model, {"time": [1], "X": [1], "copies": [5001]}, method="liu-west")
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        (
+            {
+                "reactions": [*(f"w: {name} -> ; {name}" for name in "ABC"), "A + B + C -> ; A*B*C"],
+                "stages": {"w": 100},
+            },
+            "more than 10,000 reactions.*A . B . C",
+        ),
+        ({"observe": {"y[a, b]": "Poisson(X*a*b)"}}, r"\[observe\] has 250,000 entries"),
+        ({"priors": {"k[a, b]": "Gamma(1, 1)"}}, r"\[priors\] has 250,000 entries"),
+        ({"reactions": "-> X; sum(Y)", "initial": {"Y[a, b]": "a + b"}}, "250,001 species"),
+        ({"derived": {f"{name}[a, b]": "a*b + 1" for name in "pqrs"}}, "over 2,000,000 terms"),
+        ({"reactions": ["-> X[a]; sum(j*a for j in b)", "-> X[a]; b; for b in b"]}, "more than 10,000 reactions"),
+        ({"groups": {"a": 10**30}}, "from 1 to 2,000"),
+    ],
+)
+def test_a_model_past_a_limit_is_refused_before_it_is_written_out(entries, message):
+    started = time.process_time()
+    with pytest.raises(InputError, match=message):
+        Model(**{"reactions": "-> X; 1", "groups": {"a": 500, "b": 500}} | entries)
+    assert time.process_time() - started < 2

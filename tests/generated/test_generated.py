@@ -8,6 +8,7 @@ from scipy import stats
 
 from tests.generated.designs import random_design
 from tests.generated.oracle import Oracle
+from tests.generated.properties import Properties
 from tests.generated.trials import Trial
 
 SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 21, 36, 131, 1000, 1004, 1013, 1015), (8, 38, 1010, 1037)
@@ -41,6 +42,13 @@ def test_an_update_and_a_fresh_fit_have_the_true_posterior(seed):
 def test_a_maximum_and_a_scenario_are_the_master_equation_s():
     found = Trial(1095).maximum() + Trial(1095).scenario()
     assert [one.verdict for one in found] == ["right", "right"], found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1021, *(pytest.param(one, marks=pytest.mark.long) for one in (1005, 1006, 1022))])
+def test_other_spellings_of_a_study_tell_the_same_story(seed):
+    found = Properties(seed).all()
+    assert {one.verdict for one in found} == {"right"}, found
 
 
 @pytest.mark.parametrize("step", [None, 0.4])

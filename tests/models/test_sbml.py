@@ -193,3 +193,17 @@ def test_a_rational_stoichiometry_is_refused(tmp_path):
     )
     with pytest.raises(InputError, match="stoichiometry of 'B'"):
         load_model(tmp_path / "m.xml")
+
+
+def test_the_amounts_are_those_at_time_zero(tmp_path):
+    (tmp_path / "m.xml").write_text(document(law="0"))
+    left = simulate(0, load_model(tmp_path / "m.xml"), {}, [1], 4000)["B"][:, 0]
+    assert abs(left.mean() - 5 * np.exp(-1)) < 4 * left.std() / np.sqrt(4000)
+
+
+def test_a_local_parameter_does_not_capture_a_species_reference(tmp_path):
+    text = document().replace('<speciesReference species="B" s', '<speciesReference id="n" species="B" s')
+    text = text.replace('<localParameter id="k" value="7"/>', '<localParameter id="n" value="7"/>')
+    (tmp_path / "m.xml").write_text(text.replace(math("2 * A"), math("10 * n")))
+    model = load_model(tmp_path / "m.xml")
+    assert model.constants["convert_n"] == 7 and simulate(0, model, {}, [0])["B"].item() == 20

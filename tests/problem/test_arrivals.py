@@ -204,3 +204,30 @@ def test_the_deviances_that_msm_published(name, deviance):
     given = 0, model, jaxsmc.read_series(SHARED / "cases" / name / "data.csv", "patient")
     found = jaxsmc.log_likelihood(*given, MSM_STARTS[name]) if name in MSM_STARTS else jaxsmc.maximise(*given)
     assert -2 * found.log_likelihood == pytest.approx(deviance, abs=0.02)
+
+
+ILLNESS = [
+    "well -> ill; 0.2*well",
+    "ill -> well; 0.1*ill",
+    "death: well -> dead; 0.05*well",
+    "death: ill -> dead; 0.3*ill",
+]
+
+
+@pytest.mark.parametrize("condition", ["state == 3", "died == 1"])
+def test_a_row_after_an_exactly_timed_death_adds_nothing(condition):
+    model = jaxsmc.Model(ILLNESS, timed={"death": condition}, observe={"state": "which(well, ill, dead)"})
+    table = {"time": [0, 1, 2.5, 4, 6], "state": [1, 2, 3, 3, 3]} | (
+        {"died": [0, 0, 1, 1, 1]} if "died" in condition else {}
+    )
+    rates = np.array([[-0.25, 0.2, 0.05], [0.1, -0.4, 0.3], [0, 0, 0]])
+    truth = np.log(linalg.expm(rates)[0, 1] * (linalg.expm(1.5 * rates)[1] @ rates[:, 2]))
+    assert jaxsmc.log_likelihood(0, model, table, {}, likelihood="master-equation") == pytest.approx(truth, abs=1e-3)
+
+
+def test_a_state_that_may_or_may_not_have_been_entered_again_is_refused():
+    model = jaxsmc.Model(
+        [f"onset: {ILLNESS[0]}", ILLNESS[1]], timed={"onset": "state == 2"}, observe={"state": "which(well, ill)"}
+    )
+    with pytest.raises(jaxsmc.InputError, match="row 3: the state is as in the row above"):
+        jaxsmc.log_likelihood(0, model, {"time": [0, 1, 2], "state": [1, 2, 2]}, {})
