@@ -6,7 +6,7 @@ raised at the very points that it was fitted to. So a result weighs each point b
 
     w(θ) = λ_r π(θ) / q_r(θ),    Σ n_r λ_r = n,
 
-where λ_r is less for a round with a poorer proposal (Owen and Zhou 2020).
+where λ_r is less for a round with a poorer proposal (Delyon and Portier 2018).
 """
 
 import functools

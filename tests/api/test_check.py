@@ -19,7 +19,7 @@ def checked(noise, cells, **priors):
     [(["1-2", "19-23"] * 4, False), (["<3", ">18"] * 4, False), (["7-11", ">5", "<12"] * 3, True)],
 )
 def test_ranges_and_limits_are_judged(cells, passes):
-    found = checked("Poisson(count(a)/2)", cells)
+    found = checked("Binomial(count(a), 0.5)", cells)
     assert (len(found.rows), found.passed) == (len(cells) - 1, passes)
 
 
