@@ -16,7 +16,7 @@ SIMULATED = "--likelihood", "simulated"
 PATIENTS, TANKS = ("--series", "patient", "--joint"), ("--series", "tank")
 RUNS = {
     **dict.fromkeys(("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki", "lv_paper_prey"), SIMULATED),
-    **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts"), ()),
+    **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts", "ohio"), ()),
     "lv_paper/liu-west": ("--method", "liu-west"),
     "lv_vague": SIMULATED,
     "chain": (),

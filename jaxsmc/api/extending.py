@@ -13,6 +13,7 @@ from jaxsmc.data.words import normal
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, tables_from, wanted_columns, wanted_headers
+from jaxsmc.problem.conditions import check_conditions_in
 from jaxsmc.problem.gaps import check_periods
 from jaxsmc.problem.intervals import Interval
 
@@ -49,6 +50,7 @@ def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> tuple[list
             tables.append(replace(earlier[-1].continuing(later), notices=(*later.notices, notice)))
     for table in tables:
         check_periods(model, table)
+        check_conditions_in(model, table)
     return tables, revised
 
 

@@ -22,6 +22,7 @@ from jaxsmc.problem.by_level import spellings, with_members
 from jaxsmc.problem.coding import in_numbers
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.compiling import system_for
+from jaxsmc.problem.conditions import check_conditions_in
 from jaxsmc.problem.gaps import check_periods
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval
@@ -172,6 +173,7 @@ def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[D
     tables = in_numbers(model, wanted, tables, earlier)
     for table in () if earlier else tables:
         check_periods(model, table)
+        check_conditions_in(model, table)
     return tables
 
 

@@ -146,11 +146,6 @@ class Columns:
                         f"{table.place(row, name)}: the {event.title} needs this empty cell, so the value above it, "
                         f"{held[row]:g}, is used, here and in any later gap. If that is wrong, fill it in."
                     )
-                if event.condition and name in names_in(event.condition) and np.ptp(held):
-                    self.notices.append(
-                        f"The {event.title} fires only when a count makes its condition true, and not when a change in "
-                        f"{quote(name)} does. For a known time, use 'at'."
-                    )
 
     def _covariate(self, name: str, observed: np.ndarray) -> np.ndarray:
         table, cells = self.table, self.table[self.headers[name]]

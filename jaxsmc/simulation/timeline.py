@@ -17,6 +17,7 @@ from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import wanted_columns
 from jaxsmc.problem.by_level import spellings
 from jaxsmc.problem.coding import in_numbers
+from jaxsmc.problem.conditions import check_conditions
 from jaxsmc.problem.delays import grain_for, leg_edges
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.legs import Calendar, Curve, is_about_time
@@ -128,6 +129,7 @@ def make_timeline(
             curves[column] = (np.append(start, when), np.append(first, cells)) if joins_on else (when, cells)
         elif not is_about_time(name):
             fixed[:, position] = np.append(first, cells)[np.searchsorted(when, edges, side="right")]
+    check_conditions(model, dict(zip(system.fixed, fixed.T)).get)
 
     grain = None if values is None else grain_for(system, values, fixed[0], np.append(start, times))
     calendar = Calendar(model, system, clock, fixed[0], curves, start, times[-1], done, grain)

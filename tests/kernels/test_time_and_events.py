@@ -163,6 +163,17 @@ def test_mistakes_are_named(entries, message):
         simulate(0, Model(**{"reactions": "X -> ; X", "initial": {"X": 5}, **entries}), {}, [0, 3], 50)
 
 
+def test_a_condition_may_read_only_a_covariate_that_stays_the_same():
+    model = Model("-> X; k", priors={"k": "Gamma(1, 1)"}, initial={"X": 0}, events="when X > cap: X = 0")
+    table = {"time": [0, 1, 2], "cap": [3, None, 3]}
+    assert simulate(0, model, {"k": 20}, [0, 3], 100, covariates=table)["X"].max() == 3
+    table["cap"][2] = 1
+    with pytest.raises(InputError, match="cannot read 'cap', which changes"):
+        simulate(0, model, {"k": 20}, [0, 3], covariates=table)
+    with pytest.raises(InputError, match="cannot read 'cap', which changes"):
+        log_likelihood(0, model, table | {"X": [0, 1, 1]}, {"k": 1})
+
+
 def test_a_models_own_names_win():
     model = Model("-> X; time*pi*step", constants={"time": 2, "step": 5}, initial={"X": 0})
     assert_mean(simulate(0, model, {"pi": 3}, [0, 1], 2000)["X"][:, 1], 30)
