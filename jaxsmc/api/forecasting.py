@@ -16,7 +16,7 @@ from jaxsmc.api.periods import Reports, one_report_each, plan_reports
 from jaxsmc.api.prediction import History, fresh_starts, hidden_paths, series_position, with_own
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
-from jaxsmc.models.expressions import DEFAULTS, interpolated_column
+from jaxsmc.models.expressions import DEFAULTS, interpolated_column, names_in
 from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
 from jaxsmc.models.observations import Observation
@@ -203,7 +203,10 @@ def _delays(
 def _held(model: Model, origin: _Origin, given: Data | None, known: Data | None, end: float) -> list[str]:
     """A warning of the covariates that keep their last values, since nothing gives later ones."""
     values, held = dict(zip(origin.system.fixed, origin.fixed)), {}
-    for name in model.uses():
+    trees = [*(one.rate for one in model.reactions), *(one.scale for one in model.random), *model.derived.values()]
+    trees += [tree for one in model.events + model.bursts for tree in one.trees]
+    trees += [tree for one in model.observations for tree in one.trees]
+    for name in names_in(*trees):
         column = interpolated_column(name) or name
         if column not in model.free_names() or name not in values or column in DEFAULTS:
             continue

@@ -128,9 +128,10 @@ def _blocks() -> Found:
 
 
 def _timed_and_delayed() -> Found:
-    """The one arrival's delay is uniform, and ends in its own period with the chance 3/4."""
-    model = _queue(timed={"in": True}, observe={"y": "Poisson(delayed(in, Uniform(0, 0.5)))"})
-    return _likelihood(model, {"time": [1], "y": [1]}, math.log(6) - 6 + _poisson(1, 0.75))
+    """The one arrival's delay ends in the next period."""
+    model = _queue(timed={"in": "came"}, observe={"y": "Poisson(delayed(in, Uniform(0.2, 0.5)))"})
+    data = {"time": [0.2, 1], "came": [1, 0], "y": [0, 2]}
+    return _likelihood(model, data, math.log(6) - 6 + _poisson(2, 1))
 
 
 _ARRIVALS = {"time": [0, 1, 2], "X": [0, 5, 13]}

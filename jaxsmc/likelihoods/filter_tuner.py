@@ -21,7 +21,7 @@ from jaxsmc.likelihoods.staged_twisting import StagedTwisting, path_of
 
 _UNDERSTATED = 30  # how much costlier than it looks a degenerate filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
-_QUICK, _QUICK_RETRIES = 1.0, 4  # modelled seconds for learning, which may then be tried so often
+_QUICK, _QUICK_RETRIES = 4.0, 4  # modelled seconds for learning, within which it may be tried again so often
 _EVEN = 1.0  # a cv² at which the weights are nearly even
 _FEW_VARIABLES = 8  # states and unknowns
 
@@ -102,8 +102,8 @@ class FilterTuner:
         own check, which shares its twisting function, would not see them.
         """
         pilots, typical = self.pilots, self.pilots.typical
-        is_quick = training_cost(pilots.simulator, schedule) < _QUICK
-        for searches in (1, *[3] * (_QUICK_RETRIES if is_quick else 1)):
+        deadline = pilots.simulator.counts.cost + _QUICK
+        for searches in (1, *[3] * _QUICK_RETRIES):
             schedule, found = train(
                 pilots.simulator,
                 schedule,
@@ -117,9 +117,11 @@ class FilterTuner:
             there = pilots.surveyed()
             tuned = there.judged(schedule, found)
             tuned = there.checked(there.sized(tuned.schedule) if there.is_cheap(tuned) or not tuned.is_sound else tuned)
-            has_gained = faulty is None or there.finds_more(tuned, faulty)
+            has_gained = faulty is None or not _is_better(tuned, faulty) or there.finds_more(tuned, faulty)
             if has_gained and not tuned.missed:
                 return tuned
+            if searches > 1 and pilots.simulator.counts.cost > deadline:
+                break
         if faulty and not has_gained and not tuned.missed:  # unless the first alarm was a false one
             return tuned._replace(missed=there.checked(faulty).missed or there.checked(faulty).missed)
         return tuned

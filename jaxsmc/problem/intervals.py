@@ -32,7 +32,7 @@ class Interval:
     opening: InitialState | None  # for the first interval of a series
     known_start: np.ndarray | None  # the whole state, where the data fix it
     known_end: np.ndarray | None
-    # Where events or a delay cut it: the unobserved legs that come first. `duration` and `fixed` are the last leg's.
+    # Where events or a delay cut it: the legs that come first. `duration` and `fixed` are the last leg's.
     earlier: tuple["Interval", ...] = ()
     ends_in_event: bool = False
     is_stage: bool = False  # whether it is only the earlier part of a leg
@@ -112,8 +112,11 @@ def make_interval(
             ends_in_event=leg.event,
         )
 
+    # All that is known at an earlier leg's end is that no timed reaction has fired.
+    is_timed: Any = np.isin(np.arange(len(observed)), system.network.timed)
+    quiet = unseen(target)._replace(seen=is_timed, value=target.value * ~is_timed, whole=target.whole * ~is_timed)
     earlier = tuple(
-        replace(leg_of(*leg, unseen(target), observed * np.nan), kept=system.kept_within) for leg in legs[:-1]
+        replace(leg_of(*leg, quiet, np.where(is_timed, 0.0, np.nan)), kept=system.kept_within) for leg in legs[:-1]
     )
     return replace(leg_of(*legs[-1], target, observed), earlier=earlier)
 

@@ -91,7 +91,8 @@ def test_a_backtest_resumes_and_reports(tmp_path, monkeypatch):
         patch.setattr(Checkpoint, "write", interrupted)
         with pytest.raises(KeyboardInterrupt):
             jaxsmc.backtest(*arguments, out=tmp_path)
-    assert jaxsmc.backtest(*arguments, out=tmp_path, resume=True).scores.equals(jaxsmc.backtest(*arguments).scores)
+    with warns("holds 'c'"):
+        assert jaxsmc.backtest(*arguments, out=tmp_path, resume=True).scores.equals(jaxsmc.backtest(*arguments).scores)
     assert "Past forecasts" in (tmp_path / "report.html").read_text()
 
 

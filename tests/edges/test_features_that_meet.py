@@ -116,9 +116,10 @@ def test_a_forecast_s_covariates_must_be_the_model_s_and_reach_it(visits):
 def test_a_longer_period_has_the_noise_of_all_its_reports(visits):
     mean, square = visits.mean["k"], visits.mean["k"] ** 2 + visits.sd["k"] ** 2
     variance = 5 * (2 * mean + (mean + square) / 4) + 25 * visits.sd["k"] ** 2
-    assert visits.forecast(1, [11], 20_000)["y"].var() == pytest.approx(variance, rel=0.06)
-    with pytest.warns(JaxsmcWarning, match="noise of just one report"):
-        visits.forecast(1, [6.5])
+    later = {"time": [6], "open": [1]}
+    assert visits.forecast(1, [11], 20_000, covariates=later)["y"].var() == pytest.approx(variance, rel=0.06)
+    with pytest.warns(JaxsmcWarning, match="takes each for one report"):
+        visits.forecast(1, [6.5], covariates=later)
 
 
 @pytest.mark.slow

@@ -89,11 +89,21 @@ class Trial:
     @property
     def given(self):
         """The tables as the model takes them."""
+        tables = list(map(self._with_plain_gaps, self.tables))
         if not self.design.grouped:
-            return self.tables
-        levels = enumerate(self.tables, 1)
+            return tables
+        levels = enumerate(tables, 1)
         cells = {f"{name}[{level}]": one[name] for level, one in levels for name in one if name != "time"}
         return [{"time": self.tables[0]["time"], **cells}]
+
+    def _with_plain_gaps(self, table):
+        """Where many reports are missing, their cells say so, as the manual asks."""
+        name = self.design.columns[-1][0]
+        if not self.design.delayed or self.design.accrues:
+            return table
+        gaps = [cell is None and time > 0 for time, cell in zip(table["time"], table[name])]
+        is_doubtful = 2 * sum(gaps) >= sum(cell is not None for cell in table[name])
+        return table | {name: [">=0" if gap and is_doubtful else cell for gap, cell in zip(gaps, table[name])]}
 
     @functools.cached_property
     def truth(self):
