@@ -31,15 +31,20 @@ def read_level_sheet(path: Path, names: Sequence[str], sizes: Sequence[int] = ()
         for first in [index for index, count in enumerate(counts) if count and len(rows[index][1]) >= width - 1][:1]:
             cells, above = rows[first][1], rows[first - 1][1] if first else []
             has_value = any(is_number(cell) and place is None for cell, place in zip(cells, named[first]))
-            is_under_words = len(above) == len(cells) and not any(map(is_number, above))
+            is_under_words = len(above) == max(len(cells), width) and not any(map(is_number, above))
+            goes_on = any(place is not None for row in named[first + 1 : first + 2] for place in row[1:])
             # A row that names only its own levels lies under a header that names none, or under none at all.
-            is_body = has_value or (is_under_words and named[first][0] is not None and any(map(is_number, cells)))
+            is_body = has_value or (
+                is_under_words and named[first][0] is not None and (goes_on or any(map(is_number, cells)))
+            )
             if first and (is_body or counts[first] == 1) and 0 not in named[first]:
                 found.append((max(counts), width, key, rows[first - 1 :]))
             else:
                 found.append((max(counts), width, key, [(0, [])] * (is_body and 0 not in named[first]) + rows[first:]))
     if not found:
-        bare = f", or else give just {' × '.join(map(str, sizes))} numbers" * (len(sizes) in (1, 2))
+        bare = f", or else give just {' × '.join(map(str, sizes))} numbers, with no word or gap among them" * (
+            len(sizes) in (1, 2)
+        )
         raise InputError(
             f"{path}: found no table that names {known[0]} or its levels. Add a header and a column{bare}."
         )

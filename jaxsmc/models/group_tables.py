@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc import limits
-from jaxsmc.data.cells import infer_decimal, to_number
+from jaxsmc.data.cells import infer_decimal, is_number, to_number
 from jaxsmc.data.frames import sheet_of
 from jaxsmc.data.grids import Sheet
 from jaxsmc.data.headers import headers_named
@@ -20,6 +21,7 @@ from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.groups import Shape, unknown_level
 
 _ENDINGS = ".csv", ".tsv", ".txt", ".dat", ".xlsx"
+_ARRIVAL = re.compile(r"(?<![a-z])(?:to|dest|destination|target)(?![a-z])", re.IGNORECASE)
 
 Levels = Mapping[str, tuple[str, ...]]
 
@@ -130,7 +132,10 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
     elif len(keys) < len(shape):
         raise InputError(f"{where}: give it a column for each of {', '.join(shape)}, and one for the values.")
     others = [header for header in sheet.headers if header not in keys]
-    others = [one for one in others if one != "column 1"] if len(keys) > 1 < len(others) else others  # pandas' index
+    if len(keys) > 1:
+        _check_direction(keys, shape, where)
+        # Neither pandas' index nor a column of remarks holds the values.
+        others = [one for one in others if one != "column 1" and any(map(is_number, sheet.column(one)))] or others
     if is_matrix:
         others = [others[one] for one in _order(others, shape[1], levels, f"{where}, across the top")]
     elif len(others := headers_named(others, name) or others) != 1:
@@ -152,6 +157,15 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
     return list(plain_values(name, shape, rows if is_matrix else rows[:, 0], levels, where))
 
 
+def _check_direction(keys: Sequence[str], shape: Shape, where: str) -> None:
+    """Matrices are written both ways round, so columns that go against the usual order could mean either."""
+    if shape[0] == shape[1] and _ARRIVAL.search(keys[0]) and not _ARRIVAL.search(keys[1]):
+        raise InputError(
+            f"{where}: the column {quote(keys[0])} stands before {quote(keys[1])}, so it is not clear which gives the "
+            "first index. Put that one first, and name the two i and j."
+        )
+
+
 def _key_columns(sheet: Sheet, shape: Shape, levels: Levels) -> list[str]:
     """Of a list of pairs: for each index in turn, the first column that is mostly its levels."""
 
@@ -163,9 +177,8 @@ def _key_columns(sheet: Sheet, shape: Shape, levels: Levels) -> list[str]:
     is_indexed = sheet.headers[0] == "column 1" and len(sheet.headers) > len(shape) + 1  # as pandas writes it
     keys: list[str] = []
     for group in shape:
-        keys += [one for one in sheet.headers[is_indexed:] if one not in keys and are_levels(sheet.column(one), group)][
-            :1
-        ]
+        unused = [one for one in sheet.headers[is_indexed:] if one not in keys]
+        keys += [one for one in unused if are_levels(sheet.column(one), group)][:1]
     return keys if len(keys) == len(shape) < len(sheet.headers) else []
 
 

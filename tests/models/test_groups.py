@@ -214,6 +214,7 @@ PAIRS = [[0, 70], [15, 0]]
         ("hill,port,15\nport,hill,70\n", ["port", "hill"]),
         (",from,to,n\n0,hill,port,15\n1,port,hill,70\n", ["port", "hill"]),
         ("from,to,km,F\n2,1,9,15\n1,2,9,70\n", 2),
+        ("from,to,trips,note\nhill,port,15,new\nport,hill,70,old\n", ["port", "hill"]),
         ("town,other,F\nhill,port,15\nport,hill,70\nport,port,0\n", ["port", "hill"]),
     ],
 )
@@ -228,6 +229,8 @@ def test_a_matrix_with_no_labels_or_as_pairs(text, levels, tmp_path):
     [
         ("0,70,1\n15,0,1\n", "or else give just 2 × 2 numbers"),
         ("harbour,mount\n0,70\n15,0\n", "found no table that names town"),
+        ("n,to,from\n70,hill,port\n15,port,hill\n", "'to' stands before 'from'"),
+        ("a,b,n\nport,hill,NA\nhill,port,3\nhill,hill,0\n", "row 2, column 'n'"),
         ("a,b,n\nport,hill,70\nport,hill,3\n", "2 rows for port, hill"),
         ("a,b,n\nport,hill,70\nhill,port,3\nport,hil,3\n", "'hil' is not a level"),
     ],
