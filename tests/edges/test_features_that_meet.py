@@ -34,6 +34,7 @@ def losses():
     return Model(["X -> ; g*X"], priors={"g": "Exponential(1)"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["master-equation", "simulated"])
 def test_a_first_row_conditions_the_counts_that_initial_ties_to_it(likelihood):
     model = Model(["S -> R; 0.4*S"], initial={"R": "Poisson(5)", "S": "max(30 - R, 0)"})
@@ -72,6 +73,7 @@ def test_an_update_joins_the_series_that_it_names(tmp_path, likelihood):
     assert_mean(found, "g", special.digamma(114 + 27 + 2) - special.digamma(114 + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "gaps"),
     [

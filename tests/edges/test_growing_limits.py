@@ -21,6 +21,7 @@ def two_modes_log_law(basal):
     return heights - special.logsumexp(heights)
 
 
+@pytest.mark.slow
 def test_a_stationary_law_keeps_a_mode_that_no_cell_shows():
     cells, law = [18, 22, 25], two_modes_log_law(20)
     assert np.exp(law[100:]).sum() > 0.9

@@ -19,10 +19,8 @@ def estimate(case, seed, **options):
     return log_likelihood(seed, case.model, case.data, case.params, **SIMULATED, **options)
 
 
-@pytest.mark.parametrize(
-    "make",
-    [pytest.param(one, marks=[pytest.mark.slow] * (one is not rare_paths.resurgence)) for one in rare_paths.CASES],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("make", rare_paths.CASES)
 def test_each_kind_of_rare_path_gets_its_likelihood(make):
     case = make()
     found, truth = [estimate(case, seed) for seed in range(4)], case.truth()

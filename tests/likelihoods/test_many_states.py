@@ -68,7 +68,7 @@ def test_the_likelihood(move):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", [1.0, 0.0])
+@pytest.mark.parametrize("move", [pytest.param(1.0, marks=pytest.mark.long), 0.0])
 def test_the_posterior_and_all_that_follows_from_it(move, tmp_path):
     posterior = fit(0, network(move), DATA, out=tmp_path)
     assert (posterior.method, posterior.reliable, len(posterior.steps)) == ("exact", True, len(TIMES))
@@ -129,6 +129,7 @@ def test_the_default_takes_blocks_only_when_it_must_and_says_so():
     assert (posterior.likelihood, posterior.approximate) == ("blocks", True)
 
 
+@pytest.mark.slow
 def test_a_collapsed_filter_reports_no_small_error():
     with warns("the ESS is only"):
         found = log_likelihood(0, network(), DATA, {"k": 80}, 2000, proposal="blind", likelihood="simulated")

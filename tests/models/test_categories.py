@@ -54,6 +54,7 @@ def test_a_derived_name_may_pick_too():
     assert rates("own", HABITS, derived={"own": "2*h[smoke]"}) == pytest.approx([0.2, 0.4, 0.8])
 
 
+@pytest.mark.slow
 def test_with_no_such_column_the_line_is_repeated():
     assert rates("h[smoke]", None) == pytest.approx([0.7] * 3)
     model = Model("-> X; h[smoke]", groups={"smoke": HABITS}, constants={"h[smoke]": [0, 0, 50]}, initial={"X": 0})

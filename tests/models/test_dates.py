@@ -101,6 +101,7 @@ ADMISSIONS = Model(
 )
 
 
+@pytest.mark.slow
 def test_a_date_in_a_scenario_and_in_a_saved_run(tmp_path):
     model = Model(**ADMISSIONS.description() | {"derived": {"tenth": "2024-11-16 + 10/k"}})
     jaxsmc.fit(0, model, {"date": ["2024-11-09", "2024-11-16"], "y": [12, 9]}).save(tmp_path)

@@ -73,7 +73,10 @@ ONE_EXPOSED = {"E": 0, "E[1]": 1, "I": 0}
     "move",
     [
         {"reactions": ["onset: E[dose] -> I[dose]; E[dose]/2", "E[dose] -> E[dose + 1]; 1.5*E[dose]"]},
-        {"reactions": "onset: E[dose] -> I[dose]; E[dose]/2", "events": "at 1: E[1] -> E[2]; Binomial(E[1], 0.9)"},
+        pytest.param(
+            {"reactions": "onset: E[dose] -> I[dose]; E[dose]/2", "events": "at 1: E[1] -> E[2]; Binomial(E[1], 0.9)"},
+            marks=pytest.mark.slow,
+        ),
         {"reactions": "onset: E[dose] -> I[dose]; E[dose]/2", "events": "at 1: E[2] = E[2] + E[1], E[1] = 0"},
     ],
     ids=["reaction", "event", "assignment"],
@@ -99,6 +102,7 @@ def test_under_a_step_the_wait_is_the_erlang_one_rounded_up(stages, step):
         assert_mean(left[:, time], 1000 * waiting(time, stages))
 
 
+@pytest.mark.slow
 def test_under_a_step_another_exit_keeps_its_share():
     """It is right to first order in its own rate, as beside a plain wait."""
     model = Model(

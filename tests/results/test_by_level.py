@@ -60,6 +60,7 @@ def test_arviz_has_dimensions_and_coordinates(saved):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_forecast_and_an_update(saved):
     posterior = load(saved)
     ahead = posterior.forecast(0, [4, 5], 4000)
