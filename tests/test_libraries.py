@@ -85,4 +85,4 @@ def test_each_version_of_python_has_a_compile_cache_of_its_own(tmp_path):
     (tmp_path / "m.toml").write_text('reactions = "-> X; 1"\n[initial]\nX = 0')
     env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
     assert python("-m", "jaxsmc", "simulate", tmp_path / "m.toml", "--times", "0:2:1", env=env).returncode == 0
-    assert {one.parent.name for one in (tmp_path / "jaxsmc").rglob("*-cache")} == {sys.implementation.cache_tag}
+    assert {path.parent.name for path in (tmp_path / "jaxsmc").rglob("*-cache")} == {sys.implementation.cache_tag}

@@ -138,9 +138,9 @@ def _scores(
         position = fitted.index(names[series]) if len(names) > 1 else 0
         known = len(problem.tables[position])
         later, by_times = np.unique(table.times[known:])[: horizons[-1]], {}
-        for one in (one for one in whole.system.columns if table.find(one.column)):
-            cells = table[one.column]
-            if not len(times := later[np.isin(later, report_times(table, one))]):
+        for column in (column for column in whole.system.columns if table.find(column.column)):
+            cells = table[column.column]
+            if not len(times := later[np.isin(later, report_times(table, column))]):
                 continue
             if times.tobytes() not in by_times:
                 request = Request(times, paths, series=position, are_rows=True)
@@ -148,9 +148,9 @@ def _scores(
             found, seen = by_times[times.tobytes()], cells[:known][~np.isnan(cells[:known])]
             warnings += found.warnings
             for row in np.flatnonzero(np.isin(table.times, times) & ~np.isnan(cells)):
-                draws = found.observed[one.column][:, np.searchsorted(times, table.times[row])]
+                draws = found.observed[column.column][:, np.searchsorted(times, table.times[row])]
                 horizon = int(np.searchsorted(later, table.times[row])) + 1
                 if horizon in horizons and not np.isnan(draws).all():
-                    where = {"origin": origin, "horizon": horizon, "column": one.column, "series": series}
+                    where = {"origin": origin, "horizon": horizon, "column": column.column, "series": series}
                     score = scored(draws[~np.isnan(draws)], float(cells[row]), float(seen[-1]) if len(seen) else np.nan)
                     yield {**where, "time": float(table.times[row]), **score}

@@ -85,7 +85,7 @@ class Checkpoint:
         saved = self.path.with_name(storage.POSTERIOR_FILE)
         if not saved.exists() or saved.stat().st_mtime_ns < self.path.stat().st_mtime_ns:
             return False
-        return sum(len(one["times"]) for one in read_archive(saved, "posterior")["data"]) > self.rows
+        return sum(len(table["times"]) for table in read_archive(saved, "posterior")["data"]) > self.rows
 
     @property
     def is_due(self) -> bool:

@@ -104,7 +104,7 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
             result.hub_targets[name] = reports.hub_period, reports.at_times_asked(times, drawn, reports.hub_period)
         for name, mean in means(columns, names, (count, len(ends))).items():
             result.means[name] = functools.partial(_mean_as_asked, reports, times, mean)
-    result.observed = {one.column: result.observed[one.column] for one in system.columns}
+    result.observed = {column.column: result.observed[column.column] for column in system.columns}
     label(result, model, system, names_at(times), (count, len(times)))
     result.times, result.start, result.clock, result.position = times, origin.time, fitted.clock, position
     result.parameters = dict(zip(system.varying, origin.values.T))
@@ -191,21 +191,25 @@ def _delays(
     new: Firings, columns: Sequence[Observation], origin: _Origin, rows: Sequence[Interval], ends: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The columns' delays, for reports that end at these times. What was already on its way keeps the fitted law."""
-    found, wanted = {}, [delay for one in columns for delay in one.delays]
+    found, wanted = {}, [delay for column in columns for delay in column.delays]
     for index, delay in ((index, delay) for index, delay in enumerate(new.system.delays) if delay in wanted):
         past = [] if origin.history is None else [origin.history.firings]
-        before = reported_times(origin.system, delay, [one for one in rows if past and one.time <= origin.time])
+        before = reported_times(origin.system, delay, [row for row in rows if past and row.time <= origin.time])
         periods = Periods.ending_at(ends, np.append(before, ends[ends > origin.time]))
-        found[delay.name] = sum((one.ending_in(index, periods) for one in past), new.ending_in(index, periods))
+        found[delay.name] = sum((firings.ending_in(index, periods) for firings in past), new.ending_in(index, periods))
     return found
 
 
 def _held(model: Model, origin: _Origin, given: Data | None, known: Data | None, end: float) -> list[str]:
     """A warning of the covariates that keep their last values, since nothing gives later ones."""
     values, held = dict(zip(origin.system.fixed, origin.fixed)), {}
-    trees = [*(one.rate for one in model.reactions), *(one.scale for one in model.random), *model.derived.values()]
-    trees += [tree for one in model.events + model.bursts for tree in one.trees]
-    trees += [tree for one in model.observations for tree in one.trees]
+    trees = [
+        *(reaction.rate for reaction in model.reactions),
+        *(rate.scale for rate in model.random),
+        *model.derived.values(),
+    ]
+    trees += [tree for event in model.events + model.bursts for tree in event.trees]
+    trees += [tree for column in model.observations for tree in column.trees]
     for name in names_in(*trees):
         column = interpolated_column(name) or name
         if column not in model.free_names() or name not in values or column in DEFAULTS:

@@ -30,8 +30,8 @@ def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: 
     system, first_cells, later_cells = problem.system, list[Cell](), list[Cell]()
     if estimate.method == "exact":
         again = refiltering(estimate)  # which also counts the firings that only [derived] reads
-        filtered = [again.filtered[one.series, one.row] for one in problem.intervals]
-        filtered = [one | {"states": system.laid_out(one["states"], again.problem.system)} for one in filtered]
+        filtered = [again.filtered[interval.series, interval.row] for interval in problem.intervals]
+        filtered = [state | {"states": system.laid_out(state["states"], again.problem.system)} for state in filtered]
     else:
         filtered = estimate.filtered()
     cap = {(step["series"], step["time"]): step["event_cap"] for step in estimate.steps if step["simulations"]}
@@ -47,7 +47,7 @@ def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: 
             if opening.noisy is not None:
                 names = system.named(values, opening.fixed, drawn)
                 at_start = draw_observations(
-                    [one for one in system.columns if not one.counters], streams, names, (count,)
+                    [column for column in system.columns if not column.counters], streams, names, (count,)
                 )
                 row = table.rows[np.searchsorted(table.times, opening.time)]
                 where = {"series": interval.series, "row": row, "time": opening.time, "capped": 0}
@@ -61,10 +61,10 @@ def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: 
             names[delay.name] = firings.ending_in(place, Periods(np.array([-np.inf]), np.array([interval.time])))[:, 0]
             names[delay.name] += before["due"][chosen, place] * (opening is None)
         predicted = draw_observations(system.observations, streams, names, (count,))
-        fired = np.array([predicted[system.observations[one].column] for one in timed]).reshape(-1, count)
+        fired = np.array([predicted[system.observations[place].column] for place in timed]).reshape(-1, count)
         hazards = hazards * (opening is None) - np.log(((fired == 0).sum(axis=1) + 0.5) / (count + 0.5))
         if (fires := interval.observed[timed] > 0).any():
-            cells = [_wait(system.observations[one].column, hazards[n]) for n, one in enumerate(timed) if fires[n]]
+            cells = [_wait(system.observations[place].column, hazards[n]) for n, place in enumerate(timed) if fires[n]]
             hazards[fires] = 0
         else:
             possible = {name: draws[(fired == 0).all(axis=0)] for name, draws in predicted.items()}
@@ -76,10 +76,10 @@ def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: 
 
 def _cells(problem: Problem, interval: Interval, target: Target, predicted: Mapping[str, np.ndarray]) -> Iterator[Cell]:
     """For a range or a limit, its point nearest to the prediction stands as `observed`."""
-    for index, one in enumerate(problem.system.columns):
-        if not (target.seen[index] or target.side[index]) or not problem.tables[interval.series].find(one.column):
+    for index, column in enumerate(problem.system.columns):
+        if not (target.seen[index] or target.side[index]) or not problem.tables[interval.series].find(column.column):
             continue
-        if len(draws := predicted[one.column][~np.isnan(predicted[one.column])]):
+        if len(draws := predicted[column.column][~np.isnan(predicted[column.column])]):
             is_plain = target is interval.target and target.seen[index]
             value = float(interval.observed[index] if is_plain else target.value[index])
             low = value if target.side[index] >= 0 else -np.inf
@@ -88,7 +88,7 @@ def _cells(problem: Problem, interval: Interval, target: Target, predicted: Mapp
                 np.quantile(draws, _BAND).tolist(),
                 min(_upper_tail(draws, low, high), _upper_tail(-draws, -high, -low)),
             )
-            yield _cell(one.column, np.clip(band[1], low, high), band, tail)
+            yield _cell(column.column, np.clip(band[1], low, high), band, tail)
 
 
 def _upper_tail(draws: np.ndarray, low: float, high: float) -> float:

@@ -36,7 +36,7 @@ def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) ->
     first, later = judged_cells(problem, estimate, streams, count)
     # Liu-West's predictions rest on the earlier rows alone, so no cell can drag its own.
     while estimate.method == "exact" and len(left_out) < _MOST_LEFT_OUT:
-        suspect = _suspect([one for one in first + later if not _is_among(one, left_out)])
+        suspect = _suspect([cell for cell in first + later if not _is_among(cell, left_out)])
         if suspect is None or (again := _fitted_without(problem, estimate, streams, [*left_out, suspect])) is None:
             break
         judged = judged_cells(problem, again, streams, count)
@@ -49,19 +49,19 @@ def check(problem: Problem, estimate: Estimate, streams: Streams, paths: int) ->
         for name, mean in estimate.mean.items()
         if abs(mean - without.mean[name]) > _MOVED * min(sd[name], estimate.sd[name])
     }
-    return Checks([one for one in first if one in outliers] + later, bool(left_out), moved)
+    return Checks([cell for cell in first if cell in outliers] + later, bool(left_out), moved)
 
 
 def _is_among(cell: Cell, cells: Sequence[Cell]) -> bool:
-    return any(all(cell[key] == one[key] for key in ("series", "row", "column")) for one in cells)
+    return any(all(cell[key] == other[key] for key in ("series", "row", "column")) for other in cells)
 
 
 def _suspect(cells: Sequence[Cell]) -> Cell | None:
     """The oddest, if it is odd in itself, or beside the rest as in Grubbs's test. A dragged noise shrinks them all."""
     if len(cells) < 3:
         return None
-    worst, *rest = sorted(cells, key=lambda one: one["p_value"])
-    score, *others = special.ndtri([one["p_value"] / 2 for one in (worst, *rest)])
+    worst, *rest = sorted(cells, key=lambda cell: cell["p_value"])
+    score, *others = special.ndtri([cell["p_value"] / 2 for cell in (worst, *rest)])
     spread = max(np.sqrt(np.mean(np.square(others))), _LEAST_SPREAD)
     chance = min(worst["p_value"], 2 * special.stdtr(len(rest), score / spread))
     return worst if len(cells) * chance < _SUSPICIOUS and stands_out(worst, cells) else None
@@ -69,9 +69,9 @@ def _suspect(cells: Sequence[Cell]) -> Cell | None:
 
 def _fitted_without(problem: Problem, estimate: Estimate, streams: Streams, cells: Sequence[Cell]) -> Estimate | None:
     """None if that would be costly, or gives no exact posterior."""
-    tables, columns = list(problem.tables), {one.column: one for one in problem.system.columns}
+    tables, columns = list(problem.tables), {column.column: column for column in problem.system.columns}
     options = Options.from_keywords({**estimate.settings, "ess": _ESS, "likelihood": estimate.likelihood})
-    if (estimate.exact_cost or 0) > options.exact_budget / 10 or any(one["column"] not in columns for one in cells):
+    if (estimate.exact_cost or 0) > options.exact_budget / 10 or any(cell["column"] not in columns for cell in cells):
         return None
     for cell in cells:
         tables[cell["series"]] = _emptied(tables[cell["series"]], cell, columns[cell["column"]].accrues)
@@ -89,5 +89,5 @@ def _emptied(table: Data, cell: Cell, ends_a_period: bool) -> Data:
     """A cell that must still end a period becomes the range of every count."""
     header, own = str(table.find(cell["column"])), np.array(table.rows) == cell["row"]
     limits = np.where(own[:, None], [0, np.inf] if ends_a_period else np.nan, table.limits(header))
-    ranges = {name: one for name, one in (table.ranges | {header: limits}).items() if not np.isnan(one).all()}
+    ranges = {name: bounds for name, bounds in (table.ranges | {header: limits}).items() if not np.isnan(bounds).all()}
     return replace(table, columns=table.columns | {header: np.where(own, np.nan, table[header])}, ranges=ranges)

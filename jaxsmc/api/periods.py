@@ -78,7 +78,7 @@ def plan_reports(
     # The steps are then as long as those that were fitted.
     row_period = _period(np.union1d(begun, table.times)) if model.step is not None and len(begun) else None
     stepped = _cut(start, times, row_period, _MOST_NEEDLESS) if row_period else times
-    return Plan(np.unique(np.concatenate([stepped, *(one.times for one in found)])), found, warnings)
+    return Plan(np.unique(np.concatenate([stepped, *(reports.times for reports in found)])), found, warnings)
 
 
 def one_report_each(columns: tuple[Observation, ...], times: np.ndarray) -> Plan:
@@ -115,7 +115,7 @@ def _degree(tree: Expression, counters: set[str]) -> set[int]:
 
 def _adds_up(model: Model, column: Observation) -> bool:
     """Whether one draw for a long period has the law of the sum of its parts."""
-    counters = {one.name for one in column.counters} | {one.name for one in column.delays}
+    counters = {counter.name for counter in column.counters} | {delay.name for delay in column.delays}
     is_steady = {*model.priors, *model.each, *model.constants, *counters}.issuperset(names_in(*column.arguments))
     is_linear = _degree(column.arguments[0], counters) == {1} and counters.isdisjoint(names_in(*column.arguments[1:]))
     return column.family in (None, "Poisson", "Binomial") and is_linear and is_steady

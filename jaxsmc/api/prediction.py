@@ -70,14 +70,14 @@ class History(NamedTuple):
     @classmethod
     def of(cls, drawn: Drawn, position: int, until: float = np.inf) -> "History":
         system, values = drawn.problem.system, with_own(drawn.values, drawn.unit_values, position)
-        own = {n: one for n, one in enumerate(drawn.problem.recorded) if one.series == position and one.time <= until}
+        own = {n: leg for n, leg in enumerate(drawn.problem.recorded) if leg.series == position and leg.time <= until}
         if not own:
-            first = next(one for one in drawn.problem.intervals if one.series == position)
+            first = next(interval for interval in drawn.problem.intervals if interval.series == position)
             when = drawn.problem.tables[position].time_text(first.time)
             raise InputError(f"since: the series starts at {when}. Give a time from then on.")
-        lasts, legs = [*{one.time: index for index, one in own.items()}.values()], list(own.values())
+        lasts, legs = [*{leg.time: index for index, leg in own.items()}.values()], list(own.values())
         counts = drawn.states[..., list(system.network.delayed)][:, list(own)]
-        firings = Firings(system, values, np.array([one.fixed_after for one in legs]), leg_edges(legs), counts)
+        firings = Firings(system, values, np.array([leg.fixed_after for leg in legs]), leg_edges(legs), counts)
         return cls([own[index] for index in lasts], values, drawn.states[:, lasts], firings)
 
     @property
@@ -88,7 +88,7 @@ class History(NamedTuple):
 def trajectories_of(drawn: Drawn, streams: Streams, position: int) -> Paths:
     problem, system, history = drawn.problem, drawn.problem.system, History.of(drawn, position)
     result = Paths(history.times, {}, warnings=drawn.warnings, clock=problem.tables[position].clock, position=position)
-    fixed, shape = np.array([one.fixed_after for one in history.rows]), history.states.shape[:2]
+    fixed, shape = np.array([interval.fixed_after for interval in history.rows]), history.states.shape[:2]
     names = system.named(history.values[:, None], fixed, system.reals(history.states))
     names |= history.firings.at_rows(history.times, problem.units[position].intervals)
     label(result, problem.model, system, names, shape)

@@ -77,8 +77,12 @@ class Refiltering:
             values, states = self._filter()
         states, due = np.split(states, [len(self.problem.system.state_names)], axis=-1)
         return {
-            (one.series, one.row): {"values": values, "states": states[:, n].astype(np.int32), "due": due[:, n]}
-            for n, one in enumerate(intervals)
+            (interval.series, interval.row): {
+                "values": values,
+                "states": states[:, n].astype(np.int32),
+                "due": due[:, n],
+            }
+            for n, interval in enumerate(intervals)
         }
 
     def _filter(self) -> tuple[np.ndarray, np.ndarray]:

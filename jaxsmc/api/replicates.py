@@ -46,7 +46,7 @@ class _Study:
         states, result, firings = run_paths(system, self.streams, values, starts, timeline, self.cap)
         self.stopped, self.paths = self.stopped + result.capped, self.paths + len(values)
         names = system.named(values[:, None], timeline.fixed_at, states)
-        names |= firings.at_rows(np.array([one.time for one in intervals]), intervals)
+        names |= firings.at_rows(np.array([interval.time for interval in intervals]), intervals)
         return draw_observations(system.observations, self.streams, names, states.shape[:2])
 
     def panels(self, drawn: Drawn | None) -> Iterator[Panel]:

@@ -102,7 +102,7 @@ def simulate(
     values = np.column_stack([np.empty((count, 0)), *draws.values()])
     if model.each:
         values = np.column_stack([values, Laws(model, system).draw(streams, values, timeline.fixed[0])])
-    has_laws = all(unknown.isdisjoint(tree.names) for one in model.delays for _, tree in one.law.arguments)
+    has_laws = all(unknown.isdisjoint(tree.names) for delay in model.delays for _, tree in delay.law.arguments)
     if model.delays and has_laws:
         timeline = make_timeline(model, system, start, times, constants, table, clock, values=values)
     opening = InitialState(system, entries, timeline.fixed[0])

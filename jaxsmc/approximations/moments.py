@@ -89,7 +89,7 @@ def _adapted_nodes(
         bends = -2 * jnp.diff(slopes, axis=0) / (places[2:] - places[:-2])[:, None]
         is_best = inner == jnp.clip(jnp.argmax(usable, axis=0), 1, len(inner))[None]
         slope, bend, halfway = (
-            jnp.where(is_best, one, 0).sum(axis=0) for one in (slopes[1:], bends, (_NODES[1:-1] + _NODES[2:]) / 2)
+            jnp.where(is_best, term, 0).sum(axis=0) for term in (slopes[1:], bends, (_NODES[1:-1] + _NODES[2:]) / 2)
         )
         bend = jnp.clip(bend, scale**2 / widest, _NARROWEST)
         shift = halfway + slope / bend

@@ -83,7 +83,7 @@ def _only_count(labels: list[Any], known: Sequence[str]) -> bool:
     """As 0, 1, 2 and V1, V2, V3 do, unless they are the levels."""
     texts = list(map(as_level, labels))
     found = [_PLACEHOLDER.fullmatch(text) for text in texts]
-    numbers = [int(one[1]) for one in found if one]
+    numbers = [int(match[1]) for match in found if match]
     is_a_run = numbers in (list(range(len(texts))), list(range(1, len(texts) + 1)))
     return bool(texts) and is_a_run and any(level_position(text, known) is None for text in texts)
 

@@ -86,7 +86,7 @@ class Data:
     def with_numbers(self, header: str, cells: np.ndarray, levels: tuple[str, ...]) -> "Data":
         """In place of a column's words, which were among these levels."""
         others: dict[str, Any] = {
-            part: {name: one for name, one in getattr(self, part).items() if name != header}
+            part: {name: entry for name, entry in getattr(self, part).items() if name != header}
             for part in ("unreadable", "texts", "ranges", "labels")
         }
         return replace(self, columns=self.columns | {header: cells}, levels=self.levels | {header: levels}, **others)

@@ -27,7 +27,9 @@ def upright(table: Data, names: Collection[str]) -> Data:
     for row, name in enumerate(sides[side]):
         if (fold(name) in wanted or time_kind(name)) and rows.setdefault(name, row) != row:
             raise InputError(f"{table.place(row)}: two rows are called {quote(name)}. Rename one.")
-    values, limits = (np.array([read(one) for one in table.columns]) for read in (table.__getitem__, table.limits))
+    values, limits = (
+        np.array([read(header) for header in table.columns]) for read in (table.__getitem__, table.limits)
+    )
     time = next((name for name in rows if time_kind(name) and fold(name) not in wanted), None)
     times = np.zeros(len(values)) if time is None else values[:, rows.pop(time)]
     if np.isnan(times).any():

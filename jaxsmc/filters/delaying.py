@@ -29,11 +29,11 @@ class DelayTables:
         self.count, self.counters, self.legs, reach = len(values), system.network.delayed, list[tuple[_Place, ...]](), 0
         for _, group in itertools.groupby(legs, lambda one: one.series):
             own, by_delay = list(group), []
-            fixed, edges = np.array([one.fixed for one in own]), leg_edges(own)
+            fixed, edges = np.array([leg.fixed for leg in own]), leg_edges(own)
             for delay in system.delays:
                 closes = np.union1d(reported_times(system, delay, own), own[-1].time)
                 convolution = Convolution(system, delay, values, fixed, edges, Periods.ending_at(closes, closes))
-                periods = np.searchsorted(closes, [one.time for one in own]).tolist()
+                periods = np.searchsorted(closes, [leg.time for leg in own]).tolist()
                 pairs = enumerate(zip(periods, periods[:1] + periods))
                 by_delay.append([_Place(convolution, leg, *pair) for leg, pair in pairs])
                 reach = max(reach, len(closes) if len(closes) <= ALL_PERIODS else _reach(convolution))
@@ -63,7 +63,7 @@ class DelayTables:
         """
         found, chosen = np.zeros((*chosen.shape, len(self.counters))), chosen.copy()
         filters, following = np.arange(len(chosen))[:, None, None], np.minimum(legs + 1, len(self.legs) - 1)
-        periods = np.array([[one.period for one in self.legs[leg]] for leg in following])
+        periods = np.array([[place.period for place in self.legs[leg]] for leg in following])
         series = np.cumsum([not places[0].leg for places in self.legs])
         for index, generation in reversed([*enumerate(history)]):
             assert generation.parents is not None

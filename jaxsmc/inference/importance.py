@@ -72,7 +72,7 @@ class Draws:
     def with_round(self, proposal: Mixture, points: np.ndarray, log_targets: np.ndarray, **more: np.ndarray) -> "Draws":
         """`points` is [draw, unknown], from `proposal`."""
         proposals, sizes = [*self.proposals, proposal], [*self.sizes, len(points)]
-        log_proposals = np.column_stack([one.log_density(points) for one in proposals])
+        log_proposals = np.column_stack([proposal.log_density(points) for proposal in proposals])
         columns = {"points": points, "log_targets": log_targets, "log_proposals": log_proposals, **more}
         if self.sizes:
             added = np.column_stack([self.columns["log_proposals"], proposal.log_density(self.points)])

@@ -20,7 +20,7 @@ class PartsEffort(Effort):
     efforts: list[Effort]
 
     def searching(self) -> "PartsEffort":
-        return replace(self, efforts=[one.searching() or one for one in self.efforts])
+        return replace(self, efforts=[effort.searching() or effort for effort in self.efforts])
 
     def _nested_to_plain(self) -> dict[str, Any]:
         return {"efforts": [one.to_plain() for one in self.efforts]}

@@ -79,7 +79,10 @@ class DelayChain:
 
 def _stand_in(model: Model, stages: list[int]) -> Model:
     twin, reactions, added = model.detached(), list(model.reactions), list[str]()
-    counters, priors = {one.name: Counter(f"end of {one.name}", one.column) for one in model.delays}, dict(model.priors)
+    counters, priors = (
+        {delay.name: Counter(f"end of {delay.name}", delay.column) for delay in model.delays},
+        dict(model.priors),
+    )
     for delay, count in zip(model.delays, stages):
         names = [f"stage {number} of {delay.name}" for number in range(1, count + 1)]
         rate, shape = f"rate of {delay.name}", f"shape of {delay.name}"

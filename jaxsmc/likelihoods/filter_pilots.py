@@ -125,7 +125,7 @@ class FilterPilots:
     def finds_more(self, new: Tuned, old: Tuned) -> bool:
         """Whether the new filter's estimates are the higher, with the particles that it will really have."""
         chosen = self._typical(np.tile(self._checked_vectors, _REPEATS))
-        found = [run_filters(self.simulator, one.schedule, self.streams, *chosen) for one in (new, old)]
+        found = [run_filters(self.simulator, tuned.schedule, self.streams, *chosen) for tuned in (new, old)]
         return checking.is_higher(*found)
 
     def checked(self, tuned: Tuned) -> Tuned:

@@ -193,7 +193,7 @@ class MasterEquation:
             terms = np.maximum(terms, np.where(is_valid, solved.terms, 0))
             parts.append([one[: len(call.rows)] for one in solved[1:5]])
         log_chances, log_peaks, lost, samples = map(np.concatenate, zip(*parts))
-        log_chances, log_peaks = (np.where(is_valid, one, -np.inf) for one in (log_chances, log_peaks))
+        log_chances, log_peaks = (np.where(is_valid, part, -np.inf) for part in (log_chances, log_peaks))
         lost = np.where(is_valid, lost, 0)
         own, noisy = self.plan.own_row, np.flatnonzero(self.plan.noisy_start >= 0)
         log_likelihoods = log_chances[own] * self.copies[:, None]

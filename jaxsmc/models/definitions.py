@@ -42,7 +42,7 @@ def resolve(
 
 
 def constant_trees(given: Mapping[str, Any]) -> dict[str, Expression]:
-    return {name: read_expression(one, f"[constants] {name}") for name, one in given.items()}
+    return {name: read_expression(value, f"[constants] {name}") for name, value in given.items()}
 
 
 def constant_values(trees: dict[str, Expression], dates: Mapping[str, float]) -> dict[str, float]:

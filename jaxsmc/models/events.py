@@ -74,7 +74,7 @@ def parse_events(lines: Sequence[Line], definitions: Mapping[str, Expression]) -
     for line in lines:
         for _, alike in itertools.groupby(_parse_line(line, definitions), _schedule):
             first, *rest = alike
-            actions = (*first.actions, *(one.actions[0] for one in rest))
+            actions = (*first.actions, *(copy.actions[0] for copy in rest))
             events.append(replace(first, actions=(in_turn := _at_once(actions)), is_reordered=in_turn != actions))
         if len(events) > limits.MAX_EVENT_LINES:
             raise InputError(

@@ -135,7 +135,9 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
     if len(keys) > 1:
         _check_direction(keys, shape, where)
         # Neither pandas' index nor a column of remarks holds the values.
-        others = [one for one in others if one != "column 1" and any(map(is_number, sheet.column(one)))] or others
+        others = [
+            header for header in others if header != "column 1" and any(map(is_number, sheet.column(header)))
+        ] or others
     if is_matrix:
         others = [others[one] for one in _order(others, shape[1], levels, f"{where}, across the top")]
     elif len(others := headers_named(others, name) or others) != 1:
@@ -177,8 +179,8 @@ def _key_columns(sheet: Sheet, shape: Shape, levels: Levels) -> list[str]:
     is_indexed = sheet.headers[0] == "column 1" and len(sheet.headers) > len(shape) + 1  # as pandas writes it
     keys: list[str] = []
     for group in shape:
-        unused = [one for one in sheet.headers[is_indexed:] if one not in keys]
-        keys += [one for one in unused if are_levels(sheet.column(one), group)][:1]
+        unused = [header for header in sheet.headers[is_indexed:] if header not in keys]
+        keys += [header for header in unused if are_levels(sheet.column(header), group)][:1]
     return keys if len(keys) == len(shape) < len(sheet.headers) else []
 
 

@@ -129,9 +129,9 @@ class Groups:
                 name, indexes = split_indexed(parse(found["whole"], where))
                 groups = [
                     None
-                    if may_pick(name) and self._is_other_column(one, aliases)
-                    else self._group_of(one, aliases, where)
-                    for one in indexes
+                    if may_pick(name) and self._is_other_column(index, aliases)
+                    else self._group_of(index, aliases, where)
+                    for index in indexes
                 ]
                 earlier = known.setdefault(name, groups)
                 if len(earlier) != len(groups) or any(a and b and a != b for a, b in zip(earlier, groups)):
@@ -147,9 +147,9 @@ class Groups:
         """The groups by which the text names or counts a reaction."""
         aliases = self.aliases(text, where)
         labels = (
-            parse(one["whole"], where)
-            for one in _INDEXED.finditer(text)
-            if one["counted"] or (one["label"] and not one.start())
+            parse(match["whole"], where)
+            for match in _INDEXED.finditer(text)
+            if match["counted"] or (match["label"] and not match.start())
         )
         return {aliases.get(name, name) for label in labels for name in label.names[1:]} & self.levels.keys()
 

@@ -136,7 +136,7 @@ class Model:
         )
         self.observations = tuple(read_observation(*entry, counting, defined) for entry in given["observe"].items())
         self.delays = tuple(delay for one in self.observations for delay in one.delays)
-        delayed = (Counter(one.counter.label, None) for one in self.delays)
+        delayed = (Counter(delay.counter.label, None) for delay in self.delays)
         self.derived_counters = tuple(dict.fromkeys([*counting.used_by(*self.derived.values()), *delayed]))
         self.timed = read_timed(given["timed"], written, defined)
         self.events = parse_events(layout.lines["events"], defined)
@@ -156,8 +156,8 @@ class Model:
     def _set_values(self, dates: dict[str, float]) -> None:
         self.constants = constant_values(self._constant_trees, dates)
         self.priors = {
-            name: distributions.read_prior(name, one, self.constants | dates)
-            for name, one in self._written_priors.items()
+            name: distributions.read_prior(name, prior, self.constants | dates)
+            for name, prior in self._written_priors.items()
         }
 
     def _read_again(self, reading: _Reading, **entries: Any) -> "Model":
@@ -202,7 +202,7 @@ class Model:
     @property
     def notices(self) -> list[str]:
         """Of how `for_data` read it."""
-        rates = names_in(*(one.rate for one in self.as_written.reactions)) if self._reading.absent else []
+        rates = names_in(*(reaction.rate for reaction in self.as_written.reactions)) if self._reading.absent else []
         return [
             f"There is no column {quote(group)} to pick a level, so a reaction with that index is repeated for each, "
             f"and the rates add up. If that is meant, end its line with '; for {group} in {group}'."
@@ -318,7 +318,7 @@ class Model:
         if all(len(entries) == len(self._given[key]) for key, entries in left.items()):
             return self._read_again(reading) if following(self._constant_trees, names) else self
         used = set(map(family_of, self._read_again(reading, **left, report=[], priors={}).uses()))
-        priors = {name: one for name, one in self._given["priors"].items() if family_of(name) in used}
+        priors = {name: prior for name, prior in self._given["priors"].items() if family_of(name) in used}
         return self._read_again(reading, **left, report=[], priors=priors)
 
     def in_scenario(
@@ -351,11 +351,11 @@ class Model:
         if not marks:
             return []
         twin = self._changed(marks)
-        trees = [*(one.rate for one in twin.reactions), *(one.scale for one in twin.random)]
-        trees += [tree for one in twin.observations for tree in one.trees]
-        trees += [tree for one in twin.bursts for tree in one.trees]
-        trees += [tree for number, one in enumerate(twin.events, 1) if is_live(number) for tree in one.trees]
-        reached = set(names_in(*trees, *(tree for one in twin.events for tree in one.schedule_trees)))
+        trees = [*(reaction.rate for reaction in twin.reactions), *(rate.scale for rate in twin.random)]
+        trees += [tree for column in twin.observations for tree in column.trees]
+        trees += [tree for burst in twin.bursts for tree in burst.trees]
+        trees += [tree for number, event in enumerate(twin.events, 1) if is_live(number) for tree in event.trees]
+        reached = set(names_in(*trees, *(tree for event in twin.events for tree in event.schedule_trees)))
         return [key for key, mark in marks.items() if mark not in reached]
 
     def reads_as_with(self, derived: Mapping[str, Any]) -> bool:

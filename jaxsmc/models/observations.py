@@ -83,7 +83,7 @@ class Observation:
     @property
     def accrues(self) -> bool:
         """Whether an empty cell leaves its period open."""
-        return self.column in (*(one.column for one in self.counters), *(one.column for one in self.delays))
+        return self.column in (*(counter.column for counter in self.counters), *(delay.column for delay in self.delays))
 
     @property
     def has_count_noise(self) -> bool:

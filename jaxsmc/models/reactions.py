@@ -102,11 +102,11 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]]) -> tuple[in
         for bound in groups.bindings(indexes):
             with contextlib.suppress(FellOff):
                 levels = [
-                    groups.level(one, group, bound, where) for one, group in zip(given or map(Name, indexes), shape)
+                    groups.level(index, group, bound, where) for index, group in zip(given or map(Name, indexes), shape)
                 ]
-                sides_here = [side_at(one, groups, bound, where) for one in (reactants, products)]
-                own_bursts = tuple(_burst_at(*one, groups, bound, where) for one in bursts)
-                made = [_as_text(sides_here[1]), *(f"{one.law.family} {one.species}" for one in own_bursts)]
+                sides_here = [side_at(side, groups, bound, where) for side in (reactants, products)]
+                own_bursts = tuple(_burst_at(*burst, groups, bound, where) for burst in bursts)
+                made = [_as_text(sides_here[1]), *(f"{burst.law.family} {burst.species}" for burst in own_bursts)]
                 text = f"{_as_text(sides_here[0])} -> {' + '.join(filter(None, made))}"
                 counted_as = tuple(member(label, levels[:count]) for count in range(len(levels) + 1)) if label else ()
                 own_rate = check_functions(groups.written_out(rate, bound, where), where)

@@ -166,15 +166,20 @@ class _Translator:
         targets = [one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()]
         self.reacting |= set(targets) & set(self.species)
         self.references = {
-            one.getId(): one
+            reference.getId(): reference
             for reaction in model.getListOfReactions()
-            for one in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-            if one.isSetId()
+            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            if reference.isSetId()
         }
-        laws = [one.getKineticLaw() for one in model.getListOfReactions() if one.isSetKineticLaw()]
-        self.local_ids = Counter(one.getId() for law in laws for one in law.getListOfParameters())
+        laws = [reaction.getKineticLaw() for reaction in model.getListOfReactions() if reaction.isSetKineticLaw()]
+        self.local_ids = Counter(parameter.getId() for law in laws for parameter in law.getListOfParameters())
         lists = model.getListOfParameters(), model.getListOfSpecies(), model.getListOfCompartments()
-        self.global_ids = {"time", *DEFAULTS, *self.references, *(one.getId() for some in lists for one in some)}
+        self.global_ids = {
+            "time",
+            *DEFAULTS,
+            *self.references,
+            *(element.getId() for some in lists for element in some),
+        }
         self.global_ids |= {f"{name}_initial" for name in self.species}
         self.switched: dict[str, str] = {}  # parameters that timed events change, as formulas of time
         self.in_initial = False  # while writing a species' initial count, which may name the other species

@@ -31,12 +31,16 @@ class Layout:
         self.lines = {key: lines_of(text, key, self.groups) for key, text in lines.items()}
         species = {name for key, some in self.lines.items() for line in some for name in _moved_by(line, key)}
         species |= {family_of(key).strip() for key in sections["initial"]}
-        self.groups.own_names = {"time", *species, *(family_of(key).strip() for one in RIVALS for key in sections[one])}
+        self.groups.own_names = {
+            "time",
+            *species,
+            *(family_of(key).strip() for section in RIVALS for key in sections[section]),
+        }
         texts = [*self._texts(sections, species)]
         self.groups.find_shapes(texts)
         self._check_sizes(sections, species)
         self.groups.may_be_columns = self.groups.levels.keys() - self._repeating(sections, species, texts) - {*absent}
-        words = {word for one in texts for word in re.findall(NAME, one.text)}
+        words = {word for text in texts for word in re.findall(NAME, text.text)}
         self.columns = self._used_columns(words, sections)
         self.given = {
             section: {key: self._plain(section, key, value) for key, value in entries.items()}
@@ -58,15 +62,15 @@ class Layout:
                 if section not in BY_LABEL and is_indexed and (self.groups.levels or section != "observe"):
                     yield Text(key, f"[{section}] {key}", lambda _: False)
                 values = np.array(value, object).ravel() if isinstance(value, list | tuple) else [value]
-                texts = dict.fromkeys(one for one in values if isinstance(one, str) and not is_file(one))
-                yield from (Text(one, f"[{section}] {key}", lambda _: True) for one in texts)
+                texts = dict.fromkeys(value for value in values if isinstance(value, str) and not is_file(value))
+                yield from (Text(text, f"[{section}] {key}", lambda _: True) for text in texts)
 
     def _repeating(self, sections: Sections, species: set[str], texts: Sequence[Text]) -> set[str]:
         """The groups that index a species, an observed column or a label. A line is always repeated for those."""
         named = species | {family_of(key).strip() for key in sections["observe"]}
         found = {group for name in named for group in self.groups.shapes.get(name, ())}
         found |= {word for section in BY_LABEL for key in sections[section] for word in re.findall(NAME, key)[1:]}
-        return found.union(*(self.groups.indexing_labels(one.text, one.where) for one in texts))
+        return found.union(*(self.groups.indexing_labels(text.text, text.where) for text in texts))
 
     def _check_sizes(self, sections: Sections, species: set[str]) -> None:
         """Before anything is written out, which is what takes the time."""

@@ -134,23 +134,23 @@ class _Moves:
     def __init__(self, reactants: Side, products: Side, by_species: Mapping[str, Stages]) -> None:
         self.reactants, self.products = reactants, products
         touched = [by_species[name] for name in dict(reactants + products) if name in by_species]
-        self.taken = [(one, -change) for one in touched if (change := one.change(reactants, products)) < 0]
-        self.made = [(one, change) for one in touched if (change := one.change(reactants, products)) > 0]
+        self.taken = [(wait, -change) for wait in touched if (change := wait.change(reactants, products)) < 0]
+        self.made = [(wait, change) for wait in touched if (change := wait.change(reactants, products)) > 0]
 
     def sides(self, heads: Sequence[tuple[Stages, int]], goes_on: bool = True, passed: int = 0) -> tuple[Side, Side]:
         """For taking a head from each of these stages. The totals fall as products, so they compete for nothing.
 
         A head that goes on in the same wait has as large a share of it behind it, with `passed` more stages.
         """
-        lowered, moving = {one.species: -count for one, count in self.taken}, list(heads) * goes_on
-        before, after = ([one for one in side if one[0] not in lowered] for side in (self.reactants, self.products))
+        lowered, moving = {wait.species: -count for wait, count in self.taken}, list(heads) * goes_on
+        before, after = ([term for term in side if term[0] not in lowered] for side in (self.reactants, self.products))
         arrivals = Counter[str]()
         for target, count in self.made:
             for source, stage in (own := [head for head in moving if head[0].goes_on_in(target)][:count]):
                 moving.remove((source, stage))
                 arrivals[target.names[(stage + passed) * target.count // source.count]] += 1
             arrivals += Counter({target.names[0]: count - len(own)})
-        taken = Counter(one.names[stage] for one, stage in heads)
+        taken = Counter(wait.names[stage] for wait, stage in heads)
         return (*taken.items(), *before), (*after, *lowered.items(), *arrivals.items())
 
     @property
@@ -169,20 +169,23 @@ class _Moves:
         """The number of reactions that stand for it."""
         if self.rival and is_stepped and (self.rival.reaction is reaction or self.keeps_a_stage):
             return math.comb(self.rival.count + 1, 2)
-        return math.prod(math.comb(one.count + count - 1, one.count - 1) for one, count in self.taken)
+        return math.prod(math.comb(wait.count + count - 1, wait.count - 1) for wait, count in self.taken)
 
     def reactions(self, reaction: Reaction, is_stepped: bool) -> Iterator[Reaction]:
         if self.rival and self.rival.reaction is reaction:
             yield from self.rival.own_reactions(self, is_stepped)
             return
         at_least = self.rival.jump_chances[1] if self.rival and is_stepped else []
-        ways = [itertools.combinations_with_replacement(range(one.count), count) for one, count in self.taken]
+        ways = [itertools.combinations_with_replacement(range(wait.count), count) for wait, count in self.taken]
         for chosen in itertools.product(*ways):
-            rate, heads = reaction.rate, [(one, stage) for (one, _), some in zip(self.taken, chosen) for stage in some]
-            for (one, count), some in zip(self.taken, chosen):
-                rate = one.share(rate, Counter(one.names[stage] for stage in some))
-                if (needed := dict(reaction.reactants)[one.species]) > count:
-                    rate = Call("*", (rate, Call(">=", (Name(one.species), Number(float(needed))))))
+            rate, heads = (
+                reaction.rate,
+                [(wait, stage) for (wait, _), some in zip(self.taken, chosen) for stage in some],
+            )
+            for (wait, count), some in zip(self.taken, chosen):
+                rate = wait.share(rate, Counter(wait.names[stage] for stage in some))
+                if (needed := dict(reaction.reactants)[wait.species]) > count:
+                    rate = Call("*", (rate, Call(">=", (Name(wait.species), Number(float(needed))))))
             # Within a step, a head is at risk again in each stage that it reaches.
             chances = at_least[: len(at_least) - heads[0][1]] if at_least else [Number(1.0)]
             chances = chances if heads and self.keeps_a_stage else [total([(chance, 1) for chance in chances])]
@@ -250,24 +253,26 @@ def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction]) -> list
 
 
 def staged_reactions(reactions: Sequence[Reaction], stages: Sequence[Stages], is_stepped: bool) -> tuple[Reaction, ...]:
-    by_species = {one.species: one for one in stages}
-    moves = [_Moves(one.reactants, one.products, by_species) for one in reactions]
-    sizes = [own.size(one, is_stepped) for one, own in zip(reactions, moves)]
+    by_species = {wait.species: wait for wait in stages}
+    moves = [_Moves(reaction.reactants, reaction.products, by_species) for reaction in reactions]
+    sizes = [own.size(reaction, is_stepped) for reaction, own in zip(reactions, moves)]
     if sum(sizes) > limits.MAX_REACTIONS:
         worst = reactions[sizes.index(max(sizes))]
         cause = f" With its stages, {worst.title} alone makes {min(max(sizes), 10**9):,} or more. Use fewer." * (
             max(sizes) > 1
         )
         raise InputError(f"The model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit.{cause}")
-    return tuple(part for one, own in zip(reactions, moves) for part in own.reactions(one, is_stepped))
+    return tuple(part for reaction, own in zip(reactions, moves) for part in own.reactions(reaction, is_stepped))
 
 
 def staged_event(event: Event, stages: Sequence[Stages]) -> Event:
-    by_species, actions = {one.species: one for one in stages}, list[Action]()
+    by_species, actions = {wait.species: wait for wait in stages}, list[Action]()
     for action in event.actions:
         staged = [
             by_species[name].assigned(value, by_species) for name, value in action.assignments if name in by_species
         ]
-        action = replace(action, assignments=(*action.assignments, *(pair for one in staged for pair in one.items())))
+        action = replace(
+            action, assignments=(*action.assignments, *(pair for counts in staged for pair in counts.items()))
+        )
         actions += _Moves(action.reactants, action.products, by_species).actions(action, event.title)
     return replace(event, actions=tuple(actions))

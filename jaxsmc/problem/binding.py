@@ -168,7 +168,7 @@ def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[D
     parts, wanted = data if isinstance(data, list | tuple) else [data], wanted_columns(model)
     headers = wanted_headers(model)
     tables = [as_data(one, headers, f"data[{index}]" if len(parts) > 1 else "data") for index, one in enumerate(parts)]
-    observed = spellings(model, [*(one.column for one in model.observations), *model.species])
+    observed = spellings(model, [*(column.column for column in model.observations), *model.species])
     tables = [upright(table, set(observed) - set(model.groups)) for table in tables]
     tables = in_numbers(model, wanted, tables, earlier)
     for table in () if earlier else tables:
@@ -180,7 +180,7 @@ def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[D
 def _for_tables(model: Model, tables: Sequence[Data], given: Collection[str] = ()) -> Model:
     """The model as it reads beside these tables, and these names with values."""
     found = model.for_data(tables[0].clock, tables, given)
-    for clock in {one.clock for one in tables} - {tables[0].clock}:
+    for clock in {table.clock for table in tables} - {tables[0].clock}:
         for name, prior in found.on_clock(clock).priors.items():
             if prior.source != found.priors[name].source:
                 raise InputError(
@@ -260,16 +260,10 @@ def bind(
     problem = Problem(model, tuple(tables), system, prior, [], notices, WildDraws(prior if overrides is None else None))
     tolerances, likely = _tolerances(model, system, tolerance), functools.cache(lambda: _likely(problem, values))
     for series, (table, found) in enumerate(zip(tables, headers)):
-        columns = Columns(
-            model.on_clock(table.clock) if table.clock != tables[0].clock else model,
-            system,
-            table,
-            found,
-            problem.notices,
-        )
-        one = Series(columns, series, tolerances, likely, problem.wild)
+        dated = model.on_clock(table.clock) if table.clock != tables[0].clock else model
+        rows = Series(Columns(dated, system, table, found, problem.notices), series, tolerances, likely, problem.wild)
         problem.intervals += (
-            snapshot_intervals(one, values, counts) if model.snapshots else one.intervals(values, counts, every_row)
+            snapshot_intervals(rows, values, counts) if model.snapshots else rows.intervals(values, counts, every_row)
         )
         unused = [header for header in table.headers if header not in (*found.values(), *table.spare)]
         problem.notices += table.notices

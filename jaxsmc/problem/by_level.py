@@ -123,7 +123,9 @@ class _Pivot:
     def _sum_up(self, totals: np.ndarray, parts: np.ndarray) -> bool:
         """Whether the first rows hold about the sum of the others at each time, in a column that is observed."""
         long, moments = self.long, np.unique(self.long.times, return_inverse=True)[1]
-        names = [family_of(name) for name in (*self.model.species, *(one.column for one in self.model.observations))]
+        names = [
+            family_of(name) for name in (*self.model.species, *(column.column for column in self.model.observations))
+        ]
         observed = [long.columns[header] for name in set(names) if (header := long.find(name) or "") in long.columns]
         return any(
             is_near_the_sum(*(np.bincount(moments, np.nan_to_num(cells) * rows) for rows in (totals, parts)))

@@ -20,10 +20,8 @@ def in_numbers(model: Model, names: Sequence[str], tables: Sequence[Data], earli
 
     The tables come back with a column for each level.
     """
-    tables, states = (
-        [_with_categories(model, names, table) for table in tables],
-        {one.column: one.holders for one in model.observations},
-    )
+    tables = [_with_categories(model, names, table) for table in tables]
+    states = {column.column: column.holders for column in model.observations}
     states |= {
         family_of(column): holders and tuple(map(family_of, holders))
         for column, holders in states.items()

@@ -108,9 +108,8 @@ class Columns:
             elif name in model.categories:
                 raise InputError(
                     f"{model.free_names()[name]}: the index {quote(name)} is free, and {table.title} has no such "
-                    "column "
-                    f"of levels.{suggest(name, [*table.headers, *model.groups])} Add it, or bring the index with 'for "
-                    f"{name} in {model.categories[name]}'."
+                    f"column of levels.{suggest(name, [*table.headers, *model.groups])} Add it, or bring the index "
+                    f"with 'for {name} in {model.categories[name]}'."
                 )
             else:
                 known = [*model.priors, *model.constants, *model.species, *table.headers, "time"]

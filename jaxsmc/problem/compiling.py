@@ -162,7 +162,9 @@ def _counters(
 ) -> list[Counter]:
     """Stored states rest on their order: by column, and then by label."""
     labels = {label: place for place, label in enumerate(labels_of(reactions))}
-    columns = {column: place for place, column in enumerate((None, EACH_LEG, *(one.column for one in observations)))}
+    columns = {
+        column: place for place, column in enumerate((None, EACH_LEG, *(column.column for column in observations)))
+    }
     found = {counter for one in observations for counter in one.counters}
     found |= {one.counter for one in events if one.counter and one.actions}
     return list(dict.fromkeys([*sorted(found, key=lambda one: (columns[one.column], labels[one.label])), *more]))

@@ -67,9 +67,9 @@ class Periods(NamedTuple):
 def reported_times(system: System, delay: Delay, rows: Sequence[Interval]) -> np.ndarray:
     """At which the delay's periods end, in these intervals of one series."""
     if delay.column is None:
-        return np.unique([one.time for one in rows])
-    column = [one.column for one in system.observations].index(delay.column)
-    return np.unique([one.time for one in rows if one.target.seen[column] or one.target.side[column]])
+        return np.unique([row.time for row in rows])
+    column = [observation.column for observation in system.observations].index(delay.column)
+    return np.unique([row.time for row in rows if row.target.seen[column] or row.target.side[column]])
 
 
 def leg_edges(legs: Sequence[Interval]) -> np.ndarray:

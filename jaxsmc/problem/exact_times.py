@@ -19,7 +19,7 @@ def distinct_firings(
 ) -> np.ndarray:
     """[row, label], from where each condition `holds`. What can happen only once did so at the first such row."""
     model, system, table, found = columns.model, columns.system, columns.table, holds.copy()
-    states = {one.column for one in model.observations if one.holders or one.family == "OneOf"}
+    states = {column.column for column in model.observations if column.holders or column.family == "OneOf"}
     for index, timed in enumerate(model.timed):
         if len(rows := np.flatnonzero(holds[:, index])) < 2:
             continue
@@ -30,7 +30,7 @@ def distinct_firings(
             else [known]
         )
         if not (model.events or model.bursts) and all(
-            _fires_once(system, index, tuple(one)) for one in np.unique(starts, axis=0)
+            _fires_once(system, index, tuple(start)) for start in np.unique(starts, axis=0)
         ):
             found[rows[1:], index] = False
         elif read and states.issuperset(read):
@@ -42,7 +42,7 @@ def distinct_firings(
                     "[timed]."
                 )
     for row in np.flatnonzero(found.sum(axis=1) > 1)[:1]:
-        both = " and ".join(one.label for one, fires in zip(model.timed, found[row]) if fires)
+        both = " and ".join(entry.label for entry, fires in zip(model.timed, found[row]) if fires)
         raise InputError(f"{table.place(row)}: [timed] holds for {both}. Give each firing a row of its own.")
     return found
 

@@ -17,14 +17,14 @@ def check_periods(model: Model, table: Data) -> None:
         after_gaps = np.flatnonzero(filled[1:] & ~filled[:-1])
         gaps, values = int(np.sum(after_gaps >= np.argmax(filled))), int(filled.sum())
         doubts = [
-            (f"delayed({one.counter.label}, ...)", f"accrued({one.counter.label}, ...)")
-            for one in column.delays
-            if one.column is None and 2 * len(after_gaps) > values and 2 * gaps >= values
+            (f"delayed({delay.counter.label}, ...)", f"accrued({delay.counter.label}, ...)")
+            for delay in column.delays
+            if delay.column is None and 2 * len(after_gaps) > values and 2 * gaps >= values
         ]
         doubts += [
-            (one.name, f"accrued({one.label})")
-            for one in column.counters
-            if one.column is None and gaps >= max(_FEWEST_GAPS, _NEARLY_ALL * (values - 1))
+            (counter.name, f"accrued({counter.label})")
+            for counter in column.counters
+            if counter.column is None and gaps >= max(_FEWEST_GAPS, _NEARLY_ALL * (values - 1))
         ]
         for written, remedy in doubts:
             raise InputError(

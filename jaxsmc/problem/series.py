@@ -78,7 +78,7 @@ class Series:
         stretches, during = list[_Stretch](), head
         for row, kept_after in list(enumerate(self._kept_after(filled)))[head + (not keeps_head) :]:
             # A row with nothing in it is no row, unless it ends a period, changes a covariate or ends a step.
-            goes_on = (kept_after >= system.kept_within).all() and all(one.column for one in system.delays)
+            goes_on = (kept_after >= system.kept_within).all() and all(delay.column for delay in system.delays)
             idle = np.isnan(cells[row]).all() and goes_on and np.array_equal(fixed[during], fixed[row])
             if idle and not (curves or calendar.step or every_row or (opens and row == head)):
                 continue

@@ -109,7 +109,7 @@ class System:
     @functools.cached_property
     def kept_within(self) -> np.ndarray:
         """What one leg hands on to the next within an interval: all but the counters of delays."""
-        return np.isin(self.state_names, [one.counter.name for one in self.delays], invert=True).astype(np.int32)
+        return np.isin(self.state_names, [delay.counter.name for delay in self.delays], invert=True).astype(np.int32)
 
     def laid_out(self, array: np.ndarray, given: "System", otherwise: Any = 0) -> np.ndarray:
         """By this system's states along the last axis, from an array by the given one's."""

@@ -32,7 +32,7 @@ class WildDraws:
         if self.prior is None or not self.prior.priors:
             return {}
         draws = np.sort(self.prior.sample(Streams(0), _PRIOR_DRAWS), axis=0)
-        return {one.name: own for one, own in zip(self.prior.priors, draws.T)}
+        return {prior.name: own for prior, own in zip(self.prior.priors, draws.T)}
 
     def _known(self, system: System, values: np.ndarray) -> dict[str, np.ndarray]:
         return {name: own for name, own in zip(system.varying, values.T) if name in self._sorted_draws}

@@ -33,13 +33,15 @@ def _run_chance(p_values: list[float]) -> float:
 
 def stands_out(cell: dict[str, Any], cells: Sequence[dict[str, Any]]) -> bool:
     """Where most cells are as odd, the fault is the model's."""
-    return math.log(cell["p_value"]) < _STANDS_OUT * math.log(statistics.median_high(one["p_value"] for one in cells))
+    return math.log(cell["p_value"]) < _STANDS_OUT * math.log(
+        statistics.median_high(other["p_value"] for other in cells)
+    )
 
 
 def outliers_among(cells: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Worst first."""
-    found = (one for one in cells if one["p_value"] * len(cells) < _GROSS and stands_out(one, cells))
-    return sorted(found, key=lambda one: one["p_value"])
+    found = (cell for cell in cells if cell["p_value"] * len(cells) < _GROSS and stands_out(cell, cells))
+    return sorted(found, key=lambda cell: cell["p_value"])
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,8 +94,8 @@ class Checks:
             "predictions, which shows something that the model lacks."
         )
         outliers = "".join(
-            f" The {one['observed']:.10g} in row {one['row']} of {quote(one['column'])} is an outlier: check it."
-            for one in self.outliers[:_MOST_NAMED]
+            f" The {cell['observed']:.10g} in row {cell['row']} of {quote(cell['column'])} is an outlier: check it."
+            for cell in self.outliers[:_MOST_NAMED]
         )
         moves = ", ".join(f"{name} moves from {old:.3g} to {new:.3g}" for name, (old, new) in self.moved.items())
         refitted = f" These predictions come from a fit that leaves out the worst{', in which ' * bool(moves)}{moves}."
@@ -115,4 +117,4 @@ class Checks:
         return "\n".join([self._verdict(), *(tables.as_text(*one) for one in self._tables())])
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._verdict())}</p>" + "".join(tables.as_html(*one) for one in self._tables())
+        return f"<p>{html.escape(self._verdict())}</p>" + "".join(tables.as_html(*table) for table in self._tables())

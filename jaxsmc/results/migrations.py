@@ -21,7 +21,7 @@ def migrated(described: dict[str, Any], version: int) -> dict[str, Any]:
     """The entries of a model that means what the stored one did."""
     if version >= _FIRST_WITH_DATES:
         return described
-    groups = [levels_of(name, one) for name, one in described.get("groups", {}).items()]
+    groups = [levels_of(name, group) for name, group in described.get("groups", {}).items()]
     has_numbers = any(level.isdigit() and int(level) != n for levels in groups for n, level in enumerate(levels, 1))
     described = _with_texts(described, _as_arithmetic)
     return _with_texts(described, _as_positions) if has_numbers else described
@@ -31,8 +31,8 @@ def changed_meanings(model: Model, described: dict[str, Any], version: int) -> l
     """How a fit of this stored model differs from one that would be made now."""
     if version >= _FIRST_WITH_DATES:
         return []
-    moves = [(one.reactants, one.products) for one in model.reactions]
-    moves += [(action.reactants, action.products) for one in model.events for action in one.actions]
+    moves = [(reaction.reactants, reaction.products) for reaction in model.reactions]
+    moves += [(action.reactants, action.products) for event in model.events for action in event.actions]
     keeps_a_stage = any(
         staged_species(made) not in ("", *(staged_species(name) for name, _ in taken)) and not made.endswith(" 1")
         for taken, products in moves
@@ -42,7 +42,7 @@ def changed_meanings(model: Model, described: dict[str, Any], version: int) -> l
         "a date in an expression was taken for arithmetic": _with_texts(described, _as_arithmetic) != described,
         "a head passed at most one stage in a step": model.step is not None and len(model.counted) > len(model.species),
         "a staged wait began again at each move between levels": keeps_a_stage,
-        "an event could move a head through several levels at once": any(one.is_reordered for one in model.events),
+        "an event could move a head through several levels at once": any(event.is_reordered for event in model.events),
     }
     return [reason for reason, holds in reasons.items() if holds]
 
@@ -50,7 +50,7 @@ def changed_meanings(model: Model, described: dict[str, Any], version: int) -> l
 def _with_texts(described: Mapping[str, Any], rewrite: Callable[[str], str]) -> dict[str, Any]:
     def rewritten(value: Any) -> Any:
         if isinstance(value, dict):
-            return {rewrite(key) if "[" in key else key: rewritten(one) for key, one in value.items()}
+            return {rewrite(key) if "[" in key else key: rewritten(entry) for key, entry in value.items()}
         return (
             list(map(rewritten, value))
             if isinstance(value, list)
@@ -60,8 +60,8 @@ def _with_texts(described: Mapping[str, Any], rewrite: Callable[[str], str]) -> 
         )
 
     return {
-        key: rewritten(one) if key in ("reactions", "events", "step", *SECTIONS) else one
-        for key, one in described.items()
+        key: rewritten(entry) if key in ("reactions", "events", "step", *SECTIONS) else entry
+        for key, entry in described.items()
     }
 
 

@@ -62,7 +62,7 @@ def _labels(paths: Tabled, name: str) -> tuple[str, dict[str, str]]:
     found: dict[str, str] = {}
     for header, text in pairs:
         names = itertools.chain([header], (f"{header}_{number}" for number in itertools.count(2)))
-        found[next(one for one in names if one not in found and one not in _HUB_COLUMNS)] = text
+        found[next(candidate for candidate in names if candidate not in found and candidate not in _HUB_COLUMNS)] = text
     return (family if len(places) else name), found
 
 
@@ -93,8 +93,9 @@ def hub_frame(every_series: Sequence[Tabled]) -> pd.DataFrame:
     rows = []
     for paths in every_series:
         start = max(
-            (one.times[0] if one.start is None else one.start) + paths.clock.shift_from(one.clock, "Some series")
-            for one in every_series
+            (other.times[0] if other.start is None else other.start)
+            + paths.clock.shift_from(other.clock, "Some series")
+            for other in every_series
         )
         for name, observed in paths.observed.items():
             (target, labels), (period, values) = _labels(paths, name), paths.hub_targets.get(name, (None, observed))

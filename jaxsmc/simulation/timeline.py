@@ -39,7 +39,9 @@ def timeline_of(intervals: Sequence[Interval]) -> Timeline:
     legs = [leg for one in intervals for leg in one.legs]
     durations, fixed, kept = (np.array([getattr(leg, name) for leg in legs]) for name in ("duration", "fixed", "kept"))
     asked = np.cumsum([len(one.legs) for one in intervals]) - 1
-    return Timeline(durations, fixed, kept, asked, np.array([one.fixed_after for one in intervals]), leg_edges(legs))
+    return Timeline(
+        durations, fixed, kept, asked, np.array([interval.fixed_after for interval in intervals]), leg_edges(legs)
+    )
 
 
 def read_times(times: Any, clock: Clock, start: float | None = None, name: str = "times") -> np.ndarray:

@@ -40,7 +40,7 @@ def test_it_names_an_outlier_that_has_dragged_the_noise_wide(row):
     assert checked(*arguments, k="LogNormal(3, 1.5)").passed
     cells[row] = 150
     found = checked(*arguments, k="LogNormal(3, 1.5)")
-    assert not found.passed and [one["observed"] for one in found.outliers] == [150]
+    assert not found.passed and [cell["observed"] for cell in found.outliers] == [150]
     assert found.moved["k"][1] > 5 * found.moved["k"][0] and f"The 150 in row {row + 1} of 'y'" in repr(found)
 
 

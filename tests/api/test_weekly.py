@@ -170,10 +170,10 @@ def folder(tmp_path, monkeypatch):
 def test_an_interrupted_update_can_be_run_again_and_deletes_nothing(folder):
     with warns("budget"):
         jaxsmc.fit(0, MODEL, table(3), 10**5, out=folder, exact_budget=0.01, likelihood="simulated")
-    before = {one.name: one.read_bytes() for one in folder.iterdir()}
+    before = {path.name: path.read_bytes() for path in folder.iterdir()}
     with mock.patch.object(jaxsmc.Posterior, "report", side_effect=KeyboardInterrupt):
         assert run(["update", "run", "new.csv", "--ess", "200"]) == 130
-    assert {one.name: one.read_bytes() for one in folder.iterdir()} == before
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
     assert run(["update", "run", "new.csv", "--ess", "200", "--likelihood", "master-equation"]) == 0
     assert (len(jaxsmc.load(folder).data[0]), jaxsmc.load(folder).likelihood) == (4, "master-equation")
     assert (folder / "checkpoint.zip").read_bytes() == before["checkpoint.zip"]

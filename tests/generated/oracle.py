@@ -213,8 +213,8 @@ class Oracle:
                     if not (mass := law.sum()):
                         return -np.inf
                     total, law = total + np.log(mass), law / mass
-                cells = [(*one, table[name][row]) for name, *one in columns if table[name][row] is not None]
-                for reads, noise, cell in sorted(cells, key=lambda one: one[1] != "exact"):
+                cells = [(*entry, table[name][row]) for name, *entry in columns if table[name][row] is not None]
+                for reads, noise, cell in sorted(cells, key=lambda entry: entry[1] != "exact"):
                     law = law * self.chance(reads, noise, cell)
                     if not (mass := law.sum()):
                         return -np.inf

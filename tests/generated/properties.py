@@ -39,10 +39,10 @@ class Spelling:
         old, new = ({name: cells[rows] for name, cells in last.items()} for rows in (slice(-1), slice(-1, None)))
         earlier = jaxsmc.fit(seed, model, [*others, old], _ESS)
         posterior = earlier.update(seed + 1, new)
-        for what, one in (("fit", earlier), ("update", posterior)):
-            found[what] = one.mean["k"], one.mcse["k"]
-            found[f"{what}'s evidence"] = one.log_evidence, one.log_evidence_se + 0.01
-        later = [self.time(one) for one in _LATER]
+        for what, fitted in (("fit", earlier), ("update", posterior)):
+            found[what] = fitted.mean["k"], fitted.mcse["k"]
+            found[f"{what}'s evidence"] = fitted.log_evidence, fitted.log_evidence_se + 0.01
+        later = [self.time(moment) for moment in _LATER]
         halved = {} if model.each or model.is_stationary else {"k": "k*where(time > cut, 0.5, 1)"}
         stories = {
             "forecast": (posterior.forecast(seed, later, 2 * _ESS, changes=halved), min(posterior.ess, _ESS) / 2)
@@ -50,7 +50,7 @@ class Spelling:
         if model.initial:
             given = {"k": 1} | dict.fromkeys(model.free_names().keys() - {"kind", "c"}, 1)
             given |= dict([self.covariate]) if self.covariate[0] in model.free_names() else {}
-            times = [self.time(one) for one in _TIMES]
+            times = [self.time(moment) for moment in _TIMES]
             stories["simulate"] = jaxsmc.simulate(seed, model, given, times, _PATHS, observe=True), _PATHS
         for what, (paths, worth) in stories.items():
             for name in (name for name in (*paths, *paths.observed) if not name.startswith("Z")):
@@ -58,9 +58,9 @@ class Spelling:
                     found[what, name, time] = draws.mean(), np.hypot(draws.std() / np.sqrt(worth), 2 / worth)
         if not (model.each or model.snapshots):
             checks = posterior.check(seed)
-            for one in checks.rows * (not checks.is_refitted and not checks.outliers):
-                when = one["time"] - posterior.data[one["series"]].times[-1]
-                found["check", one["column"], one["series"], round(when, 6)] = one["p_value"], _CHECK_ERROR
+            for cell in checks.rows * (not checks.is_refitted and not checks.outliers):
+                when = cell["time"] - posterior.data[cell["series"]].times[-1]
+                found["check", cell["column"], cell["series"], round(when, 6)] = cell["p_value"], _CHECK_ERROR
         return found, earlier.reliable and posterior.reliable
 
 
@@ -68,7 +68,7 @@ class Properties:
     def __init__(self, seed):
         self.seed, self.trial = seed, Trial(seed, _TIMES)
         self.design, keywords = self.trial.design, self.trial.design.keywords()
-        tables = [{name: list(cells) for name, cells in one.items()} for one in self.trial.given]
+        tables = [{name: list(cells) for name, cells in table.items()} for table in self.trial.given]
         is_noisy = all(noise != "exact" and noise not in ("binomial", "beta") for *_, noise in self.design.columns)
         if self.design.grouped and is_noisy:  # which the oracle cannot follow, and another spelling can
             keywords["reactions"] = [*keywords["reactions"], "A[g] -> A[to]; 0.2*A[g]; for to in g"]
@@ -96,7 +96,11 @@ class Properties:
             "empty row": self.with_an_empty_row(),
             "categories": self.design.factor == "covariate" and not self.design.grouped and self.with_categories(),
         }
-        found = [outcome_of(what, functools.partial(self._compared, one)) for what, one in spellings.items() if one]
+        found = [
+            outcome_of(what, functools.partial(self._compared, spelling))
+            for what, spelling in spellings.items()
+            if spelling
+        ]
         if self.design.counted is not None and self.design.columns[-1][2] != "one of":
             found.append(outcome_of("long forecast", self._long_forecast))
         return [*found, outcome_of("command line", self._command_line), *self.trial.outlier()]
@@ -105,7 +109,7 @@ class Properties:
         (ours, is_reliable), (theirs, is_too) = self.story, spelling.story(self.seed + 2)
         for key, (value, error) in ours.items():
             own = (key[0], spelling.name(key[1]), *key[2:]) if isinstance(key, tuple) else key
-            if key[0] == "check" and not any(one[0] == "check" for one in theirs):
+            if key[0] == "check" and not any(other[0] == "check" for other in theirs):
                 continue  # it was judged by another fit
             if own not in theirs or not abs(value - theirs[own][0]) <= ERRORS * np.hypot(error, theirs[own][1]):
                 return False, is_reliable and is_too, f"{key}: {value:.4g} ± {error:.2g} against {theirs.get(own)}"
@@ -121,7 +125,7 @@ class Properties:
         if self.seed % 8 == 0:  # written in place
             keywords["reactions"] = [line.replace("zero", dates["zero"]) for line in keywords["reactions"]]
             keywords["events"] = keywords.get("events", "").replace("first", dates.get("first", ""))
-        tables = [one | {"time": list(map(date, one["time"]))} for one in self.plain.tables]
+        tables = [table | {"time": list(map(date, table["time"]))} for table in self.plain.tables]
         return Spelling(keywords, tables, time=date)
 
     def with_other_levels(self):
@@ -129,7 +133,7 @@ class Properties:
             return text.replace("[1]", "[young]").replace("[2]", "[old]")
 
         keywords = self.plain.keywords | {"groups": self.plain.keywords["groups"] | {"g": ["old", "young"]}}
-        return Spelling(keywords, [_renamed(one, name) for one in self.plain.tables], name=name)
+        return Spelling(keywords, [_renamed(table, name) for table in self.plain.tables], name=name)
 
     def written_out(self):
         def name(text):
@@ -137,7 +141,7 @@ class Properties:
 
         def copies(text):
             if text.endswith("for to in g"):
-                return [f"A_{one} -> A_{3 - one}; 0.2*A_{one}" for one in (1, 2)]
+                return [f"A_{level} -> A_{3 - level}; 0.2*A_{level}" for level in (1, 2)]
             # A staged wait keeps one label, by which its two copies are known for the same wait.
             text = re.sub(r"^(r\d):", r"\1[g]:", text) if "[g]" in text else text
             return [text.replace("[g]", f"_{level}") for level in (1, 2)] if "[g]" in text else [text]
@@ -147,7 +151,9 @@ class Properties:
             return None
         for key in ("reactions", "events"):
             lines = keywords.get(key, [])
-            keywords[key] = [one for line in ([lines] if isinstance(lines, str) else lines) for one in copies(line)]
+            keywords[key] = [
+                copied for line in ([lines] if isinstance(lines, str) else lines) for copied in copies(line)
+            ]
         for key in ("initial", "observe"):
             pairs = keywords.get(key, {}).items()
             keywords[key] = {
@@ -157,7 +163,7 @@ class Properties:
             }
         keywords["stages"] = {f"r2_{level}": 2 for level in (1, 2)} if design.staged else {}
         keywords["groups"] = {group: levels for group, levels in keywords["groups"].items() if group != "g"}
-        return Spelling(keywords, [_renamed(one, name) for one in self.plain.tables], name=name)
+        return Spelling(keywords, [_renamed(table, name) for table in self.plain.tables], name=name)
 
     def with_an_empty_row(self):
         design, step = self.design, self.plain.keywords.get("step")
@@ -167,8 +173,8 @@ class Properties:
             return None
         time, tables = 1 + 1 / np.ceil(1 / step) if step else 1.25, self.plain.tables
         longer = [
-            {name: [*cells[:2], time if name == "time" else None, *cells[2:]] for name, cells in one.items()}
-            for one in tables
+            {name: [*cells[:2], time if name == "time" else None, *cells[2:]] for name, cells in table.items()}
+            for table in tables
         ]
         return replace(self.plain, tables=longer)
 
@@ -179,8 +185,8 @@ class Properties:
             "constants": self.plain.keywords["constants"] | {"h[kind]": list(_KINDS)},
         }
         tables = [
-            {name: cells for name, cells in one.items() if name != "c"} | {"kind": list(map(_KINDS.get, one["c"]))}
-            for one in self.plain.tables
+            {name: cells for name, cells in table.items() if name != "c"} | {"kind": list(map(_KINDS.get, table["c"]))}
+            for table in self.plain.tables
         ]
         return Spelling(keywords, tables, covariate=("kind", "usual"))
 
@@ -205,7 +211,7 @@ class Properties:
         """With one seed, the two give the very same numbers."""
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             Path("model.toml").write_text(_as_toml(self.plain.keywords))
-            frames = [pd.DataFrame(one).assign(unit=f"u{number}") for number, one in enumerate(self.plain.tables)]
+            frames = [pd.DataFrame(table).assign(unit=f"u{number}") for number, table in enumerate(self.plain.tables)]
             pd.concat(frames).to_csv("data.csv", index=False)
             printed = _printed(f"fit model.toml data.csv --series unit --joint --ess {_ESS} --seed {self.seed} --json")
             self._fitted.save("run")

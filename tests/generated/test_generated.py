@@ -44,10 +44,10 @@ def test_a_maximum_and_a_scenario_are_the_master_equation_s():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1021, *(pytest.param(one, marks=pytest.mark.long) for one in (1005, 1006, 1022))])
+@pytest.mark.parametrize("seed", [1021, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1005, 1006, 1022))])
 def test_other_spellings_of_a_study_tell_the_same_story(seed):
     found = Properties(seed).all()
-    assert {one.verdict for one in found} == {"right"}, found
+    assert {outcome.verdict for outcome in found} == {"right"}, found
 
 
 @pytest.mark.parametrize("step", [None, 0.4])

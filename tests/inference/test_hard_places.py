@@ -115,7 +115,8 @@ INVALID = {
 
 
 @pytest.mark.parametrize(
-    "where", [pytest.param(one, marks=[pytest.mark.slow] * (one != "a count")) for one in (*INVALID, "master equation")]
+    "where",
+    [pytest.param(place, marks=[pytest.mark.slow] * (place != "a count")) for place in (*INVALID, "master equation")],
 )
 def test_a_wild_draw_has_no_weight_and_one_with_prior_mass_is_an_error(where):
     reactions, entries, data = INVALID.get(where, INVALID["shared paths"])
@@ -148,6 +149,6 @@ def test_a_real_table_with_a_reporting_error():
         posterior = jaxsmc.fit(seed, model, folder / "data.csv")
         assert posterior.reliable and abs(posterior.log_evidence - exact["log_evidence"]) < 0.3
         assert all(
-            abs(posterior.mean[name] - one["mean"]) < 0.3 * one["sd"] for name, one in exact["parameters"].items()
+            abs(posterior.mean[name] - truth["mean"]) < 0.3 * truth["sd"] for name, truth in exact["parameters"].items()
         )
-    assert [one["observed"] for one in posterior.check(0).outliers] == [229]
+    assert [cell["observed"] for cell in posterior.check(0).outliers] == [229]

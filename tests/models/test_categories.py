@@ -18,7 +18,9 @@ def rates(rate, cells, column="smoke", levels=HABITS, **more):
     table = {"time": [0, 1, 2, 3], "state": [1] * 4} | ({column: [*cells, cells[-1]]} if cells else {})
     problem = bind(model, tables_from(model, table))
     start = problem.intervals[0].known_start[None]
-    return [problem.system.propensities(np.empty((1, 0)), one.fixed, start).sum() for one in problem.intervals]
+    return [
+        problem.system.propensities(np.empty((1, 0)), interval.fixed, start).sum() for interval in problem.intervals
+    ]
 
 
 @pytest.mark.parametrize(

@@ -34,10 +34,13 @@ def means(mean, times, **more):
 @pytest.mark.parametrize(
     ("times", "date"),
     [
-        *((DAYS, one) for one in ("2024-12-21", "'2024-12-21'", '"21 Dec 2024"', "20241221", "2024-12-20T12:00")),
+        *(
+            (DAYS, written)
+            for written in ("2024-12-21", "'2024-12-21'", '"21 Dec 2024"', "20241221", "2024-12-20T12:00")
+        ),
         (DAYS, "2024-12-14 + 7"),
-        *((WEEKS, one) for one in ("2025-12-28", "2026-01-03", "2025-W53", "'2025-W53'", "202553", "2025-53")),
-        *((MONTHS, one) for one in ("2025-01-01", "2025-01-31", "2025-01", "'2025-01'", "202501")),
+        *((WEEKS, written) for written in ("2025-12-28", "2026-01-03", "2025-W53", "'2025-W53'", "202553", "2025-53")),
+        *((MONTHS, written) for written in ("2025-01-01", "2025-01-31", "2025-01", "'2025-01'", "202501")),
     ],
 )
 def test_a_date_is_its_time_on_the_clock(times, date):

@@ -89,9 +89,13 @@ def test_a_move_between_levels_keeps_the_stage(move):
 
 def test_a_wait_that_follows_another_of_its_label_begins_afresh():
     model = Model(["wait: E -> I; E", "wait: I -> ; I", "E -> I; E"], stages={"wait": 2})
-    assert {name for one in model.reactions if one.label is None for name, _ in one.products if "I in" in name} == {
-        "I in stage 1"
-    }
+    assert {
+        name
+        for reaction in model.reactions
+        if reaction.label is None
+        for name, _ in reaction.products
+        if "I in" in name
+    } == {"I in stage 1"}
 
 
 @pytest.mark.parametrize(("stages", "step"), [(6, 1), (3, 0.25)])

@@ -175,8 +175,8 @@ def test_a_delayed_column_is_checked_against_the_earlier_rows_alone():
     )
     counts = np.array([0, 20, 12, 26, 18])
     rows = jaxsmc.fit(0, model, {"time": range(1, 6), "y": counts}, 100).check(0).rows
-    below = np.array([stats.poisson.pmf(range(60), 20) @ stats.norm.cdf(one, range(60), 0.5) for one in counts[1:]])
-    assert [one["p_value"] for one in rows] == pytest.approx(2 * np.minimum(below, 1 - below), abs=0.15)
+    below = np.array([stats.poisson.pmf(range(60), 20) @ stats.norm.cdf(count, range(60), 0.5) for count in counts[1:]])
+    assert [row["p_value"] for row in rows] == pytest.approx(2 * np.minimum(below, 1 - below), abs=0.15)
     assert rows[1]["p_value"] < 0.12
 
 
