@@ -46,6 +46,7 @@ def assert_posterior(found, rows, cases=CASES):
     assert abs(found["mean"] - shape / rate) < 4 * found["mcse"]
 
 
+@pytest.mark.slow
 def test_an_update_takes_the_whole_table_and_sees_a_revision():
     earlier = jaxsmc.fit(0, MODEL, table(3))
     assert_posterior(earlier.update(1, table(4)).summary()["k"], 4)

@@ -11,7 +11,7 @@ from tests.generated.oracle import Oracle
 from tests.generated.properties import Properties
 from tests.generated.trials import Trial
 
-SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 21, 22, 36, 131, 1000, 1004, 1013, 1015), (8, 38, 1010, 1037)
+SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 21, 22, 29, 36, 131, 1000, 1004, 1013, 1015), (8, 38, 1010, 1037)
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,6 @@ SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 21, 22, 36, 131, 1000, 1004, 1013, 1015), 
         3,
         11,
         26,
-        29,
         *(pytest.param(one, marks=pytest.mark.slow) for one in SLOW_SEEDS),
         *(pytest.param(one, marks=[pytest.mark.slow, pytest.mark.long]) for one in LONG_SEEDS),
     ],

@@ -60,7 +60,8 @@ def parts_of(model, values=None):
     return independent_parts(bind(model, tables_from(model, DATA)), values)
 
 
-@pytest.mark.parametrize("move", [1.0, pytest.param(0.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("move", [1.0, 0.0])
 def test_the_likelihood(move):
     found = log_likelihood(0, network(move), DATA, {"k": 8}, 2000)
     assert found.reliable and found.likelihood == "simulated"

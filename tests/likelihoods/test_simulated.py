@@ -292,6 +292,7 @@ def test_the_standard_error_matches_the_spread(hidden):
     assert 1 / 1.4 < np.std(found) / np.mean([one.standard_error for one in found]) < 1.4
 
 
+@pytest.mark.slow
 def test_impossible_data_give_zero_and_name_the_row():
     with pytest.warns(JaxsmcWarning, match=r"row 3 \(time 1.3\): no simulation matched"):
         assert log_likelihood(0, sir(), {**SIR_DATA, "S": [20, 17, 18, 8, 6]}, THETA) == -np.inf
