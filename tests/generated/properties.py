@@ -47,7 +47,7 @@ class Spelling:
         stories = {
             "forecast": (posterior.forecast(seed, later, 2 * _ESS, changes=halved), min(posterior.ess, _ESS) / 2)
         }
-        if model.initial:
+        if model.initial.keys() >= set(model.species):
             given = {"k": 1} | dict.fromkeys(model.free_names().keys() - {"kind", "c"}, 1)
             given |= dict([self.covariate]) if self.covariate[0] in model.free_names() else {}
             times = [self.time(moment) for moment in _TIMES]
