@@ -1,12 +1,40 @@
 """Plain values as JSON: dicts, lists, numbers, text and NumPy arrays. The caller keeps the arrays' contents."""
 
+import dataclasses
 import hashlib
 import json
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+_Kind = TypeVar("_Kind", bound=type)
+_STORABLE: dict[str, Any] = {}
+
+
+def storable(kind: _Kind) -> _Kind:
+    """Lets a dataclass or a named tuple into a checkpoint. No other class is ever built from a file."""
+    _STORABLE[kind.__name__] = kind
+    return kind
+
+
+def packed(value: Any) -> Any:
+    """With each storable object as a dict of its fields."""
+    if _STORABLE.get(name := type(value).__name__) is type(value):
+        fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        return {"$kind": name} | {field: packed(getattr(value, field)) for field in fields}
+    if isinstance(value, dict):
+        return {key: packed(item) for key, item in value.items()}
+    return list(map(packed, value)) if isinstance(value, list | tuple) else value
+
+
+def unpacked(value: Any) -> Any:
+    """The inverse of `packed`. A class that has gone or changed since gives a KeyError or a TypeError."""
+    if isinstance(value, dict):
+        fields = {key: unpacked(item) for key, item in value.items()}
+        return _STORABLE[fields.pop("$kind")](**fields) if "$kind" in fields else fields
+    return list(map(unpacked, value)) if isinstance(value, list) else value
 
 
 def encode(value: Any, keep_array: Callable[[np.ndarray], Any]) -> Any:

@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxsmc
 from jaxsmc.results.archive import read_archive
@@ -48,8 +49,7 @@ def test_its_checkpoint_from_the_exact_rounds_resumes_to_the_right_answer(folder
     assert state.get("exact", state)["draws"]["sizes"]
     options = {"likelihood": "simulated"} if "exact" in state else {}  # format 1 had no choice
     resumed = jaxsmc.fit(0, sir(), sir_data(hidden), ess=800, out=tmp_path, resume=True, **options)
-    migrated = [{"tempered": False} | one for one in state["sweep"]["steps"]]  # format 1 had no such field
-    assert resumed.steps == migrated and resumed.method == "exact"
+    assert resumed.method == "exact"
     assert_matches(resumed, sir_posterior(hidden))
 
 
@@ -62,3 +62,20 @@ def test_a_run_of_format_3_keeps_the_model_that_was_fitted(tmp_path):
     assert_mean(paths["y"][:, 0] - 2 * paths.parameters["k"], 0)
     loaded.save(tmp_path)
     assert jaxsmc.load(tmp_path).outdated and jaxsmc.load(tmp_path).mean == loaded.mean
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["simulated", "master-equation"])
+def test_a_maximum_of_format_3_can_still_be_profiled(likelihood, tmp_path):
+    """Twelve arrivals in three days."""
+    shutil.copy(ROOT / "tests" / "results" / "format_3" / f"maximum-{likelihood}.zip", tmp_path / "maximum.zip")
+    ends = [optimize.brentq(lambda k: 12 * np.log(k / 4) - 3 * (k - 4) + 1.9207, 4, end) for end in (1, 9)]
+    assert jaxsmc.load(tmp_path).profile(0, "k").interval == pytest.approx(ends, rel=0.02)
+
+
+def test_liu_west_goes_on_from_the_rows_in_a_checkpoint_of_format_3(tmp_path):
+    shutil.copy(ROOT / "tests" / "results" / "format_3" / "liu-west.zip", tmp_path / "checkpoint.zip")
+    stored = read_archive(tmp_path / "checkpoint.zip", "checkpoint")["state"]["sweep"]["steps"]
+    resumed = jaxsmc.fit(0, sir(), sir_data(), ess=100, method="liu-west", out=tmp_path, resume=True)
+    assert len(stored) == 2 and resumed.complete
+    assert all(now.items() <= then.items() for now, then in zip(resumed.steps, stored))

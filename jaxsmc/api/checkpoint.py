@@ -17,7 +17,7 @@ from jaxsmc.problem.binding import Problem
 from jaxsmc.results import storage
 from jaxsmc.results.archive import read_archive, write_archive
 from jaxsmc.results.folders import claimed
-from jaxsmc.results.migrations import changed_meanings
+from jaxsmc.results.migrations import changed_meanings, migrated_checkpoint
 from jaxsmc.runtime.processes import by_first_process
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
@@ -47,7 +47,11 @@ class Checkpoint:
     ) -> None:
         """`task` is plain values that tell other work from a fit."""
         self.path, self.next_write, self.signatures = Path(path), 0.0, problem.model.signatures()
-        self.model, self.rows = problem.model, sum(map(len, problem.tables))
+        self.model, self.rows, self.is_liu_west = (
+            problem.model,
+            sum(map(len, problem.tables)),
+            options.method == "liu-west",
+        )
         # A fit that ran out may be resumed with more, so its budget is left out. Stored formats 1 and 2 kept it in.
         method = "auto" if options.method == "exact" else options.method
         self.identity, *self.older = (
@@ -78,7 +82,7 @@ class Checkpoint:
                 "model, or delete it to start again."
             )
         is_outdated = changed_meanings(self.model, self.model.description(), stored["format_version"])
-        return None if is_outdated else dict(stored["state"])
+        return None if is_outdated else migrated_checkpoint(stored["state"], self.is_liu_west)
 
     def is_overtaken(self) -> bool:
         """Whether the run beside it has since been updated with more rows."""

@@ -11,7 +11,9 @@ from jaxsmc.inference import diagnostics, verdict
 from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.liu_west.sequence import monte_carlo_errors
 from jaxsmc.inference.sweep import Sweep
-from jaxsmc.likelihoods.choice import LONG_RUN, MASTER_EQUATION, SIMULATED, Choice
+from jaxsmc.inference.updating import Weighed
+from jaxsmc.likelihoods.choice import BLOCKS, LONG_RUN, MASTER_EQUATION, MOMENTS, SIMULATED, Choice
+from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.quantities import by_series, with_derived
 from jaxsmc.simulation import faults
@@ -33,17 +35,15 @@ def liu_west_estimate(run: Run, state: RunState, second_opinion: Sweep | None = 
     )
 
 
-def exact_estimate(
-    run: Run,
-    state: RunState,
-    cloud: Cloud,
-    blocks: np.ndarray,
-    truncations: np.ndarray,
-    chosen: Choice | None = None,
-    **units: np.ndarray,
+def weighed_estimate(
+    run: Run, state: RunState, found: Weighed, chosen: Choice | None = None, is_corrected: bool = False
 ) -> Estimate:
     """Standard errors by the delta method, over independent blocks of draws. An update has no `chosen` likelihood."""
-    effort = state.exact and state.exact.effort
+    (cloud, blocks, truncations, _), units, warm = (
+        found,
+        dict(zip(("unit_values", "unit_states"), found.units)),
+        state.warm,
+    )
     problem, weights, count = run.problem, normalise(cloud.log_weights), len(np.unique(blocks))
 
     def error(terms: np.ndarray) -> float:
@@ -58,19 +58,42 @@ def exact_estimate(
     }
     errors = {name: error(weights * values) for name, values in centred.items()}
     sds = {name: float(np.sqrt(weights @ centred[name] ** 2)) for name in problem.model.parameters}
-    reasons = [faults.missed_mass(effort.missed)] if effort and effort.missed else []
-    if effort and effective_size(cloud.log_weights) < effort.least_ess:
-        reasons.append(f"rare paths matter, and a learnt filter needs an ESS of {effort.least_ess:.0f}")
-    reasons += effort.unmet if effort else []
+    reasons, evidence_error = list[str](), error(weights - 1 / len(weights))
+    if warm:
+        reasons += [faults.missed_mass(warm.effort.missed)] * bool(warm.effort.missed) + warm.effort.unmet
+        if is_corrected:
+            reasons += ["the simulated estimates do not bear out the moment filter"] * bool(
+                state.draws or not warm.is_borne_out
+            )
+            evidence_error += np.sqrt(warm.correction.covariance[0, 0]) if warm.correction else np.inf
+        elif found.ess < (least := warm.effort.pooled().least_ess):
+            reasons.append(f"rare paths matter, and a learnt filter needs an ESS of {least:.0f}")
     reasons += verdict.against_exact(problem.prior.scale.to_free(cloud.values), cloud.log_weights, blocks, truncations)
     reasons += verdict.large_errors(errors, sds)
     warnings = diagnostics.heavy_tail(pareto_k(cloud.log_weights), effective_size(cloud.log_weights), len(weights))
     lost = float(weights @ truncations) if chosen and chosen.name == MASTER_EQUATION else None
     log_evidence = float(log_sum(cloud.log_weights) - np.log(len(weights)))
-    numbers = {"log_evidence": log_evidence, "log_evidence_se": error(weights - 1 / len(weights)), "mcse": errors}
+    numbers = {"log_evidence": log_evidence, "log_evidence_se": float(evidence_error), "mcse": errors}
     return _estimate(
-        run, state, chosen, "exact", cloud, reasons, warnings, blocks=blocks, lost_mass=lost, **numbers, **units
+        run,
+        state,
+        chosen,
+        MOMENTS if chosen and chosen.name == MOMENTS else "exact",
+        cloud,
+        reasons,
+        warnings,
+        blocks=blocks,
+        lost_mass=lost,
+        **numbers,
+        **units,
     )
+
+
+def row_outliers(problem: Problem, state: RunState) -> list[str]:
+    """By the warm-up's last estimates, or else by Liu-West's rows."""
+    if state.warm and len(state.warm.row_heights) == len(problem.intervals) and not problem.model.each:
+        return diagnostics.outliers(problem, state.warm.row_heights / [row.copies for row in problem.intervals])
+    return diagnostics.outliers(problem, np.array([step.log_likelihood for step in state.sweep.steps]))
 
 
 def _estimate(
@@ -83,13 +106,14 @@ def _estimate(
     warnings: list[str],
     **more: Any,
 ) -> Estimate:
-    problem, reasons = run.problem, [*run.problem.unmet, *reasons]
+    problem, is_liu_west = chosen.problem if chosen else run.problem, method == "liu-west"
     approximation = chosen.approximation if chosen else LONG_RUN if problem.model.is_stationary else None
-    fallback = "block filter's" if method == "exact" else "Liu-West"
-    notes = [f"This is the approximate {fallback} posterior{state.gave_up}"] * bool(state.gave_up) + state.notes
-    found = [*verdict.warning(reasons, method), *problem.notices, *notes]
-    found += diagnostics.piled_on_bounds(problem, cloud)
-    found += diagnostics.outliers(problem, state.sweep, more["log_evidence"]) + warnings + problem.wild.warnings
+    reasons, notes = [*problem.unmet, *reasons], state.notes
+    if state.gave_up and (is_liu_west or (chosen and chosen.name == BLOCKS)):
+        fallback = "Liu-West posterior, because the exact method failed" if is_liu_west else "block filter's posterior"
+        notes = [f"This is the approximate {fallback}. {state.gave_up}", *notes]
+    found = [*verdict.warning(reasons, method), *problem.notices, *notes, *diagnostics.piled_on_bounds(problem, cloud)]
+    found += row_outliers(problem, state) + warnings + problem.wild.warnings
     if tolerant := bool(np.any(problem.intervals[0].target.tolerance)):
         found.append(
             "Exact columns were matched within a tolerance (ABC), so the posterior is approximate and the "
@@ -105,14 +129,13 @@ def _estimate(
         method=method,
         approximate=method != "exact" or tolerant or bool(approximation),
         likelihood=chosen.name if chosen else SIMULATED,
-        complete=method == "exact" or len(state.sweep.steps) == len(problem.intervals),
+        complete=not is_liu_west or len(state.sweep.steps) == len(problem.intervals),
         pareto_k=pareto_k(cloud.log_weights),
         exact_cost=state.exact_cost,
         counts=asdict(run.simulator.counts),
         seconds=time.perf_counter() - run.started,
         warnings=found,
-        steps=state.sweep.to_plain()["steps"],
-        trail=state.sweep.trail,
+        history=state.sweep.history if is_liu_west else None,
         reliable=not reasons,
         **vars(cloud),
         **more,

@@ -1,21 +1,20 @@
 """The entry points for fitting."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Unpack
 
 import jax
 
 from jaxsmc.api import fitting
-from jaxsmc.api.checkpoint import Checkpoint, kept_in
+from jaxsmc.api.checkpoint import kept_in
 from jaxsmc.api.many import fit_each, overview
 from jaxsmc.api.posterior import Posterior, finish, write_run
-from jaxsmc.api.run import Run, RunState
+from jaxsmc.api.run import Run
 from jaxsmc.errors import FitError, InputError, warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import bind, tables_from
-from jaxsmc.runtime.processes import by_first_process
+from jaxsmc.results import storage
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -48,49 +47,57 @@ def fit(
     Options:
         method: "auto" (exact, as far as `exact_budget` allows), "exact" or "liu-west".
         likelihood: "auto" (the master equation where it is clearly cheaper), "simulated", "master-equation",
-            or "blocks" for the block particle filter, which is approximate.
+            or one of two that are approximate: "blocks", the block particle filter, and "moments", the moment filter
+            alone. Asking for Liu-West, a proposal or a tolerance implies "simulated".
         blocks: The group that the block filter cuts along, where there are several.
-            Asking for Liu-West, a proposal or a tolerance implies "simulated".
         proposal: "auto" (chosen for each row), "blind", "steered" or "guided".
         coupling: whether blind and steered simulations may be coupled over the speed parameter.
         smoothing: the Liu-West bandwidth (the paper's h); by default, Silverman's rule.
         steering: a `Steering`, or just its rule.
         tolerance: match exact columns within this distance (ABC); a number, or a dict by column.
         exact_budget: in modelled seconds on two cores; 300 by default.
-        max_simulations: the most for one row; by default 20,000 × ess, or 1,000,000 × ess without the guide.
+        max_simulations: Liu-West's most for one row; by default 20,000 × ess, or 1,000,000 × ess without the guide.
         max_events: the event cap for one path over one interval; by default it adapts, up to 20 million.
 
     Raises:
         InputError: for a model, table or option that cannot be used.
         FitError: when the fit cannot finish. Its `posterior` covers the rows up to the last good one.
     """
-    settings, streams = Options.from_keywords({"ess": ess, **options}), Streams(key)
-    problem = bind(model, tables_from(model, data), settings.tolerance)
-    run = Run.of(problem, streams, settings, Workers(), Progress(progress))
-    with kept_in(out, problem, settings, streams, resume, overwrite) as (checkpoint, stored):
-        posterior = _fit_into(checkpoint, run, stored) if checkpoint else finish(lambda: fitting.fit(run, RunState()))
+    posterior = announced_fit(key, model, data, lambda _: None, progress, out, resume, overwrite, ess=ess, **options)
     warn_caller(posterior.warnings)
     return posterior
 
 
-def _fit_into(checkpoint: Checkpoint, run: Run, stored: dict[str, Any] | None) -> Posterior:
-    run, state, directory = replace(run, checkpoint=checkpoint), RunState(), checkpoint.path.parent
-    if stored:
-        run, state = run.after(stored["counts"], stored["seconds"]), RunState.from_plain(stored, run.budget)
-    by_first_process(lambda: run.save(state, force=True))
-    writes = jax.process_index() == 0
-    try:
-        posterior = finish(lambda: fitting.fit(run, state))
-    except FitError as error:
-        if error.posterior and writes:
-            write_run(error.posterior, directory, report=True)
-        raise
-    if writes:
-        write_run(posterior, directory, report=True)
-    if state.may_go_further:
-        run.save(state, force=writes)
-    else:
-        checkpoint.remove()
+def announced_fit(
+    key: Any,
+    model: Model,
+    data: Any,
+    announce: Callable[[Posterior], None],
+    progress: bool | None,
+    out: str | os.PathLike[str] | None,
+    resume: bool,
+    overwrite: bool,
+    **options: Any,
+) -> Posterior:
+    """`fit`, which gives `announce` the posterior once it is saved, and before the slow work of the report."""
+    settings, streams = Options.from_keywords(options), Streams(key)
+    problem = bind(model, tables_from(model, data), settings.tolerance)
+    run = Run.of(problem, streams, settings, Workers(), Progress(progress))
+    with kept_in(out, problem, settings, streams, resume, overwrite) as (checkpoint, stored):
+        run, state = run.kept_in(checkpoint, stored)
+        directory = checkpoint.path.parent if checkpoint and jax.process_index() == 0 else None
+        try:
+            posterior = finish(lambda: fitting.fit(run, state))
+        except FitError as error:
+            if error.posterior and directory:
+                write_run(error.posterior, directory, report=True)
+            raise
+        if directory:
+            write_run(posterior, directory, report=False)
+        announce(posterior)
+        if checkpoint and directory:
+            storage.save_report(directory, posterior.report())
+            run.save(state, force=True) if state.may_go_further else checkpoint.remove()
     return posterior
 
 

@@ -153,7 +153,7 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
     if since == last.time and not (model.delays or shows_old_counts):
         ends = estimate.states if last is taken[-1] else None
         ends = ends if estimate.unit_states is None else estimate.unit_states[:, position]
-        if ends is not None:
+        if ends is not None and ends.size:
             values = with_own(values, units, position)
             return _Origin(since, problem.system, last.fixed_after, last.kept_after, values, ends[chosen])
     drawn = hidden_paths(estimate, streams, count)

@@ -96,14 +96,10 @@ def log_likelihood(
     )
     problem.check_precision(values)
     simulator = Simulator(problem.system, Workers(), options.steering)
-    found = at_one_point(problem, simulator, streams, options, values, count)
+    name, found = at_one_point(problem, simulator, streams, options, values, count)
     result, counts = LogLikelihood(found.value), simulator.counts
     result.standard_error, result.simulations, result.events = found.error, counts.simulations, counts.events
-    result.warnings, result.likelihood, result.lost_mass = (
-        problem.notices + found.warnings,
-        found.likelihood,
-        found.lost_mass,
-    )
+    result.warnings, result.likelihood, result.lost_mass = problem.notices + found.warnings, name, found.lost_mass
     result.reliable = found.reliable
     warn_caller(result.warnings)
     return result

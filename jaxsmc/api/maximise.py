@@ -8,8 +8,8 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
+from jaxsmc.api import maximising
 from jaxsmc.api.checkpoint import identity, kept_in
-from jaxsmc.api.maximising import Maximiser, Search
 from jaxsmc.api.replicates import predictive_at
 from jaxsmc.api.run import Run
 from jaxsmc.errors import InputError, quote, suggest, warn_caller
@@ -34,7 +34,7 @@ class Maximum(MaximumEstimate):
         run = Run.of(
             bind(self.model, self.data, options.tolerance), Streams(key), options, Workers(), Progress(progress)
         )
-        found = self.profiles[name] = Maximiser(run, Search.from_plain(self.search)).profile(index)
+        found = self.profiles[name] = maximising.profile(run, self, index)
         warn_caller(found.warnings)
         return found
 
@@ -87,11 +87,8 @@ def maximise(
     if resume and out is not None and (finished := _finished(Path(out), run)):
         return finished
     with kept_in(out, run.problem, settings, run.streams, resume, overwrite, task="maximise") as (checkpoint, stored):
-        run = replace(run, checkpoint=checkpoint)
-        run = run.after(stored["counts"], stored["seconds"]) if stored else run
-        maximiser = Maximiser(run, Search.from_plain(stored) if stored else Search())
-        run.save(maximiser.state, force=jax.process_index() == 0)
-        found = Maximum(**vars(maximiser.maximum()))
+        run, state = run.kept_in(checkpoint, stored)
+        found = Maximum(**vars(maximising.maximum(run, state)))
         if checkpoint and jax.process_index() == 0:
             storage.save_maximum(found, checkpoint.path.parent, found.report())
             checkpoint.remove()

@@ -3,242 +3,176 @@
 import contextlib
 import functools
 import time
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, replace
 
 import numpy as np
 
-from jaxsmc.api import fitting
+from jaxsmc.api import route
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
-from jaxsmc.inference.maximum import profiles, verdict
-from jaxsmc.inference.maximum.ascent import Peak
+from jaxsmc.inference.ascent import Surface, stepped_coordinates
+from jaxsmc.inference.corrected import Evidence
+from jaxsmc.inference.maximum import search, verdict
 from jaxsmc.inference.maximum.chart import Chart
-from jaxsmc.inference.maximum.sampling import Aim, Sampler
-from jaxsmc.inference.maximum.search import Mode, distinct, on_bounds, refined, smooth_peaks, stand_in, surface_of
+from jaxsmc.inference.maximum.designs import Aim, Estimator, Level
+from jaxsmc.inference.maximum.peaks import Peak, distinct
+from jaxsmc.inference.maximum.profiles import MOST_POINTS, Profiler
+from jaxsmc.inference.maximum.search import Mode
+from jaxsmc.inference.sampling import no_likelihood
+from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.choice import Choice
-from jaxsmc.likelihoods.interface import Typical
-from jaxsmc.likelihoods.master_equation import MasterEquation
-from jaxsmc.likelihoods.state_space import Unserved
+from jaxsmc.likelihoods.smooth import log_likelihoods
 from jaxsmc.results.maximum import MaximumEstimate, Profile
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.weights import moments, normalise
 
 _LEVEL, _OTHER_LEVEL = Aim(0.015**2, 0.12**2), Aim(0.1**2, 0.3**2)  # of the log likelihood at a peak
-_MOST_MODES, _HOPELESS = 4, 15.0  # of those that are simulated; and a depth below the best, at which one is left
-_PILOT_ESS = 100
-_NO_LIKELIHOOD = "No parameter vector gave the data any likelihood. Check the rows against the reactions."
+_HOPELESS = 15.0  # a depth below the best, at which a peak is left
 
 
-@dataclass
-class Search:
-    """Its state, which a checkpoint holds."""
-
-    likelihood: str | None = None
-    pieces: int = 2
-    burn_in: float = 0.0
-    modes: list[Mode] = field(default_factory=list)
-    uses_moments: bool = True
-
-    def to_plain(self) -> dict[str, Any]:
-        return vars(self) | {"modes": [one.to_plain() for one in self.modes]}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Search":
-        given = {name: plain[name] for name in vars(cls())}
-        return replace(cls(**given), modes=[Mode.from_plain(one) for one in plain["modes"]])
+def maximum(run: Run, state: RunState) -> MaximumEstimate:
+    with contextlib.closing(run.progress):
+        (chosen, modes), unmet = route.with_enough_burn_in(
+            run,
+            state,
+            lambda: route.follow(run, state, functools.partial(_searched, run, state)),
+            lambda found: found[1][0].peak.values[None],
+        )
+    return _estimate(run, chosen, modes, [*chosen.problem.unmet, *unmet])
 
 
-@dataclass
-class Maximiser:
-    run: Run
-    state: Search
+def _smooth(chosen: Choice, is_noisy: bool) -> Surface:
+    """A noisy one is no base for a regression, whose polynomial then stands alone."""
+    return (
+        (lambda values: np.zeros(values.shape[:-1])) if is_noisy else functools.partial(log_likelihoods, chosen.smooth)
+    )
 
-    @functools.cached_property
-    def chosen(self) -> Choice:
-        run, state = self.run, self.state
-        problem, options, probes = run.problem, run.options, run.probes
-        if state.likelihood in (None, choice.MASTER_EQUATION) and not options.implies_simulation:
-            named = replace(options, likelihood=state.likelihood or options.likelihood)
-            if masters := choice.solve_instead(problem, run.simulator, named, probes):
-                return choice.solved(problem, run.simulator, masters, probes)
-        problem = choice.with_burn_in(problem, probes[:1], state.burn_in)
-        if choice.BLOCKS in (state.likelihood, options.likelihood):
-            return choice.in_blocks(problem, run.simulator, options)
-        return choice.simulated(problem, run.simulator, options, True, state.pieces)
 
-    @property
-    def master(self) -> MasterEquation | None:
-        """If the likelihood has no noise."""
-        return self.chosen.likelihood if isinstance(self.chosen.likelihood, MasterEquation) else None
+def _estimator(run: Run, chosen: Choice, share: float = 1.0) -> Estimator:
+    return Estimator(chosen.likelihood, share * max(run.options.exact_budget, 1) / 3, share * 4.0)
 
-    @property
-    def sampler(self) -> Sampler:
-        smooth = surface_of(self.chosen.smooth) if self.chosen.smooth and self.state.uses_moments else None
-        return Sampler(self.chosen.likelihood, smooth, max(self.run.options.exact_budget, 1), self.run.note)
 
-    def _start_again(self, **changes: Any) -> None:
-        self.state = replace(self.state, modes=[], **changes)
-        vars(self).pop("chosen", None)
-
-    def maximum(self) -> MaximumEstimate:
-        with contextlib.closing(self.run.progress):
-            while True:
-                try:
-                    self._search()
-                except (Unserved, FitError):
-                    if not self._falls_back():
-                        raise
-                    continue
-                best, problem = self.state.modes[0].peak.values[None], self.chosen.problem
-                if self.chosen.name == choice.MASTER_EQUATION or not problem.model.is_stationary:
-                    return self._estimate(problem.unmet)
-                needed = choice.with_burn_in(self.run.problem, best)
-                if not choice.is_short(problem, needed):
-                    return self._estimate(needed.unmet)
-                self._start_again(burn_in=needed.burn_in)
-
-    def _falls_back(self) -> bool:
-        """From the master equation to simulation; and from the moment filter's region to a pilot fit's."""
-        if self.run.options.likelihood == choice.MASTER_EQUATION:
-            return False
-        if self.state.likelihood in (None, choice.MASTER_EQUATION):
-            self._start_again(likelihood=choice.SIMULATED)
-        elif self.state.uses_moments:
-            self._start_again(uses_moments=False)
-        else:
-            return False
-        return True
-
-    def _search(self) -> None:
-        run, state, streams = self.run, self.state, self.run.streams.child("maximum")
-        state.likelihood = self.chosen.name
-        if not state.modes:
-            run.progress.begin("Finding the peaks", 1, "search")
-            state.modes = [Mode(one) for one in self._first_peaks(streams.child("peaks"))]
-            state.pieces = getattr(self.chosen.smooth, "pieces", state.pieces)
-            state.modes = [self._solved(one) for one in state.modes] if self.master else state.modes[:_MOST_MODES]
-            run.save(state)
-        for index, mode in enumerate(state.modes):
-            if mode.level is None:
-                self._simulate(index, streams.child("mode", index))
-        levels = [one.level[0] if one.level else -np.inf for one in state.modes]
-        state.modes = [state.modes[one] for one in distinct([one.peak for one in state.modes], levels)]
-        if max(levels) == -np.inf:
-            raise FitError(_NO_LIKELIHOOD)
-
-    def _first_peaks(self, streams: Streams) -> list[Peak]:
-        run, smooth, prior = self.run, self.chosen.smooth, self.run.problem.prior
-        if smooth and self.state.uses_moments:
-            if found := smooth_peaks(smooth, prior, streams, self.chosen.smooth_cost, bool(self.master)):
-                return found
-            raise FitError(_NO_LIKELIHOOD)
-        pilot = replace(run, options=replace(run.options, ess=_PILOT_ESS), streams=streams, checkpoint=None)
-        estimate = fitting.fit(pilot, RunState())
-        mean, covariance = moments(estimate.values, weights := normalise(estimate.log_weights))
-        chart = Chart.unwidened(prior.low, prior.high, mean, np.sqrt(np.diag(covariance)))
-        centre, covariance = moments(chart.points(estimate.values), weights)
-        return [Peak(chart.values(centre), 0.0, chart, np.linalg.inv(covariance))]
-
-    def _solved(self, mode: Mode) -> Mode:
-        assert self.master
-        values = on_bounds(surface_of(self.master), mode.peak)
-        effort = self.master.tune(None, Streams(0), Typical.at(values, 1), np.inf)
-        found = self.master.solve(values[None])
-        level = float(found.log_likelihoods.sum()), 0.0, float(found.truncations[0])
-        return replace(mode, peak=replace(mode.peak, values=values), effort=effort, shortfall=0.0, level=level)
-
-    def _simulate(self, index: int, streams: Streams) -> None:
-        run, modes, sampler = self.run, self.state.modes, self.sampler
-        best = max((one.level[0] for one in modes if one.level), default=-np.inf)
-        run.progress.begin("Climbing", 6, "round", modes[index].rounds)
+def _searched(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> tuple[Choice, list[Mode]]:
+    """The modes, highest first."""
+    chosen, streams = warming.chosen, warming.streams.child("maximum")
+    smooth, first = _smooth(chosen, not search.is_usable(warming, warm)), search.first_surface(warming, warm)
+    estimator = _estimator(run, chosen)
+    if not state.modes:
+        run.progress.begin("Finding the peaks", 1, "search")
+        peaks = search.first_peaks(warming, warm, streams.child("peaks"))
+        state.modes = [Mode(peak, warm.effort) for peak in peaks if peak.height > peaks[0].height - 2 * _HOPELESS][:4]
+    for index, start in enumerate(modes := state.modes):
+        if start.level:
+            continue
+        own, best = (
+            streams.child("mode", index),
+            max((mode.level.height for mode in modes if mode.level), default=-np.inf),
+        )
+        run.progress.begin("Climbing", 6, "round", min(start.rounds, 5))
         with contextlib.suppress(*[FitError] * bool(index)):
-            for mode in refined(sampler, modes[index], streams):
+            for mode in (
+                search.refined(estimator, smooth, first, start, own)
+                if start.effort.noise and not start.peak.stepped.all()
+                else ()
+            ):
                 modes[index] = mode
                 run.progress.reach(mode.rounds)
-                run.save(self.state)
-                if mode.evidence and mode.peak.height < best - _HOPELESS:
+                run.save(state)
+                if mode.peak.height < best - _HOPELESS:
                     break
-        if (mode := modes[index]).effort and mode.evidence:
-            run.progress.begin("Fresh filters", 1, "peak")
-            peak = replace(mode.peak, values=on_bounds(stand_in(sampler, mode), mode.peak))
-            aim = _LEVEL if mode.peak.height > best - 3 else _OTHER_LEVEL
-            modes[index] = replace(
-                mode, peak=peak, level=sampler.level(mode.effort, streams.child("level"), peak.values, aim)
-            )
-            run.save(self.state)
+            mode = modes[index]
+            modes[index] = _measured(run, chosen, mode, smooth, own.child("level"), mode.peak.height > best - 3)
+            run.save(state)
+    heights = [mode.level.height if mode.level else -np.inf for mode in modes]
+    if max(heights, default=-np.inf) == -np.inf:
+        raise no_likelihood(len(modes))
+    return chosen, [
+        modes[index] for index in distinct([mode.peak for mode in modes], heights) if heights[index] > -np.inf
+    ]
 
-    def _estimate(self, unmet: tuple[str, ...]) -> MaximumEstimate:
-        run, chosen, (best, *others) = self.run, self.chosen, self.state.modes
-        problem, names = run.problem, run.problem.model.parameters
-        assert best.level is not None
-        modes = [
-            {"values": dict(zip(names, one.peak.values.tolist())), "log_likelihood": one.level[0]}
-            for one in others
-            if one.level and one.level[0] > -np.inf
-        ]
-        bounded, flat, reasons = (
-            verdict.bounded(best.peak, names),
-            verdict.flat(best.peak, names),
-            verdict.against(best),
-        )
-        warnings = verdict.unreliable([*unmet, *reasons]) + problem.notices
-        warnings += verdict.shape(bounded, flat, modes, best.level[0])
-        warnings += [f"The likelihood is approximate, because {chosen.approximation}."] * bool(chosen.approximation)
-        warnings += [
-            "Exact columns were matched within a tolerance (ABC), so this is the maximum of a near match."
-        ] * bool(np.any(problem.intervals[0].target.tolerance))
-        return MaximumEstimate(
-            *(problem.model, problem.tables, run.options.to_plain(), run.streams.words.tolist()),
-            values=dict(zip(names, best.peak.values.tolist())),
-            log_likelihood=best.level[0],
-            standard_error=best.level[1],
-            reliable=not (unmet or reasons),
-            warnings=warnings,
-            likelihood=chosen.name,
-            on_bounds=list(bounded),
-            flat=flat,
-            other_modes=modes,
-            simulations=run.simulator.counts.simulations,
-            seconds=time.perf_counter() - run.started,
-            search=replace(self.state, modes=[best, *(Mode(one.peak, level=one.level) for one in others)]).to_plain(),
-        )
 
-    def profile(self, index: int) -> Profile:
-        run, mode, name = self.run, self.state.modes[0], self.run.problem.model.parameters[index]
-        assert mode.effort is not None
-        assert mode.level is not None
-        error, missed, chart = 0.0, list[str](), mode.peak.chart
-        with contextlib.closing(run.progress):
-            run.progress.begin(f"Profile of {name}", 6, "round")
-            if master := self.master:
-                master.restore(mode.effort)
-                ridge = profiles.exact_profile(master, surface_of(master), mode.peak, index)
-            else:
-                ridge, error, missed = profiles.simulated_profile(
-                    self.sampler, mode, index, run.streams, run.progress.reach
-                )
-                # The fresh filters give the level better than the design does.
-                here = np.interp(mode.peak.point[index], ridge.places, ridge.heights)
-                ridge = ridge._replace(heights=ridge.heights + mode.level[0] - here)
-        ends, order = np.array([ridge.end(-1), ridge.end(1)]), slice(None, None, int(chart.signs[index]) or 1)
-        is_open = np.isinf(ends)[order]
-        inner = chart.values(ridge.at(np.where(np.isinf(ends), ridge.places[[0, -1]], ends)))[order, index]
-        low, high = np.where(is_open, [chart.low[index], chart.high[index]], inner).tolist()
-        rivals = [
-            one.peak.values[index]
-            for one in self.state.modes[1:]
-            if one.level and one.level[0] > mode.level[0] - ridge.cutoff
-        ]
-        found = Profile(
-            name,
-            chart.values(ridge.points)[order, index],
-            ridge.heights[order],
-            (low, high),
-            (bool(is_open[0]), bool(is_open[1])),
-            ridge.cutoff,
-            error,
-            [],
+def _measured(run: Run, chosen: Choice, mode: Mode, smooth: Surface, streams: Streams, is_near_best: bool) -> Mode:
+    """With its height from fresh estimates, and only the flat directions that they bear out."""
+    surface, estimator = (
+        search.response(smooth, mode.peak, mode.evidence)[0] if mode.evidence else smooth,
+        _estimator(run, chosen),
+    )
+    peak = mode.peak.on_bounds(surface)
+    if not mode.rounds:
+        mode = replace(mode, effort=estimator.tuned(None, streams, surface, peak, 0), shortfall=0.0)
+    level = estimator.level(mode.effort, streams, peak.values, _LEVEL if is_near_best else _OTHER_LEVEL)
+    if mode.effort.noise:
+        profiler = Profiler(_estimator(run, chosen, 0.1), surface, peak, level, streams, mode.effort, peak.values)
+        peak = replace(peak, flat=profiler.flat_directions())
+    return replace(mode, peak=peak, level=level)
+
+
+def _estimate(run: Run, chosen: Choice, modes: list[Mode], unmet: list[str]) -> MaximumEstimate:
+    problem, names, best = run.problem, run.problem.model.parameters, modes[0]
+    assert best.level is not None
+    others = [
+        {"values": dict(zip(names, mode.peak.values.tolist())), "log_likelihood": mode.level.height}
+        for mode in modes[1:]
+        if mode.level
+    ]
+    bounded, flat, reasons = verdict.bounded(best.peak, names), verdict.flat(best.peak, names), verdict.against(best)
+    warnings = verdict.unreliable([*unmet, *reasons]) + problem.notices
+    warnings += verdict.shape(bounded, flat, others, best.level.height)
+    warnings += [f"The likelihood is approximate, because {chosen.approximation}."] * bool(chosen.approximation)
+    warnings += ["Exact columns were matched within a tolerance (ABC), so this is the maximum of a near match."] * bool(
+        np.any(problem.intervals[0].target.tolerance)
+    )
+    evidence = best.evidence and [best.evidence.points, best.evidence.estimates]
+    found = {"chart": asdict(best.peak.chart), "information": best.peak.information, "evidence": evidence}
+    return MaximumEstimate(
+        *(problem.model, problem.tables, run.options.to_plain(), run.streams.words.tolist()),
+        values=dict(zip(names, best.peak.values.tolist())),
+        log_likelihood=best.level.height,
+        standard_error=best.level.error,
+        reliable=not (unmet or reasons),
+        warnings=warnings,
+        likelihood=chosen.name,
+        on_bounds=list(bounded),
+        flat=flat,
+        other_modes=others,
+        simulations=run.simulator.counts.simulations,
+        seconds=time.perf_counter() - run.started,
+        search=found
+        | {"burn_in": chosen.problem.burn_in, "is_noisy": bool(best.evidence and not best.evidence.heights.any())},
+    )
+
+
+def profile(run: Run, found: MaximumEstimate, index: int) -> Profile:
+    name, stored, values = run.problem.model.parameters[index], found.search, np.array([*found.values.values()])
+    options, chart = replace(run.options, likelihood=found.likelihood), Chart(**stored["chart"])
+    chosen = next(choice.choices(run.problem, run.simulator, options, values[None], burn_in=stored["burn_in"]))
+    surface, estimator = (
+        _smooth(chosen, is_noisy := stored["is_noisy"] or chosen.is_noisy),
+        _estimator(run, chosen, 0.1),
+    )
+    stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01) & (not is_noisy)
+    peak = Peak(values, found.log_likelihood, chart, stored["information"], np.empty(0), stepped)
+    with contextlib.closing(run.progress):
+        run.progress.begin(f"Profile of {name}", MOST_POINTS, "point")
+        if stored["evidence"]:
+            points, estimates = (column[:2000] for column in stored["evidence"])
+            if not is_noisy:
+                chosen.smooth.refine(points[:32])
+            surface = search.response(
+                surface, peak, Evidence(points, surface(points), estimates, np.arange(len(points)))
+            )[0]
+        effort, level = (
+            estimator.tuned(None, run.streams, surface, peak, 1),
+            Level(found.log_likelihood, found.standard_error, 0),
         )
-        return replace(found, warnings=verdict.about_profile(found, mode.level[0], rivals, missed))
+        profiler = Profiler(estimator, surface, peak, level, run.streams, effort, values)
+        ridge = profiler.ridge(index, run.progress.reach)
+    order, ends = slice(None, None, int(chart.signs[index]) or 1), np.array([ridge.end(-1), ridge.end(1)])
+    is_open, inner = np.isinf(ends)[order], chart.values(np.nan_to_num(ends)[:, None] + 0 * values)[order, index]
+    low, high = np.where(is_open, [chart.low[index], chart.high[index]], inner).tolist()
+    curve = chart.values(ridge.points)[order, index], ridge.heights[order]
+    result = Profile(name, *curve, (low, high), (bool(is_open[0]), bool(is_open[1])), ridge.cutoff, ridge.error, [])
+    rivals = [
+        mode["values"][name] for mode in found.other_modes if mode["log_likelihood"] > level.height - ridge.cutoff
+    ]
+    return replace(result, warnings=verdict.about_profile(result, level.height, rivals, profiler.effort.missed))

@@ -28,13 +28,13 @@ Cell = dict[str, Any]
 def judged_cells(problem: Problem, estimate: Estimate, streams: Streams, count: int) -> tuple[list[Cell], list[Cell]]:
     """Those that have no fitted row before them, and the rest. The estimate may be of a table that lacks some."""
     system, first_cells, later_cells = problem.system, list[Cell](), list[Cell]()
-    if estimate.method == "exact":
+    if estimate.method != "liu-west":
         again = refiltering(estimate)  # which also counts the firings that only [derived] reads
         filtered = [again.filtered[interval.series, interval.row] for interval in problem.intervals]
         filtered = [state | {"states": system.laid_out(state["states"], again.problem.system)} for state in filtered]
     else:
         filtered = estimate.filtered()
-    cap = {(step["series"], step["time"]): step["event_cap"] for step in estimate.steps if step["simulations"]}
+    cap = {(step["series"], step["time"]): step["event_cap"] for step in estimate.liu_west_steps}
     timed = list(system.network.timed)
     hazards = np.zeros(len(timed))
     for index, (interval, before) in enumerate(zip(problem.intervals, filtered[:1] + filtered[:-1])):

@@ -13,7 +13,7 @@ from jaxsmc.api import fitting, prediction
 from jaxsmc.api.extending import extended, keeps_the_past
 from jaxsmc.api.forecasting import Request, forecast
 from jaxsmc.api.outliers import check
-from jaxsmc.api.refiltering import refiltering
+from jaxsmc.api.refiltering import history_of, refiltering
 from jaxsmc.api.replicates import posterior_predictive
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.api.trajectories import Drawn
@@ -45,9 +45,13 @@ class Posterior(Estimate):
     def _problem(self) -> Problem:
         return bind(self.model, self.data, self.settings["tolerance"])
 
+    def _history(self) -> dict[str, Any]:
+        self.history = self.history or history_of(self._problem(), self)
+        return self.history
+
     def filtered(self) -> list[dict[str, Any]]:
-        """An exact fit is filtered again at its own draws, since its Liu-West pass may have gone astray."""
-        if self.method != "exact":
+        """Liu-West has its own particles. Any other fit is filtered again at its draws."""
+        if self.method == "liu-west":
             return super().filtered()
         by_row = refiltering(self).filtered
         return [
@@ -149,7 +153,7 @@ class Posterior(Estimate):
             raise InputError("This model has no `step` to halve: it is simulated event by event.")
         model = self.model.with_step(f"({self.model.description()['step']})/2")
         # Under "auto" the budget holds, as it did for the fit.
-        alike = {"method": self.method} if self.method != "exact" else {}
+        alike = {"method": self.method} if self.method == "liu-west" else {}
         alike |= {"likelihood": self.likelihood} if self.likelihood == "blocks" else {}
         settings = Options.from_keywords(self.settings | alike)
         run = Run.of(bind(model, self.data, settings.tolerance), Streams(key), settings, Workers(), Progress(progress))
@@ -200,9 +204,9 @@ class Posterior(Estimate):
             hidden = prediction.trajectories_of(drawn, streams, prediction.series_position(self, None))
             paths = replace(hidden, observed={}).plot(self)
         checks = None
-        if self.steps and not self.model.snapshots:
+        if not (self.model.each or self.model.snapshots):
             with contextlib.suppress(FitError):
-                checks = self.check(key, max(200, min(2000, _CHECKED_PATHS // len(self.steps))))
+                checks = self.check(key, max(200, min(2000, _CHECKED_PATHS // sum(map(len, self.data)))))
         return report(self, fit, paths, checks, backtest)
 
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:

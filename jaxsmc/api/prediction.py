@@ -25,7 +25,9 @@ def series_position(estimate: Estimate, series: str | int | None) -> int:
     """By name, or else by position. The default is the last series taken in."""
     names = series_names(estimate.data)
     if series is None:
-        return int(estimate.steps[-1]["series"]) if estimate.steps and not estimate.model.snapshots else len(names) - 1
+        return (
+            int(estimate.steps[-1]["series"]) if not (estimate.complete or estimate.model.snapshots) else len(names) - 1
+        )
     if isinstance(series, str) and series in names:
         return names.index(series)
     if not isinstance(series, int | np.integer) or not -len(names) <= series < len(names):

@@ -3,19 +3,21 @@
 import contextlib
 import functools
 import weakref
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxsmc.errors import FitError
+from jaxsmc.inference.sweep import Sweep, tempered_by_row
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.apart import FiltersApart
 from jaxsmc.likelihoods.block_filter import BlockFilter
 from jaxsmc.likelihoods.interface import Effort, Typical
 from jaxsmc.likelihoods.master_equation import MasterEquation
-from jaxsmc.likelihoods.moment_filter import is_long
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.state_space import Unserved
-from jaxsmc.problem.binding import bind
+from jaxsmc.problem.binding import Problem, bind
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -27,13 +29,31 @@ _VECTORS, _STATES_EACH = 100, 4
 _TUNED_ESS, _AFFORDABLE = 200, 1.0  # the work that the filter is tuned for; and modelled seconds for one filter
 
 
+def _options_of(estimate: Estimate) -> Options:
+    """The moment filter has no states, so a result of its own is simulated."""
+    name = choice.SIMULATED if estimate.likelihood == choice.MOMENTS else estimate.likelihood
+    return Options.from_keywords({**estimate.settings, "likelihood": name, "ess": _TUNED_ESS})
+
+
+def history_of(problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    """How the posterior narrowed row by row, under the smooth likelihood."""
+    if problem.model.each or problem.model.snapshots:
+        return Sweep().history
+    options, streams = _options_of(estimate), Streams(np.array(estimate.seed, np.uint32)).child("history")
+    values = estimate.values[pick(estimate.log_weights, 32, streams)]
+    chosen = next(
+        choice.choices(problem, Simulator(problem.system, Workers(alone=True), options.steering), options, values[:4])
+    )
+    chosen.smooth.refine(values)
+    name = chosen.name if chosen.is_noisy or chosen.name == choice.MASTER_EQUATION else "moment-filter"
+    return tempered_by_row(problem, chosen.smooth, name, streams, chosen.is_noisy).history
+
+
 class Refiltering:
     """The likelihood of a problem with an interval for every row, tuned for the posterior. No user's key affects it."""
 
     def __init__(self, estimate: Estimate) -> None:
-        self.options = Options.from_keywords(
-            {**estimate.settings, "likelihood": estimate.likelihood, "ess": _TUNED_ESS}
-        )
+        self.options = _options_of(estimate)
         self.problem = bind(estimate.model, estimate.data, self.options.tolerance, every_row=True, counts_derived=True)
         self.values = estimate.values[pick(estimate.log_weights, _VECTORS * _STATES_EACH, Streams(0))]
         self.last_paths: tuple[object, object] = None, None  # what was asked for, and the hidden paths drawn
@@ -49,14 +69,9 @@ class Refiltering:
     def choice(self) -> choice.Choice:
         problem, options, probes = self.problem, self.options, self.values[:4]
         simulator = Simulator(problem.system, Workers(alone=True), options.steering)
-        if options.likelihood == choice.MASTER_EQUATION:
-            with contextlib.suppress(*[Unserved] * bool(problem.model.derived_counters)):  # they multiply the states
-                masters = choice.solve_instead(problem, simulator, options, probes)
-                return choice.solved(problem, simulator, masters or [], probes)
-        if options.likelihood == choice.BLOCKS:
-            return choice.in_blocks(choice.with_burn_in(problem, probes), simulator, options)
-        long = (is_long(problem) and not problem.model.delays) or bool(problem.model.each)
-        return choice.simulated(choice.with_burn_in(problem, probes), simulator, options, long, pieces=4, paths=True)
+        with contextlib.suppress(*[Unserved] * bool(problem.model.derived_counters)):  # they multiply the states
+            return next(choice.choices(problem, simulator, options, probes, "paths"))
+        return next(choice.choices(problem, simulator, replace(options, likelihood=choice.SIMULATED), probes, "paths"))
 
     @functools.cached_property
     def effort(self) -> Effort:
@@ -89,7 +104,7 @@ class Refiltering:
         likelihood, effort, streams = self.choice.likelihood, self.effort, Streams(0).child("filtering")
         if isinstance(likelihood, MasterEquation):
             likelihood.restore(effort)
-            return self.values, likelihood.space.states[likelihood.solve(self.values, streams, 0).numbers]
+            return self.values, likelihood.space.states[likelihood.solve(self.values, streams, by_row=True).numbers]
         assert isinstance(likelihood, ParticleFilters | FiltersApart | BlockFilter)
         alive, states = likelihood.filtered(effort, streams, self.values[:_VECTORS], _STATES_EACH)
         if not alive.any():

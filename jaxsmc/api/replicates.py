@@ -130,7 +130,7 @@ def posterior_predictive(
     chosen, units = pick(estimate.log_weights, runs, streams), estimate.unit_values
     values_for = functools.partial(with_own, estimate.values[chosen], None if units is None else units[chosen])
     usual = estimate.counts["events"] // max(estimate.counts["simulations"], 1)
-    longest = max([usual, *(step["longest_path"] for step in estimate.steps)])
+    longest = max([usual, *(step["longest_path"] for step in estimate.liu_west_steps)])
     return _Study(problem, streams, values_for, longest).result("posterior", drawn)
 
 

@@ -5,24 +5,21 @@ keeps one path. So they are exact too, and every path has its own filter: early 
 the series.
 """
 
-import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsmc.api.refiltering import Refiltering, refiltering
 from jaxsmc.errors import FitError
-from jaxsmc.inference.exact import ExactState, Target
-from jaxsmc.inference.exact_tuning import ExactMethod
-from jaxsmc.inference.mixture import fit_mixture
-from jaxsmc.likelihoods.filter_effort import FilterEffort
+from jaxsmc.inference.importance import Draws
+from jaxsmc.inference.mixture import Blend, fit_mixture
+from jaxsmc.inference.sampling import Sampler
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import pick
 
-_LEAST_ESS, _PATIENCE = 30, 20  # to reach, unless it takes so many times the time allowed
+_LEAST_ESS, _PATIENCE = 30, 10  # to reach, unless it takes twice so many times the time allowed
 
 
 class Drawn(NamedTuple):
@@ -44,11 +41,12 @@ def draw_paths(estimate: Estimate, streams: Streams, count: int, seconds: float)
         return _one_filter_each(again, estimate.values[chosen], streams, seconds)
 
     proposal = fit_mixture(problem.prior.scale.to_free(estimate.values), estimate.log_weights, widen=1.05)
-    method = ExactMethod(Target(problem.prior, again.choice.likelihood, paths=True), streams, count, math.inf)
-    for state in method.states(ExactState([proposal], [1.0], effort=again.effort)):
-        if state.draws.ess and state.spent > seconds * (1 if state.draws.ess >= _LEAST_ESS else _PATIENCE):
+    sampler = Sampler(
+        problem.prior, again.choice.likelihood, again.effort.pooled(), Blend.defended([proposal]), streams, True
+    )
+    for draws in sampler.rounds(Draws(), count, _PATIENCE * seconds):
+        if draws.ess >= _LEAST_ESS and len(draws) * sampler.effort.cost > seconds:
             break
-    draws = state.draws
     chosen, units = pick(draws.log_weights, count, streams), draws.columns.get("unit_values")
     warnings = [f"These {count:,} paths hold only about {draws.ess:.0f} paths' worth, since more would take long."]
     values, states = problem.prior.scale.from_free(draws.points[chosen]), draws.columns["paths"][chosen]
@@ -57,16 +55,13 @@ def draw_paths(estimate: Estimate, streams: Streams, count: int, seconds: float)
 
 def _one_filter_each(again: Refiltering, values: np.ndarray, streams: Streams, seconds: float) -> Drawn:
     """For an approximate posterior, whose exact one may be out of reach."""
-    effort, problem = again.effort, again.problem
-    if isinstance(effort, FilterEffort):
-        pooled = effort.pool_particles
-        cost = effort.cost * (1 if pooled is None else effort.block * effort.particles.sum() / pooled.sum())
-        share = min(2, seconds / len(values) / cost)
-        effort = replace(effort, particles=np.maximum(np.ceil(share * effort.particles), 16).astype(int))
+    effort, problem = again.effort.scaled(min(2, seconds / len(values) / again.effort.cost)), again.problem
     estimates = again.choice.likelihood.estimate(effort, streams, values, paths=True)
     alive = np.flatnonzero(estimates.log_likelihoods > -np.inf)
     if not len(alive) or estimates.paths is None:
         raise FitError("No filter that could be afforded matched every row, so there are no paths. Ask for fewer.")
     chosen = np.resize(alive, len(values))
     warnings = [f"Only {len(alive):,} of the {len(values):,} paths are distinct."] * (len(alive) < len(values) / 2)
-    return Drawn(problem, values[chosen], None, estimates.paths[chosen], warnings)
+    return Drawn(
+        problem, values[chosen], estimates.units and estimates.units[0][chosen], estimates.paths[chosen], warnings
+    )

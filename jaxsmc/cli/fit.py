@@ -13,6 +13,7 @@ import jax
 
 import jaxsmc
 from jaxsmc import FitError, InputError, JaxsmcWarning
+from jaxsmc.api.fit import announced_fit
 from jaxsmc.cli.common import (
     budget_flag,
     ess_flag,
@@ -28,7 +29,7 @@ from jaxsmc.cli.common import (
     show,
     tell_where,
 )
-from jaxsmc.errors import quote
+from jaxsmc.errors import quote, warn_caller
 from jaxsmc.results import storage
 from jaxsmc.results.archive import write_atomically
 from jaxsmc.results.estimate import finite_or_none
@@ -49,7 +50,7 @@ from jaxsmc.runtime.processes import by_first_process, exchange
     "--coupling/--no-coupling", default=True, help="Couple blind and steered simulations over the speed parameter."
 )
 @click.option("--smoothing", type=float, metavar="H", help="The Liu-West bandwidth.  [default: Silverman's rule]")
-@click.option("--max-simulations", type=float, metavar="N", help="The most simulations for one row.")
+@click.option("--max-simulations", type=float, metavar="N", help="Liu-West's most simulations for one row.")
 @click.option(
     "--series",
     metavar="COLUMN",
@@ -87,17 +88,21 @@ def fit(
         if options["out"] is not None:
             by_first_process(lambda: click.get_current_context().with_resource(claimed(options["out"])))
         return _fit_each(seed, model, data, as_json, **options)
+
+    def announce(posterior: jaxsmc.Posterior) -> None:
+        warn_caller(posterior.warnings)
+        halved = posterior.check_step(seed, progress=options["progress"]) if check_step else None
+        if as_json:
+            show(json.dumps(posterior.to_dict() | ({"step_shifts": finite_or_none(halved.shifts)} if halved else {})))
+        else:
+            show("\n\n".join(repr(result) for result in (posterior, halved) if result))
+
     try:
-        posterior = jaxsmc.fit(seed, model, data, **options)
+        announced_fit(seed, model, data, announce, **options)
     except FitError as error:
         if error.posterior is not None:
             show(json.dumps({**error.posterior.to_dict(), "error": str(error)}) if as_json else repr(error.posterior))
         raise
-    halved = posterior.check_step(seed, progress=options["progress"]) if check_step else None
-    if as_json:
-        show(json.dumps(posterior.to_dict() | ({"step_shifts": finite_or_none(halved.shifts)} if halved else {})))
-    else:
-        show("\n\n".join(repr(one) for one in (posterior, halved) if one))
     tell_where(options["out"])
 
 

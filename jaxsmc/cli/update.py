@@ -68,11 +68,11 @@ def update(
             )
         storage.check_free(out, overwrite or is_in_place)
         updated = posterior.update(seed, rows, ess=ess, progress=progress, **options)
+        show(json.dumps(updated.to_dict()) if as_json else repr(updated))
         report = updated.report()  # the slow part comes before any writing, so that it can be interrupted
         if is_in_place:
             replace_run(updated, out, report)
         else:
             write_run(updated, out, report=False)
             storage.save_report(out, report)
-    show(json.dumps(updated.to_dict()) if as_json else repr(updated))
     tell_where(out)

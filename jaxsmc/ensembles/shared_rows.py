@@ -3,10 +3,8 @@
 `path_sharing` has the reasoning.
 """
 
-import operator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -117,9 +115,3 @@ def _run(kind: Kind, shares: Shares) -> Shared:
 def share_rows(kind: Kind, shares: Shares) -> Shared:
     """All the pieces in one compiled loop."""
     return programs.queued_under_vmap(lambda one: _run(kind, one), kind.layout)(shares)
-
-
-def share_rows_in_turn(kind: Kind, shares: Shares) -> Shared:
-    """The same from a loop on the host, which reuses the stages that Liu-West's batches have compiled."""
-    pieces = [jax.tree.map(operator.itemgetter(index), shares.pieces) for index in range(shares.size)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(_take_piece(kind, shares, one) for one in pieces))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsmc.filters.runs import Filtered
 from jaxsmc.filters.schedule import Schedule
+from jaxsmc.plain import storable
 from jaxsmc.simulation.costs import filter_row_cost, table_cost
 from jaxsmc.simulation.proposals import Guided
 from jaxsmc.simulation.simulator import Simulator
@@ -26,6 +27,7 @@ _POOL_NOISE = 0.12  # the variance of a whole pool's log estimate
 _POOL_VECTORS = 64, 256
 
 
+@storable
 class Allocation(NamedTuple):
     particles: np.ndarray
     cost: float  # of one filter

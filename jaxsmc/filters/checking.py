@@ -18,7 +18,7 @@ from jaxsmc.weights import log_sum, normalise
 
 REPEATS = 2
 _SEARCH_NOISE = 2.5  # the second filter's variance over the first's, if the first misses nothing
-_SLIGHT, _EVIDENT = 0.1, 5.0  # a gap that counts is over so much of log likelihood, plus so many standard errors
+SLIGHT, _EVIDENT = 0.1, 5.0  # a gap that counts is over so much of log likelihood, plus so many standard errors
 _CLEAR = 2.5  # standard errors, for one comparison
 _MOST_NAMED = 5
 
@@ -54,8 +54,8 @@ def check(
     # Few repeats may show too little noise, so the weights' own cv² is added.
     variances += np.diff(np.cumsum((0.5 + tested.squared_cv.mean(axis=0)) / schedule.particles)[ends], prepend=0)
     variances *= (1 + _SEARCH_NOISE) / count
-    excess = np.maximum(gaps, -10) / (_SLIGHT + _EVIDENT * np.sqrt(variances))
-    in_all = np.maximum(gaps, -10).sum() > _SLIGHT + _EVIDENT * np.sqrt(variances.sum())
+    excess = np.maximum(gaps, -10) / (SLIGHT + _EVIDENT * np.sqrt(variances))
+    in_all = np.maximum(gaps, -10).sum() > SLIGHT + _EVIDENT * np.sqrt(variances.sum())
     worst = np.argsort(-excess)[: min(_MOST_NAMED, max(np.sum(excess > 1), in_all * np.sum(excess > excess.max() / 2)))]
     return Check(tested, search, ends[worst].tolist())
 
@@ -66,15 +66,8 @@ def found_more(tested: Filtered, search: Filtered) -> tuple[int, ...]:
         return ()
     means = [log_sum(one.log_totals) - np.log(len(one.log_totals)) for one in (tested, search)]
     variance = sum(np.sum(normalise(one.log_totals) ** 2) - 1 / len(one.log_totals) for one in (tested, search))
-    is_higher = not means[1] - means[0] < _SLIGHT + _CLEAR * np.sqrt(max(variance, 0))
+    is_higher = not means[1] - means[0] < SLIGHT + _CLEAR * np.sqrt(max(variance, 0))
     return (int(np.argmax(tested.squared_cv.mean(axis=0))),) * bool(is_higher)
-
-
-def is_higher(new: Filtered, old: Filtered) -> bool:
-    """For two sets of filters at the same vectors: whether the new ones' usual estimates are clearly above."""
-    gains = np.maximum(new.log_totals, -1e300) - np.maximum(old.log_totals, -1e300)
-    low, middle, high = np.quantile(gains, [0.25, 0.5, 0.75])
-    return bool(middle > _SLIGHT + (high - low) / np.sqrt(len(gains)))
 
 
 def _gains(found: Filtered, ends: np.ndarray) -> np.ndarray:

@@ -35,11 +35,11 @@ _EVIDENT = 3.0  # a squared t statistic, below which a tilt's coefficient is tak
 def learn(
     schedule: Schedule, values: np.ndarray, history: list[Generation], log_likelihoods: np.ndarray
 ) -> LearntTwisting:
-    """`values` is [filter, vector, parameter]. Legs that no filter lived through keep what they had."""
+    """`values` is [filter, parameter]. Legs that no filter lived through keep what they had."""
     earlier = schedule.twisting
     assert isinstance(earlier, LearntTwisting)
-    tables, (filters, vectors, _) = jax.tree.map(np.copy, earlier.fitted), values.shape
-    positions = earlier.positions.of(np.concatenate(values).T.astype(np.float32))
+    tables, filters = jax.tree.map(np.copy, earlier.fitted), len(values)
+    positions = earlier.positions.of(values.T.astype(np.float32))
     log_twist: Any = 0
     log_twisted = np.cumsum(log_likelihoods, axis=1)
     for index in reversed(range(1, len(history))):
@@ -47,7 +47,7 @@ def learn(
         alive = np.flatnonzero(log_weights.max(axis=1) > -np.inf)
         if len(alive) and schedule.legs[index].opening is None:
             assert before.variables is not None
-            v = positions.take(before.choices + vectors * np.arange(filters)[:, None], axis=1)
+            v = positions[..., None].repeat(before.chances.shape[1], axis=2)
             fitted = _Regression(
                 before.of_filters(alive), history[index].of_filters(alive), log_weights[alive], v[:, alive]
             ).fit()
@@ -56,8 +56,7 @@ def learn(
             log_twisted[:, index - 1] += log_sum(before.log_weights + log_twist, axis=1)
             for table, own in zip(jax.tree.leaves(tables), jax.tree.leaves(fitted)):
                 table[index] = own
-    if vectors == 1:
-        tables.levels[1:] = _levels(positions, log_twisted)
+    tables.levels[1:] = _levels(positions, log_twisted)
     return replace(earlier, fitted=tables)
 
 
@@ -117,8 +116,8 @@ class _Regression:
     def fit(self) -> Fitted:
         size, terms = len(self.u), np.vstack([np.ones_like(self.u[0]), self.u, self.v])
         varies = np.count_nonzero(terms, axis=1) > 0
-        # A filter's level is free, so the parameters count by themselves only where they differ within one.
-        counts = np.append(varies[1 : 1 + size], np.ptp(self.v.reshape(len(self.v), *self.shape), axis=2).any(axis=1))
+        # A filter's level is free, so the parameters do not count by themselves.
+        counts = np.append(varies[1 : 1 + size], np.zeros(len(self.v), bool))
         first, second = np.indices((len(counts), len(terms)))
         used = np.outer(counts, varies) & ((second == 0) | (second > first))
         if used.sum() > _MOST_PAIRS:

@@ -8,8 +8,12 @@ import jax
 import numpy as np
 
 from jaxsmc.approximations.learnt_twist import Basis, Fitted, Learnt, Outlook, Positions
+from jaxsmc.plain import storable
 from jaxsmc.problem.intervals import Interval, stacked
 from jaxsmc.problem.system import System
+
+for _kind in (Basis, Fitted, Positions):
+    storable(_kind)
 
 
 @dataclass(frozen=True)
@@ -44,17 +48,10 @@ class LearntTwisting:
             zeros(),
             zeros(unknowns, 1 + unknowns),
         )
-        return cls(_outlooks(legs), fitted, Positions.around(values))
-
-    def to_plain(self) -> list[np.ndarray]:
-        return [*self.positions, *jax.tree.leaves(self.fitted)]
-
-    @classmethod
-    def from_plain(cls, legs: Sequence[Interval], arrays: Sequence[np.ndarray]) -> "LearntTwisting":
-        return cls(_outlooks(legs), Fitted(Basis(*arrays[3:6]), *arrays[6:]), Positions(*arrays[:3]))
+        return cls(outlooks_of(legs), fitted, Positions.around(values))
 
 
-def _outlooks(legs: Sequence[Interval]) -> Any:
+def outlooks_of(legs: Sequence[Interval]) -> Any:
     found, time, target = [], 0.0, legs[-1].target
     for leg in reversed(legs):
         time, target = (leg.duration, leg.target) if leg.target.seen.any() else (time + leg.duration, target)

@@ -31,7 +31,6 @@ def run_pools(
     streams: Streams,
     values: np.ndarray,
     log_ratios: np.ndarray,
-    starts: np.ndarray | None = None,
     legs: np.ndarray | None = None,
 ) -> Pooled:
     """The arrays begin with the axes [pool, vector]. Without `legs`, only the last states are given."""
@@ -54,7 +53,7 @@ def run_pools(
         )
         return np.bincount(owners, np.exp(weights.astype(float)), pools * vectors), states
 
-    found = run_filters(simulator, schedule, streams, values, starts, read, log_ratios, whole=legs is not None)
+    found = run_filters(simulator, schedule, streams, values, None, read, log_ratios, whole=legs is not None)
     shares, states = map(np.concatenate, zip(*found.readings))
     with np.errstate(divide="ignore"):
         return Pooled(np.log(vectors * shares) + found.log_totals.repeat(vectors), states, found)

@@ -15,15 +15,16 @@ from jaxsmc.approximations.learnt_twist import Positions
 from jaxsmc.filters.population import Generation
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Schedule
-from jaxsmc.filters.training import Survey, has_gained, pass_filters
+from jaxsmc.filters.training import has_gained, pass_filters
+from jaxsmc.plain import storable
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.simulator import Simulator
 
 _PARTICLES, _AT_ONE_POINT, _MOST_PASSES = 128, 8, 12  # in each filter; the filters, if the vectors are all alike
-_NOISIEST = 6.0  # a variance of the log likelihood at which a survey may be told of it
 
 
+@storable
 class ReferencePath(NamedTuple):
     positions: Positions
     slopes: np.ndarray  # [leg, 1 + parameter, state], of log(1 + count); NaN at a leg that no filter lived through
@@ -44,46 +45,36 @@ class ReferencePath(NamedTuple):
         levels = self.slopes.mT @ np.vstack([np.ones(len(values)), self.positions.of(values.T)])
         return np.where(self.is_count[:, None], np.expm1(np.clip(levels, 0, 25)), levels)
 
-    def to_plain(self) -> list[np.ndarray]:
-        return [*self.positions, self.slopes, self.is_count]
-
-    @classmethod
-    def from_plain(cls, plain: list[np.ndarray]) -> "ReferencePath":
-        return cls(Positions(*plain[:-2]), *plain[-2:])
-
 
 Along = Callable[[np.ndarray, ReferencePath | None], Schedule]  # a staged filter for vectors like these
 
 
+def _filters(values: np.ndarray) -> int:
+    return pass_filters(values) if np.ptp(values, axis=0).any() else _AT_ONE_POINT
+
+
+def iteration_paths(values: np.ndarray) -> int:
+    """Roughly how many `iterate` simulates, for these vectors."""
+    return 4 * _PARTICLES * _filters(values)
+
+
 def iterate(
-    simulator: Simulator,
-    along: Along,
-    streams: Streams,
-    values: np.ndarray,
-    cap: int,
-    path: ReferencePath | None,
-    survey: Survey | None,
+    simulator: Simulator, along: Along, streams: Streams, values: np.ndarray, cap: int, path: ReferencePath | None
 ) -> Schedule:
-    """Filter and linearise in turn, until that gains nothing and any survey has settled."""
-    system, earlier, has_moved = simulator.system, None, False
-    count = pass_filters(values) if np.ptp(values, axis=0).any() else _AT_ONE_POINT
+    """Filter and linearise in turn, until that gains nothing."""
+    system, earlier = simulator.system, None
+    values = values[np.arange(_filters(values)) % len(values)]
 
     def means(history: list[Generation]) -> np.ndarray:
         found = np.array([np.einsum("pfs,fp->fs", system.reals(one.states.T), one.chances) for one in history])
         return np.where([one.chances.any(axis=1, keepdims=True) for one in history], found, np.nan)
 
     for _ in range(_MOST_PASSES):
-        values = values[np.arange(count) % len(values)] if survey is None else survey.sample(count)
         schedule = along(values, path)
         schedule = replace(schedule, particles=np.full(len(schedule.legs), _PARTICLES), max_events=cap)
         found = run_filters(simulator, schedule, streams, values, read=means)
-        variances = found.squared_cv.sum(axis=1) / _PARTICLES
-        is_fair = path is not None and (noise := float(np.median(variances))) < _NOISIEST
         path = ReferencePath.fit(system, values, np.concatenate(found.readings, axis=1))
-        moved = is_fair and survey is not None and survey.observe(values, found.log_totals + variances / 2, noise)
-        if earlier is not None and not moved and not has_gained(earlier, found):
+        if earlier is not None and not has_gained(earlier, found):
             break
-        earlier, has_moved = found, has_moved or moved
-    if survey is not None and not has_moved:
-        survey.forget()
+        earlier = found
     return replace(along(values, path), particles=schedule.particles, max_events=cap)

@@ -63,7 +63,7 @@ def run_filters(
 ) -> Filtered:
     """A filter for each vector. `starts` is [vector, state], for when the first leg does not open a series.
 
-    With `log_ratios` each filter is a pool, and `values` and `starts` have a second axis too. `read` is given the
+    With `log_ratios` each filter is a pool, and `values` has a second axis too. `read` is given the
     `whole` history, or else only the last generation.
     """
     system, most, records = simulator.system, schedule.particles.max(), read is not None and whole

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsmc.approximations.linear_twist import LinearTwist
 from jaxsmc.ensembles.filtering import Defence, Twist
 from jaxsmc.kernels.programs import Variant
+from jaxsmc.plain import storable
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.system import System
 from jaxsmc.simulation.proposals import Learnt, Proposal
@@ -27,11 +28,12 @@ class Untwisted:
         return LinearTwist.flat(self.legs, len(self.system.state_names), self.system.network.noise_sources, len(values))
 
 
-USUAL = Defence(unguided=0.06, exploring=0.0)
+USUAL = storable(Defence)(unguided=0.06, exploring=0.0)
 WARY = Defence(unguided=0.04, exploring=0.03)  # where rare paths are known to matter
 SEARCHING = Defence(unguided=0.3, exploring=0.2)  # to find what another filter may have missed
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class Schedule:
     legs: Sequence[Interval]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -23,19 +22,6 @@ _FEWEST_FILTERS, _FILTERS_PER_UNKNOWN = 32, 4
 _MANY_STAGES = 600  # a series that would have more is cut less finely
 _USUAL_PASSES = 3  # at full size
 _EVENER, _LIKELIER = 0.75, 1.0  # a pass has gained if its cv² falls so, or its log likelihood rises so
-_NOISY = 5.0  # a variance of the log likelihood at which a survey sees too little to stop, even if a pass did not gain
-_WILD = 12.0  # and one at which its errors follow the parameters, so that it waits
-
-
-class Survey(Protocol):
-    """Says where to learn, and is told what was found there."""
-
-    def sample(self, count: int) -> np.ndarray: ...
-
-    def observe(self, values: np.ndarray, log_likelihoods: np.ndarray, noise: float) -> bool:
-        """Whether it has moved on."""
-
-    def forget(self) -> None: ...
 
 
 def staged(simulator: Simulator, plain: Schedule, values: np.ndarray) -> Schedule:
@@ -75,42 +61,23 @@ def train(
     values: np.ndarray,
     starts: np.ndarray | None = None,
     searches: int = 1,
-    log_weights: np.ndarray | None = None,
-    survey: Survey | None = None,
     most_passes: int = 12,
 ) -> tuple[Schedule, Filtered]:
     """The better schedule, and its last pass. The first few passes search widely.
 
-    `values` is vectors like those that it will serve, in no order, and `starts` goes with them. With `log_weights`
-    they are a cloud, which is shared out among the filters. A `survey` gives each pass its own.
+    `values` is vectors like those that it will serve, in no order, and `starts` goes with them.
     """
-    count = pass_filters(values)
-    each = max(16, pass_particles(simulator, schedule.legs) // count // 2)
-    chosen = (np.arange(count) if log_weights is None else np.arange(count * each).reshape(count, each)) % len(values)
-    values, (starts, log_weights) = (
-        values[chosen],
-        (None if one is None else one[chosen] for one in (starts, log_weights)),
-    )
-    earlier, moved = None, False
+    count, earlier = pass_filters(values), None
+    each, chosen = max(16, pass_particles(simulator, schedule.legs) // count // 2), np.arange(count) % len(values)
+    values, starts = values[chosen], None if starts is None else starts[chosen]
     for number in range(most_passes):
-        # The first passes only find the way. A cloud's filters keep their size, which is that of their shares.
-        each *= 2 if number == searches + 1 and log_weights is None else 1
-        values = values if survey is None else survey.sample(count)
+        each *= 1 + (number == searches + 1)  # the first passes only find the way
         schedule = replace(schedule, particles=np.full(len(schedule.legs), each), defence=WARY)
         trial = replace(schedule, defence=SEARCHING if number < searches else WARY, learning=True)
-        found = run_filters(simulator, trial, streams, values, starts, lambda history: history, log_weights)
-        twisting = learn(
-            schedule, values[:, None] if log_weights is None else values, found.readings.pop(), found.log_likelihoods
-        )
+        found = run_filters(simulator, trial, streams, values, starts, lambda history: history)
+        schedule = replace(schedule, twisting=learn(schedule, values, found.readings.pop(), found.log_likelihoods))
         simulator.charge(count * each * len(schedule.legs) * learning_cost(simulator.system))
-        schedule = replace(schedule, twisting=twisting)
-        variances = np.log1p(np.minimum(found.squared_cv, each / 10) / each).sum(axis=1)
-        heights, noise = found.log_totals + variances / 2, float(np.quantile(found.squared_cv.sum(axis=1), 0.25)) / each
-        # A filter favours the place where it has learnt, so just after a move its estimates would mislead.
-        is_fair = number >= searches and not moved and (noise < _WILD or number > searches + 1)
-        moved = is_fair and survey is not None and survey.observe(values, heights, noise * (1 + noise / 8))
-        is_unsettled = survey is not None and (moved or not is_fair or noise > _NOISY)
-        if earlier is not None and number > searches and not is_unsettled and not has_gained(earlier, found):
+        if earlier is not None and number > searches and not has_gained(earlier, found):
             break
         earlier = found
     return schedule, found

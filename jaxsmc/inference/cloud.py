@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsmc.plain import storable
 
+
+@storable
 @dataclass(frozen=True)
 class Cloud:
     values: np.ndarray  # [particle, parameter]

@@ -34,23 +34,13 @@ def piled_on_bounds(problem: Problem, cloud: Cloud) -> list[str]:
     return found
 
 
-def outliers(problem: Problem, sweep: Sweep, log_evidence: float = -np.inf) -> list[str]:
-    """The first row that is astronomically less likely than the rest. Those after it may only be its victims.
-
-    Where the sweep fell short of a better `log_evidence`, its least likely rows are raised to make that up.
-    """
-    likelihoods = np.array([step.log_likelihood for step in sweep.steps])
-    if not len(likelihoods):
-        return []
+def outliers(problem: Problem, likelihoods: np.ndarray) -> list[str]:
+    """The first row that is astronomically less likely than the rest. Those after it may only be its victims."""
     columns = len(problem.system.observations)
-    if 0 < (shortfall := log_evidence - sweep.log_evidence) < np.inf:
-        # The level of the k lowest rows, if they shared it. The least of these uses it up exactly.
-        levels = (np.cumsum(np.sort(likelihoods)) + shortfall) / np.arange(1, len(likelihoods) + 1)
-        likelihoods = np.maximum(likelihoods, levels.min())
     return [
         f"{problem.intervals[index].place}: this row's log likelihood is {likelihoods[index]:,.0f}, far below the "
         "others'. If it is a mistake, it distorts the whole posterior: check it."
-        for index in np.flatnonzero(likelihoods < likelihoods.max() - _OUTLIER_GAP - 10 * columns)[:1]
+        for index in np.flatnonzero(likelihoods < likelihoods.max(initial=-np.inf) - _OUTLIER_GAP - 10 * columns)[:1]
     ]
 
 

@@ -11,32 +11,26 @@ where λ_r is less for a round with a poorer proposal (Delyon and Portier 2018).
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxsmc.inference.mixture import Mixture, fit_mixture
-from jaxsmc.inference.transport import fit_transport
+from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
+from jaxsmc.inference.transport import TransportMap, fit_transport
+from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import effective_size, flatten_weights, log_sum, normalise
 
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
 
 
+@storable
 @dataclass(frozen=True)
 class Draws:
-    proposals: list[Mixture] = field(default_factory=list)
+    proposals: list[Mixture | Blend] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
     # By draw: points on the unconstrained scale, log_targets, log_proposals [draw, round], and the caller's own.
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
-
-    def to_plain(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Draws":
-        return cls([Mixture.from_plain(one) for one in plain["proposals"]], plain["sizes"], plain["columns"])
 
     def __len__(self) -> int:
         return sum(self.sizes)
@@ -69,7 +63,9 @@ class Draws:
     def ess(self) -> float:
         return effective_size(self.log_weights) if self.sizes else 0.0
 
-    def with_round(self, proposal: Mixture, points: np.ndarray, log_targets: np.ndarray, **more: np.ndarray) -> "Draws":
+    def with_round(
+        self, proposal: Mixture | Blend, points: np.ndarray, log_targets: np.ndarray, **more: np.ndarray
+    ) -> "Draws":
         """`points` is [draw, unknown], from `proposal`."""
         proposals, sizes = [*self.proposals, proposal], [*self.sizes, len(points)]
         log_proposals = np.column_stack([proposal.log_density(points) for proposal in proposals])
@@ -80,17 +76,16 @@ class Draws:
             columns = {name: np.concatenate([earlier[name], one]) for name, one in columns.items()}
         return Draws(proposals, sizes, columns)
 
-    def refit(self, spread: np.ndarray | None = None) -> Mixture | None:
+    def refit(self, transport: TransportMap | None, spread: np.ndarray | None = None) -> Mixture | None:
         """A mixture fitted to the draws, or None if too few have any weight.
 
         Degenerate weights are tempered first, so that it moves in steps it can be sure of. Given the prior's
-        `spread`, a new transport map is fitted too; otherwise the last proposal's is kept.
+        `spread`, a new transport map is fitted in this one's place.
         """
         points, log_weights = self.points, self.pooled_log_weights
         least = 20 + 10 * points.shape[1]
         if np.isfinite(log_weights).sum() < 1.5 * least:
             return None
-        transport = self.proposals[-1].transport
         if spread is not None:
             tempered = flatten_weights(log_weights, min(3 * len(spread) ** 2, len(points) / 5))
             transport = fit_transport(points, tempered, spread)
@@ -112,7 +107,7 @@ def adapted(
         log_targets = log_target(points)
         efficiency = effective_size(log_targets - proposal.log_density(points)) / size
         draws = draws.with_round(proposal, points, log_targets)
-        proposal = draws.refit(spread=spread) or proposal
+        proposal = draws.refit(proposal.transport, spread) or proposal
         has_settled = efficiency > _GOOD_EFFICIENCY or _POOR_EFFICIENCY < efficiency < 1.2 * last
         if len(draws) >= most_draws or (
             has_settled and effective_size(draws.pooled_log_weights) > 200 + 6 * points.shape[1] ** 2

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import lgamma
-from typing import Any
 
 import numpy as np
 
 from jaxsmc.inference.transport import TransportMap
+from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import cholesky, effective_size, log_sum, moments, normalise, resample
 
@@ -16,19 +16,16 @@ _FREEDOM = 8
 _WIDE_SHARE, _WIDE_SCALE = 0.06, 2.5  # one broad component guards against a fit that is too narrow
 _MOST_COMPONENTS = 12
 _FITTED_POINTS = 1500
+DEFENSIVE_SHARE = 0.2  # of the draws, that stay with earlier guesses once a better one leads (Hesterberg 1995)
 
 
+@storable
 @dataclass(frozen=True)
 class Mixture:
     shares: np.ndarray
     means: np.ndarray
     roots: np.ndarray  # Cholesky factors
     transport: TransportMap | None = None  # with one, the components lie among the straightened points
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Mixture":
-        transport = TransportMap(**plain["transport"]) if plain.get("transport") else None
-        return cls(plain["shares"], plain["means"], plain["roots"], transport)
 
     def straighten(self, points: np.ndarray) -> np.ndarray:
         return self.transport.straighten(points) if self.transport else points
@@ -37,25 +34,16 @@ class Mixture:
     def freedom(self) -> int:
         return round(_FREEDOM * max(1, self.means.shape[1] / _FEW))
 
-    @property
-    def bulk_covariance(self) -> np.ndarray:
-        """Of the straightened points that it was fitted to: without the heavy tails, or the last, broad component."""
-        bulk = slice(max(1, len(self.shares) - 1))
-        shares, roots = self.shares[bulk] / self.shares[bulk].sum(), self.roots[bulk]
-        return np.asarray(moments(self.means[bulk], shares)[1] + np.tensordot(shares, roots @ roots.mT, 1))
-
-    @classmethod
-    def blend(cls, parts: Sequence["Mixture"], shares: Sequence[float]) -> "Mixture":
-        """The parts must have the same transport."""
-        weights = np.concatenate([share * one.shares for one, share in zip(parts, shares)])
-        means, roots = np.concatenate([one.means for one in parts]), np.concatenate([one.roots for one in parts])
-        return cls(weights[weights > 0] / weights.sum(), means[weights > 0], roots[weights > 0], parts[0].transport)
-
     def sample(self, streams: Streams, count: int) -> np.ndarray:
         component = np.searchsorted(np.cumsum(self.shares)[:-1], streams.uniform(count))
         noise = streams.student(self.freedom, count, self.means.shape[1])
         points = self.means.take(component, axis=0) + np.einsum("nij,nj->ni", self.roots.take(component, axis=0), noise)
         return self.transport.curve(points) if self.transport else points
+
+    def sample_bulk(self, streams: Streams, count: int) -> np.ndarray:
+        """In no order, and without the far tails, which are not where the weight will be."""
+        points = self.sample(streams, count + count // 4)
+        return points[np.sort(np.argsort(-self.log_density(points))[:count])]
 
     def distances(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Squared Mahalanobis distances [component, point], and each component's log share over its volume."""
@@ -68,6 +56,35 @@ class Mixture:
         size, freedom = points.shape[1], self.freedom
         constant = lgamma((freedom + size) / 2) - lgamma(freedom / 2) - size / 2 * np.log(freedom * np.pi)
         return constant + log_sum(heights - (freedom + size) / 2 * np.log1p(squares / freedom), axis=0)
+
+
+@storable
+@dataclass(frozen=True)
+class Blend:
+    """Of mixtures, each of which may have a transport of its own. The first is the best guess."""
+
+    parts: Sequence[Mixture]
+    shares: np.ndarray
+
+    @classmethod
+    def defended(cls, ladder: Sequence[Mixture]) -> "Blend":
+        """The last rung leads. With many unknowns, no draw from the lowest would land anywhere that matters."""
+        shares = 0.5 ** (np.arange(len(ladder) - 1) * min(1, (ladder[0].means.shape[1] / 6) ** 2))
+        shares = shares[shares > 0.02]
+        return cls(
+            ladder[::-1][: 1 + len(shares)],
+            np.append(1 - DEFENSIVE_SHARE * bool(len(shares)), DEFENSIVE_SHARE * shares / shares.sum()),
+        )
+
+    def sample(self, streams: Streams, count: int) -> np.ndarray:
+        owners = np.searchsorted(np.cumsum(self.shares)[:-1], streams.uniform(count))
+        points = np.empty((count, self.parts[0].means.shape[1]))
+        for owner in np.unique(owners):
+            points[owners == owner] = self.parts[owner].sample(streams, int(np.sum(owners == owner)))
+        return points
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return log_sum(np.column_stack([part.log_density(points) for part in self.parts]) + np.log(self.shares))
 
 
 def _centred(points: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -1,23 +1,25 @@
-"""A pass over the rows, by Liu-West or by a likelihood with no noise: the posterior after each, and what it took."""
+"""A pass over the rows, by Liu-West or by tempering: the posterior after each, and what it took."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxsmc import limits
+from jaxsmc.inference import tempering
 from jaxsmc.inference.cloud import Cloud
+from jaxsmc.likelihoods.interface import Smooth
+from jaxsmc.plain import storable
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.quantities import with_derived
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.event_cap import is_tight
-from jaxsmc.simulation.proposals import Proposal
-from jaxsmc.weights import moments, normalise, resample
+from jaxsmc.weights import effective_size, log_sum, moments, normalise, resample
 
-MOMENT_FILTER = "moment-filter"  # in a step, in place of a proposal
-_SNAPSHOT_SIZE = 400
+_SNAPSHOT_SIZE, _KEPT_DRAWS = 400, 200_000  # after one row; and over all the rows of a history
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class Step:
     """One row, as `Estimate.steps` reports it. The defaults are for a row that was solved, and not simulated."""
@@ -38,14 +40,8 @@ class Step:
     longest_path: int = 0
     parents: float | None = None
     tempered: bool = False
-    # Programs may read these two, and only runs of stored formats 1 and 2 set them.
-    blind_lead: float = 0.0
-    trimmed: float = 0.0
     mean: dict[str, float] = field(default_factory=dict)
     sd: dict[str, float] = field(default_factory=dict)
-
-    def used(self, kind: type[Proposal]) -> bool:
-        return self.proposal == kind.name
 
     @property
     def may_be_cut(self) -> bool:
@@ -53,6 +49,7 @@ class Step:
         return bool(self.capped and is_tight(self.event_cap, self.longest_path))
 
 
+@storable
 @dataclass
 class Sweep:
     """The state after the rows taken in so far. It is all that a checkpoint needs."""
@@ -64,24 +61,12 @@ class Sweep:
     trail: list[dict[str, np.ndarray]] = field(default_factory=list)
 
     @property
-    def has_states(self) -> bool:
-        """The moment filter leaves none, so no simulation can carry its sweep on."""
-        return bool(self.steps) and self.steps[0].proposal != MOMENT_FILTER
-
-    @property
     def is_tempered(self) -> bool:
         return any(step.tempered for step in self.steps)
 
-    def copy(self) -> "Sweep":
-        return replace(self, steps=list(self.steps), trail=list(self.trail))
-
-    def to_plain(self) -> dict[str, Any]:
-        return {**vars(self), "cloud": self.cloud and asdict(self.cloud), "steps": [vars(one) for one in self.steps]}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Sweep":
-        cloud, steps = plain["cloud"] and Cloud(**plain["cloud"]), [Step(**one) for one in plain["steps"]]
-        return cls(cloud, plain["log_evidence"], steps, plain["trail"])
+    @property
+    def history(self) -> dict[str, Any]:
+        return {"steps": [vars(step) for step in self.steps], "trail": self.trail}
 
     def record(
         self, problem: Problem, streams: Streams, cloud: Cloud, step: Step, most_draws: int = _SNAPSHOT_SIZE
@@ -106,3 +91,24 @@ class Sweep:
                 "noise": noise,
             }
         )
+
+
+def tempered_by_row(problem: Problem, smooth: Smooth, name: str, streams: Streams, is_noisy: bool) -> Sweep:
+    """The smooth posterior after each row, with no states. It is empty if that would take long, or fails."""
+    prior, sweep, rows, log_evidence = problem.prior, Sweep(), len(problem.intervals), 0.0
+    count = min(tempering.population(len(prior.priors), smooth.cost, 20.0), 128 + 12 * len(prior.priors))
+    if not count or smooth.by_row(prior.sample(streams, 1)).shape[1] != rows:
+        return sweep
+
+    def terms(points: np.ndarray) -> np.ndarray:
+        return np.column_stack([prior.log_density_free(points), smooth.by_row(prior.scale.from_free(points))])
+
+    for rung in tempering.rungs(terms, prior.scale.to_free(prior.sample(streams, count)), streams, is_noisy):
+        values = prior.scale.from_free(rung.points)
+        for log_weights in rung.row_weights:
+            gain = float(log_evidence + log_sum(log_weights) - np.log(count) - sweep.log_evidence)
+            step = Step(ess=effective_size(log_weights), proposal=name, log_likelihood=gain, candidates=count)
+            cloud = Cloud(values, np.zeros((count, 0), np.int32), log_weights)
+            sweep.record(problem, streams, cloud, step, _KEPT_DRAWS // rows + 1)
+        log_evidence += float(log_sum(rung.log_weights) - np.log(count))
+    return sweep if len(sweep.steps) == rows else Sweep()

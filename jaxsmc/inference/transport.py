@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsmc.plain import storable
 from jaxsmc.weights import effective_size, moments, normalise
 
 _REACH = 6.0  # sds, beyond which the quadratics level off
@@ -21,6 +22,7 @@ def _products(white: np.ndarray) -> np.ndarray:
     return level[:, first] * level[:, second] - (first == second)
 
 
+@storable
 @dataclass(frozen=True)
 class TransportMap:
     centre: np.ndarray

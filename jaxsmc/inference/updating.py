@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmc.filters.runs import run_filters
 from jaxsmc.inference.cloud import Cloud
-from jaxsmc.likelihoods.filter_pilots import FilterPilots
-from jaxsmc.likelihoods.filter_tuner import FilterTuner
-from jaxsmc.likelihoods.interface import AROUND, Typical
+from jaxsmc.inference.importance import Draws
+from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, Typical
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.priors import Scale
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.simulation.event_cap import is_tight
+from jaxsmc.simulation.options import Options
+from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.weights import effective_size, log_sum, pick
 
 _NOISE = 0.1  # the variance to aim for in the new rows' log likelihood
@@ -25,6 +26,14 @@ class Weighed(NamedTuple):
     cloud: Cloud
     blocks: np.ndarray
     truncations: np.ndarray
+    units: tuple[np.ndarray, ...] = ()  # as in `Estimates`
+
+    @classmethod
+    def of(cls, draws: Draws, scale: Scale) -> "Weighed":
+        columns = draws.columns
+        cloud = Cloud(scale.from_free(draws.points), columns["states"], draws.log_weights)
+        units = tuple(columns[name] for name in ("unit_values", "unit_states") if name in columns)
+        return cls(cloud, columns["blocks"], columns["truncations"], units)
 
     @property
     def ess(self) -> float:
@@ -52,25 +61,20 @@ def thinned(cloud: Cloud, blocks: np.ndarray, streams: Streams) -> tuple[Cloud, 
 
 
 def reweight(
-    filters: ParticleFilters, streams: Streams, cloud: Cloud, blocks: np.ndarray, budget: float
+    later: Problem, simulator: Simulator, options: Options, streams: Streams, cloud: Cloud, blocks: np.ndarray
 ) -> Weighed | None:
-    """Each draw's weight times an unbiased likelihood of the new rows, from its hidden state.
+    """Each draw's weight times an unbiased likelihood of the later rows, from its hidden state.
 
-    The filters' problem holds only those rows. None if it would pass the budget, or the filters fail their check.
+    None if it would pass the budget, or the filters fail their check.
     """
     cloud, blocks = thinned(cloud, blocks, streams)
-    some = pick(cloud.log_weights, AROUND, streams)
-    typical = Typical.among(cloud.values[some])
-    pilots = FilterPilots(
-        *(filters.simulator, replace(filters.options, exact_budget=budget), streams, typical),
-        work=lambda tuned: len(blocks) * tuned.allocation.cost,
-        noise=_NOISE,
-        affordable=budget / len(blocks),
-        starts=cloud.states[some],
-    )
-    tuned = FilterTuner(pilots).tune(filters.first_schedule(typical.values[0], cloud.states[some[0]]))
-    if tuned.missed or pilots.work(tuned) > budget:
+    some, budget = pick(cloud.log_weights, AROUND, streams), max(options.exact_budget, 1)
+    options = replace(options, ess=max(10, round(len(blocks) * PROPOSAL_EFFICIENCY)))
+    filters = ParticleFilters(later, simulator, options, unit=(1, _NOISE))
+    effort = filters.tune(None, streams, Typical.among(cloud.values[some], cloud.states[some]), budget / len(blocks))
+    if effort.missed or len(blocks) * effort.cost > budget:
         return None
-    found = run_filters(filters.simulator, tuned.schedule, streams, cloud.values, cloud.states)
-    moved = replace(cloud, states=found.states, log_weights=cloud.log_weights + found.log_totals)
-    return Weighed(moved, blocks, 1.0 * is_tight(tuned.schedule.max_events, found.longest))
+    found = filters.estimate(effort, streams, cloud.values, starts=cloud.states)
+    return Weighed(
+        Cloud(cloud.values, found.states, cloud.log_weights + found.log_likelihoods), blocks, found.truncations
+    )

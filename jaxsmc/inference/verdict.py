@@ -9,13 +9,13 @@ from jaxsmc.weights import moments, normalise
 
 _LARGEST_ERROR = 0.25  # a standard error, in sds
 _LARGEST_GAP = 0.5  # between independent runs, in sds
-_HEAVY_TRIM = 0.25  # the sum over rows of the squared shares of weight lost
 _FEWEST_PARENTS = 30
 _FEWEST_DRAWS = 10  # effective ones
 
 
 def warning(reasons: list[str], method: str) -> list[str]:
-    remedy = "Raise ess or exact_budget" if method == "exact" else "Use method exact (--method exact), or raise ess"
+    remedy = "Raise ess or exact_budget" if method == "exact" else "Use method exact (--method exact)"
+    remedy += ", or raise ess" * (method == "liu-west")
     return [
         f"UNRELIABLE: these numbers may be off by over half an sd, because {'; and '.join(reasons)}. {remedy}."
     ] * bool(reasons)
@@ -40,10 +40,7 @@ def against_liu_west(problem: Problem, sweep: Sweep) -> list[str]:
             f"the ancestry collapsed to about {step.parents:.0f} particles at {problem.intervals[index].place}, "
             "which is a surprise to the model (check it)"
         )
-    found += cut_off(any(step.may_be_cut for step in sweep.steps))
-    if sum(step.trimmed**2 for step in sweep.steps) > _HEAVY_TRIM:  # in a run from stored format 1 or 2
-        found.append("heavy weights were trimmed in too many rows")
-    return found
+    return found + cut_off(any(step.may_be_cut for step in sweep.steps))
 
 
 def disagreement(problem: Problem, sweep: Sweep, other: Sweep) -> list[str]:

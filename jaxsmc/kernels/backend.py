@@ -1,7 +1,6 @@
 """Fitting the kernels to the hardware and to the XLA in use."""
 
 import contextlib
-import contextvars
 import functools
 import importlib
 import operator
@@ -163,18 +162,6 @@ def run_as_one_cpu_function(loop: Callable[[Any], Any], carry: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 
-_rehearsal = contextvars.ContextVar[Callable[[Callable[[], Any]], Any] | None]("rehearsal", default=None)
-
-
-def rehearse(work: Callable[[], Any], submit: Callable[[Callable[[], Any]], Any]) -> None:
-    """Go through `work` with each stage handed to `submit` and answered with zeros, so that they compile together."""
-    token = _rehearsal.set(submit)
-    try:
-        work()
-    finally:
-        _rehearsal.reset(token)
-
-
 def with_usual_promotion(function: Callable[..., Any]) -> Callable[..., Any]:
     """The kernels and NumPyro mix types and ranks on purpose, whatever the user has JAX allow in other code."""
 
@@ -202,11 +189,7 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(static: Any, *arrays: Any) -> Any:
         traced = any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(arrays))))
-        if traced or (submit := _rehearsal.get()) is None:
-            return (nested if traced else compiled(_target(static)))(static, *arrays)
-        shapes = jax.eval_shape(functools.partial(nested, static), *arrays)
-        submit(lambda: compiled(_target(static))(static, *arrays))
-        return jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), shapes)
+        return (nested if traced else compiled(_target(static)))(static, *arrays)
 
     return call
 

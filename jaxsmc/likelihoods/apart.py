@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,12 +22,9 @@ class PartsEffort(Effort):
     def searching(self) -> "PartsEffort":
         return replace(self, efforts=[effort.searching() or effort for effort in self.efforts])
 
-    def _nested_to_plain(self) -> dict[str, Any]:
-        return {"efforts": [one.to_plain() for one in self.efforts]}
-
-    @staticmethod
-    def _nested_from_plain(fields: dict[str, Any]) -> dict[str, Any]:
-        return {"efforts": [Effort.from_plain(one) for one in fields["efforts"]]}
+    def scaled(self, factor: float) -> Self:
+        efforts = [effort.scaled(factor) for effort in self.efforts]
+        return self.times(sum(effort.cost for effort in efforts) / self.cost, efforts=efforts)
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,6 @@ class FiltersApart:
             cost=sum(one.cost for one in efforts),
             noise=float(np.mean([one.noise for one in efforts])),  # each is given as if its share were the whole
             missed=list(dict.fromkeys(place for one in efforts for place in one.missed)),
-            supersedes=any(one.supersedes for one in efforts),
             efforts=efforts,
         )
 
@@ -98,6 +94,7 @@ class FiltersApart:
             self._joined([one.states for one in found]),
             np.max([one.truncations for one in found], axis=0),
             self._joined([one.paths for one in found]) if paths else None,
+            terms=np.sum([part.terms for part in found if part.terms is not None], axis=0),
         )
 
     def filtered(

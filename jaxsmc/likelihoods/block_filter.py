@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -33,8 +33,8 @@ class BlockEffort(Effort):
 
     def scaled(self, factor: float) -> Self:
         """Each number of particles is compiled apart, so they go in powers of two."""
-        particles = min(self.particles << math.ceil(math.log2(factor)), _MOST_PARTICLES)
-        return replace(super().scaled(particles / self.particles), particles=particles)
+        particles = min(self.particles << math.ceil(math.log2(max(factor, 1))), _MOST_PARTICLES)
+        return self.times(particles / self.particles, particles=particles)
 
 
 class BlockRun(NamedTuple):

@@ -1,19 +1,23 @@
 """Which likelihood a problem gets."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
+from jaxsmc.errors import InputError
 from jaxsmc.likelihoods.apart import FiltersApart, MomentsApart
 from jaxsmc.likelihoods.block_filter import BlockFilter
 from jaxsmc.likelihoods.delay_chain import DelayChain
 from jaxsmc.likelihoods.hierarchy import Hierarchy, first_nodes
-from jaxsmc.likelihoods.interface import NOISE, Likelihood, Smooth, Surrogate
+from jaxsmc.likelihoods.interface import NOISE, Likelihood, Smooth
 from jaxsmc.likelihoods.master_equation import MasterEquation
-from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
+from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter, is_long
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.shared_paths import SharedPaths, shares_paths
+from jaxsmc.likelihoods.smooth import Rough, Smoothly
 from jaxsmc.likelihoods.snapshot_paths import SnapshotPaths
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem
@@ -24,14 +28,16 @@ from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.proposals import Guided, Tilted
 from jaxsmc.simulation.simulator import Simulator
 
-MASTER_EQUATION, SIMULATED, BLOCKS = "master-equation", "simulated", "blocks"
+MASTER_EQUATION, SIMULATED, BLOCKS, MOMENTS = "master-equation", "simulated", "blocks", "moments"
 LONG_RUN = "the stationary law is reached by simulating for a long time"
 # For a whole fit: the estimates made by simulation, and those from the master equation with its search for the peak.
 _SIMULATED_DRAWS, _SOLVED_DRAWS = 2500, 8000
 _CHEAP_ANYWAY = 2.2  # modelled seconds
-_ROW_COST = 0.009  # of the Liu-West pass, in modelled seconds
+_ROW_COST = 0.009  # of tuning a filter, in modelled seconds
 _CLEARLY = 2  # times cheaper, and more in truth, since simulation has pilots too
 _SHARED_VECTORS = 8  # of a hierarchy, in a block that shares paths
+
+Purpose = Literal["search", "point", "paths"]  # to find a posterior or a peak; one value; or hidden paths
 
 
 @dataclass(frozen=True)
@@ -39,32 +45,70 @@ class Choice:
     name: str
     problem: Problem  # with any burn-in that the likelihood needs
     likelihood: Likelihood
-    smooth: Smooth | None  # a cheap likelihood that finds the posterior
+    smooth: Smooth  # a cheap likelihood that finds the posterior
     approximation: str | None = None  # why results are not exact, if they are not
-    surrogate: Surrogate | None = None
 
     @property
-    def smooth_cost(self) -> float:
-        """Of one vector, where that should shorten a search."""
-        return self.surrogate.cost if self.surrogate else 0.0
+    def is_noisy(self) -> bool:
+        """Whether the smooth likelihood is."""
+        return isinstance(self.smooth, Rough)
+
+    def by_moments(self, approximation: str = "it is the moment filter's, and nothing was simulated") -> "Choice":
+        """With the smooth likelihood in the true one's place."""
+        likelihood: Likelihood = Smoothly(self.smooth)
+        if isinstance(self.smooth, Hierarchy):
+            inner = [Smoothly(smooth) for smooth in self.smooth.smooth if smooth]
+            likelihood = Hierarchy(self.problem, self.smooth.smooth, lambda index, _: inner[index])
+        return Choice(MOMENTS, self.problem, likelihood, self.smooth, approximation)
 
 
-def solve_instead(
-    problem: Problem, simulator: Simulator, options: Options, probes: np.ndarray
-) -> list[MasterEquation] | None:
+def choices(
+    problem: Problem,
+    simulator: Simulator,
+    options: Options,
+    probes: np.ndarray,
+    purpose: Purpose = "search",
+    burn_in: float = 0.0,
+) -> Iterator[Choice]:
+    """Each is for when those before it have failed. `probes` is a few parameter vectors, the most typical first."""
+    if options.likelihood != MOMENTS and not options.implies_simulation:
+        if masters := _masters(problem, simulator, options, problem.completed(probes)):
+            yield _solved(problem, simulator, masters)
+        if options.likelihood == MASTER_EQUATION:
+            return
+    problem = with_burn_in(problem, probes if purpose == "paths" else probes[:1], burn_in)
+    if options.likelihood == BLOCKS:
+        yield _in_blocks(problem, simulator, options)
+        return
+    chosen = _simulated(problem, simulator, options, purpose, probes[0])
+    if options.likelihood == MOMENTS:
+        if chosen.is_noisy:
+            raise InputError(
+                "The moment filter cannot follow an event with a `when`, or this many states. Use likelihood auto."
+            )
+        yield chosen.by_moments()
+        return
+    yield chosen
+    if may_take_blocks(problem, options):
+        yield _in_blocks(problem, simulator, options)
+    if purpose == "search" and not chosen.is_noisy:
+        yield replace(chosen, smooth=Rough(chosen.likelihood))
+
+
+def _masters(problem: Problem, simulator: Simulator, options: Options, probes: np.ndarray) -> list[MasterEquation]:
     """The master equation, for each series of a hierarchy, if it was asked for or is clearly the cheaper."""
     parts = problem.units if problem.model.each else [problem]
     if options.likelihood == MASTER_EQUATION:
-        return [MasterEquation(one, simulator.workers, problem.completed(probes)) for one in parts]
-    probes, special = problem.completed(probes), problem.model.snapshots or problem.model.is_stationary
-    rival = options.exact_budget * _CLEARLY if special else simulated_cost(problem, probes[0])
+        return [MasterEquation(part, simulator.workers, probes) for part in parts]
+    is_special = problem.model.snapshots or problem.model.is_stationary
+    rival = options.exact_budget * _CLEARLY if is_special else simulated_cost(problem, probes[0])
     with contextlib.suppress(Unserved):
         if rival > _CHEAP_ANYWAY:
-            found = [MasterEquation(one, simulator.workers, probes) for one in parts]
+            found = [MasterEquation(part, simulator.workers, probes) for part in parts]
             draws = _SIMULATED_DRAWS * first_nodes(problem) if problem.model.each else _SOLVED_DRAWS
-            cost = draws * sum(one.cost(probes[:1]) for one in found)
-            return found if cost < min(rival / _CLEARLY, max(options.exact_budget, _CHEAP_ANYWAY)) else None
-    return None
+            cost = draws * sum(master.cost for master in found)
+            return found * bool(cost < min(rival / _CLEARLY, max(options.exact_budget, _CHEAP_ANYWAY)))
+    return []
 
 
 def simulated_cost(problem: Problem, values: np.ndarray) -> float:
@@ -93,66 +137,72 @@ def with_burn_in(problem: Problem, values: np.ndarray, chosen: float = 0.0) -> P
     return replace(problem.after_burn_in(chosen or time), unmet=(NOT_MIXED,) * (not mixes))
 
 
-def is_short(used: Problem, needed: Problem) -> bool:
-    """Whether a burn-in fell so far short of what the result calls for that the work must be done again."""
-    return needed.burn_in > 2 * used.burn_in
-
-
-def solved(problem: Problem, simulator: Simulator, masters: list[MasterEquation], probes: np.ndarray) -> Choice:
+def _solved(problem: Problem, simulator: Simulator, masters: list[MasterEquation]) -> Choice:
     if not problem.model.each:
         return Choice(MASTER_EQUATION, problem, masters[0], masters[0])
     # Locating a series' values takes more nodes than integrating over them, so the moment filter does it if it can.
-    plain = has_moment_filter(problem) and not (
-        problem.model.snapshots or problem.model.is_stationary or problem.system.wide
-    )
-    smooth: list[Smooth | None] = [MomentFilter(one.problem, simulator.workers) if plain else one for one in masters]
+    is_plain = not (problem.model.snapshots or problem.model.is_stationary or problem.system.wide)
+    smooth = [(_moments(master.problem, simulator) if is_plain else None) or master for master in masters]
     hierarchy = Hierarchy(problem, smooth, lambda index, _: masters[index])
     return Choice(MASTER_EQUATION, problem, hierarchy, hierarchy)
 
 
-def simulated(
-    problem: Problem, simulator: Simulator, options: Options, use_moments: bool, pieces: int = 2, paths: bool = False
-) -> Choice:
-    """A stationary problem must have its burn-in already. `paths` says whether hidden paths will be asked for."""
+def _is_blind_to(problem: Problem) -> bool:
+    """Whether the moment filter would leave out a part of the model."""
+    return any(event.condition for event in problem.system.network.events)
+
+
+def _moments(problem: Problem, simulator: Simulator, purpose: Purpose = "search") -> MomentFilter | None:
+    """Only a search refines it, and only one vector needs so small a batch."""
+    if _is_blind_to(problem) or not has_moment_filter(problem):
+        return None
+    pieces = 2 if purpose == "search" or problem.system.wide else 4
+    return MomentFilter(problem, simulator.workers, pieces, 8 if purpose == "point" else None)
+
+
+def _simulated(problem: Problem, simulator: Simulator, options: Options, purpose: Purpose, at: np.ndarray) -> Choice:
     model, parts = problem.model, problem.units if problem.model.each else [problem]
-    apart = [] if shares_paths(problem) and not (paths or problem.system.wide) else independent_parts(problem)
-    moments = [
-        MomentFilter(one, simulator.workers, pieces) if use_moments and has_moment_filter(one) else None
-        for one in [part.problem for part in apart] or parts
-    ]
+    purpose = "search" if model.each and purpose == "point" else purpose
+    may_share = purpose == "search" and shares_paths(problem) and not problem.system.wide
+    apart = [] if may_share else independent_parts(problem, at if purpose == "point" else None)
+    moments = [_moments(own, simulator, purpose) for own in [part.problem for part in apart] or parts]
+    # A short series gains too little from twisting to repay compiling the moment filter for that alone.
+    is_twisted = purpose == "search" or bool(model.each) or (is_long(problem) and options.may_guide)
+    twisting = [own if is_twisted else None for own in moments]
 
     def likelihood(index: int, nodes: int = 1) -> Likelihood:
         # A series' nodes average their noise, and the series add theirs up.
         part, noise = parts[index], NOISE * max(1, nodes / 2) / len(parts)
         if model.snapshots:
             return SnapshotPaths(part, simulator, options, noise)
-        if shares_paths(part) and not paths:
+        if purpose == "search" and shares_paths(part):
             return SharedPaths(
                 part, simulator, options, (_SHARED_VECTORS * nodes, NOISE / len(parts)) if model.each else None
             )
-        return ParticleFilters(part, simulator, options, moments[index], (nodes, noise) if model.each else None)
+        return ParticleFilters(part, simulator, options, twisting[index], (nodes, noise) if model.each else None)
 
-    reasons = ["the snapshots share one set of simulated paths"] * model.snapshots
-    reasons += [LONG_RUN] * model.is_stationary
-    approximation = " and ".join(reasons) or None
+    true: Likelihood
+    smooth: Smooth | None
     if apart:
-        smooth = MomentsApart(apart, [one for one in moments if one]) if all(moments) else None
-        return Choice(
-            SIMULATED, problem, FiltersApart(apart, simulator, options, moments), smooth, approximation, smooth
+        true = FiltersApart(apart, simulator, options, twisting)
+        smooth = MomentsApart(apart, [own for own in moments if own]) if all(moments) else None
+    elif model.each:
+        true = hierarchy = Hierarchy(problem, moments, likelihood)
+        smooth = hierarchy if all(moments) else None
+    else:
+        has_chain = (
+            model.delays and (purpose == "search" or options.likelihood == MOMENTS) and not _is_blind_to(problem)
         )
-    if not model.each:
-        own = DelayChain.of(problem, simulator.workers, pieces) if use_moments and model.delays else moments[0]
-        return Choice(SIMULATED, problem, likelihood(0), own, approximation, own)
-    hierarchy = Hierarchy(problem, moments, likelihood)
-    return Choice(SIMULATED, problem, hierarchy, hierarchy if all(moments) else None, approximation)
+        true, smooth = likelihood(0), DelayChain.of(problem, simulator.workers, 2) if has_chain else moments[0]
+    reasons = ["the snapshots share one set of simulated paths"] * model.snapshots + [LONG_RUN] * model.is_stationary
+    return Choice(SIMULATED, problem, true, smooth or Rough(true), " and ".join(reasons) or None)
 
 
-def in_blocks(problem: Problem, simulator: Simulator, options: Options) -> Choice:
+def _in_blocks(problem: Problem, simulator: Simulator, options: Options) -> Choice:
     cut = default_cut(problem, options.blocks) or cut_along(problem, options.blocks)
     likelihood = BlockFilter(problem, simulator, options, cut)
-    smooth = MomentFilter(problem, simulator.workers) if has_moment_filter(problem) else None
     reasons = [likelihood.approximation, *[LONG_RUN] * problem.model.is_stationary]
-    return Choice(BLOCKS, problem, likelihood, smooth, " and ".join(reasons), smooth)
+    return Choice(BLOCKS, problem, likelihood, _moments(problem, simulator) or Rough(likelihood), " and ".join(reasons))
 
 
 def may_take_blocks(problem: Problem, options: Options) -> bool:

@@ -45,18 +45,9 @@ class DelayChain:
     def cost(self) -> float:
         return self.moments.cost
 
-    @property
-    def pieces(self) -> int:
-        return self.moments.pieces
-
     def by_row(self, values: np.ndarray) -> np.ndarray:
         chained, refused = self.problem.wild.sparing(self.problem.system, values, self._with_chains)
-        terms = np.where(refused[:, None], -np.inf, self.moments.by_row(chained))
-        found = np.zeros((len(values), len(self.problem.legs)))
-        found[:, self.problem.row_legs] = np.add.reduceat(
-            terms, np.append(0, self.moments.problem.row_legs[:-1] + 1), 1
-        )
-        return found
+        return np.where(refused[:, None], -np.inf, self.moments.by_row(chained))
 
     def refine(self, values: np.ndarray) -> bool:
         return self.moments.refine(self.problem.wild.sparing(self.problem.system, values, self._with_chains)[0])

@@ -57,16 +57,7 @@ class FilterPilots:
     noise: float  # to aim for
     affordable: float = np.inf  # for one estimate
     most_pilots: int = MOST_PILOTS
-    starts: np.ndarray | None = None  # for `typical.around`, whose first are the typical, if no series opens at once
     least_check: Callable[[float], float] = lambda work: 0.0  # modelled seconds
-
-    def surveyed(self) -> "FilterPilots":
-        """At the vectors that the survey has moved on to."""
-        typical = self.typical
-        if typical.survey is None:
-            return self
-        values = typical.survey.sample(len(typical.values))
-        return replace(self, typical=typical._replace(values=values, log_ratios=0 * typical.log_ratios))
 
     def sized(self, schedule: Schedule, gives_way: Callable[[Tuned], bool] = lambda _: False) -> Tuned:
         """Each pilot has the particles and the event cap that the last one called for, until the noise agrees."""
@@ -75,8 +66,13 @@ class FilterPilots:
             chosen = self._typical(np.tile(np.arange(len(self.typical.values)), repeats))
             found = run_filters(self.simulator, schedule, self.streams, *chosen)
             tuned = self.judged(schedule, found, found.log_totals.reshape(repeats, -1))
+            # If one particle of thousands still takes a row's whole weight, more would only cost more.
+            is_futile = (tuned.squared_cv > np.maximum(schedule.particles, _CHECKED_PARTICLES[1])).any() and bool(
+                np.isfinite(found.log_totals).all() and schedule.particles.max() > _CHECKED_PARTICLES[1] / 4
+            )
             agrees, schedule = tuned.agrees and (number > 0 or schedule.is_learnt), tuned.schedule
-            if gives_way(tuned) or (tuned.is_sound and (agrees or tuned.allocation.cost > FAR_OVER * self.affordable)):
+            is_dear = is_futile or tuned.allocation.cost > FAR_OVER * self.affordable
+            if gives_way(tuned) or (tuned.is_sound and (agrees or is_dear)):
                 break
         return tuned
 
@@ -110,7 +106,7 @@ class FilterPilots:
         )
 
     def _typical(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        return self.typical.values[chosen], None if self.starts is None else self.starts[chosen]
+        return self.typical.values[chosen], None if self.typical.starts is None else self.typical.starts[chosen]
 
     def _for_a_check(self, tuned: Tuned) -> Schedule:
         schedule, work, filters = tuned.schedule, self.work(tuned), 2 * checking.REPEATS * len(self._checked_vectors)
@@ -124,9 +120,26 @@ class FilterPilots:
 
     def finds_more(self, new: Tuned, old: Tuned) -> bool:
         """Whether the new filter's estimates are the higher, with the particles that it will really have."""
+        gain, error = self._gain(new.schedule, old.schedule)
+        return gain - error > checking.SLIGHT
+
+    def is_better(self, new: Tuned, old: Tuned) -> bool:
+        """A degenerate filter may hide both noise and mass, so it looks cheaper than it is.
+
+        Either lowers the log of its usual estimate, and so shows beside another's at the same cost. It is kept only if
+        it plainly loses nothing, and a sound one unless it plainly does.
+        """
+        if old.missed or new.allocation.price < old.allocation.price:
+            return True
+        gain, error = self._gain(self._for_a_check(new), self._for_a_check(old))
+        return gain + error > 3 * checking.SLIGHT if old.is_degenerate else gain - error > checking.SLIGHT
+
+    def _gain(self, *schedules: Schedule) -> tuple[float, float]:
+        """How far the first one's usual log estimate is above the second's, with about twice its error."""
         chosen = self._typical(np.tile(self._checked_vectors, _REPEATS))
-        found = [run_filters(self.simulator, tuned.schedule, self.streams, *chosen) for tuned in (new, old)]
-        return checking.is_higher(*found)
+        new, old = (run_filters(self.simulator, schedule, self.streams, *chosen).log_totals for schedule in schedules)
+        low, middle, high = np.quantile(np.maximum(new, -1e300) - np.maximum(old, -1e300), [0.25, 0.5, 0.75])
+        return float(middle), float((high - low) / np.sqrt(len(new)))
 
     def checked(self, tuned: Tuned) -> Tuned:
         schedule, chosen = self._for_a_check(tuned), self._typical(self._checked_vectors)

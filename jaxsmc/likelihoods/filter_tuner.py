@@ -4,7 +4,8 @@
 2. linear, about an iterated reference path (Vihola, Helske and Franks 2020);
 3. learnt from simulated paths (Guarniero, Johansen and Lee 2017).
 
-The next is tried if the filter so far is suspect (it is degenerate, or misses mass), and kept if it is better.
+The next is tried if the filter so far is suspect (it is degenerate, or misses mass), and kept if it is better. The
+second is also tried where that costs little beside the work, and an uneven first is set against no twisting at all.
 """
 
 from dataclasses import dataclass, replace
@@ -12,23 +13,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsmc.filters import checking
-from jaxsmc.filters.reference_path import Along, iterate
+from jaxsmc.filters.allocation import path_costs
+from jaxsmc.filters.reference_path import Along, iterate, iteration_paths
 from jaxsmc.filters.runs import run_filters
-from jaxsmc.filters.schedule import SEARCHING, Schedule
+from jaxsmc.filters.schedule import SEARCHING, Schedule, Untwisted
 from jaxsmc.filters.training import staged, train, training_cost
 from jaxsmc.likelihoods.filter_pilots import FilterPilots, Tuned, has_degenerate_leg
 from jaxsmc.likelihoods.staged_twisting import StagedTwisting, path_of
 
-_UNDERSTATED = 30  # how much costlier than it looks a degenerate filter may be
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
 _QUICK, _QUICK_RETRIES = 4.0, 4  # modelled seconds for learning, within which it may be tried again so often
+_WORTH_A_TRIAL = 20  # times its cost, that the work with a sound filter must come to
 _EVEN = 1.0  # a cv² at which the weights are nearly even
 _FEW_VARIABLES = 8  # states and unknowns
-
-
-def _is_better(new: Tuned, old: Tuned) -> bool:
-    """A filter that misses mass looks cheaper than it is."""
-    return bool(old.missed) or new.allocation.price < old.allocation.price * (_UNDERSTATED if old.is_degenerate else 1)
 
 
 @dataclass(frozen=True)
@@ -39,18 +36,20 @@ class FilterTuner:
     def tune(self, first: Schedule, is_suspect: bool = False) -> Tuned:
         """`is_suspect` says that the linear filter is already known to miss mass."""
         pilots = self.pilots
+        if not pilots.affordable:
+            return pilots.sized(first)
         if first.is_learnt:
             return self._learnt(first)
         if pilots.options.named_proposal:
             return pilots.checked(pilots.sized(first))
         best = linear = self._iterated(first) if path_of(first) else self._linear(first, is_suspect)
-        if self._calls_for_a_path(best) and _is_better(other := self._iterated(linear.schedule), best):
+        if self._calls_for_a_path(best) and pilots.is_better(other := self._iterated(linear.schedule), best):
             best = other
         if path_of(best.schedule):
             best = self._searched(best, linear.is_suspect)
         if self._calls_for_learning(best):
-            other = self._learnt(self._unlearnt(linear.schedule), best if best.missed or best.is_checked else None)
-            if _is_better(other, best):
+            other = self._learnt(self._unlearnt(linear.schedule), best)
+            if pilots.is_better(other, best):
                 return other
         best = best if best.is_checked else pilots.checked(pilots.sized(best.schedule))
         if best.missed and not self._may_learn(linear.schedule) and best.schedule.defence != SEARCHING:
@@ -58,12 +57,20 @@ class FilterTuner:
         return best
 
     def _linear(self, first: Schedule, is_suspect: bool) -> Tuned:
-        """No more is spent on it once it is plain that another will be tried."""
+        """Or none, where that is better. No more is spent on it once it is plain that another will be tried."""
 
         def gives_way(tuned: Tuned) -> bool:
-            return is_suspect or self._calls_for_a_path(tuned) or self._calls_for_learning(tuned)
+            return is_suspect or (tuned.is_suspect and self._calls_for_a_path(tuned)) or self._calls_for_learning(tuned)
 
         tuned = self.pilots.sized(first, gives_way)
+        if first.is_twisted and not first.stage_ends and (tuned.is_degenerate or tuned.squared_cv.mean() > _EVEN):
+            flat = Untwisted(self.pilots.simulator.system, len(first.legs))
+            blind = self.pilots.sized(replace(first, twisting=flat, twisting_cost=0.0), lambda own: own.is_degenerate)
+            tuned = (
+                blind
+                if blind.is_degenerate <= tuned.is_degenerate and not self.pilots.is_better(tuned, blind)
+                else tuned
+            )
         return (
             tuned._replace(is_degenerate=tuned.is_degenerate or is_suspect)
             if gives_way(tuned)
@@ -72,12 +79,9 @@ class FilterTuner:
 
     def _iterated(self, linear: Schedule) -> Tuned:
         assert self.along is not None
-        pilots, typical, path = self.pilots, self.pilots.typical, path_of(linear)
-        # Once there are draws, they say where to go better than a survey would.
-        survey = None if path else typical.survey
-        found = iterate(pilots.simulator, self.along, pilots.streams, typical.around, linear.max_events, path, survey)
-        there = pilots.surveyed()
-        return there.checked(there.sized(replace(found, capacity=linear.capacity)))
+        pilots, path = self.pilots, path_of(linear)
+        found = iterate(pilots.simulator, self.along, pilots.streams, pilots.typical.around, linear.max_events, path)
+        return pilots.checked(pilots.sized(replace(found, capacity=linear.capacity)))
 
     def _searched(self, tuned: Tuned, had_doubts: bool) -> Tuned:
         """One path is a narrow base, and the check strays little from it.
@@ -90,7 +94,7 @@ class FilterTuner:
         if not (has_doubts and self._calls_for_learning(tuned._replace(is_degenerate=True))):
             return tuned
         simulator, streams = self.pilots.simulator, self.pilots.streams
-        middle = np.median(self.pilots.surveyed().typical.values, axis=0)[None]
+        middle = np.median(self.pilots.typical.values, axis=0)[None]
         search = train(simulator, self._unlearnt(tuned.schedule), streams, middle, most_passes=4)[1]
         tested = run_filters(simulator, tuned.schedule, streams, middle.repeat(2 * len(search.log_totals), axis=0))
         return tuned._replace(is_degenerate=False, missed=checking.found_more(tested, search))
@@ -105,25 +109,19 @@ class FilterTuner:
         deadline = pilots.simulator.counts.cost + _QUICK
         for searches in (1, *[3] * _QUICK_RETRIES):
             schedule, found = train(
-                pilots.simulator,
-                schedule,
-                pilots.streams,
-                typical.around,
-                pilots.starts,
-                searches,
-                None,
-                typical.survey,
+                pilots.simulator, schedule, pilots.streams, typical.around, typical.starts, searches
             )
-            there = pilots.surveyed()
-            tuned = there.judged(schedule, found)
-            tuned = there.checked(there.sized(tuned.schedule) if there.is_cheap(tuned) or not tuned.is_sound else tuned)
-            has_gained = faulty is None or not _is_better(tuned, faulty) or there.finds_more(tuned, faulty)
+            tuned = pilots.judged(schedule, found)
+            tuned = pilots.checked(
+                pilots.sized(tuned.schedule) if pilots.is_cheap(tuned) or not tuned.is_sound else tuned
+            )
+            has_gained = faulty is None or not faulty.missed or pilots.finds_more(tuned, faulty)
             if has_gained and not tuned.missed:
                 return tuned
             if searches > 1 and pilots.simulator.counts.cost > deadline:
                 break
         if faulty and not has_gained and not tuned.missed:  # unless the first alarm was a false one
-            return tuned._replace(missed=there.checked(faulty).missed or there.checked(faulty).missed)
+            return tuned._replace(missed=pilots.checked(faulty).missed or pilots.checked(faulty).missed)
         return tuned
 
     def _unlearnt(self, linear: Schedule) -> Schedule:
@@ -142,11 +140,15 @@ class FilterTuner:
         return training_cost(self.pilots.simulator, self._unlearnt(tuned.schedule))
 
     def _calls_for_a_path(self, tuned: Tuned) -> bool:
-        if not tuned.is_suspect or not self.along or path_of(tuned.schedule):
+        pilots = self.pilots
+        if not self.along or path_of(tuned.schedule):
             return False
+        if not tuned.is_suspect:
+            trial = iteration_paths(pilots.typical.around) * path_costs(pilots.simulator, tuned.schedule).sum()
+            return bool(min(pilots.work(tuned), pilots.options.exact_budget) > _WORTH_A_TRIAL * trial)
         # A learnt filter covers paths of several kinds, as one reference cannot. So it comes first, if it is small.
-        unknowns = np.count_nonzero(np.ptp(self.pilots.typical.around, axis=0))
-        is_small = len(self.pilots.simulator.system.state_names) + unknowns <= _FEW_VARIABLES
+        unknowns = np.count_nonzero(np.ptp(pilots.typical.around, axis=0))
+        is_small = len(pilots.simulator.system.state_names) + unknowns <= _FEW_VARIABLES
         return not (is_small and self._training_cost(tuned) < _COMPILING)
 
     def _calls_for_learning(self, tuned: Tuned) -> bool:

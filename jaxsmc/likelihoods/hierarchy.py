@@ -10,7 +10,7 @@ import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -130,12 +130,9 @@ class HierarchyEffort(Effort):
     offsets: np.ndarray  # [series, name]: how far the nodes have moved, in their widths
     inner: Sequence[Effort | None]  # each series' own
 
-    def _nested_to_plain(self) -> dict[str, Any]:
-        return {"inner": [one and one.to_plain() for one in self.inner]}
-
-    @staticmethod
-    def _nested_from_plain(fields: dict[str, Any]) -> dict[str, Any]:
-        return {"inner": [one and Effort.from_plain(one) for one in fields["inner"]]}
+    def scaled(self, factor: float) -> Self:
+        inner = [effort.scaled(factor) for effort in self.inner if effort]
+        return self.times(self.nodes * sum(effort.cost for effort in inner) / self.cost, inner=inner)
 
 
 class Hierarchy:
@@ -144,6 +141,11 @@ class Hierarchy:
     ) -> None:
         """`inner` gives a series' likelihood, from its position and the number of nodes."""
         self.problem, self.smooth, self.inner = problem, smooth, inner
+
+    @property
+    def cost(self) -> float:
+        """Locating each series' values takes about three passes."""
+        return 3 * (first_nodes(self.problem) + 2) * sum(smooth.cost for smooth in self.smooth if smooth)
 
     def _units(self, values: np.ndarray, offsets: np.ndarray | None = None) -> Iterator[_Unit]:
         peaks: dict[bytes, _Bell] = {}
@@ -176,7 +178,7 @@ class Hierarchy:
         first = HierarchyEffort(
             0.0, nodes=bells * first_nodes(self.problem), offsets=np.zeros(shape), inner=[None] * shape[0]
         )
-        effort = replace(earlier, supersedes=False) if isinstance(earlier, HierarchyEffort) else first
+        effort = earlier if isinstance(earlier, HierarchyEffort) else first
         moves = growths = 0
         while True:
             effort = self._with_inner_efforts(effort, streams, typical, affordable)
@@ -214,7 +216,6 @@ class Hierarchy:
             most_truncation=min(one.most_truncation for one in efforts) * len(efforts),
             missed=[place for one in efforts for place in one.missed],
             unmet=[],
-            supersedes=any(one.supersedes for one in [earlier, *efforts]),
             inner=efforts,
         )
 

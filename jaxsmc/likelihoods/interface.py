@@ -1,13 +1,13 @@
 """All that a sampler may ask of a likelihood."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from jaxsmc.filters.allocation import NOISE as NOISE
-from jaxsmc.filters.training import Survey
+from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.faults import LARGEST_TRUNCATION
 from jaxsmc.weights import flatten_weights, log_sum, normalise
@@ -16,11 +16,10 @@ TYPICAL, AROUND = 10, 128  # vectors to tune a likelihood at; and to learn its p
 PROPOSAL_EFFICIENCY = 0.65  # the ESS for each draw, were the likelihood exact
 
 
+@storable
 @dataclass(frozen=True)
 class Effort:
     """How hard a likelihood works for each estimate. Each likelihood has a subclass, with its own settings."""
-
-    _kinds: ClassVar[dict[str, type["Effort"]]] = {}
 
     cost: float  # of one estimate, in modelled seconds
     noise: float = 0.0  # the variance of its log
@@ -28,11 +27,11 @@ class Effort:
     most_truncation: float = LARGEST_TRUNCATION  # averaged over the posterior; with more, it must be tuned again
     missed: list[str] = field(default_factory=list)  # the rows at which a check found mass that the estimates lack
     unmet: list[str] = field(default_factory=list)  # limits that could not grow, and so make any result unreliable
-    supersedes: bool = False  # whether estimates made with the earlier effort may lack mass, and so must be dropped
+    is_suspect: bool = False  # whether the draws have shown it to be worse than its pilots did
     least_ess: float = 0.0  # below which the draws may not have left the place where the likelihood was tuned
 
     def __init_subclass__(cls) -> None:
-        cls._kinds[cls.__name__] = cls
+        storable(cls)
 
     @property
     def efficiency(self) -> float:
@@ -40,29 +39,20 @@ class Effort:
         return PROPOSAL_EFFICIENCY * math.exp(-min(self.noise, 10))
 
     def scaled(self, factor: float) -> Self:
-        """With about so many times the work. A subclass that `pilot.sized` serves scales its own settings too."""
-        return replace(self, cost=self.cost * factor, noise=self.noise / factor)
+        """With about so many times the work, as far as that can be had."""
+        return self
+
+    def times(self, factor: float, **settings: Any) -> Self:
+        """With settings that multiply the work by this factor."""
+        return replace(self, cost=self.cost * factor, noise=self.noise / factor, **settings)
+
+    def pooled(self) -> "Effort":
+        """For draws that matter only through their weighted sum, so that most estimates may be zero."""
+        return self
 
     def searching(self) -> "Effort | None":
         """For estimates that rest less on the twisting function, and so can show what it misses. None if none do."""
         return None
-
-    def to_plain(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, "fields": vars(self) | self._nested_to_plain()}
-
-    @staticmethod
-    def from_plain(plain: dict[str, Any]) -> "Effort":
-        kind = Effort._kinds.get(plain["kind"], Effort)
-        stored = plain["fields"] | kind._nested_from_plain(plain["fields"])
-        return kind(**{one.name: stored[one.name] for one in fields(kind) if one.name in stored})
-
-    def _nested_to_plain(self) -> dict[str, Any]:
-        """The fields that are not plain values already."""
-        return {}
-
-    @staticmethod
-    def _nested_from_plain(fields: dict[str, Any]) -> dict[str, Any]:
-        return {}
 
 
 class Typical(NamedTuple):
@@ -71,16 +61,16 @@ class Typical(NamedTuple):
     values: np.ndarray
     log_ratios: np.ndarray
     more: np.ndarray | None = None  # many more, as widely spread as those to be estimated, and in no order
-    survey: Survey | None = None  # which a likelihood that learns may follow to better vectors
+    starts: np.ndarray | None = None  # a state for each of those, whose first are the typical, if the rows carry on
 
     @classmethod
     def at(cls, vector: np.ndarray, copies: int) -> "Typical":
         return cls(vector[None].repeat(copies, axis=0), np.zeros(copies))
 
     @classmethod
-    def among(cls, draws: np.ndarray) -> "Typical":
+    def among(cls, draws: np.ndarray, starts: np.ndarray | None = None) -> "Typical":
         """From vectors that matter alike, in no order."""
-        return cls(draws[:TYPICAL], np.zeros(len(draws[:TYPICAL])), draws)
+        return cls(draws[:TYPICAL], np.zeros(len(draws[:TYPICAL])), draws, starts)
 
     @property
     def around(self) -> np.ndarray:
@@ -110,11 +100,15 @@ class Estimates(NamedTuple):
     paths: np.ndarray | None = None  # [vector, interval, state], if asked for
     # Under [each]: every series' own values [vector, series, name], and its last state [vector, series, state].
     units: tuple[np.ndarray, np.ndarray] | None = None
+    terms: np.ndarray | None = None  # [vector, interval]: each row's part, where a filter gives it
 
 
 class Likelihood(Protocol):
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        """The effort to estimate with, after pilots. They stop early if an estimate must cost far over `affordable`."""
+        """The effort to estimate with, after pilots.
+
+        They stop early if an estimate must cost far over `affordable`. If that is 0, nothing is learnt or checked.
+        """
 
     def estimate(
         self,
@@ -128,16 +122,14 @@ class Likelihood(Protocol):
 
 
 class Smooth(Protocol):
-    """A cheap likelihood with no noise, which need not be right."""
+    """A cheap likelihood, which need not be right."""
 
-    def by_row(self, values: np.ndarray) -> np.ndarray:
-        """[vector, term]; the terms sum to the log likelihood."""
-
-    def refine(self, values: np.ndarray) -> bool:
-        """Become precise enough near these vectors, and say whether that changed anything."""
-
-
-class Surrogate(Smooth, Protocol):
     @property
     def cost(self) -> float:
         """Of one vector, in modelled seconds."""
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """[vector, term]. They sum to the log likelihood, and there is usually one for each interval."""
+
+    def refine(self, values: np.ndarray) -> bool:
+        """Become precise enough near these vectors, and say whether that changed anything."""

@@ -6,7 +6,7 @@ until its share is negligible.
 """
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +39,6 @@ _RESTART_RATES = {False: 1e-250, True: 1e-13}
 _CELLS = 1 << 13  # states × vectors in a call, to stay in cache
 _ROW_CELLS = 1 << 19  # rows × vectors in a batch, for memory
 _MOST_BAND_CELLS = 3e7  # for the stationary law
-_MOST_GROUPS = 512  # of rows
 _STUCK = 5  # widenings that leave most of the stationary law on the edge
 
 
@@ -97,14 +96,11 @@ class MasterEquation:
             if self.problem.model.is_stationary and is_large:
                 raise Unserved(f"the stationary law over {len(self.space.states):,} states would need too much memory")
 
-    def up_to(self, rows: int) -> "MasterEquation":
-        """For the first rows alone, on the same states."""
-        part = copy.copy(self)
-        part.problem = replace(self.problem, intervals=self.problem.intervals[:rows])
-        part.plan, part.copies = make_plan(part.problem, self.space), self.copies[:rows]
-        return part
+    @property
+    def cost(self) -> float:
+        return self.cost_at(self.probes[4:] if len(self.probes) > 4 else self.probes[:1])
 
-    def cost(self, values: np.ndarray) -> float:
+    def cost_at(self, values: np.ndarray) -> float:
         """Of one vector like these, in modelled seconds."""
         events = np.median(self._clocks(values)) * self.plan.durations
         terms = np.sum(np.where(events > 0, events + 8 * np.sqrt(events) + 6, 0) + 5)
@@ -208,34 +204,25 @@ class MasterEquation:
         numbers = np.where(self.plan.known_end[:, None] < 0, samples[own], self.plan.known_end[:, None])
         return Solution(log_likelihoods.T, outside, beyond, np.minimum(numbers, len(self.space.states) - 1).T, terms)
 
-    def solve(self, values: np.ndarray, streams: Streams | None = None, by_row_from: int | None = None) -> Solution:
-        """States are drawn only if `streams` is given.
-
-        To save memory, the rows are summed in groups and only the last state is given. With `by_row_from`, that row and
-        the later ones are given singly, and its term holds the earlier rows' too.
-        """
+    def solve(self, values: np.ndarray, streams: Streams | None = None, by_row: bool = False) -> Solution:
+        """States are drawn only if `streams` is given. Without `by_row`, there is one term and only the last state."""
         # Vectors of like speed go together, since a batch takes as many terms as its fastest needs.
         order = np.argsort(self._clocks(values))
         batches = order[np.minimum(np.arange(-(-len(values) // self.batch) * self.batch), len(values) - 1)].reshape(
             -1, self.batch
         )
         root = streams and Streams(streams.key())
-        rows = len(self.problem.intervals)
-        if by_row_from is None:
-            firsts, drawn = np.arange(0, rows, -(-rows // _MOST_GROUPS)), np.array([rows - 1])
-        else:
-            firsts, drawn = np.append(0, np.arange(by_row_from + 1, rows)), np.arange(by_row_from, rows)
 
         def solve_batch(index: int) -> Solution:
             whole = self._solve_batch(values[batches[index]], root and root.child("batch", index))
-            terms = np.add.reduceat(whole.log_likelihoods, firsts, axis=1)
-            return whole._replace(log_likelihoods=terms, numbers=whole.numbers[:, drawn].astype(np.int32))
+            totals = whole.log_likelihoods.sum(axis=1, keepdims=True)
+            return whole if by_row else whole._replace(log_likelihoods=totals, numbers=whole.numbers[:, -1:].copy())
 
         found = self.workers.on_cores(solve_batch, range(len(batches)))
         return Solution(*(np.concatenate(one)[np.argsort(order)] for one in zip(*found)))
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        return self.solve(values).log_likelihoods
+        return self.solve(values, by_row=True).log_likelihoods
 
     def refine(self, values: np.ndarray, log_ratios: np.ndarray | None = None) -> bool:
         """Widen for the vectors that matter: those whose likelihood times exp(log_ratios) is not far below the best."""
@@ -309,7 +296,7 @@ class MasterEquation:
         limits = {
             name: getattr(self, name) for name in ("margin", "box", "most_terms", "depth", "probes", "coarseness")
         }
-        return MasterEffort(self.cost(typical.values), most_truncation=NEGLIGIBLE_TRUNCATION, **limits)
+        return MasterEffort(self.cost_at(typical.values), most_truncation=NEGLIGIBLE_TRUNCATION, **limits)
 
     def restore(self, effort: Effort) -> None:
         assert isinstance(effort, MasterEffort)

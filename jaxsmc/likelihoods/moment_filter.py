@@ -119,7 +119,7 @@ class MomentFilter:
             return np.concatenate(terms).T[: len(some)] * [one.copies for one in self.problem.legs]
 
         terms = np.concatenate(self._batches(run, values))
-        return np.where(terms < np.inf, terms, -np.inf)
+        return self.problem.by_interval(np.where(terms < np.inf, terms, -np.inf))
 
     def refine(self, values: np.ndarray) -> bool:
         began, coarse = self.pieces, self.by_row(values).sum(axis=1)

@@ -12,43 +12,42 @@ from jaxsmc import limits
 from jaxsmc.filters import genealogy
 from jaxsmc.filters.allocation import MOST_PARTICLES, path_costs
 from jaxsmc.filters.runs import run_filters
-from jaxsmc.filters.schedule import Untwisted
 from jaxsmc.likelihoods.filter_pilots import CHECK_SECONDS, FilterPilots, Tuned
 from jaxsmc.likelihoods.filter_tuner import FilterTuner
 from jaxsmc.likelihoods.interface import NOISE, Typical
-from jaxsmc.likelihoods.moment_filter import MomentFilter, is_long
+from jaxsmc.likelihoods.moment_filter import without_moments
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.staged_twisting import path_of
-from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.simulation.event_cap import is_tight
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.weights import log_sum, normalise
 
 _LOW_ESS, _COLLAPSED_ESS = 10, 2
 _PILOT_COPIES = 4
 _MANY_LEGS = 100
-_LEAST_BATCH = 8  # for the moment filter, which has only one vector to do
 _CHECK_SIMULATIONS = 16  # the most, in times those asked for
 # A learnt filter gets the particles that make its variance at most this over those asked for, up to so many times them.
 _AIMED_SQUARED_CV, _MOST_EXTRA = 60, 8
 
 
-class FilteredPoint(NamedTuple):
+class AtPoint(NamedTuple):
     value: float
     error: float
     warnings: list[str]
-    reliable: bool
+    reliable: bool = True
+    lost_mass: float | None = None
 
 
-def filter_at_point(
-    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
-) -> FilteredPoint:
+def filter_at_point(filters: ParticleFilters, streams: Streams, values: np.ndarray, count: int) -> AtPoint:
     """The log of an unbiased estimate from `count` particles, or from more where rare paths matter."""
-    tuned = _tuned(problem, simulator, streams.child("pilot"), options, values, count)
+    simulator, options, tuned = (
+        filters.simulator,
+        filters.options,
+        _tuned(filters, streams.child("pilot"), values, count),
+    )
     schedule, usual, shares = tuned.schedule, simulator.filter_capacity, np.ones(len(tuned.squared_cv))
     if schedule.is_learnt or path_of(schedule):
         shares = tuned.allocation.particles / tuned.allocation.particles.mean()
@@ -75,27 +74,25 @@ def filter_at_point(
     is_cut = counts.overflowed or (counts.capped and is_tight(schedule.max_events, found.longest.max()))
     reliable = not (warnings or is_cut)
     warnings += faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")
+    warnings += without_moments(filters.problem)
     if total == -np.inf:
-        return FilteredPoint(total, np.inf, warnings, reliable)
+        return AtPoint(total, np.inf, warnings, reliable)
     weights = normalise(found.log_totals)
     variance = max(weights**2 @ np.concatenate(found.readings), (weights @ weights - 1 / copies) * (copies > 8))
-    return FilteredPoint(total, error_of_log(float(variance), sizes), warnings, reliable)
+    return AtPoint(total, error_of_log(float(variance), sizes), warnings, reliable)
 
 
 def _highest_cap(options: Options) -> int:
     return options.max_events or limits.DEFAULT_MAX_EVENTS
 
 
-def _tuned(
-    problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
-) -> Tuned:
-    filters = ParticleFilters(problem, simulator, options, batch=_LEAST_BATCH)
-    schedule = filters.first_schedule(values)
-    if is_long(problem) and isinstance(schedule.twisting, Untwisted) and options.may_guide:
-        twist = MomentFilter(problem, simulator.workers, 4, _LEAST_BATCH).twist(values[None])
-        schedule = replace(
-            schedule, twisting=lambda some: twist.for_filters(lambda one: one.repeat(len(some), axis=-1))
-        )
+def _tuned(filters: ParticleFilters, streams: Streams, values: np.ndarray, count: int) -> Tuned:
+    problem, simulator, options, schedule = (
+        filters.problem,
+        filters.simulator,
+        filters.options,
+        filters.first_schedule(values),
+    )
     if len(problem.legs) > _MANY_LEGS and 2 * count <= simulator.filter_capacity:
         schedule = replace(schedule, capacity=simulator.filter_capacity // 4)  # resampling costs by the capacity
 

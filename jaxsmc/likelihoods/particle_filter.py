@@ -3,18 +3,21 @@
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from jaxsmc.approximations.learnt_twist import Fitted, Positions
 from jaxsmc.filters import genealogy
-from jaxsmc.filters.allocation import HEAVY_TAILS, pooled
+from jaxsmc.filters.allocation import HEAVY_TAILS, Allocation, pooled
 from jaxsmc.filters.delaying import DelayTables
+from jaxsmc.filters.learnt_twisting import LearntTwisting, outlooks_of
 from jaxsmc.filters.pooling import run_pools
 from jaxsmc.filters.population import Generation
 from jaxsmc.filters.reference_path import Along, ReferencePath
 from jaxsmc.filters.runs import LOWEST_RATIO, run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule, Twisting, Untwisted
-from jaxsmc.likelihoods.filter_effort import FilterEffort
+from jaxsmc.filters.stages import in_stages
 from jaxsmc.likelihoods.filter_pilots import CHECK_SECONDS, FilterPilots, Tuned
 from jaxsmc.likelihoods.filter_tuner import FilterTuner
 from jaxsmc.likelihoods.interface import NOISE, PROPOSAL_EFFICIENCY, Effort, Estimates, Typical
@@ -33,6 +36,45 @@ _FILTERING_PARTICLES = 64, 512
 _LEAST_POOLED_ESS = 150  # a pool's weights are heavy-tailed, so fewer draws may not yet have met the heavy ones
 
 
+@dataclass(frozen=True, kw_only=True)
+class FilterEffort(Effort):
+    plan: Schedule  # without its legs and its twisting function, which are built again from the rest
+    is_twisted: bool
+    learnt: tuple[Fitted, Positions] | None
+    reference: np.ndarray | None  # of a twisting function that all the filters share
+    path: ReferencePath | None  # about which it is built
+    pool: tuple[int, Allocation] | None = None  # the vectors that one filter may serve, and how
+
+    @classmethod
+    def of(cls, schedule: Schedule, cost: float, noise: float) -> Self:
+        twisting = schedule.twisting
+        return cls(
+            cost,
+            noise,
+            plan=replace(schedule, legs=(), twisting=None),
+            is_twisted=schedule.is_twisted,
+            learnt=(twisting.fitted, twisting.positions) if isinstance(twisting, LearntTwisting) else None,
+            reference=twisting.reference if isinstance(twisting, StagedTwisting) else None,
+            path=path_of(schedule),
+        )
+
+    def scaled(self, factor: float) -> Self:
+        usual = self.plan.particles
+        particles = np.maximum(np.ceil(factor * usual), np.minimum(usual, _FIRST_PARTICLES // 2)).astype(int)
+        return self.times(particles.sum() / usual.sum(), plan=replace(self.plan, particles=particles))
+
+    def pooled(self) -> Effort:
+        if self.pool is None:
+            return self
+        block, (particles, cost, noise) = self.pool
+        plan = replace(self.plan, particles=particles, gradual=True)
+        return replace(self, cost=cost, noise=noise, block=block, least_ess=_LEAST_POOLED_ESS, plan=plan)
+
+    def searching(self) -> Effort | None:
+        """A pool gives its poorer vectors low estimates by design."""
+        return replace(self, plan=replace(self.plan, defence=SEARCHING)) if self.block == 1 else None
+
+
 @dataclass(frozen=True)
 class ParticleFilters:
     problem: Problem
@@ -40,7 +82,6 @@ class ParticleFilters:
     options: Options
     moments: MomentFilter | None = None  # for the linear twisting function
     unit: tuple[int, float] | None = None  # for one series of a hierarchy: the vectors in a draw, and their noise
-    batch: int | None = None  # of a moment filter that it makes for itself
     _last_staged: dict[Hashable, StagedTwisting] = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -59,13 +100,9 @@ class ParticleFilters:
             return None
         if (key := (reference.tobytes(), is_fine, path and path.slopes.tobytes())) not in self._last_staged:
             self._last_staged.clear()
-            moments = moments or MomentFilter(problem, self.simulator.workers, batch=self.batch)
+            moments = moments or MomentFilter(problem, self.simulator.workers)
             self._last_staged[key] = StagedTwisting(moments, reference, is_fine, path)
         return self._last_staged[key]
-
-    def _twisting_cost(self, twisting: Twisting | None) -> float:
-        moments = twisting.moments if isinstance(twisting, StagedTwisting) else self.moments
-        return 2 * moments.cost if moments and not self.problem.system.wide else 0.0
 
     @property
     def along(self) -> Along | None:
@@ -97,24 +134,22 @@ class ParticleFilters:
             rates = problem.system.propensities(values[None], one.fixed, start)
             events.append(np.nansum(np.abs(rates)) * one.duration + 0.3 * np.nansum(np.abs(one.observed)))
         cap, particles = event_cap(options.max_events, max(events)), np.full(len(events), _FIRST_PARTICLES)
-        found = Schedule(legs, proposal, particles, np.array(events), cap, twisting, stage_ends=ends)
-        return replace(found, twisting_cost=self._twisting_cost(twisting))
-
-    def compile_ahead(self, values: np.ndarray) -> None:
-        def call() -> None:
-            first = replace(self, problem=replace(self.problem, intervals=self.problem.intervals[:1]), moments=None)
-            spare = Simulator(self.problem.system, self.simulator.workers, self.simulator.steering)
-            run_filters(spare, replace(first.first_schedule(values), max_events=1), Streams(0), values[None])
-
-        self.simulator.workers.compile_ahead(call)
+        moments = twisting.moments if isinstance(twisting, StagedTwisting) else self.moments
+        cost = 2 * moments.cost if moments and not problem.system.wide else 0.0
+        return Schedule(legs, proposal, particles, np.array(events), cap, twisting, stage_ends=ends, twisting_cost=cost)
 
     def schedule(self, effort: Effort) -> Schedule:
         assert isinstance(effort, FilterEffort)
-        path = ReferencePath.from_plain(effort.path) if effort.path else None
-        found = effort.schedule(
-            self.problem.system, self.problem.legs, self._linear(effort.reference, bool(path), path)
+        system, legs, ends = self.problem.system, self.problem.legs, effort.plan.stage_ends
+        legs = legs if ends is None else in_stages(system, legs, ends)
+        if effort.learnt:
+            return replace(effort.plan, legs=legs, twisting=LearntTwisting(outlooks_of(legs), *effort.learnt))
+        twisting = self._linear(effort.reference, bool(effort.path), effort.path)
+        return replace(
+            effort.plan,
+            legs=legs,
+            twisting=twisting if effort.is_twisted else twisting and Untwisted(system, len(legs)),
         )
-        return found if found.is_learnt else replace(found, twisting_cost=self._twisting_cost(found.twisting))
 
     def tune(
         self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float, is_suspect: bool = False
@@ -132,23 +167,19 @@ class ParticleFilters:
         if isinstance(earlier, FilterEffort) and earlier.reference is not None:
             earlier = replace(earlier, reference=reference_of(typical.around))
         around = typical.around if self.problem.system.wide else typical.values
-        first = self.schedule(earlier) if earlier else self.first_schedule(around)
-        tuned = FilterTuner(pilots, self.along).tune(first, is_suspect)
-        block, allocation = 1, tuned.allocation._replace(loss=tuned.allocation.loss / HEAVY_TAILS)
-        legs = tuned.schedule.legs
-        if tuned.schedule.is_learnt and not self.unit and not any(one.draws_its_start for one in legs[1:]):
-            block, allocation = pooled(self.simulator, tuned.allocation, tuned.squared_cv)
-        return FilterEffort.of(
-            tuned.schedule,
-            cost=allocation.cost,
-            noise=allocation.loss,
-            block=block,
-            pool_particles=allocation.particles if block > 1 else None,
-            least_ess=_LEAST_POOLED_ESS * (block > 1),
-            missed=[legs[index].place for index in tuned.missed],
-            supersedes=tuned.schedule.is_learnt != first.is_learnt
-            or bool(path_of(tuned.schedule)) != bool(path_of(first)),
+        first = (
+            self.schedule(earlier)
+            if earlier
+            else self.first_schedule(around, None if typical.starts is None else typical.starts[0])
         )
+        tuned = FilterTuner(pilots, self.along if typical.starts is None else None).tune(
+            first, is_suspect or bool(earlier and earlier.is_suspect)
+        )
+        schedule = tuned.schedule
+        may_pool = schedule.is_learnt and not self.unit and not any(leg.draws_its_start for leg in schedule.legs[1:])
+        pool = pooled(self.simulator, tuned.allocation, tuned.squared_cv) if may_pool else None
+        effort = FilterEffort.of(schedule, tuned.allocation.cost, tuned.allocation.loss / HEAVY_TAILS)
+        return replace(effort, missed=[schedule.legs[index].place for index in tuned.missed], pool=pool)
 
     def estimate(
         self,
@@ -157,23 +188,27 @@ class ParticleFilters:
         values: np.ndarray,
         paths: bool = False,
         log_ratios: np.ndarray | None = None,
+        starts: np.ndarray | None = None,
     ) -> Estimates:
-        assert isinstance(effort, FilterEffort)
+        """`starts` is a state for each vector, if the rows carry on from others."""
         schedule, capped = self.schedule(effort), self.simulator.counts.capped
         recorded = slice(None) if self.problem.system.delays else self.problem.row_legs
         rows = schedule.whole_legs[recorded] if paths else None
-        if effort.pool_particles is not None and log_ratios is not None:
+        if effort.block > 1:
+            assert log_ratios is not None
             pools = values.reshape(-1, effort.block, values.shape[1]), log_ratios.reshape(-1, effort.block)
-            schedule = replace(schedule, particles=effort.pool_particles, gradual=True)
             estimates, states, found = run_pools(self.simulator, schedule, streams, *pools, legs=rows)
             totals, longest = estimates - np.maximum(log_ratios, LOWEST_RATIO), found.longest.repeat(effort.block)
         else:
             read = functools.partial(genealogy.trace, schedule, streams) if paths else None
-            found = run_filters(self.simulator, schedule, streams, values, read=read)
+            found = run_filters(self.simulator, schedule, streams, values, starts, read)
             totals, longest = found.log_totals, found.longest
             states = np.concatenate(found.readings)[:, rows] if paths else found.states[:, None]
         truncations = is_tight(schedule.max_events, longest) * float(self.simulator.counts.capped > capped)
-        return Estimates(totals, states[:, -1], truncations, states if paths else None)
+        terms = np.add.reduceat(
+            found.log_likelihoods, np.append(0, schedule.whole_legs[self.problem.row_legs[:-1]] + 1), 1
+        )
+        return Estimates(totals, states[:, -1], truncations, states if paths else None, terms=terms)
 
     def filtered(
         self, effort: Effort, streams: Streams, values: np.ndarray, each: int

@@ -1,6 +1,5 @@
 """The likelihood where the data fix every state, so that rows are independent and draws can share their paths."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +9,8 @@ import numpy as np
 
 from jaxsmc.ensembles.path_sharing import block_for
 from jaxsmc.kernels.jobs import BAD_RATE
-from jaxsmc.likelihoods.filter_effort import FilterEffort
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
-from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.particle_filter import FilterEffort, ParticleFilters
 from jaxsmc.likelihoods.pilot import sized
 from jaxsmc.likelihoods.shared_check import missed_rows
 from jaxsmc.likelihoods.shared_pilots import RowPilots
@@ -30,7 +28,6 @@ _SUSPECT_VARIANCE = 300  # of the best guide, which may well hide more
 _CHECK_SHARE, _LEAST_CHECK = 0.15, 0.15  # of the work; and in modelled seconds
 _HOPELESS = 100  # times the affordable cost
 _CHECKED_ROWS = 16
-_MANY_ROWS = 100  # fewer would not repay a loop of their own, which takes longer to compile than to run
 _FEWEST_PATHS, _MOST_PATHS = 4, 200_000  # in a row: for a block, and for a vector
 # The variance of a block's log likelihood, which its draws share: the first is cheap to ask for, and the second
 # still leaves the log evidence an error near 0.1.
@@ -66,7 +63,7 @@ class SharedEffort(Effort):
     variance: float  # the largest of one path
 
     def scaled(self, factor: float) -> Self:
-        return replace(super().scaled(factor), paths=self.paths * factor)
+        return self.times(factor, paths=np.maximum(self.paths * factor, _FEWEST_PATHS))
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ class SharedPaths:
         )
         missed = missed_rows(self.runs, streams, rows, np.median(typical.values, axis=0), seconds)
         if not self.options.named_proposal and (missed or effort.variance > _SUSPECT_VARIANCE):
-            return replace(self.filters.tune(None, streams, typical, affordable, is_suspect=True), supersedes=True)
+            return self.filters.tune(None, streams, typical, affordable, is_suspect=True)
         return replace(effort, missed=[one.interval.place for one in missed])
 
     @property
@@ -102,18 +99,8 @@ class SharedPaths:
 
     @property
     def runs(self) -> SharedRuns:
-        few = len(self.problem.intervals) <= _MANY_ROWS and not self.unit
-        block, workers = self.unit[0] if self.unit else block_for(self.options.ess), self.simulator.workers
-        in_turn = few and workers.calls_directly and workers.layout.many_calls
-        return SharedRuns(self.simulator, self.options.named_proposal or Guided(), block, in_turn)
-
-    def compile_ahead(self, values: np.ndarray) -> None:
-        if self.runs.in_turn:
-            return
-        workers = self.simulator.workers
-        spare = replace(self, simulator=Simulator(self.problem.system, workers, self.options.steering)).runs
-        row = RowPilots(spare, self.options).first_plan(_telling(self.problem)[0], values[None])
-        workers.compile_ahead(functools.partial(spare.run, Streams(0), [row._replace(cap=1, paths=1)], values[None]))
+        block = self.unit[0] if self.unit else block_for(self.options.ess)
+        return SharedRuns(self.simulator, self.options.named_proposal or Guided(), block)
 
     def _plan(self, streams: Streams, values: np.ndarray) -> SharedEffort:
         runs, intervals = self.runs, _telling(self.problem)

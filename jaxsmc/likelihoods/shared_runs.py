@@ -57,7 +57,6 @@ class SharedRuns:
     simulator: Simulator
     proposal: Proposal
     block: int
-    in_turn: bool = False  # whether the host loops over the pieces. No result depends on it
 
     def __post_init__(self) -> None:
         simulator, self.system = self.simulator, self.simulator.system
@@ -67,7 +66,7 @@ class SharedRuns:
     @property
     def _kind(self) -> shared_rows.Kind:
         variant = self.simulator.variant(self.proposal, tallied=True)
-        if variant.layout.on_cpu and not self.in_turn:
+        if variant.layout.on_cpu:
             variant = variant._replace(layout=variant.layout._replace(table_block=_TABLE_BLOCK))
         return shared_rows.Kind(variant, self.places)
 
@@ -115,8 +114,7 @@ class SharedRuns:
 
     def _by_place(self, array: np.ndarray) -> np.ndarray:
         """From [vector, entry] to [entry, block and place]. Spare places repeat a block's last vector."""
-        blocks = max(self.blocks, self.in_turn * self.simulator.table_capacity // self.places)
-        places = np.arange(blocks)[:, None] * self.block + np.minimum(np.arange(self.places), self.block - 1)
+        places = np.arange(self.blocks)[:, None] * self.block + np.minimum(np.arange(self.places), self.block - 1)
         return array[np.minimum(places.ravel(), len(array) - 1)].T
 
     def _arguments(
@@ -184,7 +182,6 @@ class SharedRuns:
         by_fixed: dict[bytes, list[_Piece]] = {}
         for piece in pieces:
             by_fixed.setdefault(rows[piece.row].interval.fixed.tobytes(), []).append(piece)
-        program = shared_rows.share_rows_in_turn if self.in_turn else shared_rows.share_rows
         calls = [call for alike in by_fixed.values() for call in _round_robin(alike, workers.width)]
         tasks = [
             Task(
@@ -193,7 +190,7 @@ class SharedRuns:
             )
             for call in calls
         ]
-        for call, found in zip(calls, workers.run_each(program, self._kind, tasks)):
+        for call, found in zip(calls, workers.run_each(shared_rows.share_rows, self._kind, tasks)):
             results += [(piece, dict(zip(found, own))) for piece, *own in zip(call, *found.values())]
         return sorted(results, key=lambda one: int(one[0].arrays.number))
 

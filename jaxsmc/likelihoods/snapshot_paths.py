@@ -55,7 +55,7 @@ class SnapshotEffort(Effort):
 
     def scaled(self, factor: float) -> Self:
         blocks = min(math.ceil(self.blocks * factor), _MOST_BLOCKS)
-        return replace(super().scaled(blocks / self.blocks), blocks=blocks)
+        return self.times(blocks / self.blocks, blocks=blocks)
 
 
 @dataclass(frozen=True)

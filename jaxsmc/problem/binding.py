@@ -58,6 +58,10 @@ class Problem:
         """The leg that ends each interval."""
         return np.cumsum([1 + len(one.earlier) for one in self.intervals]) - 1
 
+    def by_interval(self, by_leg: np.ndarray) -> np.ndarray:
+        """Sums along the last axis."""
+        return np.add.reduceat(by_leg, np.append(0, self.row_legs[:-1] + 1), axis=-1)
+
     @property
     def recorded(self) -> list[Interval]:
         """What a hidden path has a state at the end of. A delay needs the firings in every leg."""

@@ -69,11 +69,11 @@ class Estimate:
     data: tuple[Data, ...]
     settings: dict[str, Any]
     seed: list[int]
-    method: str  # the one really used: "exact" or "liu-west"
+    method: str  # the one really used: "exact", "moments" or "liu-west"
     approximate: bool
     complete: bool  # False when the fit stopped before the last row
     values: np.ndarray  # [draw, parameter]
-    states: np.ndarray  # [draw, species], at the last row taken in
+    states: np.ndarray  # [draw, species], at the last row taken in; the moment filter gives none
     log_weights: np.ndarray
     blocks: np.ndarray  # draws in different blocks are independent
     log_evidence: float
@@ -84,9 +84,8 @@ class Estimate:
     counts: dict[str, Any]
     seconds: float
     warnings: list[str]
-    steps: list[dict[str, Any]]  # the Liu-West pass, row by row
-    trail: list[dict[str, np.ndarray]]  # its particles after each row
-    likelihood: str = "simulated"  # the one really used: "simulated", "master-equation" or "blocks"
+    history: dict[str, Any] | None  # `steps` and `trail`; None until something asks for them
+    likelihood: str = "simulated"  # the one really used: "simulated", "master-equation", "blocks" or "moments"
     reliable: bool = True  # False when the diagnostics say that the numbers should not be used
     lost_mass: float | None = None  # under the master equation: a bound on the share of the likelihood cut off
     # Under [each]: every series' own values [draw, series, name], and its state at its last row.
@@ -96,6 +95,23 @@ class Estimate:
 
     def fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _history(self) -> dict[str, Any]:
+        return self.history or {"steps": [], "trail": []}
+
+    @property
+    def steps(self) -> list[dict[str, Any]]:
+        """Row by row: the mean and sd so far, and what the row took."""
+        return list(self._history()["steps"])
+
+    @property
+    def trail(self) -> list[dict[str, np.ndarray]]:
+        """The particles after each of those rows."""
+        return list(self._history()["trail"])
+
+    @property
+    def liu_west_steps(self) -> list[dict[str, Any]]:
+        return self.steps if self.method == "liu-west" else []
 
     @property
     def simulations(self) -> int:
@@ -136,7 +152,7 @@ class Estimate:
     @property
     def history_warnings(self) -> list[str]:
         """An exact fit's history of learning comes from a rough pass, which may have gone astray."""
-        if self.method != "exact" or not self.steps:
+        if self.method == "liu-west" or not self.steps:
             return []
         last, mean, sd = self.steps[-1]["mean"], self.mean, self.sd
         gap, name = max((abs(last[name] - mean[name]) / (sd[name] + 1e-300), name) for name in self.model.parameters)
@@ -181,7 +197,7 @@ class Estimate:
                 else "exact (Monte Carlo error only)"
             )
         else:
-            method = "liu-west (approximate; mcse leaves out its bias)"
+            method = f"{self.method} (approximate; mcse leaves out its bias)"
         if self.method != "exact" and self.exact_cost is not None:
             method += f"; exact would cost about {tables.duration(self.exact_cost)} on two cores"
         notes = [

@@ -1,4 +1,4 @@
-"""Models that were stored in formats 1 to 3, under which some text had another meaning."""
+"""Bringing what was stored in formats 1 to 3 up to date as it loads. Some text in a model had another meaning then."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -15,6 +15,39 @@ _DATE = re.compile(
     rf"{QUOTED}|#.*|^[ \t]*(?:at|after)\b[^\n]*:|(?<![\w.])(?P<date>{BARE_DATE}|{DOUBTFUL_DATE})", re.MULTILINE
 )
 _POSITION = re.compile(rf"{QUOTED}|(?<=[\[,])\s*(?P<position>[0-9]+)(?=\s*(?:,[^\[\]()]*)?\])")
+
+
+def migrated_posterior(content: dict[str, Any]) -> dict[str, Any]:
+    fields = dict(content)
+    if "steps" in fields:
+        fields["history"] = {name: fields.pop(name) for name in ("steps", "trail")}
+    if "reliable" not in fields:  # format 1 had the signs, but no verdict
+        fields["reliable"] = not any(
+            "ancestry collapsed" in text or "were trimmed" in text for text in fields["warnings"]
+        )
+    return fields
+
+
+def migrated_search(search: dict[str, Any]) -> dict[str, Any]:
+    """What a maximum's profiles start from."""
+    if "modes" not in search:
+        return search
+    best = search["modes"][0]
+    found = {name: best["peak"][name] for name in ("chart", "information")} | {"burn_in": search["burn_in"]}
+    return found | {"evidence": best["evidence"] and best["evidence"][:2], "is_noisy": not search["uses_moments"]}
+
+
+def migrated_checkpoint(state: dict[str, Any], is_liu_west: bool) -> dict[str, Any]:
+    """Liu-West's rows are kept, unless their weights were trimmed. The rest of a fit or a search is done again."""
+    sweep = state.get("sweep")
+    if not (is_liu_west and sweep and sweep["steps"]) or any(step.get("trimmed") for step in sweep["steps"]):
+        return state
+    steps = [
+        {name: step[name] for name in step.keys() - {"blind_lead", "trimmed"}} | {"$kind": "Step"}
+        for step in sweep["steps"]
+    ]
+    sweep = sweep | {"$kind": "Sweep", "cloud": sweep["cloud"] | {"$kind": "Cloud"}, "steps": steps}
+    return state | {"run": {"$kind": "RunState", "sweep": sweep, "burn_in": state.get("burn_in", 0.0)}}
 
 
 def migrated(described: dict[str, Any], version: int) -> dict[str, Any]:

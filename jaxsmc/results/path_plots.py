@@ -18,7 +18,11 @@ def plot_fans(
     """With an estimate, the data of the series at `position` too; and before a forecast, the filtered states."""
     figure, panels = make_panels([name + " (observed)" * (kind == "observed") for name, kind in series], clock)
     table = estimate.data[position] if estimate and not estimate.model.snapshots else None
-    states = estimate.hidden_states() if estimate and table and estimate.steps and times[0] >= table.times[-1] else {}
+    states = (
+        estimate.hidden_states()
+        if estimate and table and not estimate.model.each and times[0] >= table.times[-1]
+        else {}
+    )
     for axes, ((name, kind), values) in zip(panels, series.items()):
         band(axes, clock.dates(times), values, 0.9, ORANGE, 0.2, "90% of paths")
         middle = band(axes, clock.dates(times), values, 0.5, ORANGE, 0.35, "50% of paths")[1]

@@ -46,7 +46,7 @@ def plot_history(estimate: Estimate) -> Figure:
         mean, sd = (np.array([step[field][name] for step in estimate.steps]) for field in ("mean", "sd"))
         axes.fill_between(times, mean - 2 * sd, mean + 2 * sd, color=BLUE, alpha=0.2, linewidth=0, label="± 2 sd")
         axes.plot(times, mean, color=BLUE, label="mean so far")
-        if estimate.method == "exact":
+        if estimate.method != "liu-west":
             axes.errorbar(
                 times[-1],
                 estimate.mean[name],
@@ -55,7 +55,7 @@ def plot_history(estimate: Estimate) -> Figure:
                 color=ORANGE,
                 capsize=3,
                 markersize=4,
-                label="exact",
+                label=estimate.method,
             )
         # The first rows can be as vague as the prior, and would flatten the rest.
         later = slice(len(times) // 8, None)

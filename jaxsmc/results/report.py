@@ -99,7 +99,7 @@ def report(
     if checks is not None:
         parts.append(f"<h2>One-step checks</h2>{checks._repr_html_()}")
     parts += _backtest_parts(backtest) if backtest else []
-    has_history = checks is not None and not estimate.history_warnings
+    has_history = checks is not None and bool(estimate.steps) and not estimate.history_warnings
     sections = [
         (bool(estimate.model.each), "series", "Each series", "Its own values, drawn towards the population's."),
         (True, "marginals", "Posterior against prior", "A posterior that follows its prior has learnt little."),

@@ -16,7 +16,7 @@ from jaxsmc.results import tables
 from jaxsmc.results.archive import read_archive, write_archive, write_atomically
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.maximum import MaximumEstimate, Profile
-from jaxsmc.results.migrations import changed_meanings, migrated
+from jaxsmc.results.migrations import changed_meanings, migrated, migrated_posterior, migrated_search
 from jaxsmc.weights import normalise
 
 POSTERIOR_FILE, MAXIMUM_FILE, CHECKPOINT_FILE = "posterior.zip", "maximum.zip", "checkpoint.zip"
@@ -41,11 +41,9 @@ def to_plain(estimate: Estimate) -> dict[str, Any]:
 
 
 def from_plain(content: dict[str, Any], model: Model) -> Estimate:
-    fields: dict[str, Any] = {**content, "data": tuple(Data.from_plain(table) for table in content["data"])}
-    if "reliable" not in fields:  # format 1 had the signs, but no verdict
-        fields["reliable"] = not any(
-            "ancestry collapsed" in text or "were trimmed" in text for text in fields["warnings"]
-        )
+    fields: dict[str, Any] = migrated_posterior(content) | {
+        "data": tuple(Data.from_plain(table) for table in content["data"])
+    }
     return Estimate(model=model.for_data(fields["data"][0].clock, fields["data"]), **fields)
 
 
@@ -93,7 +91,7 @@ def load_maximum(path: Path, model: Model | None) -> MaximumEstimate:
     content = read_archive(path, "maximum")
     with _damage_named(path):
         (model, _), data = _model_from(content, model, path), tuple(map(Data.from_plain, content["data"]))
-        model = model.for_data(data[0].clock, data)
+        model, content["search"] = model.for_data(data[0].clock, data), migrated_search(content["search"])
         profiles = [
             Profile(**one | {name: tuple(one[name]) for name in ("interval", "open")}) for one in content["profiles"]
         ]
@@ -172,5 +170,5 @@ def _with_new_errors(estimate: Estimate) -> Estimate:
     share = max(estimate.mcse[name] / (sd[name] or 1) for name in estimate.model.parameters)
     for name in estimate.model.derived.keys() & draws.keys():
         by_block = np.bincount(blocks, weights * (draws[name] - mean[name]))
-        estimate.mcse[name] = float(np.linalg.norm(by_block)) if estimate.method == "exact" else share * sd[name]
+        estimate.mcse[name] = float(np.linalg.norm(by_block)) if estimate.method != "liu-west" else share * sd[name]
     return estimate

@@ -73,12 +73,8 @@ class InterleavedWorkers(Workers):
             digests += [request.digests[position] for position in range(len(some))]
         return digests
 
-    @property
-    def calls_directly(self) -> bool:
-        return False
-
-    def compile_ahead(self, work: Callable[[], Any]) -> None:
-        """The other fits keep the cores busy meanwhile."""
+    def keep(self, arrays: Any) -> Any:
+        return arrays
 
     def overlap(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Once there are too few fits left to fill the stacks, each is lent coroutines to help it."""

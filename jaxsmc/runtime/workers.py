@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsmc.kernels.backend import Layout, Pipeline, chosen_device, compiler_options, default_layout, platform, rehearse
+from jaxsmc.kernels.backend import Layout, Pipeline, chosen_device, compiler_options, default_layout, platform
 from jaxsmc.kernels.programs import queued_under_vmap
 from jaxsmc.runtime.memory import memory_named
 from jaxsmc.runtime.processes import exchange
@@ -53,11 +53,6 @@ def _as_here(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(usable_cores(), thread_name_prefix="jaxsmc")
-
-
-@functools.cache
-def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(2, thread_name_prefix="jaxsmc-compile")
 
 
 @functools.lru_cache(maxsize=256)
@@ -148,24 +143,9 @@ class Workers:
         finally:
             threads.shutdown(cancel_futures=True)
 
-    @property
-    def calls_directly(self) -> bool:
-        """Whether each task is a call of its own, rather than one of a stack that is put together on the host."""
-        return self.devices == 1
-
     def keep(self, arrays: Any) -> Any:
-        """Arrays that many calls will take, moved to the device once."""
-        return jax.device_put(arrays) if self.calls_directly else arrays
-
-    def compile_ahead(self, work: Callable[[], Any]) -> None:
-        """Start a small call whose only use is to compile a kernel while other work goes on."""
-        if self.threads > 1 and self.processes == 1:
-            _compilers().submit(_as_here(work))
-
-    def compile_stages_ahead(self, work: Callable[[], Any]) -> None:
-        """Likewise for all the stages of `work` side by side. It must not look at their outputs."""
-        if self.threads > 1 and self.processes == 1 and self.calls_directly:
-            rehearse(work, self.compile_ahead)
+        """Arrays that many calls will take, moved to the device once. A stack is put together on the host."""
+        return jax.device_put(arrays) if self.devices == 1 else arrays
 
     def on_threads(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Map within this process, over work that makes its own kernel calls."""

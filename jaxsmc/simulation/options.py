@@ -14,7 +14,7 @@ from jaxsmc.simulation.steering_rules import Steering, SteeringRule
 
 Method = Literal["auto", "liu-west", "exact"]
 ProposalName = Literal["auto", "blind", "steered", "guided"]
-LikelihoodName = Literal["auto", "simulated", "master-equation", "blocks"]
+LikelihoodName = Literal["auto", "simulated", "master-equation", "blocks", "moments"]
 METHODS, PROPOSALS, LIKELIHOODS = map(get_args, (Method, ProposalName, LikelihoodName))
 
 
@@ -82,10 +82,10 @@ class Options:
             raise InputError(f"exact_budget must be a number of seconds, zero or more, not {quote(self.exact_budget)}.")
         if not isinstance(self.steering, Steering):
             object.__setattr__(self, "steering", Steering(self.steering))
-        if self.likelihood == "master-equation" and self.implies_simulation:
+        if self.likelihood in ("master-equation", "moments") and self.implies_simulation:
             raise InputError(
-                "Liu-West, a proposal and a tolerance are for the simulated likelihood. Drop them, or the master "
-                "equation."
+                "Liu-West, a proposal and a tolerance are for the simulated likelihood. Drop them, or the likelihood "
+                f"{self.likelihood}."
             )
         if self.likelihood == "blocks" and (self.method == "liu-west" or self.proposal not in ("auto", "blind")):
             raise InputError(

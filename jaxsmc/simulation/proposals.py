@@ -4,11 +4,12 @@ A proposal changes the cost of an estimate and never its mean, since every path 
 the proposal's.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from jaxsmc.errors import InputError
 from jaxsmc.kernels.programs import Variant
+from jaxsmc.plain import storable
 from jaxsmc.problem.system import System
 from jaxsmc.simulation import costs
 from jaxsmc.simulation.steering_rules import Steering, kernel_rule
@@ -29,9 +30,6 @@ class Proposal:
     def path_cost(self, system: System, steps: Any) -> Any:
         """In modelled seconds."""
         return costs.path_cost(system, steps, self.step_cost(costs.step_cost(system), system))
-
-    def to_plain(self) -> dict[str, Any]:
-        return {"name": self.name, **asdict(self)}  # type: ignore[call-overload]
 
 
 @dataclass(frozen=True)
@@ -97,9 +95,8 @@ class Learnt(Tilted):
         return plain._replace(tilted=True, tallied=True, bridged=bool(system.readouts.any()))
 
 
-_KINDS = {kind.name: kind for kind in (Blind, Steered, Guided, Tilted, Learnt)}
+_KINDS = {kind.name: storable(kind) for kind in (Blind, Steered, Guided, Tilted, Learnt)}
 
 
-def proposal_named(name: str, **fields: Any) -> Proposal:
-    """From a user's option, or from `to_plain`."""
-    return _KINDS[name](**fields)
+def proposal_named(name: str) -> Proposal:
+    return _KINDS[name]()

@@ -26,7 +26,7 @@ def test_an_epidemic_cannot_restart():
 
 def test_a_spent_budget_says_what_to_change():
     with pytest.raises(FitError, match=r"budget of 2,000 simulations.*--max-simulations.*--ess"):
-        fit(0, sir(), SIR_DATA, proposal="blind", coupling=False, max_simulations=2000)
+        fit(0, sir(), SIR_DATA, proposal="blind", coupling=False, max_simulations=2000, method="liu-west")
 
 
 GROWTH = Model(

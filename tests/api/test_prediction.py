@@ -78,7 +78,7 @@ def test_an_update_agrees_with_a_full_fit(hidden, method):
     earlier = fit(0, sir(), {name: cells[:4] for name, cells in data.items()}, ess=3000, method=method)
     updated = earlier.update(1, {name: cells[4:] for name, cells in data.items()})
     assert updated.method == ("exact" if method == "auto" else method)
-    assert updated.steps[:3] == earlier.steps and len(updated.steps) == 4
+    assert updated.liu_west_steps[:3] == earlier.liu_west_steps and len(updated.steps) == 4
     assert_matches(updated, sir_posterior(hidden), sd=0.15)
 
 

@@ -18,8 +18,8 @@ from jaxsmc.filters.training import staged, train
 from jaxsmc.kernels.bridge import Bridge, _skellam_rate
 from jaxsmc.kernels.jobs import View
 from jaxsmc.kernels.path_weights import with_unguided
-from jaxsmc.likelihoods.filter_effort import FilterEffort
-from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.particle_filter import FilterEffort, ParticleFilters
+from jaxsmc.plain import packed, unpacked
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.results.archive import read_archive, write_archive
 from jaxsmc.runtime.random_streams import Streams
@@ -81,9 +81,9 @@ def test_in_a_pool_each_vector_gets_its_own_likelihood_and_state(epidemic, gradu
 
 def test_a_tuned_filter_comes_back_from_a_checkpoint_and_gives_the_same_estimates(epidemic, tmp_path):
     simulator, schedule = epidemic
-    write_archive(tmp_path / "effort", "effort", FilterEffort.of(schedule, cost=1.0, pool_particles=None).to_plain())
-    legs = bind(sir(), tables_from(sir(), sir_data(hidden=True))).legs
-    again = FilterEffort.from_plain(read_archive(tmp_path / "effort", "effort")).schedule(simulator.system, legs, None)
+    write_archive(tmp_path / "effort", "effort", {"effort": packed(FilterEffort.of(schedule, 1.0, 1.0))})
+    filters = ParticleFilters(bind(sir(), tables_from(sir(), sir_data(hidden=True))), simulator, Options())
+    again = filters.schedule(unpacked(read_archive(tmp_path / "effort", "effort")["effort"]))
     assert np.array_equal(*(estimates(simulator, one, [0.08, 1.0], filters=8) for one in (schedule, again)))
 
 

@@ -1,5 +1,6 @@
 """Where the likelihood rests on rare paths, an estimate is right or says that it may not be."""
 
+import itertools
 import json
 
 import numpy as np
@@ -7,8 +8,8 @@ import pytest
 from scipy import stats
 
 from jaxsmc import JaxsmcWarning, Model, fit, load_model, log_likelihood, read_data
-from jaxsmc.inference.route import Route
-from tests.common import SHARED, assert_matches, assert_unbiased, needs_shared, warns
+from jaxsmc.inference.sampling import Sampler
+from tests.common import SHARED, assert_matches, assert_unbiased, needs_shared
 from tests.filters import rare_paths
 from tests.master_equation import exactly, quadrature
 
@@ -81,9 +82,12 @@ def test_the_posterior_under_a_scarce_repressor(repressor):
 def test_a_learnt_filter_s_draws_are_not_trusted_if_the_budget_leaves_too_few(monkeypatch):
     case = rare_paths.scarce_repressor()
     assert fit(0, case.model, case.data, ess=50, **SIMULATED).ess >= 150
-    with warns("UNRELIABLE", "budget ran out|tail"):
-        monkeypatch.setattr("jaxsmc.api.fitting.route", lambda spent, *_: Route.STOP_SHORT if spent else Route.GO_ON)
-        posterior = fit(0, case.model, case.data, **SIMULATED)
+    rounds = Sampler.rounds
+    monkeypatch.setattr(
+        Sampler, "rounds", lambda self, draws, *_: itertools.islice(rounds(self, draws, 50, 1e9), 3 * (not draws))
+    )
+    with pytest.warns(JaxsmcWarning):
+        posterior = fit(0, case.model, case.data, method="exact", **SIMULATED)
     assert posterior.ess < 150 and not posterior.reliable and "a learnt filter needs" in posterior.warnings[0]
 
 

@@ -9,10 +9,9 @@ from scipy import stats
 from jaxsmc import Model, Steering, fit, log_likelihood
 from jaxsmc.filters.reference_path import iterate
 from jaxsmc.filters.runs import run_filters
-from jaxsmc.likelihoods.filter_effort import FilterEffort
-from jaxsmc.likelihoods.interface import Effort
 from jaxsmc.likelihoods.moment_filter import MomentFilter
-from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.particle_filter import FilterEffort, ParticleFilters
+from jaxsmc.plain import packed, unpacked
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -43,8 +42,8 @@ def test_it_is_unbiased_far_steadier_and_can_be_stored(wide):
     idle = {"reactions": entries["reactions"] + "\nZ[g] -> I; Z[g]", "groups": {"g": 17}, "initial": {"I": 3, "Z": 0}}
     filters = filters_for(Model(**entries | idle) if wide else CASE.model)
     around = np.column_stack([stats.lognorm(0.1, scale=1.2).rvs(32, random_state=0), np.full(32, 1e-12)])
-    schedule = iterate(filters.simulator, filters.along, Streams(0), around, 10**5, None, None)
-    stored = Effort.from_plain(FilterEffort.of(schedule, cost=1, pool_particles=None).to_plain())
+    schedule = iterate(filters.simulator, filters.along, Streams(0), around, 10**5, None)
+    stored = unpacked(packed(FilterEffort.of(schedule, 1, 1)))
     for vector in ([1.1, 1e-12], [1.4, 1e-12]):
         found = estimates(filters, filters.schedule(stored), vector)
         assert_unbiased(found, CASE.truth(*vector))
@@ -64,18 +63,6 @@ def test_the_posterior_and_its_hidden_paths():
     assert posterior.method == "exact" and posterior.reliable
     assert_matches(posterior, truth)
     assert 40 < posterior.trajectories(0, 100)["I"][:, 3].mean() < 75
-
-
-@pytest.mark.slow
-def test_a_fit_that_the_moment_filter_led_can_be_updated(monkeypatch):
-    monkeypatch.setattr("jaxsmc.api.run.Run.is_led_by_moments", True)
-    model, truth = one_unknown()
-    first, last = ({name: column[rows] for name, column in CASE.data.items()} for rows in (slice(-1), slice(-1, None)))
-    posterior = fit(0, model, first, likelihood="simulated")
-    assert {step["proposal"] for step in posterior.steps} == {"moment-filter"}
-    updated = posterior.update(1, last)
-    assert updated.method == "exact" and updated.reliable
-    assert_matches(updated, truth)
 
 
 @pytest.mark.slow

@@ -8,57 +8,29 @@ from scipy import special, stats
 
 import jaxsmc
 from jaxsmc import InputError, Model
-from jaxsmc.inference.exact import ExactState, Target
-from jaxsmc.inference.exact_tuning import ExactMethod
-from jaxsmc.inference.mixture import fit_mixture
 from jaxsmc.likelihoods import choice
-from jaxsmc.likelihoods.interface import Effort, Estimates, Typical
+from jaxsmc.likelihoods.interface import Effort, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
-from jaxsmc.weights import log_sum, normalise
 from tests.common import SHARED, needs_shared
+from tests.inference.stand_ins import Noisy, Smooth, assert_normal, normal, routed
 
 
 def problem_of(model, data):
     return bind(model, tables_from(model, data))
 
 
-def standard_normals(count):
-    names = [f"x{index}" for index in range(count)]
-    model = Model(f"-> X; exp({' + '.join(names)})", priors=dict.fromkeys(names, "Normal(0, 1)"))
-    return problem_of(model, {"time": [0, 1], "X": [0, 1]}).prior
-
-
-def sampled(prior, likelihood, seed, source, ess=1000):
-    method = ExactMethod(Target(prior, likelihood), Streams(seed), ess, np.inf)
-    *_, state = method.states(ExactState([fit_mixture(source, np.zeros(len(source)), 10)], [1.0]))
-    return state
-
-
-class Gaussian:
-    """Normal(0.3, 0.5) in each unknown, with noise of mean one."""
-
-    def tune(self, earlier, streams, typical, affordable):
-        return Effort(1e-2, 0.25)
-
-    def estimate(self, effort, streams, values, paths=False, log_ratios=None):
-        found = stats.norm.logpdf(values, 0.3, 0.5).sum(axis=1) + 0.5 * streams.normal(len(values)) - 0.125
-        return Estimates(found, np.zeros((len(values), 1), int), np.zeros(len(values)))
-
-
+@pytest.mark.slow
 def test_the_log_evidence_is_unbiased_with_fourteen_unknowns():
-    prior, errors, reported = standard_normals(14), [], []
-    for seed in range(20):
-        source = np.random.default_rng(seed).normal(0.2, 0.5, (500, 14))
-        log_weights = sampled(prior, Gaussian(), seed, source).draws.log_weights
-        errors.append(log_sum(log_weights) - np.log(len(log_weights)) - 14 * stats.norm.logpdf(0.3, 0, np.sqrt(1.25)))
-        reported.append(np.linalg.norm(normalise(log_weights) - 1 / len(log_weights)))
-    assert abs(np.mean(errors)) < 3 * np.mean(reported) / np.sqrt(20)
-    assert 0.6 < np.std(errors, ddof=1) / np.mean(reported) < 1.5
+    fits = [routed(Noisy(normal(0.3, 0.5)), Smooth(normal(0.25, 0.5), 0.1), 14, seed=seed) for seed in range(20)]
+    errors = [fit.log_evidence - 14 * stats.norm.logpdf(0.3, 0, np.sqrt(1.25)) for fit in fits]
+    reported = np.mean([fit.log_evidence_se for fit in fits])
+    assert abs(np.mean(errors)) < 3 * reported / np.sqrt(20)
+    assert 0.6 < np.std(errors, ddof=1) / reported < 1.5
 
 
 class Searching(Effort):
@@ -66,7 +38,7 @@ class Searching(Effort):
         return Searching(self.cost, self.noise, block=1, least_ess=1)
 
 
-class HalfBroken(Gaussian):
+class HalfBroken(Noisy):
     """Far too low where the first unknown is above its mean, unless it searches or was tuned there."""
 
     def tune(self, earlier, streams, typical, affordable):
@@ -79,9 +51,11 @@ class HalfBroken(Gaussian):
         )
 
 
-def test_the_check_reaches_the_draws_whose_estimates_are_low():
-    draws = sampled(standard_normals(2), HalfBroken(), 0, np.random.default_rng(0).normal(0, 0.5, (500, 2))).draws
-    assert normalise(draws.log_weights) @ draws.points[:, 0] == pytest.approx(0.24, abs=4 * np.sqrt(0.2 / 1000))
+@pytest.mark.parametrize("seed", range(3))
+def test_the_check_reaches_the_draws_whose_estimates_are_low(seed):
+    """As where a filter's twisting function comes from a smooth likelihood that is broken there."""
+    smooth = Smooth(lambda values: normal(0.3, 0.5)(values) - 38 * (values[:, 0] > 0.24))
+    assert_normal(routed(HalfBroken(normal(0.3, 0.5)), smooth, seed=seed), 0.3, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -124,11 +98,8 @@ def test_a_wild_draw_has_no_weight_and_one_with_prior_mass_is_an_error(where):
     def estimates(prior):
         problem, options = problem_of(Model(reactions, priors={"k": prior}, **entries), data), Options()
         simulator, usual = Simulator(problem.system, Workers(), options.steering), np.linspace(0.45, 0.55, 32)[:, None]
-        if where == "master equation":
-            masters = choice.solve_instead(problem, simulator, Options(likelihood="master-equation"), usual[:4])
-            likelihood = choice.solved(problem, simulator, masters, usual[:4]).likelihood
-        else:
-            likelihood = choice.simulated(problem, simulator, options, use_moments=False).likelihood
+        options = Options(likelihood="master-equation" if where == "master equation" else "simulated")
+        likelihood = next(choice.choices(problem, simulator, options, usual[:4])).likelihood
         effort = likelihood.tune(None, Streams(0), Typical.among(usual), np.inf)
         usual[5] = -0.1
         return likelihood.estimate(effort, Streams(1), usual).log_likelihoods, problem.wild.warnings

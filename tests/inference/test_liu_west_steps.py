@@ -1,32 +1,24 @@
 """The compiled batch: drawing, dealing out simulations, weighing and sharing."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from jaxsmc import Steering, fit
 from jaxsmc.ensembles import path_sharing, systematic
 from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.liu_west import steps
 from jaxsmc.inference.liu_west.ancestors import Candidates, Slot
-from jaxsmc.inference.liu_west.assimilation import assimilate
 from jaxsmc.inference.liu_west.candidates import CloudSource
 from jaxsmc.inference.liu_west.propagator import Propagator
-from jaxsmc.inference.liu_west.row import Row
 from jaxsmc.kernels.backend import CPU_LAYOUT, GPU_LAYOUT
 from jaxsmc.kernels.programs import Ends
-from jaxsmc.likelihoods.interface import Typical
-from jaxsmc.likelihoods.shared_paths import SharedPaths
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime import workers as workers_module
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
-from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.proposals import Blind, Guided, Steered
 from jaxsmc.simulation.simulator import Simulator
 from tests.common import SIR_CHAIN, SIR_DATA, assert_mean, sir, sir_data
@@ -159,19 +151,6 @@ def test_no_result_depends_on_the_number_of_cores(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_host_s_loop_over_shared_rows_gives_what_the_compiled_one_does(monkeypatch):
-    problem = problem_for(False)
-    likelihood = SharedPaths(problem, Simulator(problem.system, Workers(), Steering()), Options())
-    effort = likelihood.tune(None, Streams(0), Typical(VECTORS[:1], np.zeros(1)), np.inf)
-    values, runs = VECTORS[0] * stats.lognorm(0.2).rvs((700, 2), random_state=0), likelihood.runs
-    assert runs.in_turn
-    in_turn = likelihood.estimate(effort, Streams(1), values).log_likelihoods
-    monkeypatch.setattr(SharedPaths, "runs", replace(runs, in_turn=False))
-    # Rounding may now and then tip a path another way.
-    assert np.median(np.abs(likelihood.estimate(effort, Streams(1), values).log_likelihoods - in_turn)) < 1e-3
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "block"),
     [(Guided(), 32), (Guided(), 0), (Steered(coupled=True), 0)],
@@ -188,10 +167,3 @@ def test_a_whole_batch_lowers_for_cuda(plan, block, monkeypatch):
             Streams(0), 300, supply
         )
     assert_program_lowers(lambda order: steps.take_batch(workers.kind, order), workers.order)
-
-
-def test_a_guide_that_does_well_is_kept_even_after_rows_that_were_learnt():
-    source = cloud_source(0.3)
-    simulator = Simulator(source.system, Workers(), Steering())
-    pool = assimilate(Row(simulator, source.interval, source, Streams(0), Options(), has_learnt=True))
-    assert pool.proposal == Guided() and simulator.counts.simulations == pool.counts.simulations

@@ -12,8 +12,8 @@ import jaxsmc
 from jaxsmc import InputError, Model
 from jaxsmc.api.checkpoint import Checkpoint
 from jaxsmc.cli.program import run
+from jaxsmc.inference.corrected import Correction, Evidence
 from jaxsmc.inference.maximum.chart import Chart
-from jaxsmc.inference.maximum.response import Evidence, Response
 from tests.common import warns
 
 CUTOFF = stats.chi2.ppf(0.95, 1) / 2
@@ -122,13 +122,50 @@ def test_another_mode_is_reported():
 
 def test_noise_that_varies_does_not_move_the_peak():
     """The logs' mean is lower by half their variance, which grows to the right."""
-    random, chart = np.random.default_rng(0), Chart(*np.array([[-np.inf], [np.inf], [0], [1]]))
+    random = np.random.default_rng(0)
     places = random.normal(size=(20_000, 1))
     variances = 0.8 + 0.6 * np.tanh(places[:, 0])
     estimates = -(places[:, 0] ** 2) / 2 + random.normal(-variances / 2, np.sqrt(variances))
-    response = Response.fit(None, chart, Evidence(places, estimates, 0 * estimates, np.arange(20_000) % 12))
-    ends = np.array([[-1.0], [1.0]])
-    assert abs(np.diff(response(ends))[0]) < 4 * np.sqrt(response.variances(*ends)) < 0.15
+    correction = Correction.fit(Evidence(places, 0 * estimates, estimates, np.arange(20_000)))
+    across = np.diff(correction.terms(np.array([[-1.0], [1.0]]), np.zeros(2)), axis=0)[0]
+    assert abs(across @ correction.coefficients) < 4 * np.sqrt(correction.variances(across)) < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_flat_direction_is_found_by_simulation(seed):
+    model = Model("X -> ; (a + b)*X", priors=dict.fromkeys("ab", "LogNormal(-2, 1)"))
+
+    def log_likelihood(rate):
+        return stats.binom.logpmf([30, 22], [40, 30], math.exp(-rate)).sum()
+
+    best = -math.log(52 / 70)
+    end = optimize.brentq(lambda rate: log_likelihood(rate) - log_likelihood(best) + CUTOFF, best, 2)
+    with warns("flat.*a combination of a, b", "lower end .* is open"):
+        maximum = jaxsmc.maximise(seed, model, {"time": [0, 1, 2], "X": [40, 30, 22]}, likelihood="simulated")
+        assert maximum.profile(seed, "a").interval == pytest.approx((0, end), abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_plateau_is_found_by_simulation(seed):
+    model = Model("X -> ; mu*X", priors={"mu": "LogNormal(-2, 1)"})
+    with warns("flat.*along mu", "upper end .* is open"):
+        maximum = jaxsmc.maximise(seed, model, {"time": [0, 1], "X": [20, 0]}, likelihood="simulated")
+        low, high = maximum.profile(seed, "mu").interval
+    assert low == pytest.approx(-math.log(-math.expm1(-CUTOFF / 20)), abs=0.1) and high == math.inf
+
+
+@pytest.mark.slow
+def test_a_change_point_under_a_step():
+    cells = np.array([21, 17, 24, 19, 22, 18, 20, 9, 6, 8, 11, 7])
+    priors = {"before": "LogNormal(2, 1)", "after": "LogNormal(2, 1)", "tau": "Uniform(0, 12)"}
+    entries = {"observe": {"y": "count(come)"}, "initial": {"X": 0}, "start": 0, "step": 1}
+    model = Model("come: -> X; where(time < tau, before, after)", priors=priors, **entries)
+    maximum = jaxsmc.maximise(0, model, {"time": range(1, 13), "y": cells})
+    means = np.repeat([cells[:7].mean(), cells[7:].mean()], [7, 5])
+    assert 6 < maximum.values["tau"] <= 7.5 and not maximum.flat
+    assert abs(maximum.log_likelihood - stats.poisson.logpmf(cells, means).sum()) < 4 * maximum.standard_error + 0.03
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, np.inf), (-np.inf, 2), (-1, 2), (-np.inf, np.inf)])
@@ -146,7 +183,7 @@ def test_a_search_resumes_to_the_same_answer(tmp_path, monkeypatch):
     def interrupted(self, state):
         write(self, state)
         self.next_write = 0
-        if state["modes"] and state["modes"][0]["rounds"]:
+        if (modes := state["run"]["modes"]) and modes[0]["rounds"]:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

@@ -137,10 +137,10 @@ def test_standard_errors_match_the_spread_over_seeds():
 
 
 def test_over_budget_the_result_says_it_is_approximate_and_what_exact_costs():
-    with warns("over the budget"):
+    with warns("over the budget", "corrected by"):
         posterior = fit(0, sir(), SIR_DATA, ess=200, exact_budget=1e-6)
     described = posterior.to_dict()
-    assert (described["method"], described["approximate"]) == ("liu-west", True)
+    assert (described["method"], described["approximate"]) == ("moments", True)
     assert described["exact_cost"] > 1e-6
     assert "approximate" in repr(posterior) and "exact would cost about" in repr(posterior)
 

@@ -1,18 +1,16 @@
-"""The transport, the surrogate and the correction change where draws fall, and must change no answer."""
+"""The transport, the smooth likelihood and the warm-up change where draws fall, and must change no answer."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsmc import FitError, Model
-from jaxsmc.inference.exact import ExactState, Target
-from jaxsmc.inference.exact_tuning import ExactMethod
-from jaxsmc.inference.mixture import Mixture, fit_mixture
+from jaxsmc import JaxsmcWarning
+from jaxsmc.inference.mixture import fit_mixture
 from jaxsmc.inference.transport import fit_transport
-from jaxsmc.likelihoods.interface import Effort, Estimates
-from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.likelihoods.interface import Effort
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import effective_size, log_sum, normalise
+from tests.inference.stand_ins import Noisy, Smooth, assert_normal, normal, routed
 
 
 def ridge(points):
@@ -34,76 +32,61 @@ def test_a_transport_map_follows_a_ridge_and_keeps_the_density_normalised():
     assert log_sum(log_weights) - np.log(20_000) == pytest.approx(0, abs=4 / np.sqrt(size))
 
 
-class Narrow:
-    """Normal(1, 0.2) in each of two unknowns, with noise of mean one. It counts its estimates."""
-
-    used = 0
-
-    def tune(self, earlier, streams, typical, affordable):
-        return Effort(1e-3, 0.25)
-
-    def estimate(self, effort, streams, values, paths=False, log_ratios=None):
-        self.used += len(values)
-        found = stats.norm.logpdf(values, 1, 0.2).sum(axis=1) + 0.5 * streams.normal(len(values)) - 0.125
-        return Estimates(found, np.zeros((len(values), 1), int), np.zeros(len(values)))
+@pytest.mark.parametrize("sd", [0.2, 0.09])
+def test_a_smooth_likelihood_biases_nothing_even_if_it_misleads(sd):
+    assert_normal(routed(Noisy(normal(1, 0.2)), Smooth(normal(0.9, sd)), ess=3000), 1, 0.2)
 
 
-class MostlyZero(Narrow):
+@pytest.mark.parametrize("unknowns", [2, 6])
+def test_the_warm_up_moves_a_smooth_posterior_that_is_eight_sds_off(unknowns):
+    likelihood = Noisy(normal(1, 0.2), noise=0.8)
+    assert_normal(routed(likelihood, Smooth(normal(1 - 1.6 / unknowns**0.5, 0.2)), unknowns, ess=400), 1, 0.2)
+    assert likelihood.used < 3000  # the noise alone asks for 890
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_likelihood_that_is_broken_over_half_the_posterior(seed):
+    smooth = Smooth(lambda values: normal(1, 0.2)(values) - 38 * (values[:, 0] > 1 / 1.04))
+    assert_normal(routed(Noisy(normal(1, 0.2)), smooth, 4, seed=seed), 1, 0.2)
+
+
+def test_a_smooth_likelihood_that_is_of_no_use_gives_way_to_rough_estimates():
+    assert_normal(routed(Noisy(normal(1, 0.02)), Smooth(normal(-1, 0.02))), 1, 0.02)
+
+
+def test_a_costly_smooth_likelihood_is_climbed_instead():
+    calls = []
+    smooth = Smooth(lambda values: calls.append(len(values)) or normal(1, 0.05)(values), cost=0.1)
+    assert_normal(routed(Noisy(normal(1, 0.05)), smooth, 3), 1, 0.05)
+    assert sum(calls) < 400
+
+
+def bananas(values):
+    """Two curved ridges in the first two of eight coordinates, one with twice the other's mass."""
+    x, y = np.abs(values[:, 0]) - 2, values[:, 1]
+    ridges = -((x / 0.3) ** 2) / 2 - ((y - 3 * x**2) / 0.05) ** 2 / 2 + np.log(2) * (values[:, 0] > 0)
+    return ridges + normal(1, 0.1)(values[:, 2:])
+
+
+@pytest.mark.filterwarnings("ignore:The importance weights are heavy-tailed")
+def test_two_modes_are_kept_and_their_ridges_followed():
+    posterior = routed(Noisy(bananas), Smooth(bananas), 8, "Normal(0, 3)", ess=600)
+    assert len(posterior.values) < 6000
+    assert normalise(posterior.log_weights) @ (posterior.values[:, 0] > 0) == pytest.approx(2 / 3, abs=4 * 0.02)
+
+
+class MostlyZero(Noisy):
     """One estimate in 200 carries all the weight, much as in a pool. Its pilots report the given noise."""
 
-    def __init__(self, noise):
-        self.noise = noise
-
-    def tune(self, earlier, streams, typical, affordable):
-        return Effort(1e-5, self.noise)
-
     def estimate(self, effort, streams, values, paths=False, log_ratios=None):
-        found = super().estimate(effort, streams, values)
+        found = super().estimate(Effort(0, 0.25), streams, values)
         kept = np.where(streams.uniform(len(values)) < 1 / 200, np.log(200), -np.inf)
-        return found._replace(log_likelihoods=found.log_likelihoods + kept)
-
-
-class Surrogate:
-    cost = 1e-5
-
-    def __init__(self, centre, sd=0.2):
-        self.centre, self.sd = centre, sd
-
-    def by_row(self, values):
-        return stats.norm.logpdf(values, self.centre, self.sd)
-
-
-def sample_exactly(source, surrogate, ess, likelihood=None):
-    """The final state, and the estimates made, once the answer has been checked."""
-    model = Model("-> X; abs(a*b)", priors=dict.fromkeys("ab", "Normal(0, 1)"), initial={"X": 0})
-    prior, likelihood = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior, likelihood or Narrow()
-    method = ExactMethod(Target(prior, likelihood, surrogate), Streams(0), ess, np.inf)
-    *_, state = method.states(ExactState([source], [1.0]))
-    draws, error = state.draws, 4 / np.sqrt(ess)
-    assert normalise(draws.log_weights) @ draws.points == pytest.approx([1 / 1.04] * 2, abs=0.2 * error)
-    evidence = log_sum(draws.log_weights) - np.log(len(draws))
-    assert evidence == pytest.approx(2 * stats.norm.logpdf(1, 0, np.sqrt(1.04)), abs=error)
-    return state, likelihood.used
-
-
-def around(centre, sd):
-    return Mixture(np.ones(1), np.full((1, 2), centre), sd * np.eye(2)[None])
-
-
-@pytest.mark.parametrize("sd", [0.2, 0.09])
-def test_a_surrogate_biases_nothing_even_if_it_misleads(sd):
-    state, used = sample_exactly(around(0.7, 0.5), Surrogate(1.0, sd), 4000)
-    assert used == len(state.draws)
-
-
-def test_the_correction_moves_a_smooth_posterior_that_is_five_sds_off():
-    state, used = sample_exactly(around(0.3 / 1.04, 0.2 / np.sqrt(1.04)), Surrogate(0.3), 400)
-    assert state.correction.moved.means[0] == pytest.approx([1 / 1.04] * 2, abs=0.03)
-    assert used < 1100  # the noise alone asks for 515
+        return found._replace(log_likelihoods=found.log_likelihoods + kept) if log_ratios is not None else found
 
 
 def test_weights_are_degenerate_only_if_far_worse_than_the_pilots_said():
-    state, _ = sample_exactly(around(1 / 1.04, 0.2), None, 800, MostlyZero(noise=3.5))
-    assert state.draws.ess >= 800 and state.efficiency < 0.005
-    with pytest.raises(FitError, match="stay degenerate"):
-        sample_exactly(around(1 / 1.04, 0.2), None, 200, MostlyZero(noise=0.25))
+    truth, smooth = normal(1, 0.2), Smooth(normal(1, 0.2))
+    assert_normal(routed(MostlyZero(truth, 1e-5, noise=4), smooth, ess=200, method="exact"), 1, 0.2)
+    with pytest.warns(JaxsmcWarning) as caught:
+        assert routed(MostlyZero(truth, 1e-5), smooth, ess=200, method="exact").ess < 200
+    assert any("stay degenerate" in str(warning.message) for warning in caught)

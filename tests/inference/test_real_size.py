@@ -1,4 +1,4 @@
-"""The exact method where Liu-West is no guide, its parts, and its verdicts."""
+"""The exact method with many unknowns, its parts, and its verdicts."""
 
 from dataclasses import replace
 
@@ -12,7 +12,6 @@ from jaxsmc.approximations import moments
 from jaxsmc.approximations.linear_twist import LinearTwist
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Schedule
-from jaxsmc.inference.scouting import Scout
 from jaxsmc.kernels.backend import CPU_LAYOUT
 from jaxsmc.kernels.jobs import Jobs
 from jaxsmc.likelihoods.moment_filter import MomentFilter
@@ -136,31 +135,6 @@ def test_the_true_twisting_function_cuts_the_noise():
     chain = Chain([(1,), (-1,)], lambda x, a: [a + 0 * x[0], x[0]], [(0,)], most=160)
     rows = [(1, lambda x, y=y: stats.norm.pdf(y, x[0], 3)) for y in POOL["y"]]
     assert_unbiased(found[0], chain.filter((45,), stats.poisson.pmf(chain.states[:, 0], 30), rows)[0])
-
-
-class Bananas:
-    """Two curved ridges in the first two of eight coordinates, one with twice the other's mass."""
-
-    def by_row(self, values):
-        x, y = np.abs(values[:, 0]) - 2, values[:, 1]
-        ridge = -((x / 0.3) ** 2) / 2 - ((y - 3 * x**2) / 0.05) ** 2 / 2 + np.log(2) * (values[:, 0] > 0)
-        return np.column_stack([ridge, -(((values[:, 2:] - 1) / 0.1) ** 2) / 2])
-
-    def refine(self, values):
-        return False
-
-
-def test_the_scout_finds_both_modes_and_follows_their_ridges():
-    names = [f"p{index}" for index in range(8)]
-    model = Model(f"-> X; abs({'*'.join(names)})", priors=dict.fromkeys(names, "Normal(0, 3)"), initial={"X": 0})
-    prior = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior
-    scout = Scout(Bananas(), prior, Streams(0))
-    proposal = scout.explore(np.empty((0, 8)))
-    points = proposal.sample(Streams(1), 8000)
-    log_weights = scout.terms(points).sum(axis=1) - proposal.log_density(points)
-    weights = np.exp(log_weights - log_weights.max())
-    assert weights.sum() ** 2 / (weights**2).sum() > 800
-    assert np.average(points[:, 0] > 0, weights=weights) == pytest.approx(2 / 3, abs=0.05)
 
 
 def piecewise(count, rows):

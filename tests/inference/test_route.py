@@ -1,69 +1,130 @@
 """What a budget decides, and that one posterior lies behind every output."""
 
-from dataclasses import replace
+import contextlib
+import json
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
-from jaxsmc import Model, fit, load
+from jaxsmc import InputError, Model, fit, load, log_likelihood
 from jaxsmc.api.posterior import Posterior
-from jaxsmc.inference import skewed_peak
+from jaxsmc.cli import run
 from jaxsmc.inference.importance import adapted
 from jaxsmc.inference.mixture import Mixture
-from jaxsmc.inference.route import Route, route
-from jaxsmc.inference.survey import ResponseSurface
-from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.results.checks import Checks
 from jaxsmc.runtime.random_streams import Streams
-from tests.common import SIR_CHAIN, SIR_DATA, assert_matches, sir, sir_data, sir_filter, sir_posterior, warns
+from tests.common import (
+    SIR,
+    SIR_CHAIN,
+    SIR_DATA,
+    SIR_PRIORS,
+    assert_matches,
+    sir,
+    sir_data,
+    sir_filter,
+    sir_posterior,
+    warns,
+)
+from tests.inference.stand_ins import Noisy, Smooth, normal, routed
+from tests.master_equation import quadrature
 
 
-@given(st.floats(0.01, 1.2), st.floats(1 / 3, 3))
-def test_a_pilot_s_luck_does_not_decide_the_method(price, luck):
-    """The whole ESS would cost up to four budgets, and the forecast is off by up to three times."""
-    ess = 0
-    while ess < 1000 and (way := route(ess * price, 300, ess, price * luck, may_give_up=True)) is Route.GO_ON:
-        ess += 10
-    assert way is not Route.GIVE_UP and ess >= min(1000, 300 / price)
+@pytest.mark.parametrize(("cost", "least", "most"), [(0.05, 1000, 1300), (0.5, 250, 500), (2.5, 100, 130)])
+def test_a_budget_lowers_the_ess_but_may_be_overrun_to_reach_100(cost, least, most):
+    with warns("budget ran out") if most < 1000 else contextlib.nullcontext():
+        posterior = routed(Noisy(normal(1, 0.2), cost), Smooth(normal(1, 0.2)))
+    assert posterior.method == "exact" and least <= posterior.ess < most
 
 
-def test_a_hopeless_forecast_gives_up_at_once_unless_there_is_nothing_else():
-    assert [route(0, 300, 0, 100, may_give_up) for may_give_up in (True, False)] == [Route.GIVE_UP, Route.GO_ON]
+def test_out_of_reach_the_smooth_posterior_is_corrected_and_labelled():
+    likelihood = Noisy(normal(1, 0.2), cost=0.5, noise=0.05)
+    with warns("over the budget", "corrected by"):
+        posterior = routed(likelihood, Smooth(lambda values: normal(0.8, 0.2)(values) - 7), exact_budget=5)
+    assert (posterior.method, posterior.approximate, posterior.reliable) == ("moments", True, True)
+    assert likelihood.used < 100 and list(posterior.mean.values()) == pytest.approx([1 / 1.04] * 2, abs=0.06)
+    assert abs(posterior.log_evidence - 2 * stats.norm.logpdf(1, 0, np.sqrt(1.04))) < 4 * posterior.log_evidence_se < 1
 
 
-def test_the_budget_may_be_overrun_to_reach_a_trusted_ess():
-    ways = [route(spent, 300, ess, 3, True, trusted=150) for spent, ess in ((350, 120), (350, 160), (650, 120))]
-    assert ways == [Route.GO_ON, Route.STOP_SHORT, Route.STOP_SHORT]
+@pytest.mark.parametrize(("cost", "centre"), [(100, 1), (0.5, -1)], ids=["no estimate is affordable", "it is far off"])
+def test_it_is_unreliable_unless_the_estimates_bear_it_out(cost, centre):
+    with warns("UNRELIABLE.*do not bear out", "over the budget|corrected by"):
+        assert not routed(Noisy(normal(1, 0.2), cost), Smooth(normal(centre, 0.2)), exact_budget=5).reliable
 
 
 @pytest.mark.parametrize("further", [{"method": "exact"}, {"exact_budget": 500}])
 def test_a_fit_that_gave_up_resumes_as_it_advises(further, tmp_path, monkeypatch):
     monkeypatch.setattr(Posterior, "report", lambda _: "")
-    with warns("over the budget"):
+    with warns("over the budget", "corrected by"):
         first = fit(0, sir(), SIR_DATA, out=tmp_path, exact_budget=1e-6, likelihood="simulated")
-    assert first.method == "liu-west" and any("--resume" in text for text in first.warnings)
+    assert first.method == "moments" and any("--resume" in text for text in first.warnings)
     resumed = fit(0, sir(), SIR_DATA, out=tmp_path, resume=True, likelihood="simulated", **further)
-    assert load(tmp_path).method == "exact" and not any("Liu-West" in text for text in resumed.warnings)
-    assert resumed.steps == first.steps and not (tmp_path / "checkpoint.zip").exists()
+    assert load(tmp_path).method == "exact" and not (tmp_path / "checkpoint.zip").exists()
     assert_matches(resumed, sir_posterior())
+    assert all(abs(first.mean[name] - resumed.mean[name]) < 0.5 * resumed.sd[name] for name in SIR_PRIORS)
+
+
+@pytest.mark.slow
+def test_the_moment_filter_alone_simulates_nothing_and_can_still_forecast(tmp_path):
+    entries = {"initial": {"X": "Poisson(30)"}, "observe": {"y": "Poisson(X)"}, "start": 0}
+    model = Model("-> X; a\nX -> ; X", priors={"a": "LogNormal(4, 1)"}, **entries)
+    data, solved = {"time": [1, 2, 3, 4], "y": [52, 66, 57, 71]}, {"likelihood": "master-equation"}
+    with warns("approximate.*moment filter"):
+        posterior = fit(0, model, data, likelihood="moments")
+        found = log_likelihood(0, model, data, {"a": 60}, likelihood="moments")
+    exact = fit(0, model, data, **solved)
+    assert (posterior.likelihood, posterior.approximate, posterior.simulations) == ("moments", True, 0)
+    assert abs(posterior.mean["a"] - exact.mean["a"]) < 0.2 * exact.sd["a"] and "would cost" not in repr(posterior)
+    assert found.standard_error == 0 and abs(found - log_likelihood(0, model, data, {"a": 60}, **solved)) < 0.25
+    posterior.save(tmp_path, report=True)
+    ours, theirs = (result.forecast(0, [4.2])["X"] for result in (load(tmp_path), exact))
+    assert abs(ours.mean() - theirs.mean()) < 0.2 * theirs.std()
+
+
+def test_an_event_that_the_moment_filter_cannot_see():
+    """Each tenth arrival empties the tank, so what is left says nothing of the rate unless the event is followed."""
+    entries = {"events": "when X >= 10: X -> Y; 10", "initial": {"X": 0, "Y": 0}, "start": 0}
+    model = Model("-> X; k", priors={"k": "LogNormal(1, 1.5)"}, observe={"y": "Poisson(Y + 1)"}, **entries)
+    counts, data = np.arange(400), {"time": [4], "y": [118]}
+    chances = stats.poisson.pmf(118, counts // 10 * 10 + 1)
+    prior = stats.lognorm(1.5, scale=np.e)
+    truth = quadrature(
+        lambda k: np.log(stats.poisson.pmf(counts, 4 * k) @ chances) + prior.logpdf(k), np.geomspace(15, 55, 21)
+    )
+    posterior = fit(0, model, data)
+    assert posterior.method == "exact" and posterior.reliable
+    assert_matches(posterior, truth)
+    with pytest.raises(InputError, match="cannot follow an event with a `when`"):
+        fit(0, model, data, likelihood="moments")
 
 
 @pytest.mark.parametrize("likelihood", ["simulated", "master-equation"])
-def test_states_and_checks_ignore_a_liu_west_pass_that_went_astray(likelihood):
+def test_the_history_is_worked_out_only_when_asked_for_and_nothing_rests_on_it(likelihood):
     data = sir_data(hidden=True)
     posterior = fit(0, sir(), data, ess=300, likelihood=likelihood)
-    trail = [one | {"values": 30 * one["values"], "states": one["states"] + 40} for one in posterior.trail]
-    astray, draws = replace(posterior, trail=trail), posterior.draws(0, 150)
-    second_row = {name: cells[:3] for name, cells in data.items()}
+    draws, second_row = posterior.draws(0, 150), {name: cells[:3] for name, cells in data.items()}
     laws = np.array([sir_filter(*vector, second_row)[1] for vector in zip(draws["beta"], draws["gamma"])])
     means = laws @ SIR_CHAIN.states[:, 1]
     variance = np.mean(laws @ SIR_CHAIN.states[:, 1] ** 2) - means.mean() ** 2
-    assert abs(astray.hidden_states()["I"]["mean"][1] - means.mean()) < 4 * np.sqrt(variance / 400 + means.var() / 60)
-    checks = astray.check(0)
-    assert checks.passed and not checks.surprises
+    assert abs(posterior.hidden_states()["I"]["mean"][1] - means.mean()) < 4 * np.sqrt(
+        variance / 400 + means.var() / 60
+    )
+    assert posterior.check(0).passed and repr(posterior) and posterior.forecast(0, [4.0], 10)
+    assert posterior.history is None
+    early, step = fit(0, sir(), second_row, likelihood=likelihood), posterior.steps[1]
+    assert all(abs(step["mean"][name] - early.mean[name]) < 0.5 * early.sd[name] for name in SIR_PRIORS)
+    assert sum(step["log_likelihood"] for step in posterior.steps) == pytest.approx(posterior.log_evidence, abs=1)
+
+
+def test_the_summary_comes_before_the_report_and_progress_names_each_stage(tmp_path, monkeypatch, capsys):
+    priors = "".join(f'{name} = "{prior}"\n' for name, prior in SIR_PRIORS.items())
+    (tmp_path / "m.toml").write_text(f"reactions = {json.dumps(SIR)}\n[priors]\n{priors}")
+    (tmp_path / "d.csv").write_text("time,S,I\n0,20,3\n0.5,17,5\n")
+    printed = []
+    monkeypatch.setattr(Posterior, "report", lambda _: printed.append(capsys.readouterr()) or "")
+    assert run(["fit", f"{tmp_path}/m.toml", f"{tmp_path}/d.csv", "--out", f"{tmp_path}/run", "--progress"]) == 0
+    assert "log evidence" in printed[0].out
+    assert all(words in printed[0].err for words in ("Tempering", "Warming up", "Sampling", "best log likelihood"))
 
 
 def checks_of(scores):
@@ -99,39 +160,6 @@ def test_the_report_says_when_the_model_does_not_fit():
     posterior = fit(0, model, {"time": range(1, 31), "y": [14] * 15 + [24] * 15}, ess=200)
     assert posterior.reliable and len(posterior.check(0).runs) == 2
     assert "does not fit the data" in posterior.report()
-
-
-def test_a_survey_finds_a_posterior_eight_sds_away_through_the_noise():
-    names = ["a", "b", "c"]
-    model = Model("-> X; abs(a*b*c)", priors=dict.fromkeys(names, "Normal(0, 100)"), initial={"X": 0})
-    prior, random = bind(model, tables_from(model, {"time": [0, 1], "X": [0, 1]})).prior, np.random.default_rng(0)
-    survey, peak = (
-        ResponseSurface(prior, Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None]), Streams(0)),
-        [6, -5, 1],
-    )
-    for _ in range(7):
-        values = survey.sample(32)
-        moved = survey.observe(values, -np.sum((values - peak) ** 2, axis=1) / 2 + random.normal(0, 1.5, 32), 2.25)
-    assert not moved and survey.is_astray and survey.origin + survey.root @ survey.mean == pytest.approx(peak, abs=0.6)
-
-
-def test_a_learnt_filter_stops_short_where_another_would_give_up():
-    assert route(600, 300, 40, 4.0, True) is Route.GIVE_UP
-    assert route(600, 300, 40, 4.0, True, trusted=150) is Route.STOP_SHORT
-
-
-def test_one_heavy_weight_does_not_end_a_fit_that_was_going_well():
-    assert route(110, 300, 2, 50.0, True) is Route.GIVE_UP
-    assert route(110, 300, 2, 50.0, True, best_ess=250) is Route.GO_ON
-
-
-def test_a_skewed_peak_s_slopes_are_those_of_its_depths():
-    random = np.random.default_rng(0)
-    terms, points = random.normal(0, 0.5, 18), random.normal(0, 2, (30, 4))
-    terms[4:6] = 0, 9  # a normal axis, and one that is so skewed as to be held constant
-    nudged = [[skewed_peak._depths(terms + side * one, points) for one in 1e-6 * np.eye(18)] for side in (1, -1)]
-    found, scale = skewed_peak._depth_slopes(terms, points).T, 1 + skewed_peak._depths(terms, points)
-    assert found / scale == pytest.approx(np.subtract(*nudged) / 2e-6 / scale, abs=1e-5, rel=1e-4)
 
 
 def test_an_adaptive_search_stops_at_the_draws_it_may_make():

@@ -44,7 +44,7 @@ def test_a_doubt_is_settled_by_what_a_learnt_filter_finds(
 
 @pytest.mark.parametrize(("flaw", "is_kept"), [({}, True), ({"is_degenerate": True}, False), ({"missed": (4,)}, False)])
 def test_only_a_suspect_filter_gives_way_however_long_the_fit(monkeypatch, flaw, is_kept):
-    schedule = SimpleNamespace(is_learnt=False, twisting=None)
+    schedule = SimpleNamespace(is_learnt=False, is_twisted=False, twisting=None)
     linear = Tuned(schedule, np.full(5, 3.0), Allocation(np.ones(5), 1, 0), True, False, is_checked=True)
     linear, learnt = linear._replace(**flaw), linear._replace(allocation=Allocation(np.ones(5), 0.1, 0))
     monkeypatch.setattr(FilterPilots, "sized", lambda *_: linear)

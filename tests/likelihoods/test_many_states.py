@@ -155,7 +155,7 @@ def test_a_cut_that_cannot_be_made_is_refused(changes, group, message):
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_model_too_large_for_a_history_still_has_its_checks(monkeypatch):
-    monkeypatch.setattr("jaxsmc.api.leading._SMOOTH_SECONDS", 0.0)
+    monkeypatch.setattr("jaxsmc.inference.sweep.tempering.population", lambda *_: 0)
     posterior = fit(0, network(), DATA, 200)
     assert not posterior.steps and posterior.check(0).passed and "<img" in posterior.report()
     assert posterior.hidden_states()["X[1]"]["time"].tolist() == TIMES.tolist()

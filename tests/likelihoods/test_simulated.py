@@ -1,6 +1,7 @@
 """Likelihood estimates are unbiased, against the master equation."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -46,7 +47,7 @@ def test_each_proposal_with_uneven_intervals(proposal, hidden):
 
 
 def coupled_paths(problem, proposal, candidates, seed):
-    simulator, plan = Simulator(problem.system, Workers(), Steering()), proposal_named(proposal, coupled=True)
+    simulator, plan = Simulator(problem.system, Workers(), Steering()), replace(proposal_named(proposal), coupled=True)
     return (
         Propagator(simulator, problem.intervals[0], plan, candidates, 10**6)
         .advance(Streams(seed), candidates)

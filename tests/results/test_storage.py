@@ -16,7 +16,7 @@ from jaxsmc import FitError, InputError, Model, fit
 from jaxsmc.api.checkpoint import Checkpoint
 from jaxsmc.results.archive import read_archive, write_archive
 from jaxsmc.results.tables import as_csv
-from tests.common import ROOT, SIR_DATA, SIR_PRIORS, sir, sir_data
+from tests.common import ROOT, SIR_DATA, SIR_PRIORS, assert_matches, sir, sir_data, sir_posterior
 
 STORED = Path(__file__).parent / "format_1"
 
@@ -55,19 +55,18 @@ def test_a_run_stored_in_format_1_still_opens_and_works():
 
 def test_a_checkpoint_stored_in_format_1_still_resumes(tmp_path):
     shutil.copy(STORED / "checkpoint.zip", tmp_path)
-    stored = read_archive(tmp_path / "checkpoint.zip", "checkpoint")["state"]["sweep"]["steps"]
-    migrated = [step | {"tempered": False} for step in stored]
-    assert stored and fit(0, sir(), SIR_DATA, ess=50, out=tmp_path, resume=True).steps[: len(stored)] == migrated
+    assert_matches(fit(0, sir(), SIR_DATA, ess=50, out=tmp_path, resume=True), sir_posterior())
 
 
-def test_an_exact_state_stored_with_other_fields_starts_again(posterior, tmp_path, monkeypatch):
+def test_a_state_stored_with_other_fields_starts_again(posterior, tmp_path, monkeypatch):
     arguments, checkpoint = (0, posterior.model, sir_data(hidden=True), 200), tmp_path / "checkpoint.zip"
     monkeypatch.setattr(Checkpoint, "is_due", True)
     monkeypatch.setattr(Checkpoint, "remove", lambda _: None)
+    monkeypatch.setattr(jaxsmc.Posterior, "report", lambda _: "")
     fit(*arguments, out=tmp_path)
     (tmp_path / "posterior.zip").unlink()
     content = read_archive(checkpoint, "checkpoint")
-    del content["state"]["exact"]["version"], content["state"]["exact"]["draws"]["columns"]["log_gaps"]
+    content["state"]["run"]["warm"]["$kind"] = "Popen"
     write_archive(checkpoint, "checkpoint", content)
     assert np.array_equal(fit(*arguments, out=tmp_path, resume=True).log_weights, posterior.log_weights)
 
@@ -76,7 +75,7 @@ def test_a_history_far_from_the_exact_posterior_is_flagged(posterior):
     assert not posterior.history_warnings
     astray, last = copy.copy(posterior), posterior.steps[-1]
     means = last["mean"] | {"gamma": posterior.mean["gamma"] + 5 * posterior.sd["gamma"]}
-    astray.steps = [*posterior.steps[:-1], last | {"mean": means}]
+    astray.history = {"steps": [*posterior.steps[:-1], last | {"mean": means}]}
     with pytest.warns(jaxsmc.JaxsmcWarning, match="5 sd from the exact posterior of gamma"):
         astray.plot("history")
 
@@ -113,7 +112,7 @@ def test_text_cannot_become_a_spreadsheet_formula():
 
 def test_a_checkpoint_for_something_else_or_a_damaged_one_is_refused(tmp_path):
     with pytest.raises(FitError):
-        fit(0, sir(), SIR_DATA, ess=200, max_simulations=20, out=tmp_path)
+        fit(0, sir(), SIR_DATA, ess=200, max_simulations=20, method="liu-west", out=tmp_path)
     for changes, message in (
         ({"data": sir_data(hidden=True)}, "different data"),
         ({"key": 1}, "different seed"),
@@ -121,7 +120,10 @@ def test_a_checkpoint_for_something_else_or_a_damaged_one_is_refused(tmp_path):
         ({"resume": False}, "unfinished fit"),
     ):
         with pytest.raises(InputError, match=f"checkpoint.zip.*{message}"):
-            fit(**{"key": 0, "model": sir(), "data": SIR_DATA, "ess": 200, "out": tmp_path, "resume": True, **changes})
+            fit(
+                **{"key": 0, "model": sir(), "data": SIR_DATA, "ess": 200, "out": tmp_path, "resume": True, **changes},
+                method="liu-west",
+            )
     (tmp_path / "checkpoint.zip").write_bytes(b"PK")
     with pytest.raises(InputError, match="checkpoint is damaged"):
         fit(0, sir(), SIR_DATA, ess=200, out=tmp_path, resume=True)
@@ -138,13 +140,10 @@ jaxsmc.fit(0, sir(), [sir_data(hidden=True)] * 3, ess=4000, out=sys.argv[1], res
 @pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
     def reached(state):
-        return {
-            "rows": len(state["sweep"]["steps"]) >= 2,
-            "rounds": bool(state["exact"] and state["exact"]["draws"]["sizes"]),
-        }
+        return {"warm-up": bool(state["run"]["warm"]), "rounds": len(state["run"]["draws"]["sizes"]) > 1}
 
     checkpoint = tmp_path / "checkpoint.zip"
-    for stage, stop in (("rows", signal.SIGINT), ("rounds", signal.SIGKILL)):
+    for stage, stop in (("warm-up", signal.SIGINT), ("rounds", signal.SIGKILL)):
         process = subprocess.Popen(
             [sys.executable, "-c", SCRIPT, tmp_path],
             cwd=ROOT,

@@ -1,8 +1,4 @@
-"""Taking in one row: simulate until the ESS is reached, or plainly cannot be.
-
-The guide is tried first. Where finishing with it would cost more than learning a filter for the row, the two are
-compared, and the better goes on.
-"""
+"""Taking in one row: simulate until the ESS is reached, or plainly cannot be."""
 
 import math
 from copy import copy
@@ -12,18 +8,14 @@ import numpy as np
 
 from jaxsmc.inference.liu_west import failures
 from jaxsmc.inference.liu_west.candidates import PriorSource
-from jaxsmc.inference.liu_west.learnt_propagator import LearntPropagator, learning_cost
 from jaxsmc.inference.liu_west.pool import Pool
 from jaxsmc.inference.liu_west.row import PATIENCE, Row
 from jaxsmc.simulation.event_cap import event_cap, is_tight
-from jaxsmc.simulation.proposals import Blind, Guided, Learnt, Steered
+from jaxsmc.simulation.proposals import Blind, Guided, Steered
 
 _FIRST_BATCH, _LARGEST_BATCH, _LONGEST_BATCH = 128, 1 << 18, 0.5  # candidates; and modelled seconds
 _HOPELESS = 200_000  # simulations without one match
 _WILD_SIMULATIONS, _WILD_ESS = 10_000, 8
-_FINE_EFFICIENCY = 0.15  # a guide below it may not yet have met its heavy weights,
-_HIDDEN = 4  # and is then taken to be this many times worse than it looks
-_COMPILING = 2.0  # modelled seconds, that one row must repay of compiling the learnt filter
 
 
 class _CapTooLow(Exception):
@@ -50,10 +42,10 @@ def _fill(row: Row) -> Pool:
     if isinstance(proposal, Blind | Steered):
         proposal = replace(proposal, coupled=row.speed is not None)
     size: float = _FIRST_BATCH if row.may_guide else target
-    pool, may_learn, is_reachable = Pool(row, proposal), row.proposal is None, False
+    pool, is_reachable = Pool(row, proposal), False
     while True:
         _grow(pool, size)
-        if pool.will_do:
+        if pool.ess >= target:
             return pool
         if _is_wild(pool):
             pool.temper(target / 2)
@@ -62,10 +54,7 @@ def _fill(row: Row) -> Pool:
         if not pool.ess and not is_reachable:
             failures.refuse_if_unreachable(row)
             is_reachable = True
-        if may_learn and not pool.is_far_out and _repays_learning(pool):
-            may_learn, pool = False, _better_of(pool, LearntPropagator(row))
-            done = pool.counts.simulations
-        elif not pool.ess and (done > _HOPELESS or pool.counts.cost > PATIENCE):
+        if not pool.ess and (done > _HOPELESS or pool.counts.cost > PATIENCE):
             _give_up_on(pool)
         if done > row.budget / 50 and done * target / max(pool.ess, 3) > 20 * row.budget:
             raise failures.over_budget(row, pool)
@@ -94,28 +83,6 @@ def _is_wild(pool: Pool) -> bool:
     row, is_costly = pool.row, pool.counts.cost > PATIENCE or pool.is_far_out
     has_tried = pool.counts.simulations > (_WILD_SIMULATIONS if is_costly else _HOPELESS)
     return has_tried and 0 < pool.ess < (row.options.ess / 4 if row.after_wild else _WILD_ESS) and row.is_noisy
-
-
-def _discount(pool: Pool) -> float:
-    return _HIDDEN if isinstance(pool.proposal, Guided) and pool.ess < _FINE_EFFICIENCY * pool.counts.simulations else 1
-
-
-def _repays_learning(pool: Pool) -> bool:
-    row, rest = pool.row, pool.counts.cost * (pool.row.options.ess / max(pool.ess, 1) - 1)
-    if row.has_learnt:  # where rare paths have mattered, a middling guide hides still more
-        return _discount(pool) > 1 and rest * _HIDDEN**2 > learning_cost(row)
-    return rest > _COMPILING and rest > _COMPILING + learning_cost(row)
-
-
-def _better_of(guided: Pool, propagator: LearntPropagator) -> Pool:
-    """By ESS for the cost. A pool that has not yet met its heavy weights looks efficient, but its likelihood is low."""
-    _grow(learnt := Pool(guided.row, Learnt(), propagator), 4 * _FIRST_BATCH)
-    believed = max((one.log_likelihood for one in (guided, learnt) if one.ess >= 5), default=-np.inf)
-
-    def value(pool: Pool) -> float:
-        return pool.ess and pool.ess / pool.counts.cost * math.exp(2 * min(0, pool.log_likelihood - believed))
-
-    return learnt if value(learnt) > value(guided) / _discount(guided) else guided
 
 
 def _give_up_on(pool: Pool) -> None:

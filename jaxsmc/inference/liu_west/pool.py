@@ -4,9 +4,8 @@ import numpy as np
 
 from jaxsmc.ensembles.path_sharing import LEAST_PLACES, block_for
 from jaxsmc.inference.cloud import Cloud
-from jaxsmc.inference.liu_west.learnt_propagator import LearntPropagator
 from jaxsmc.inference.liu_west.propagator import Propagator
-from jaxsmc.inference.liu_west.row import PATIENCE, Row
+from jaxsmc.inference.liu_west.row import Row
 from jaxsmc.problem.intervals import can_share
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Arrays, join
@@ -16,7 +15,6 @@ from jaxsmc.weights import flatten_weights, log_sum, normalise, systematic_count
 
 _ROOM = 8  # particles kept for each unit of ESS asked for
 _NEGLIGIBLE = 1e-2  # of the mean weight
-_FEWEST = 4  # effective particles
 _FAR_OUT = -200.0  # a row's log likelihood
 
 
@@ -27,13 +25,11 @@ class Pool:
     each path once.
     """
 
-    def __init__(self, row: Row, proposal: Proposal, propagator: Propagator | LearntPropagator | None = None) -> None:
+    def __init__(self, row: Row, proposal: Proposal) -> None:
         self.row, self.simulator, self.proposal, self.room = row, row.simulator, proposal, _ROOM * row.options.ess
         shares = isinstance(proposal, Guided) and can_share(row.simulator.system, row.interval)
         block = shares * max(LEAST_PLACES, block_for(row.options.ess))
-        self.propagator = propagator or Propagator(
-            row.simulator, row.interval, proposal, row.typical, row.cap, block, row.tuner
-        )
+        self.propagator = Propagator(row.simulator, row.interval, proposal, row.typical, row.cap, block, row.tuner)
         self.candidates, self.counts = 0, Counts()
         self._log_total = self._log_squares = -np.inf
         self.chance: float | None = None  # of a match, by the guide, if it has been asked
@@ -55,13 +51,6 @@ class Pool:
         if "parents" not in self._columns:
             return None
         return float(1 / np.sum(np.bincount(self._columns["parents"], normalise(self._columns["log_weights"])) ** 2))
-
-    @property
-    def will_do(self) -> bool:
-        """One heavy weight can hold the ESS down for minutes, so the longer it takes, the less is asked."""
-        row, cost = self.row, self.counts.cost
-        least = max(row.least_ess * min(1, PATIENCE / cost), _FEWEST) if cost > row.allowance else np.inf
-        return self.ess >= min(row.options.ess / row.slack, least)
 
     @property
     def is_far_out(self) -> bool:

@@ -64,10 +64,6 @@ class Propagator:
         self.simulator.count(counts := self._counts(legs, found["sums"].sum(axis=0)))
         return BatchResult(join(digests), counts.simulations, counts)
 
-    def compile_ahead(self, ancestors: AncestorSampler) -> None:
-        kind, _, (task,) = self._batches(Streams(0), 1, ancestors)
-        self.simulator.workers.compile_stages_ahead(lambda: steps.take_batch(kind, task.arguments()))
-
     def _batches(
         self, streams: Streams, count: int, ancestors: AncestorSampler
     ) -> tuple[steps.Kind, list[steps.Leg], list[Task]]:

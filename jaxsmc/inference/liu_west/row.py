@@ -1,7 +1,6 @@
 """One row to take in: what its pools have in common, and the limits on their growth."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -29,15 +28,11 @@ class Row:
     source: Source
     streams: Streams
     options: Options
-    proposal: Proposal | None = None  # None for the guide, or a learnt filter if that is better
+    proposal: Proposal | None = None  # None for the guide
     longest_path: int = 0  # the last row's, which sets the first event cap to try
     speed: np.ndarray | None = None  # the direction of coupling
     tuner: SteeringTuner | None = None
-    has_learnt: bool = False  # whether an earlier row took the learnt filter, which is then compiled
     after_wild: bool = False  # an earlier row was tempered, so the result is unreliable whatever is spent on this
-    allowance: float = math.inf  # modelled seconds, after which `least_ess` will do
-    least_ess: float = 0.0
-    slack: float = 1.0  # the factor by which the ESS may fall short, to spare a further batch
     on_batch: Callable[[], None] = lambda: None
     cap: int = limits.DEFAULT_MAX_EVENTS
     before: Counts | None = None  # the simulator's counts when the row began

@@ -5,33 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.liu_west.assimilation import assimilate
 from jaxsmc.inference.liu_west.candidates import CloudSource, PriorSource, Source
 from jaxsmc.inference.liu_west.jitter import default_smoothing
 from jaxsmc.inference.liu_west.pool import Pool
-from jaxsmc.inference.liu_west.propagator import Propagator
 from jaxsmc.inference.liu_west.row import Row
 from jaxsmc.inference.sweep import Step, Sweep
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
-from jaxsmc.simulation.proposals import Blind, Guided, Learnt, Steered
+from jaxsmc.simulation.proposals import Blind, Steered
 from jaxsmc.simulation.simulator import Counts, Simulator
 from jaxsmc.simulation.steering_tuner import SteeringTuner
 
 # Errors in the cloud's shape and hidden state also reach the means; over seeds they about double the spread.
 _UNMODELLED_ERROR = 2
-
-
-def compile_guide_ahead(problem: Problem, simulator: Simulator, options: Options, values: np.ndarray) -> None:
-    """`values` is a few parameter vectors."""
-    interval = replace(problem.intervals[-1], opening=None, earlier=())
-    cloud = Cloud(values, np.ones((len(values), len(interval.kept)), np.int32), np.zeros(len(values)))
-    source = CloudSource(problem, interval, cloud, 1.0)
-    pool = Pool(Row(simulator, interval, source, Streams(0), options), Guided())
-    assert isinstance(pool.propagator, Propagator)
-    pool.propagator.compile_ahead(source.ancestors(simulator.workers, None))
 
 
 def take_next_row(
@@ -41,7 +29,6 @@ def take_next_row(
     options: Options,
     sweep: Sweep,
     on_batch: Callable[[], None],
-    fill: Callable[[Row], Pool] = assimilate,
 ) -> None:
     interval, proposal, before = problem.intervals[len(sweep.steps)], options.named_proposal, replace(simulator.counts)
     source: Source
@@ -64,11 +51,10 @@ def take_next_row(
         longest_path=last.longest_path if last else 0,
         speed=problem.speed if options.coupling else None,
         tuner=tuner if steering.tune else None,
-        has_learnt=any(step.used(Learnt) for step in sweep.steps),
         after_wild=sweep.is_tempered,
         on_batch=on_batch,
     )
-    pool = fill(row)
+    pool = assimilate(row)
     sweep.record(problem, row.streams, pool.cloud(), _step(pool, simulator.counts.since(before)))
 
 

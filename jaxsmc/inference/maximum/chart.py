@@ -10,13 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsmc.inference.differences import Surface
+from jaxsmc.inference.ascent import Surface
+from jaxsmc.plain import storable
 
 _INSIDE = 1e-9  # of the scale; a model may divide by a value at its bound
 _FURTHEST = 30.0
 _NOTICED, _WIDENINGS = 0.5, 10  # a change in log likelihood; and how often a scale is trebled to find it
 
 
+@storable
 @dataclass(frozen=True)
 class Chart:
     low: np.ndarray

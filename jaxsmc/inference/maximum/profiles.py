@@ -1,152 +1,153 @@
 """Profile likelihoods, and their intervals.
 
-With Monte Carlo error, the cutoff is χ²·(a·se² + ½), where a is the profile's curvature and se the error of its peak's
-place (Ionides, Bretó, Park, Smith and King 2017).
+A surface with no noise says where the ridge runs, and fresh estimates give its height there. So a poor surface costs
+only in the second order. With Monte Carlo error, the cutoff is χ²·(a·se² + ½), where a is the profile's curvature and
+se the error of its peak's place (Ionides, Bretó, Park, Smith and King 2017).
 """
 
+import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmc.inference.differences import Surface
-from jaxsmc.inference.maximum.ascent import Peak, ascend
-from jaxsmc.inference.maximum.response import Response
-from jaxsmc.inference.maximum.sampling import Aim, Sampler, scattered
-from jaxsmc.inference.maximum.search import Mode, nearby, stand_in
-from jaxsmc.likelihoods.interface import AROUND, Smooth
+from jaxsmc.inference.ascent import Surface
+from jaxsmc.inference.maximum.designs import Aim, Estimator, Level
+from jaxsmc.inference.maximum.peaks import PULL, Peak
+from jaxsmc.likelihoods.interface import Effort
+from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.runtime.random_streams import Streams
 
 CHI_SQUARE = 3.841458820694124  # with one degree of freedom, at 95%
-_GRID = np.linspace(-2.5, 2.5, 11)  # in standard errors
-_BEYOND, _CLOSE = 0.7, 0.15  # in log likelihood: how far past the cutoff to go; how near to it a point must lie
-_FURTHEST = 4.0, 300.0  # in the chart, with a bound (a factor of 3,000) and without: an end further off is open
-_MOST_ADDITIONS, _MOST_ROUNDS = 14, 12
-_ERROR = Aim(0.03**2, 0.15**2)  # of the height at each end, below the peak
+MOST_POINTS = 16  # on each side
 
 
 class Ridge(NamedTuple):
     """The highest point for each value of one coordinate, in its order."""
 
-    along: int
+    places: np.ndarray
     points: np.ndarray
     heights: np.ndarray
-    cutoff: float = CHI_SQUARE / 2
-
-    @property
-    def places(self) -> np.ndarray:
-        return self.points[:, self.along]
+    errors: np.ndarray
 
     @property
     def falls(self) -> np.ndarray:
-        return np.asarray(self.heights.max() - self.heights)
+        """Noise alone makes no point the highest."""
+        return np.asarray(np.clip(self.heights[np.argmax(self.heights - 2 * self.errors)] - self.heights, 0, 1e6))
 
-    def at(self, places: np.ndarray) -> np.ndarray:
-        """Points on the way between its own, or level with the last."""
-        found = np.column_stack([np.interp(places, self.places, one) for one in self.points.T])
-        found[:, self.along] = places
-        return found
+    @property
+    def error(self) -> float:
+        """Of the heights near the cutoff."""
+        return float(np.median(self.errors[self.falls < CHI_SQUARE]))
 
-    def bracket(self, side: int) -> tuple[int, int] | None:
-        """The outermost point within the cutoff, and the next, if there is one."""
+    @property
+    def cutoff(self) -> float:
+        """The ends are 2·√χ² standard errors apart, so the error of their difference gives that of the slope."""
+        return CHI_SQUARE / 2 + self.error**2 / 4
+
+    def bracket(self, side: int) -> list[int]:
+        """The outermost point within the cutoff, and the next; or nothing, if there is no next."""
         last = int(np.flatnonzero(self.falls <= self.cutoff)[-1 if side > 0 else 0])
-        return (last, last + side) if 0 <= last + side < len(self.heights) else None
+        return [last, last + side] * (0 <= last + side < len(self.heights))
 
     def end(self, side: int) -> float:
         """The root of the fall is nearly straight. An open end is infinite."""
-        if (pair := self.bracket(side)) is None:
-            return side * np.inf
-        return float(np.interp(np.sqrt(self.cutoff), np.sqrt(self.falls[[*pair]]), self.places[[*pair]]))
-
-
-def _across(peak: Peak, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ridge's direction, for one standard error of this coordinate; and a root for the others, given it."""
-    unit = peak.root[index] / np.linalg.norm(peak.root[index])
-    others = peak.root @ np.linalg.svd(unit[None])[2][1:].T
-    others[index] = 0
-    return peak.root @ unit, others
-
-
-def _limits(peak: Peak, index: int) -> np.ndarray:
-    furthest = _FURTHEST[not peak.chart.signs[index]] * np.array([-np.inf if peak.chart.signs[index] else -1, 1])
-    return np.asarray(np.clip(peak.point[index] + furthest, *peak.chart.ends[:, index]))
-
-
-def trace(surface: Surface, peak: Peak, index: int, limits: np.ndarray, earlier: Ridge | None = None) -> Ridge:
-    """Out to the cutoff on each side, or to these limits."""
-    (direction, others), charted = _across(peak, index), peak.chart.of(surface)
-    places = np.unique(np.clip(peak.point[index] + _GRID * direction[index], *limits))
-    starts = peak.point + np.outer((places - peak.point[index]) / direction[index], direction)
-    starts[:, index] = places
-    starts = (starts if earlier is None else earlier.at(places)) + 0.05 * others.sum(axis=1)
-    ridge = Ridge(index, *ascend(charted, starts, others, 1e-3), earlier.cutoff if earlier else CHI_SQUARE / 2)
-    for _ in range(_MOST_ADDITIONS):
-        if not (wanted := [place for side in (-1, 1) for place in _next_place(ridge, side, limits)]):
-            break
-        more = ascend(charted, ridge.at(np.array(wanted)) + 0.05 * others.sum(axis=1), others, 1e-3)
-        points, heights = (np.concatenate(pair) for pair in zip(ridge[1:3], more))
-        order = np.argsort(points[:, index])
-        ridge = ridge._replace(points=points[order], heights=heights[order])
-    return ridge
-
-
-def _next_place(ridge: Ridge, side: int, limits: np.ndarray) -> list[float]:
-    last, top = -1 if side > 0 else 0, ridge.places[np.argmax(ridge.heights)]
-    if ridge.falls[last] < ridge.cutoff + _BEYOND and ridge.places[last] != limits[last]:
-        step = max(abs(ridge.places[last] - top) / 2, np.ptp(ridge.places) / 10)
-        return [float(np.clip(ridge.places[last] + side * step, *limits))]
-    if (pair := ridge.bracket(side)) and np.abs(ridge.falls[[*pair]] - ridge.cutoff).min() > _CLOSE:
-        inner, outer = ridge.places[[*pair]]
-        return [float(inner + (outer - inner) * np.clip((ridge.end(side) - inner) / (outer - inner), 0.2, 0.8))]
-    return []
-
-
-def exact_profile(smooth: Smooth, surface: Surface, peak: Peak, index: int) -> Ridge:
-    ridge = trace(surface, peak, index, _limits(peak, index))
-    while True:
-        shown = ridge.falls < 2 * ridge.cutoff
-        shown[1:] |= shown[:-1].copy()  # a limit of the computation may be what made the next one fall
-        shown[:-1] |= ridge.falls[1:] < 2 * ridge.cutoff
-        if not sum(smooth.refine(one[None]) for one in peak.chart.values(ridge.points[shown])[[0, -1]]):
-            return ridge
-        ridge = trace(surface, peak, index, _limits(peak, index), ridge)
-
-
-def simulated_profile(
-    sampler: Sampler, mode: Mode, index: int, streams: Streams, reach: Callable[[int], None]
-) -> tuple[Ridge, float, list[str]]:
-    """And the standard error of its height at the ends; and the rows at which the filter may have missed mass."""
-    assert mode.evidence is not None
-    assert mode.effort is not None
-    peak, effort, evidence = mode.peak, mode.effort, nearby(mode.peak, mode.evidence, 1.0)
-    chart, (direction, others), limits = peak.chart, _across(peak, index), _limits(peak, index)
-    surface, count, variance, tuned = stand_in(sampler, mode), 0, 0.0, np.full(2, peak.point[index])
-    covered = np.clip(peak.point[index] + direction[index] * _GRID[[0, -1]], *limits)
-    ridge = trace(surface, peak, index, covered)
-    for number in range(_MOST_ROUNDS):
-        own, covered = streams.child("round", number), _covering(ridge)
-        if (covered != np.clip(covered, *(tuned + np.ptp(tuned) * np.array([-0.1, 0.1])))).any():
-            tuned, count = np.array([min(tuned[0], covered[0]), max(tuned[1], covered[1])]), 0
-            places = np.resize([*covered, *np.linspace(covered[0], covered[1], 5)[1:-1]], AROUND // 2)
-            effort = sampler.tuned(effort, own, *scattered(surface, chart, ridge.at(places), others / 2, own))
-        if not (size := sampler.size(effort, len(peak.values), count, variance, _ERROR)):
-            break
-        # More of the places lie towards the ends, and each block of estimates has them all.
-        places = covered[0] + np.ptp(covered) * np.sin(np.pi / 2 * (np.arange(size // 2) * 0.381966 % 1)) ** 2
-        evidence = evidence.joined(
-            sampler.at(effort, own, *scattered(surface, chart, ridge.at(places), others, own))[0]
+        pair = self.bracket(side)
+        return (
+            float(np.interp(np.sqrt(self.cutoff), np.sqrt(self.falls[pair]), self.places[pair]))
+            if pair
+            else side * np.inf
         )
-        surface, count = Response.fit(sampler.smooth, chart, evidence, index), count + size
-        ridge = trace(surface, peak, index, np.clip(covered + np.ptp(covered) * np.array([-0.4, 0.4]), *limits), ridge)
-        ends = chart.values(ridge.at(np.clip([ridge.end(-1), ridge.end(1)], *ridge.places[[0, -1]])))
-        variance = float(surface.variances(ends, chart.values(ridge.points[np.argmax(ridge.heights)])).mean())
-        # The ends are 2·√χ² standard errors apart, so the error of their difference gives that of the slope.
-        ridge = ridge._replace(cutoff=CHI_SQUARE / 2 + float(surface.variances(ends[0], ends[1])) / 8)
-        reach(number + 1)
-    return ridge, float(np.sqrt(variance)), effort.missed
+
+    def next_place(self, side: int, top: float, width: float, limit: float) -> float | None:
+        """Outwards until it is well past the cutoff, and then until a point lies near that."""
+        last = self.places[-1 if side > 0 else 0]
+        if self.falls[-1 if side > 0 else 0] < self.cutoff + 0.5 and side * (limit - last) > 1e-3:
+            return float(last + side * min(max(abs(last - top), width) / 2, abs(limit - last)))
+        if (pair := self.bracket(side)) and np.abs(self.falls[pair] - self.cutoff).min() > 0.15 + self.error:
+            inner, outer = self.places[pair]
+            return float(inner + (outer - inner) * np.clip((self.end(side) - inner) / (outer - inner), 0.2, 0.8))
+        return None
 
 
-def _covering(ridge: Ridge) -> np.ndarray:
-    """The stretch that a design should cover."""
-    wider = ridge._replace(cutoff=ridge.cutoff + _BEYOND)
-    return np.asarray(np.clip([wider.end(-1), wider.end(1)], *ridge.places[[0, -1]]))
+@dataclass
+class Profiler:
+    estimator: Estimator  # for one point
+    surface: Surface
+    peak: Peak
+    level: Level
+    streams: Streams
+    effort: Effort
+    tuned_at: np.ndarray
+
+    def _highest(self, start: np.ndarray, index: int, aim: Aim) -> tuple[np.ndarray, Level]:
+        """With this coordinate held. The likelihood is tuned again as the ridge leads away, or if a limit cuts it."""
+        here = replace(self.peak, values=self.peak.chart.values(start))
+        for is_cut in (False, True):
+            if is_cut or here.distances(self.tuned_at) > 2:
+                self.effort = self.estimator.tuned(self.effort, self.streams, self.surface, here, 0.3)
+                self.tuned_at = here.values
+            here = replace(here, values=here.climbed(self.surface, PULL * bool(self.effort.noise), index).values)
+            level = self.estimator.level(self.effort, self.streams, here.values, aim)
+            if level.truncation <= self.effort.most_truncation:
+                break
+        return here.point, level
+
+    def _start(self, near: np.ndarray, index: int, place: float) -> np.ndarray:
+        """From a point on the ridge, along the way that it runs at the peak, unless that is worse."""
+        along = self.peak.root @ self.peak.root[index]
+        starts = near + (place - near[index]) * np.stack([along / along[index], np.eye(len(near))[index]])
+        return np.asarray(starts[np.argmax(self.peak.chart.of(self.surface)(starts))])
+
+    def flat_directions(self) -> np.ndarray:
+        """The peak's own, if the estimates bear them out; and that of any wide coordinate that leads to a plateau.
+
+        A smooth likelihood may have a sharp peak where the true one levels off, so its curvature is no guide there.
+        """
+        peak, size = self.peak, len(self.peak.values)
+        found = [own for own in peak.flat if self._stays_level(int(np.argmax(np.abs(own))), [-0.7, 0.7])]
+        for index, along in enumerate(peak.root @ peak.root.T):
+            width, has_bound = np.sqrt(along[index]), bool(peak.chart.signs[index])
+            if width < 0.05 or peak.stepped[index] or any(abs(own[index]) > 0.2 for own in found):
+                continue
+            far = [1.5] if has_bound else [-5, 5]
+            if any(
+                self._stays_level(index, [np.sign(step) * min(1.9 * width, 1)]) and self._stays_level(index, [step])
+                for step in far
+            ):
+                found.append(along / np.linalg.norm(along))
+        return np.reshape(found, (-1, size))
+
+    def _stays_level(self, index: int, steps: list[float]) -> bool:
+        """Whether the profile of this coordinate does, over one of these steps that the range has room for."""
+        point = self.peak.point
+        for step, place in zip(steps, np.clip(point[index] + np.array(steps), *self.peak.chart.ends[:, index])):
+            if (place - point[index]) / step > 0.5:
+                level = self._highest(self._start(point, index, place), index, Aim(0.1**2, 0.15**2))[1]
+                if self.level.height - level.height < 0.3 + 2 * min(np.hypot(level.error, self.level.error), 0.3):
+                    return True
+        return False
+
+    def ridge(self, index: int, reach: Callable[[int], None]) -> Ridge:
+        """Out to the cutoff on each side. It stops short at a factor of 3,000, or where estimates grow too costly."""
+        peak, top = self.peak, float(self.peak.point[index])
+        ridge = Ridge(np.array([top]), peak.point[None], np.array([self.level.height]), np.array([self.level.error]))
+        furthest = [-np.inf, 4.0] if peak.chart.signs[index] else [-300.0, 300.0]
+        limits, at_peak = np.clip(top + np.array(furthest), *peak.chart.ends[:, index]), (self.effort, self.tuned_at)
+        for side, limit in zip((-1, 1), limits):
+            self.effort, self.tuned_at = at_peak
+            dearest = max(self.estimator.budget / 100, 10 * self.effort.cost)
+            with contextlib.suppress(Unserved):
+                for _ in range(MOST_POINTS):
+                    place = ridge.next_place(side, top, float(np.linalg.norm(peak.root[index])), limit)
+                    if place is None or (self.effort.cost > dearest and not ridge.bracket(side)):
+                        break
+                    near = ridge.points[np.argmin(np.abs(ridge.places - place) + 1e9 * (ridge.falls > 20))]
+                    point, level = self._highest(self._start(near, index, place), index, Aim(0.03**2, 0.15**2))
+                    if level.truncation > 0.02:  # its fall may be the limit's doing
+                        break
+                    position, added = np.searchsorted(ridge.places, place), map(np.asarray, (place, point, *level[:2]))
+                    ridge = Ridge(*(np.insert(old, position, new, axis=0) for old, new in zip(ridge, added)))
+                    reach(len(ridge.places))
+        return ridge

@@ -1,166 +1,142 @@
-"""Finding each peak: directly where the likelihood is exact, and otherwise by response surfaces in a trust region
-(Box and Wilson 1951).
+"""Finding each peak: on the smooth likelihood, and then by response surfaces in a trust region (Box and
+Wilson 1951), whose regression is the warm-up's.
 """
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxsmc.errors import FitError
-from jaxsmc.inference.differences import Surface
-from jaxsmc.inference.maximum.ascent import Peak, climbed, summit
-from jaxsmc.inference.maximum.response import Evidence, Response
-from jaxsmc.inference.maximum.sampling import SPREAD, Aim, Sampler, scattered
-from jaxsmc.inference.scouting import Scout
-from jaxsmc.likelihoods.interface import AROUND, Effort, Smooth
-from jaxsmc.problem.priors import JointPrior
+from jaxsmc.inference.ascent import LOWEST, Surface, stepped_coordinates
+from jaxsmc.inference.corrected import Correction, Evidence
+from jaxsmc.inference.maximum.chart import Chart
+from jaxsmc.inference.maximum.designs import Aim, Estimator, Level, scattered
+from jaxsmc.inference.maximum.peaks import PULL, Peak, distinct
+from jaxsmc.inference.warm_up import TRUSTED, Warming, WarmUp
+from jaxsmc.likelihoods.interface import Effort
+from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 
 _SHORTFALL = Aim(0.002, 0.04)  # the log likelihood expected to be lost by missing the peak
-_TRUSTED, _MOVED = 3.0, 1.5  # in standard errors: the longest move; one after which the design is not about the peak
-_NARROWEST, _SLIGHT = 0.2, 0.005  # a spread; and a gain that is not worth narrowing it for
-_MOST_ROUNDS, _MOST_REFINEMENTS = 25, 4
-_ON_A_BOUND = 1e-3  # the log likelihood that moving there may cost
+MOST_ROUNDS = 25
 
 
+@storable
 @dataclass(frozen=True)
 class Mode:
     """One peak, and how far the search for it has got."""
 
     peak: Peak
-    effort: Effort | None = None
+    effort: Effort
     tuned_at: np.ndarray | None = None
-    evidence: Evidence | None = None
+    evidence: Evidence | None = None  # whose points are values
     rounds: int = 0
-    spread: float = 1.0  # the share of its usual size that the design has
     shortfall: float = np.inf  # infinite while the peak is still moving
-    level: tuple[float, float, float] | None = None  # as `Sampler.level` gives it
-
-    def to_plain(self) -> dict[str, Any]:
-        nested = {"effort": self.effort and self.effort.to_plain(), "evidence": self.evidence and list(self.evidence)}
-        return vars(self) | {"peak": asdict(self.peak), **nested}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Mode":
-        effort, evidence = plain["effort"] and Effort.from_plain(plain["effort"]), plain["evidence"]
-        peak = Peak.from_plain(plain["peak"])
-        return replace(cls(**plain), peak=peak, effort=effort, evidence=evidence and Evidence(*evidence))
+    level: Level | None = None
 
 
-def surface_of(smooth: Smooth) -> Surface:
+def is_usable(warming: Warming, warm: WarmUp) -> bool:
+    """Whether the smooth likelihood is a sound base for a regression: it has no noise, and is not far off."""
+    return not warming.chosen.is_noisy and (warm.correction is not None and warm.correction.move < 3 * TRUSTED)
+
+
+def first_surface(warming: Warming, warm: WarmUp) -> Surface:
+    """The smooth likelihood; or else a normal that is like the posterior."""
+    if is_usable(warming, warm):
+        return warming.heights
+    scale, points = warming.prior.scale, warm.ladder[-1].sample_bulk(Streams(0), 2000)
+    centre, precision = points.mean(axis=0), np.linalg.inv(np.atleast_2d(np.cov(points.T)))
+
     def heights(values: np.ndarray) -> np.ndarray:
-        totals = smooth.by_row(values.reshape(-1, values.shape[-1])).sum(axis=1)
-        return np.asarray(np.fmax(totals, -1e15).reshape(values.shape[:-1]))
+        steps = scale.to_free(values.reshape(-1, len(centre))).reshape(values.shape) - centre
+        return np.asarray(-np.sum(steps @ precision * steps, axis=-1) / 2)
 
     return heights
 
 
-def smooth_peaks(smooth: Smooth, prior: JointPrior, streams: Streams, cost: float, is_exact: bool) -> list[Peak]:
-    """The prior leads each climb as far as a mode of the posterior, and is then dropped."""
-    modes, surface, found = (
-        Scout(smooth, prior, streams, cost).modes(np.empty((0, len(prior.low)))),
-        surface_of(smooth),
-        [],
-    )
-    for mean, root in zip(modes.means, modes.roots) if modes else ():
-        ends = prior.scale.from_free(mean + np.outer([-1, 1], np.minimum(np.linalg.norm(root, axis=1), 1)))
-        values, scales = prior.scale.from_free(mean), np.abs(ends[1] - ends[0]) / 2 + 1e-30
-        for _ in range(_MOST_REFINEMENTS):
-            values = (peak := summit(surface, prior.low, prior.high, values, scales, is_exact)).values
-            near = peak.chart.values(peak.point + 0.3 * streams.normal(15, len(values)) @ peak.root.T)
-            if not smooth.refine(np.vstack([values, near])):
+def first_peaks(warming: Warming, warm: WarmUp, streams: Streams) -> list[Peak]:
+    """From the best draw, and from each component of the ladder that a valley parts from the peaks so far."""
+    prior, smooth, surface = warming.prior, warming.chosen.smooth, first_surface(warming, warm)
+    points, pull = warm.ladder[-1].sample_bulk(streams, 128), PULL * bool(warm.effort.noise)
+    scales = np.ptp(np.quantile(drawn := prior.scale.from_free(points), [0.16, 0.84], axis=0), axis=0) / 2 + 1e-30
+    centres = [rung.transport.curve(rung.means) if rung.transport else rung.means for rung in warm.ladder]
+    starts = np.vstack([drawn[np.argmax(surface(drawn))], prior.scale.from_free(np.concatenate(centres))])
+    heights, peaks = surface(starts), list[Peak]()
+    for start in np.argsort(-heights)[: np.sum(heights > max(heights.max() - 200, LOWEST))]:
+        values, shares = starts[start], np.array([[0.15], [0.5], [0.85]])
+        if any(surface(values + shares * (peak.values - values)).min() > heights[start] - 0.1 for peak in peaks):
+            continue
+        for _ in range(8):  # the chart is drawn again, and the likelihood refined, until the climb gains nothing
+            chart = Chart.about(surface, prior.low, prior.high, values, scales)
+            stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01)
+            before = Peak(values, surface(values[None])[0], chart, np.empty(0), np.empty(0), stepped)
+            values = (peak := before.climbed(surface, pull)).values
+            near = chart.values(peak.point + 0.3 * streams.normal(15, len(values)) @ peak.root.T)
+            if peak.height - before.height < 0.01 + 5 * pull and (
+                not is_usable(warming, warm) or not smooth.refine(np.vstack([values, near]))
+            ):
                 break
-        found.append(peak)
-    return [found[index] for index in distinct(found, [one.height for one in found])]
+        # A correction's noise would hide a flat direction, which the smooth likelihood shares with the true one.
+        peaks.append(replace(peak, flat=peak.climbed(surface, 0).flat) if pull else peak)
+        if len(peaks) * smooth.cost > 0.02 or len(peaks) == 6:
+            break
+    return [peaks[index] for index in distinct(peaks, [peak.height for peak in peaks])]
 
 
-def distinct(peaks: list[Peak], heights: list[float]) -> list[int]:
-    """Highest first. Points of one height on a flat ridge are one peak."""
-    kept: list[int] = []
-    for index in np.argsort(heights)[::-1].tolist():
-        kept += [index] * all(
-            peaks[one].distances(peaks[index].values) > 2
-            and not (len(peaks[one].flat) and heights[one] - heights[index] < 0.5)
-            for one in kept
-        )
-    return kept
+def response(smooth: Surface, peak: Peak, evidence: Evidence) -> tuple[Surface, Callable[..., np.ndarray]]:
+    """The corrected surface, with the same jumps; and the variance of its rise between two sets of values."""
 
+    def inputs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return peak.chart.features(values)[..., ~peak.stepped], smooth(values)
 
-def on_bounds(surface: Surface, peak: Peak) -> np.ndarray:
-    """The values, with each moved to its nearer bound if that costs nothing and the direction is not flat."""
-    chart, point = peak.chart, peak.point
-    ends = np.where(point - chart.ends[0] <= chart.ends[1] - point, *chart.ends)
-    near = (np.abs(ends - point) < np.linalg.norm(peak.root, axis=1)) & (np.sum(peak.flat**2, axis=0) < 0.1)
-    for index in np.flatnonzero(near):
-        moved = np.where(np.arange(len(point)) == index, ends, point)
-        point = moved if chart.of(surface)(moved[None])[0] > peak.height - _ON_A_BOUND else point
-    return chart.values(point)
+    def heights(values: np.ndarray) -> np.ndarray:
+        features, bare = inputs(values)
+        return bare + correction(features, bare)
+
+    def variances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
+        return correction.variances(correction.terms(*inputs(these)) - correction.terms(*inputs(those)))
+
+    correction = Correction.fit(evidence._replace(points=peak.chart.features(evidence.points)[:, ~peak.stepped]))
+    return heights, variances
 
 
 def _within(surface: Surface, peak: Peak, reach: float) -> Surface:
     return lambda values: surface(values) - 5 * np.maximum(peak.distances(values) - reach, 0) ** 2
 
 
-def nearby(peak: Peak, evidence: Evidence, spread: float) -> Evidence:
-    return evidence.where(peak.distances(evidence.values) <= spread * (SPREAD * np.sqrt(len(peak.values)) + 3))
-
-
-def _narrowed(sampler: Sampler, mode: Mode) -> Mode:
-    """If the inner half of the design puts the peak clearly elsewhere, the correction does not fit so wide a one."""
-    peak, evidence, size = mode.peak, mode.evidence, len(mode.peak.values)
-    if evidence is None or mode.spread < _NARROWEST or len(evidence.values) < 5 * (size + 1) * (size + 2):
-        return mode
-    distances = peak.distances(evidence.values)
-    inner = Response.fit(sampler.smooth, peak.chart, evidence := evidence.where(distances <= np.median(distances)))
-    values, height = climbed(_within(inner, peak, mode.spread), peak)
-    error = np.sqrt(inner.variances(values, peak.values))
-    if height - inner(peak.values[None])[0] < _SLIGHT + error * (2 + np.sqrt(size)) / 2:
-        return mode
-    return replace(mode, peak=replace(peak, values=values), evidence=evidence, spread=mode.spread / 2, shortfall=np.inf)
-
-
-def stand_in(sampler: Sampler, mode: Mode) -> Surface:
-    """The best that is known of the log likelihood about this peak."""
-    if mode.evidence is not None:
-        return Response.fit(sampler.smooth, mode.peak.chart, mode.evidence)
-    return sampler.smooth or (lambda values: -(mode.peak.distances(values) ** 2) / 2)
-
-
-def refined(sampler: Sampler, mode: Mode, streams: Streams) -> Iterator[Mode]:
-    """After each round."""
-    size = len(mode.peak.values)
-    while mode.rounds < _MOST_ROUNDS:
-        peak, own, surface = mode.peak, streams.child("round", mode.rounds), stand_in(sampler, mode)
-        effort, evidence = mode.effort, mode.evidence
-        if effort is None or mode.tuned_at is None or peak.distances(mode.tuned_at) > _TRUSTED + np.sqrt(size):
-            around = scattered(surface, peak.chart, np.tile(peak.point, (AROUND // 2, 1)), peak.root, own)
-            effort = sampler.tuned(effort, own, *around)
-            mode, evidence = replace(mode, effort=effort, tuned_at=peak.values), None if effort.supersedes else evidence
-        so_far = len(evidence.values) if evidence and mode.shortfall < np.inf else 0
-        if not (count := sampler.size(effort, size, so_far, mode.shortfall if so_far else 0, _SHORTFALL)):
+def refined(estimator: Estimator, smooth: Surface, surface: Surface, mode: Mode, streams: Streams) -> Iterator[Mode]:
+    """After each round. `surface` serves until there is evidence with which to correct `smooth`."""
+    size, chart = len(mode.peak.values), mode.peak.chart
+    while mode.rounds < MOST_ROUNDS:
+        peak, own, evidence = mode.peak, streams.child("round", mode.rounds), mode.evidence
+        surface = response(smooth, peak, evidence)[0] if evidence else surface
+        if mode.tuned_at is None or peak.distances(mode.tuned_at) > TRUSTED + np.sqrt(size):
+            mode, evidence = (
+                replace(mode, effort=estimator.tuned(mode.effort, own, surface, peak, 1), tuned_at=peak.values),
+                None,
+            )
+        effort, so_far = mode.effort, len(evidence.points) if evidence and mode.shortfall < np.inf else 0
+        if not (count := estimator.size(effort, size, so_far, mode.shortfall if so_far else 0, _SHORTFALL)):
             return
-        design = scattered(surface, peak.chart, np.tile(peak.point, (count // 2, 1)), mode.spread * peak.root, own)
-        fresh, truncation = sampler.at(effort, own, *design)
-        if np.isfinite(fresh.estimates).mean() < 0.1:
+        values = scattered(surface, peak, 1, count, own)[0]
+        found = estimator.likelihood.estimate(effort, own, values)
+        fresh = Evidence(values, smooth(values), found.log_likelihoods, np.arange(count) // effort.block)
+        if not fresh.is_telling:
             raise FitError(
                 "Hardly any simulation near the peak matched every row. Check the rows against the reactions, or allow "
                 "for noise in [observe]."
             )
-        if truncation > effort.most_truncation and mode.rounds < _MOST_REFINEMENTS:
-            yield (mode := replace(mode, tuned_at=None, evidence=None, rounds=mode.rounds + 1, shortfall=np.inf))
-            continue
-        evidence = fresh.joined(evidence and nearby(peak, evidence, mode.spread))
-        response = Response.fit(sampler.smooth, peak.chart, evidence)
-        values, _ = climbed(_within(response, peak, mode.spread * max(_TRUSTED, np.sqrt(size))), peak)
-        # A narrow design says little of the curvature.
-        found = Peak.at(response, peak.chart, values)
-        found = found if mode.spread == 1 else replace(found, information=peak.information)
-        ends = [found.chart.values(found.point + sign * mode.spread * found.root.T / 2) for sign in (1, -1)]
-        shortfall = float(response.variances(*ends).sum() / 2 / mode.spread**2)
-        mode = replace(mode, peak=found, evidence=evidence, rounds=mode.rounds + 1, shortfall=shortfall)
-        is_moving = peak.distances(values) > _MOVED * mode.spread
-        yield (mode := replace(mode, shortfall=np.inf) if is_moving else _narrowed(sampler, mode))
-        if mode.shortfall == np.inf and mode.rounds * count * effort.cost > sampler.budget and mode.rounds > 3:
+        evidence = (
+            fresh.joined(evidence.where(peak.distances(evidence.points) < np.sqrt(size) + 3)) if evidence else fresh
+        )
+        surface, variances = response(smooth, peak, evidence)
+        top = peak.climbed(_within(surface, peak, reach := max(TRUSTED, np.sqrt(size))), PULL)
+        move = float(peak.distances(top.values))
+        ends = [chart.values(top.point + sign * top.root.T / 2) for sign in (1, -1)]
+        shortfall = float(variances(*ends).sum() / 2) if move < TRUSTED / 2 else np.inf
+        top = top if move < 0.9 * reach else replace(top, information=peak.information)
+        tuned_at = None if found.truncations.mean() > effort.most_truncation and mode.rounds < 4 else mode.tuned_at
+        yield (mode := Mode(replace(top, flat=peak.flat), effort, tuned_at, evidence, mode.rounds + 1, shortfall))
+        if shortfall == np.inf and mode.rounds > 3 and mode.rounds * count * effort.cost > 3 * estimator.budget:
             return

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmc.inference.maximum.ascent import Peak
+from jaxsmc.inference.maximum.peaks import Peak
 from jaxsmc.inference.maximum.search import Mode
 from jaxsmc.results.maximum import Profile
 from jaxsmc.simulation import faults
@@ -15,15 +15,14 @@ _RIVAL = 5.0  # a mode that is no further below the best gets a warning
 
 
 def against(mode: Mode) -> list[str]:
-    assert mode.effort is not None
     assert mode.level is not None
     found = [faults.missed_mass(mode.effort.missed)] if mode.effort.missed else []
-    found += mode.effort.unmet + faults.cut_off(mode.level[2])
+    found += mode.effort.unmet + faults.cut_off(mode.level.truncation)
     if mode.shortfall == np.inf:
         found.append("the search was still climbing when it stopped")
     elif mode.shortfall > _LARGEST_ERROR:
         found.append(f"the filter's noise may have left it {mode.shortfall:.1f} below the peak")
-    return found + [f"its standard error is {mode.level[1]:.2g}"] * (mode.level[1] > _LARGEST_ERROR)
+    return found + [f"its standard error is {mode.level.error:.2g}"] * (mode.level.error > _LARGEST_ERROR)
 
 
 def unreliable(reasons: Sequence[str]) -> list[str]:

@@ -1,0 +1,59 @@
+"""The one route that a fit and a search for the maximum both take: a likelihood, tempering, and a warm-up."""
+
+import itertools
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from jaxsmc.api.run import Run, RunState
+from jaxsmc.errors import FitError
+from jaxsmc.inference.warm_up import Warming, WarmUp
+from jaxsmc.likelihoods import choice
+from jaxsmc.likelihoods.interface import PROPOSAL_EFFICIENCY
+from jaxsmc.likelihoods.state_space import Unserved
+from jaxsmc.problem.binding import Problem
+
+_Result = TypeVar("_Result")
+
+
+def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Result]) -> tuple[_Result, Problem]:
+    """`finish` on the first likelihood that gets to the end. Also gives the problem, with the burn-in that it had."""
+    choices = choice.choices(run.problem, run.simulator, run.options, run.probes, burn_in=state.burn_in)
+    seconds, affordable = (
+        max(run.options.exact_budget / 10, 3),
+        max(run.budget, 1) * PROPOSAL_EFFICIENCY / run.options.ess,
+    )
+    for number, chosen in itertools.islice(enumerate(choices), state.choice, None):
+        warming = Warming(chosen, run.streams.child("warm-up", number), run.progress, seconds, affordable)
+        try:
+            for values in state.warm.refined_at if state.warm else ():
+                chosen.smooth.refine(values)
+            while not (state.warm and state.warm.is_finished):
+                state.warm = warming.after_window(state.warm or warming.begun())
+                run.save(state)
+            return finish(warming, state.warm), chosen.problem
+        except (Unserved, FitError) as error:
+            is_named = run.options.likelihood == chosen.name
+            if isinstance(error, Unserved) and is_named:
+                raise
+            if chosen.name != choice.MASTER_EQUATION or is_named:
+                state.gave_up = state.gave_up or str(error)
+            state.start_again(number + 1)
+    raise FitError(str(state.gave_up))
+
+
+def with_enough_burn_in(
+    run: Run, state: RunState, work: Callable[[], tuple[_Result, Problem]], likely: Callable[[_Result], np.ndarray]
+) -> tuple[_Result, list[str]]:
+    """A burn-in is sized before the answer is known, so the work is done again if its `likely` vectors need more.
+
+    Also gives any new reason why none will do.
+    """
+    while True:
+        result, used = work()
+        needed = choice.with_burn_in(run.problem, likely(result)) if used.burn_in else used
+        if needed.burn_in <= 2 * used.burn_in:
+            return result, [reason for reason in needed.unmet if reason not in used.unmet]
+        state.start_again(state.choice)
+        state.burn_in = needed.burn_in

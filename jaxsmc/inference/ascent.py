@@ -1,0 +1,82 @@
+"""Climbing a surface that has no noise, by Newton's method with several dampings tried at once (Marquardt 1963).
+
+Derivatives are central differences, in one batch. They reuse the compiled likelihood, where differentiating through it
+would compile for longer than all the climbing takes. The coordinates are such that no peak is much wider than 1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Surface = Callable[[np.ndarray], np.ndarray]  # heights, from points along the last axis
+
+LOWEST = -1e11  # a height below this is taken for an impossible point
+_MOST_STEPS = 60
+_NUDGE = 0.1  # of the width along each coordinate
+
+
+class Summit(NamedTuple):
+    point: np.ndarray
+    height: float
+    information: np.ndarray  # minus the Hessian
+
+
+def stepped_coordinates(surface: Surface, point: np.ndarray) -> np.ndarray:
+    """Those along which it is level between jumps, as it is along a change point under fixed steps."""
+    steps = np.multiply.outer([0, 1e-5, -3, -1, 1, 3], np.eye(len(point)))
+    heights = surface(point + steps)
+    return np.asarray((np.abs(heights[1] - heights[0]) < 1e-11) & (np.ptp(heights, axis=0) > 0.02))
+
+
+def summit(surface: Surface, point: np.ndarray, stepped: np.ndarray, arrived: float, held: int = -1) -> Summit:
+    """It stops once a step gains less than `arrived`. The coordinate `held`, if there is one, stays as it is.
+
+    A stepped coordinate has no slope to follow. So its best other level on each side is tried, with a fresh climb.
+    """
+    is_free = np.arange(len(point)) != held
+    best, offsets = _newton(surface, point, is_free & ~stepped, arrived), np.geomspace(0.003, 3, 20)
+    for _ in range(_MOST_STEPS):
+        start, widths = best, np.zeros(len(point))
+        for index in np.flatnonzero(stepped & is_free):
+            trials = start.point + np.multiply.outer([-offsets, offsets], np.eye(len(point))[index])
+            for side, falls in zip(trials, start.height - surface(trials)):
+                widths[index] += offsets[falls > 0.5].min(initial=offsets[-1]) / 2
+                if (is_other := np.abs(falls) > 0.02).any():
+                    other = _newton(surface, side[is_other][np.argmin(falls[is_other])], is_free & ~stepped, arrived)
+                    best = other if other.height > best.height + 0.01 else best
+        if best is start:
+            break
+    return best._replace(information=best.information + np.diag(np.where(widths, widths, np.inf) ** -2))
+
+
+def _newton(surface: Surface, point: np.ndarray, is_free: np.ndarray, arrived: float) -> Summit:
+    axes, height = np.eye(len(point))[is_free], float(surface(point[None])[0])
+    widths, information = np.full(len(axes), 0.1), np.zeros((len(axes), len(axes)))
+    for _ in range(_MOST_STEPS * bool(len(axes))):
+        slopes, information = _derivatives(surface, point, height, axes, _NUDGE * widths)
+        sizes, directions = np.linalg.eigh(information)
+        steps = slopes @ directions / (np.abs(sizes) + 10.0 ** np.array([-6, -2, -1, 0, 1, 2, 3, 4, 6])[:, None])
+        # Longer strides for an exponential's slope; and a way off a saddle, or off a fold, where the slope is zero.
+        sideways = np.outer([-0.2, 0.2], (sizes < 0) / np.sqrt(np.abs(sizes) + 1))
+        steps = np.vstack([steps, np.outer([0.3, 2, 4], steps[2]), sideways]) @ directions.T @ axes
+        trials = point + steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True) / max(2, *np.abs(point) / 5), 1)
+        gains = surface(trials) - height
+        if (gain := float(gains.max())) > 0:
+            point, height = trials[np.argmax(gains)], height + gain
+        earlier, widths = widths, np.clip(np.maximum(np.abs(np.diag(information)), 1) ** -0.5, widths / 30, None)
+        if gain < arrived and (widths > earlier / 3).all():
+            break
+    return Summit(point, height, axes.T @ information @ axes)
+
+
+def _derivatives(
+    surface: Surface, point: np.ndarray, height: float, axes: np.ndarray, nudges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient, and minus the Hessian, along the axes."""
+    (first, second), falls = np.triu_indices(len(axes)), np.zeros((len(axes), len(axes)))
+    steps = (nudges[first, None] * axes[first] + nudges[second, None] * axes[second]) / 2
+    above, below = surface(point + np.stack([steps, -steps]))
+    falls[first, second] = falls[second, first] = 2 * height - above - below
+    information = (2 * falls - (np.diag(falls)[:, None] + np.diag(falls)) / 2) / np.outer(nudges, nudges)
+    return (above - below)[first == second] / (2 * nudges), information

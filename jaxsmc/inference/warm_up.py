@@ -1,0 +1,235 @@
+"""All that comes before sampling: finding the smooth posterior, and then moving it to the true one.
+
+Each window tunes the likelihood where the posterior seems to lie, and estimates it at some draws. A regression on
+those moves and stretches the guess, within a trust region. The smooth likelihood is not tempered again, since it may
+be of no use at all where the true posterior lies. Nothing but a proposal rests on any of this.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxsmc.errors import FitError
+from jaxsmc.inference import tempering
+from jaxsmc.inference.ascent import LOWEST, stepped_coordinates
+from jaxsmc.inference.corrected import Correction, Evidence
+from jaxsmc.inference.importance import Draws, adapted
+from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
+from jaxsmc.inference.sampling import POOR, WORTH_KEEPING, no_likelihood
+from jaxsmc.likelihoods.choice import Choice
+from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Typical
+from jaxsmc.likelihoods.smooth import log_likelihoods
+from jaxsmc.plain import storable
+from jaxsmc.problem.priors import JointPrior
+from jaxsmc.runtime.progress import Progress
+from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.weights import cholesky, flatten_weights, log_sum, normalise, pick
+
+MOST_WINDOWS = 6
+_SECONDS = 12.0  # modelled, for a ladder on the smooth likelihood, and again for following its ridges
+_SETTLED, TRUSTED = 1.0, 3.0  # in sds: a move that needs no further window; and the longest in one
+_LOW, _MISSED = 0.02, 0.1  # of the mean weight, for a draw to be searched again; of the whole, that may be found there
+
+
+@storable
+@dataclass(frozen=True)
+class WarmUp:
+    ladder: list[Mixture]  # ever better guesses at the posterior
+    refined_at: list[np.ndarray]  # the vectors for which the smooth likelihood was made more precise
+    effort: Effort = field(default_factory=lambda: Effort(0.0))
+    correction: Correction | None = None  # of the smooth likelihood, by the last window
+    windows: int = 0
+    is_moving: bool = True
+    has_collapsed: bool = False  # whether the estimates scatter so widely that no number of draws would do
+    was_poor: bool = False  # whether draws have been dropped for a low ESS, which is done only once
+    row_heights: np.ndarray = field(default_factory=lambda: np.empty(0))  # each row's typical log likelihood
+
+    @property
+    def is_finished(self) -> bool:
+        return not self.is_moving or self.windows >= MOST_WINDOWS
+
+    @property
+    def is_borne_out(self) -> bool:
+        """Whether the estimates agree closely with the corrected smooth likelihood."""
+        if self.is_moving or self.correction is None:
+            return False
+        return self.correction.move < TRUSTED and self.correction.noise < 0.25 and self.correction.scatter < 3
+
+    @property
+    def proposal(self) -> Blend:
+        return Blend.defended(self.ladder)
+
+
+@dataclass(frozen=True)
+class Warming:
+    chosen: Choice
+    streams: Streams
+    progress: Progress
+    seconds: float  # modelled, for the estimates of one window
+    affordable: float  # for one estimate
+
+    @property
+    def prior(self) -> JointPrior:
+        return self.chosen.problem.prior
+
+    def heights(self, values: np.ndarray) -> np.ndarray:
+        """Of the smooth likelihood."""
+        self.progress.note(best=(found := log_likelihoods(self.chosen.smooth, values)).max())
+        return found
+
+    def _heights(self, points: np.ndarray) -> np.ndarray:
+        return self.heights(self.prior.scale.from_free(points.reshape(-1, points.shape[-1])).reshape(points.shape))
+
+    def begun(self) -> WarmUp:
+        """From the prior to the smooth posterior, which is found again whenever it calls for more precision."""
+        ladder, refined_at = list[Mixture](), list[np.ndarray]()
+        for number in range(MOST_WINDOWS):
+            streams = self.streams.child("tempering", number)
+            found = self._tempered(ladder[-1] if ladder else None, streams)
+            ladder += found[-1:] if ladder else found
+            values = self._values(ladder[-1], streams, 32) if ladder else self.prior.sample(streams, 32)
+            if not self.chosen.smooth.refine(values):
+                break
+            refined_at.append(values)
+        if not ladder:
+            raise no_likelihood(4096)
+        return WarmUp(ladder, refined_at)
+
+    def _tempered(self, start: Mixture | None, streams: Streams) -> list[Mixture]:
+        """From the prior, if there is no `start`. It is empty if no draw has any likelihood."""
+        prior, smooth, size = self.prior, self.chosen.smooth, len(self.prior.priors)
+        from_prior = prior.scale.to_free(prior.sample(streams, 4096))
+        spread = np.diff(np.quantile(from_prior, [0.16, 0.84], axis=0), axis=0)[0] / 2 + 1e-12
+
+        def log_target(points: np.ndarray) -> np.ndarray:
+            log_priors = prior.log_density_free(points.reshape(-1, size)).reshape(points.shape[:-1])
+            return np.asarray(np.fmax(self._heights(points) + log_priors, -1e15))
+
+        def terms(points: np.ndarray) -> np.ndarray:
+            log_starts = start.log_density(points) if start else np.fmax(prior.log_density_free(points), -1e15)
+            return np.column_stack([log_starts, log_target(points) - np.maximum(log_starts, LOWEST)])
+
+        self.progress.begin("Tempering", 100, "%")
+        count = tempering.population(size, smooth.cost, _SECONDS) or self.chosen.is_noisy * (48 + 12 * size)
+        points = start.sample(streams, count or 24) if start else from_prior[: count or 24]
+        ladder = [fit_mixture(from_prior[:500], np.zeros(500), 10)]
+        if count:
+            powers = list[float]()
+            for rung in tempering.rungs(terms, points, streams, self.chosen.is_noisy):
+                ladder, powers = [*ladder, rung.mixture], [*powers, rung.power]
+                self.progress.reach(100 - 100 * np.log(rung.power) / np.log(powers[0] / 2))
+        elif (levels := log_target(points := np.vstack([np.median(points, axis=0), points]))).max() > LOWEST:
+            starts = points[np.argsort(-levels)[: 1 if start else min(2, np.sum(levels > LOWEST))]]
+            stepped = stepped_coordinates(self._heights, starts[0])
+            ladder.append(tempering.laplace(log_target, starts, spread, stepped))
+        if len(ladder) == 1:
+            return []
+        draws, most = 64 * (6 + size + size**2 // 8), _SECONDS / smooth.cost
+        if draws < most and not self.chosen.is_noisy:  # with few unknowns, a mixture follows a ridge by itself
+            ladder.append(adapted(ladder[-1], log_target, streams, draws, spread if size > 4 else None, most))
+        return ladder
+
+    def _values(self, source: Mixture, streams: Streams, count: int) -> np.ndarray:
+        return np.asarray(self.prior.scale.from_free(source.sample_bulk(streams, count)))
+
+    def _tuned(self, warm: WarmUp, streams: Streams, points: np.ndarray, log_proposals: np.ndarray) -> WarmUp:
+        log_ratios, around = (
+            self.prior.log_density_free(points) - log_proposals,
+            self._values(warm.ladder[-1], streams, AROUND),
+        )
+        typical = Typical(self.prior.scale.from_free(points), log_ratios, around)
+        self.progress.begin("Warming up", MOST_WINDOWS, "window", min(warm.windows, MOST_WINDOWS - 1))
+        effort = self.chosen.likelihood.tune(warm.effort if warm.windows else None, streams, typical, self.affordable)
+        return replace(warm, effort=effort, windows=warm.windows + 1)
+
+    def after_window(self, warm: WarmUp) -> WarmUp:
+        """A filter favours the place where it was tuned, so each correction rests on the latest window alone."""
+        streams, guess = self.streams.child("window", warm.windows), warm.ladder[-1]
+        warm = self._tuned(warm, streams, points := guess.sample_bulk(streams, TYPICAL), guess.log_density(points))
+        block = warm.effort.block
+        count = block * max(4, -(-10 * (len(self.prior.priors) + 1) // block))
+        effort = warm.effort.scaled(min(1, self.seconds / count / warm.effort.cost))
+        if count * effort.cost > 10 * self.seconds:
+            return replace(warm, is_moving=False)
+        values = self.prior.scale.from_free(points := guess.sample_bulk(streams, count))
+        found, terms = self.chosen.likelihood.estimate(effort, streams, values), self.chosen.smooth.by_row(values)
+        if not np.isfinite(found.log_likelihoods).any() and effort.cost >= warm.effort.cost:
+            raise no_likelihood(count)
+        row_heights = np.quantile(np.fmax(terms if found.terms is None else found.terms, LOWEST), 0.75, axis=0)
+        evidence = Evidence(points, terms.sum(axis=1), found.log_likelihoods, np.arange(count) // block)
+        warm = replace(
+            warm, row_heights=row_heights, correction=Correction.fit(evidence) if evidence.is_telling else None
+        )
+        log_targets = found.log_likelihoods + self.prior.log_density_free(points)
+        evidence = Evidence(guess.straighten(points), guess.log_density(points), log_targets, evidence.blocks)
+        if not evidence.is_telling:
+            return replace(warm, is_moving=False)
+        correction = Correction.fit(evidence)
+        guess, distance = _moved(guess, correction, streams)
+        if correction.scatter > (9 if distance < TRUSTED else 100) + 3 * effort.noise:
+            return replace(warm, correction=None, is_moving=False, has_collapsed=True)
+        if distance > TRUSTED and warm.windows == MOST_WINDOWS and not self.chosen.is_noisy:
+            raise FitError("The simulations put the posterior far from where the moment filter does.")
+        return replace(warm, ladder=[*warm.ladder, guess], is_moving=distance > _SETTLED)
+
+    def checked(self, warm: WarmUp, draws: Draws, may_retune: bool) -> WarmUp:
+        """If the draws fail, the likelihood is tuned where they did, in a further window, and they must be dropped."""
+        streams, effort = self.streams.child("check", 10**7 * warm.windows + len(draws)), warm.effort.pooled()
+        weights, bulk = normalise(draws.log_weights), warm.ladder[-1].sample_bulk(streams, AROUND)
+        centre, cut = weights @ draws.points, weights * draws.columns["truncations"]
+        # A filter was checked, and learnt, only where it was tuned.
+        has_moved = draws.ess > 30 and np.any((centre < bulk.min(axis=0)) | (centre > bulk.max(axis=0)))
+        is_poor = not warm.was_poor and len(draws) * effort.efficiency > POOR * max(draws.ess, WORTH_KEEPING)
+        if cut.sum() > effort.most_truncation:
+            worst = np.argsort(-cut)[:TYPICAL]
+        elif len(worst := self._underrated(effort, draws, streams)):
+            reason = "a wider search found weight at parameter values where the simulations found none"
+            warm = replace(warm, effort=replace(warm.effort, unmet=list(dict.fromkeys([*effort.unmet, reason]))))
+        elif effort.noise and (has_moved or is_poor):
+            worst = pick(flatten_weights(draws.log_weights, 3 * TYPICAL), TYPICAL, streams)
+        if not (len(worst) and may_retune and warm.windows < 2 * MOST_WINDOWS):
+            return warm
+        worst, guess = np.resize(worst, TYPICAL), draws.refit(warm.ladder[-1].transport) or warm.ladder[-1]
+        earlier, ladder = replace(warm.effort, is_suspect=is_poor and not has_moved, unmet=[]), [*warm.ladder, guess]
+        warm = replace(warm, ladder=ladder, effort=earlier, correction=None, was_poor=warm.was_poor or is_poor)
+        return self._tuned(warm, streams, draws.points[worst], draws.log_mixture[worst])
+
+    def _underrated(self, effort: Effort, draws: Draws, streams: Streams) -> np.ndarray:
+        """The draws at which a searching filter finds most, if it finds enough to matter.
+
+        Each draw has its own twisting function. Where that is poor the estimates are far too low, so nothing there
+        looks typical. The search tries draws that got next to no weight. It too is unbiased, so it should agree.
+        """
+        search, log_weights = effort.searching(), draws.pooled_log_weights
+        log_mean = log_sum(log_weights) - np.log(len(draws))
+        low = np.flatnonzero(log_weights < log_mean + np.log(_LOW))
+        if search is None or not len(low):
+            return np.empty(0, int)
+        points = draws.points[tried := low[np.argsort(streams.uniform(len(low)))[: max(16, len(draws) // 25)]]]
+        found = self.chosen.likelihood.estimate(search, streams, self.prior.scale.from_free(points)).log_likelihoods
+        found = found + self.prior.log_density_free(points) - draws.log_mixture[tried] - log_mean
+        is_missed = log_sum(found) + np.log(len(low) / len(tried) / len(draws)) > np.log(_MISSED)
+        return tried[np.argsort(-found)[: np.sum(found > np.log(_MISSED)) * is_missed]]
+
+
+def _moved(guess: Mixture, correction: Correction, streams: Streams) -> tuple[Mixture, float]:
+    """As a normal density would be moved by the correction's nearest quadratic; and how far that is, in sds."""
+    points = guess.sample_bulk(streams, 2000)
+    straight, size = guess.straighten(points), points.shape[1]
+    centre, root = straight.mean(axis=0), cholesky(np.atleast_2d(np.cov(straight.T)))
+    white, (first, second) = np.linalg.solve(root, (straight - centre).T).T, np.triu_indices(size)
+    terms, curvature = (
+        np.column_stack([white, white[:, first] * white[:, second], white[:, 0] ** 0]),
+        np.zeros((size, size)),
+    )
+    found = np.linalg.lstsq(terms, correction.share * correction(straight, guess.log_density(points)), rcond=None)[0]
+    curvature[first, second] = found[size:-1]
+    precisions, axes = np.linalg.eigh(np.eye(size) - curvature - curvature.T)
+    step = found[:size] @ axes / np.maximum(precisions, 0.7)
+    length = float(np.linalg.norm(step))
+    # Too narrow a proposal costs far more than too wide a one, and a filter favours the middle of where it was tuned.
+    stretches = np.where(precisions > 2, precisions / 2, np.clip(precisions, 0.4, 1)) ** (-0.5 * (length < TRUSTED))
+    stretch = root @ axes * stretches @ axes.T @ np.linalg.inv(root)
+    means = centre + root @ axes @ step * min(1, TRUSTED / (length + 1e-300)) + (guess.means - centre) @ stretch.T
+    roots = cholesky(stretch @ guess.roots @ guess.roots.mT @ stretch.T)
+    return replace(guess, means=means, roots=roots), float(np.hypot(length, 2 * np.abs(np.log(stretches)).max()))
