@@ -21,7 +21,7 @@ def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Resul
     """`finish` on the first likelihood that gets to the end. Also gives the problem, with the burn-in that it had."""
     choices = choice.choices(run.problem, run.simulator, run.options, run.probes, burn_in=state.burn_in)
     seconds, affordable = (
-        max(run.options.exact_budget / 10, 3),
+        max(run.options.exact_budget / 6, 3),
         max(run.budget, 1) * PROPOSAL_EFFICIENCY / run.options.ess,
     )
     for number, chosen in itertools.islice(enumerate(choices), state.choice, None):

@@ -147,7 +147,7 @@ class Warming:
         streams, guess = self.streams.child("window", warm.windows), warm.ladder[-1]
         warm = self._tuned(warm, streams, points := guess.sample_bulk(streams, TYPICAL), guess.log_density(points))
         block = warm.effort.block
-        count = block * max(4, -(-10 * (len(self.prior.priors) + 1) // block))
+        count = block * max(4, -(-30 * (len(self.prior.priors) + 1) // block))
         effort = warm.effort.scaled(min(1, self.seconds / count / warm.effort.cost))
         if count * effort.cost > 10 * self.seconds:
             return replace(warm, is_moving=False)
@@ -166,9 +166,12 @@ class Warming:
             return replace(warm, is_moving=False)
         correction = Correction.fit(evidence)
         guess, distance = _moved(guess, correction, streams)
-        if correction.scatter > (9 if distance < TRUSTED else 100) + 3 * effort.noise:
-            return replace(warm, correction=None, is_moving=False, has_collapsed=True)
-        if distance > TRUSTED and warm.windows == MOST_WINDOWS and not self.chosen.is_noisy:
+        if correction.scatter > (most := (9 if distance < TRUSTED else 100) + 3 * effort.noise):
+            # A poor guess scatters them too, but only noise sets apart two estimates at one vector.
+            again = self.chosen.likelihood.estimate(effort, streams, values[: 16 * block]).log_likelihoods
+            if np.median((np.fmax(again, LOWEST) - np.fmax(found.log_likelihoods[: len(again)], LOWEST)) ** 2) > most:
+                return replace(warm, correction=None, is_moving=False, has_collapsed=True)
+        if distance > 2 * TRUSTED and warm.windows == MOST_WINDOWS and not self.chosen.is_noisy:
             raise FitError("The simulations put the posterior far from where the moment filter does.")
         return replace(warm, ladder=[*warm.ladder, guess], is_moving=distance > _SETTLED)
 
@@ -216,20 +219,22 @@ def _moved(guess: Mixture, correction: Correction, streams: Streams) -> tuple[Mi
     """As a normal density would be moved by the correction's nearest quadratic; and how far that is, in sds."""
     points = guess.sample_bulk(streams, 2000)
     straight, size = guess.straighten(points), points.shape[1]
-    centre, root = straight.mean(axis=0), cholesky(np.atleast_2d(np.cov(straight.T)))
+    centre, root = straight.mean(axis=0), 1.1 * cholesky(np.atleast_2d(np.cov(straight.T)))
     white, (first, second) = np.linalg.solve(root, (straight - centre).T).T, np.triu_indices(size)
-    terms, curvature = (
-        np.column_stack([white, white[:, first] * white[:, second], white[:, 0] ** 0]),
-        np.zeros((size, size)),
-    )
-    found = np.linalg.lstsq(terms, correction.share * correction(straight, guess.log_density(points)), rcond=None)[0]
-    curvature[first, second] = found[size:-1]
+    terms = np.column_stack([np.ones(len(white)), white, white[:, first] * white[:, second]])
+    found = np.linalg.lstsq(terms, correction(straight, guess.log_density(points)), rcond=None)[0]
+    slopes, curvature = found[1 : 1 + size], np.zeros((size, size))
+    curvature[first, second] = found[1 + size :]
     precisions, axes = np.linalg.eigh(np.eye(size) - curvature - curvature.T)
-    step = found[:size] @ axes / np.maximum(precisions, 0.7)
-    length = float(np.linalg.norm(step))
+    # The least damping that keeps the step within the trust region (Marquardt 1963).
+    steps = slopes @ axes / (np.maximum(precisions, 0.7) + np.append(0, np.geomspace(0.01, 1e6, 100))[:, None])
+    damping = int(np.argmin(np.append(np.linalg.norm(steps[:-1], axis=1) > TRUSTED, False)))
     # Too narrow a proposal costs far more than too wide a one, and a filter favours the middle of where it was tuned.
-    stretches = np.where(precisions > 2, precisions / 2, np.clip(precisions, 0.4, 1)) ** (-0.5 * (length < TRUSTED))
+    narrowing = np.where(precisions > 1.5, np.minimum(precisions / 1.5, 10), np.clip(precisions / 1.1, 0.35, 1))
+    stretches = np.maximum(narrowing, bool(damping)) ** -0.5
     stretch = root @ axes * stretches @ axes.T @ np.linalg.inv(root)
-    means = centre + root @ axes @ step * min(1, TRUSTED / (length + 1e-300)) + (guess.means - centre) @ stretch.T
-    roots = cholesky(stretch @ guess.roots @ guess.roots.mT @ stretch.T)
-    return replace(guess, means=means, roots=roots), float(np.hypot(length, 2 * np.abs(np.log(stretches)).max()))
+    means = centre + root @ axes @ steps[damping] + (guess.means - centre) @ stretch.T
+    guess = replace(guess, means=means, roots=cholesky(stretch @ guess.roots @ guess.roots.mT @ stretch.T))
+    if damping:  # so far off, its finer shape says nothing
+        guess = fit_mixture(guess.sample_bulk(streams, 2000), np.zeros(2000), information=1, widen=1.1)
+    return guess, float(np.sqrt(slopes @ axes @ steps[0] + 4 * np.max(np.log(stretches) ** 2)))
