@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,17 +14,15 @@ from jaxsmc.api.liu_west import by_liu_west
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
 from jaxsmc.inference import verdict
-from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.corrected import CorrectedLikelihood
 from jaxsmc.inference.importance import Draws
-from jaxsmc.inference.sampling import POOR, WORTH_KEEPING, Sampler
-from jaxsmc.inference.sweep import Step, Sweep
-from jaxsmc.inference.updating import Weighed, reweight
+from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING, Sampler
+from jaxsmc.inference.updating import Weighed
 from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, Typical
 from jaxsmc.likelihoods.moment_filter import without_moments
-from jaxsmc.problem.binding import Problem, bind
+from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.tables import duration
 from jaxsmc.runtime.random_streams import Streams
@@ -32,7 +30,6 @@ from jaxsmc.simulation import faults
 from jaxsmc.weights import pick
 
 _HOPELESS = 5  # budgets, by the forecast for an ESS that is worth keeping
-_TELLING_ESS = 40  # with less, an ESS may be far overstated
 _LEAST_BUDGET = 30.0  # modelled seconds, for the likelihoods that stand in for simulation
 _GO_FURTHER = "use method exact or raise exact_budget (--exact-budget); a fit with --out goes on with --resume."
 
@@ -42,34 +39,6 @@ def fit(run: Run, state: RunState) -> Estimate:
         estimate, unmet = route.with_enough_burn_in(run, state, lambda: _by_any_method(run, state), _likely_vectors)
     warnings = verdict.warning(unmet, estimate.method) + estimate.warnings
     return replace(estimate, warnings=warnings, reliable=estimate.reliable and not unmet)
-
-
-def update(run: Run, earlier: Estimate) -> Estimate:
-    """Carry on from a reliable estimate, whose rows are the first of this problem's, if it has their hidden state."""
-    model, options, cloud = run.problem.model, run.options, Cloud(earlier.values, earlier.states, earlier.log_weights)
-    is_alike = (earlier.method == "liu-west") == (options.method == "liu-west")
-    is_simulated = earlier.likelihood == choice.SIMULATED and options.likelihood in ("auto", choice.SIMULATED)
-    is_refitted = model.snapshots or model.each or model.delays or model.is_stationary
-    if not (is_alike and is_simulated) or is_refitted or (run.problem.system.wide and options.method != "liu-west"):
-        return fit(run, RunState())
-    run = run.after(earlier.counts, earlier.seconds)
-    if options.method == "liu-west":
-        names = {field.name for field in fields(Step)}
-        steps = [Step(**{name: step[name] for name in step.keys() & names}) for step in earlier.steps]
-        with contextlib.closing(run.progress):
-            return by_liu_west(run, RunState(Sweep(cloud, earlier.log_evidence, steps, [*earlier.trail])), True)[0]
-    done = len(bind(model, earlier.data, options.tolerance).intervals)
-    later = replace(run.problem, intervals=run.problem.intervals[done:])
-    budget = min(options.exact_budget, earlier.exact_cost or options.exact_budget)
-    kept = reweight(
-        later, run.simulator, replace(options, exact_budget=budget), run.streams.child("update"), cloud, earlier.blocks
-    )
-    wants_more = options.ess > earlier.settings["ess"]
-    if kept and kept.ess >= options.ess / (1 if wants_more else 2):
-        return weighed_estimate(run, RunState(exact_cost=earlier.exact_cost), kept)
-    if not wants_more:
-        run = replace(run, kept=kept if kept and kept.ess >= _TELLING_ESS else None, ess_share=0.6)
-    return fit(run, RunState())
 
 
 def _by_any_method(run: Run, state: RunState) -> tuple[Estimate, Problem]:
@@ -117,7 +86,7 @@ def _sampled(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> Estim
         state.draws, state.is_checked = Draws() if is_dropped else state.draws, not is_dropped
     if chosen.name != choice.MOMENTS:
         state.exact_cost = sampler.cost(state.draws, goal) * max(1, run.options.ess / ess)
-    if may_give_way and state.draws.ess < min(least, _TELLING_ESS):
+    if may_give_way and state.draws.ess < min(least, TELLING_ESS):
         return _over_budget(run, state, warming, warm)
     if state.draws.ess < ess:
         state.may_go_further = len(state.draws) * effort.cost >= budget

@@ -85,7 +85,7 @@ def _searched(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> tupl
             run.save(state)
     heights = [mode.level.height if mode.level else -np.inf for mode in modes]
     if max(heights, default=-np.inf) == -np.inf:
-        raise no_likelihood(len(modes))
+        raise no_likelihood()
     return chosen, [
         modes[index] for index in distinct([mode.peak for mode in modes], heights) if heights[index] > -np.inf
     ]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from jaxsmc.api import fitting, prediction
+from jaxsmc.api import fitting, prediction, updating
 from jaxsmc.api.extending import extended, keeps_the_past
 from jaxsmc.api.forecasting import Request, forecast
 from jaxsmc.api.outliers import check
@@ -246,8 +246,13 @@ def finish(work: Callable[[], Estimate]) -> Posterior:
 
 def carried_on(run: Run, earlier: Posterior | None) -> Posterior:
     """From an earlier posterior, if that is sound and the run's rows begin with its own."""
-    if earlier and earlier.reliable and not earlier.outdated and keeps_the_past(earlier._problem(), run.problem):
-        return finish(lambda: fitting.update(run, earlier))
+    if (
+        earlier
+        and earlier.reliable
+        and not earlier.outdated
+        and keeps_the_past(past := earlier._problem(), run.problem)
+    ):
+        return finish(lambda: updating.update(run, earlier, len(past.intervals)))
     return finish(lambda: fitting.fit(run, RunState()))
 
 

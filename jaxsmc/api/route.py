@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.errors import FitError
+from jaxsmc.inference.smooth_posterior import SmoothPosterior
 from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.interface import PROPOSAL_EFFICIENCY
@@ -30,7 +31,8 @@ def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Resul
             for values in state.warm.refined_at if state.warm else ():
                 chosen.smooth.refine(values)
             while not (state.warm and state.warm.is_finished):
-                state.warm = warming.after_window(state.warm or warming.begun())
+                warm = state.warm or WarmUp(*SmoothPosterior(chosen, run.progress).ladder(warming.streams))
+                state.warm = warming.after_window(warm)
                 run.save(state)
             return finish(warming, state.warm), chosen.problem
         except (Unserved, FitError) as error:

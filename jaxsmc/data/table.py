@@ -205,8 +205,7 @@ class Data:
         ranges = {name: np.array(limits, dtype=float) for name, limits in plain.get("ranges", {}).items()}
         times, rows = np.array(plain["times"], dtype=float), tuple(plain["rows"])
         unit, name = plain.get("unit", "day"), plain.get("name")
-        # Stored formats 1 and 2 kept no reading, and took every zoned time in UTC.
-        reading = plain.get("reading", {"offsets": [(0, 0)] * bool(origin and unit == "day"), "written": {}})
+        reading = plain.get("reading", {"offsets": [], "written": {}})
         return cls(
             *(times, columns, rows, plain["source"], origin),
             unit=unit,

@@ -23,13 +23,14 @@ from jaxsmc.runtime.random_streams import Streams
 
 LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 WORTH_KEEPING = 100  # an exact ESS that is better than an approximate answer, and may take twice the budget
+TELLING_ESS = 40  # with less, an ESS may be far overstated
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 POOR, _DEGENERATE = 4, 40  # times the draws that the pilots forecast
 
 
-def no_likelihood(count: int) -> FitError:
+def no_likelihood() -> FitError:
     return FitError(
-        f"None of {count:,} parameter vectors gave the data any likelihood. Check the rows against the reactions, or "
+        "No parameter vector gave the data any likelihood. Check the rows against the reactions, or "
         "allow for noise in [observe]."
     )
 
@@ -67,7 +68,7 @@ class Sampler:
             if not draws.ess and len(draws) > 30 * least:
                 break
         if not draws.ess:
-            raise no_likelihood(len(draws))
+            raise no_likelihood()
 
     def _proposal(self, draws: Draws) -> Blend:
         """A mixture fitted to the draws takes the lead, as they become many enough for its size."""

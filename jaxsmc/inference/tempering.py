@@ -29,10 +29,14 @@ class Rung(NamedTuple):
     mixture: Mixture
 
 
+def least_population(unknowns: int) -> int:
+    return 48 + 12 * unknowns
+
+
 def population(unknowns: int, cost: float, seconds: float) -> int:
     """The points that a whole ladder can afford, at this cost for each value; or 0 if they would be too few."""
     count = int(min(seconds / (12 * (unknowns + 1) * cost + 1e-12), max(384, 24 * unknowns)))
-    return count * (count >= 48 + 12 * unknowns)
+    return count * (count >= least_population(unknowns))
 
 
 def rungs(terms: Terms, points: np.ndarray, streams: Streams, is_noisy: bool = False) -> Iterator[Rung]:

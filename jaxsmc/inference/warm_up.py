@@ -1,4 +1,4 @@
-"""All that comes before sampling: finding the smooth posterior, and then moving it to the true one.
+"""The second stage of the route: moving from the smooth posterior to the true one.
 
 Each window tunes the likelihood where the posterior seems to lie, and estimates it at some draws. A regression on
 those moves and stretches the guess, within a trust region. The smooth likelihood is not tempered again, since it may
@@ -10,15 +10,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxsmc.errors import FitError
-from jaxsmc.inference import tempering
-from jaxsmc.inference.ascent import LOWEST, stepped_coordinates
+from jaxsmc.inference.ascent import LOWEST
 from jaxsmc.inference.corrected import Correction, Evidence
-from jaxsmc.inference.importance import Draws, adapted
+from jaxsmc.inference.importance import Draws
 from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
-from jaxsmc.inference.sampling import POOR, WORTH_KEEPING, no_likelihood
+from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING, no_likelihood
 from jaxsmc.likelihoods.choice import Choice
 from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Typical
-from jaxsmc.likelihoods.smooth import log_likelihoods
 from jaxsmc.plain import storable
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.progress import Progress
@@ -26,8 +24,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import cholesky, flatten_weights, log_sum, normalise, pick
 
 MOST_WINDOWS = 6
-_SECONDS = 12.0  # modelled, for a ladder on the smooth likelihood, and again for following its ridges
-_SETTLED, TRUSTED = 1.0, 3.0  # in sds: a move that needs no further window; and the longest in one
+_SETTLED, TRUSTED = 1.5, 3.0  # in sds: a move that needs no further window; and the longest in one
 _LOW, _MISSED = 0.02, 0.1  # of the mean weight, for a draw to be searched again; of the whole, that may be found there
 
 
@@ -72,71 +69,9 @@ class Warming:
     def prior(self) -> JointPrior:
         return self.chosen.problem.prior
 
-    def heights(self, values: np.ndarray) -> np.ndarray:
-        """Of the smooth likelihood."""
-        self.progress.note(best=(found := log_likelihoods(self.chosen.smooth, values)).max())
-        return found
-
-    def _heights(self, points: np.ndarray) -> np.ndarray:
-        return self.heights(self.prior.scale.from_free(points.reshape(-1, points.shape[-1])).reshape(points.shape))
-
-    def begun(self) -> WarmUp:
-        """From the prior to the smooth posterior, which is found again whenever it calls for more precision."""
-        ladder, refined_at = list[Mixture](), list[np.ndarray]()
-        for number in range(MOST_WINDOWS):
-            streams = self.streams.child("tempering", number)
-            found = self._tempered(ladder[-1] if ladder else None, streams)
-            ladder += found[-1:] if ladder else found
-            values = self._values(ladder[-1], streams, 32) if ladder else self.prior.sample(streams, 32)
-            if not self.chosen.smooth.refine(values):
-                break
-            refined_at.append(values)
-        if not ladder:
-            raise no_likelihood(4096)
-        return WarmUp(ladder, refined_at)
-
-    def _tempered(self, start: Mixture | None, streams: Streams) -> list[Mixture]:
-        """From the prior, if there is no `start`. It is empty if no draw has any likelihood."""
-        prior, smooth, size = self.prior, self.chosen.smooth, len(self.prior.priors)
-        from_prior = prior.scale.to_free(prior.sample(streams, 4096))
-        spread = np.diff(np.quantile(from_prior, [0.16, 0.84], axis=0), axis=0)[0] / 2 + 1e-12
-
-        def log_target(points: np.ndarray) -> np.ndarray:
-            log_priors = prior.log_density_free(points.reshape(-1, size)).reshape(points.shape[:-1])
-            return np.asarray(np.fmax(self._heights(points) + log_priors, -1e15))
-
-        def terms(points: np.ndarray) -> np.ndarray:
-            log_starts = start.log_density(points) if start else np.fmax(prior.log_density_free(points), -1e15)
-            return np.column_stack([log_starts, log_target(points) - np.maximum(log_starts, LOWEST)])
-
-        self.progress.begin("Tempering", 100, "%")
-        count = tempering.population(size, smooth.cost, _SECONDS) or self.chosen.is_noisy * (48 + 12 * size)
-        points = start.sample(streams, count or 24) if start else from_prior[: count or 24]
-        ladder = [fit_mixture(from_prior[:500], np.zeros(500), 10)]
-        if count:
-            powers = list[float]()
-            for rung in tempering.rungs(terms, points, streams, self.chosen.is_noisy):
-                ladder, powers = [*ladder, rung.mixture], [*powers, rung.power]
-                self.progress.reach(100 - 100 * np.log(rung.power) / np.log(powers[0] / 2))
-        elif (levels := log_target(points := np.vstack([np.median(points, axis=0), points]))).max() > LOWEST:
-            starts = points[np.argsort(-levels)[: 1 if start else min(2, np.sum(levels > LOWEST))]]
-            stepped = stepped_coordinates(self._heights, starts[0])
-            ladder.append(tempering.laplace(log_target, starts, spread, stepped))
-        if len(ladder) == 1:
-            return []
-        draws, most = 64 * (6 + size + size**2 // 8), _SECONDS / smooth.cost
-        if draws < most and not self.chosen.is_noisy:  # with few unknowns, a mixture follows a ridge by itself
-            ladder.append(adapted(ladder[-1], log_target, streams, draws, spread if size > 4 else None, most))
-        return ladder
-
-    def _values(self, source: Mixture, streams: Streams, count: int) -> np.ndarray:
-        return np.asarray(self.prior.scale.from_free(source.sample_bulk(streams, count)))
-
     def _tuned(self, warm: WarmUp, streams: Streams, points: np.ndarray, log_proposals: np.ndarray) -> WarmUp:
-        log_ratios, around = (
-            self.prior.log_density_free(points) - log_proposals,
-            self._values(warm.ladder[-1], streams, AROUND),
-        )
+        around = self.prior.scale.from_free(warm.ladder[-1].sample_bulk(streams, AROUND))
+        log_ratios = self.prior.log_density_free(points) - log_proposals
         typical = Typical(self.prior.scale.from_free(points), log_ratios, around)
         self.progress.begin("Warming up", MOST_WINDOWS, "window", min(warm.windows, MOST_WINDOWS - 1))
         effort = self.chosen.likelihood.tune(warm.effort if warm.windows else None, streams, typical, self.affordable)
@@ -154,7 +89,8 @@ class Warming:
         values = self.prior.scale.from_free(points := guess.sample_bulk(streams, count))
         found, terms = self.chosen.likelihood.estimate(effort, streams, values), self.chosen.smooth.by_row(values)
         if not np.isfinite(found.log_likelihoods).any() and effort.cost >= warm.effort.cost:
-            raise no_likelihood(count)
+            raise no_likelihood()
+        self.progress.note(best=found.log_likelihoods.max())
         row_heights = np.quantile(np.fmax(terms if found.terms is None else found.terms, LOWEST), 0.75, axis=0)
         evidence = Evidence(points, terms.sum(axis=1), found.log_likelihoods, np.arange(count) // block)
         warm = replace(
@@ -181,7 +117,7 @@ class Warming:
         weights, bulk = normalise(draws.log_weights), warm.ladder[-1].sample_bulk(streams, AROUND)
         centre, cut = weights @ draws.points, weights * draws.columns["truncations"]
         # A filter was checked, and learnt, only where it was tuned.
-        has_moved = draws.ess > 30 and np.any((centre < bulk.min(axis=0)) | (centre > bulk.max(axis=0)))
+        has_moved = draws.ess > TELLING_ESS and np.any((centre < bulk.min(axis=0)) | (centre > bulk.max(axis=0)))
         is_poor = not warm.was_poor and len(draws) * effort.efficiency > POOR * max(draws.ess, WORTH_KEEPING)
         if cut.sum() > effort.most_truncation:
             worst = np.argsort(-cut)[:TYPICAL]

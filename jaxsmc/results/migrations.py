@@ -17,6 +17,12 @@ _DATE = re.compile(
 _POSITION = re.compile(rf"{QUOTED}|(?<=[\[,])\s*(?P<position>[0-9]+)(?=\s*(?:,[^\[\]()]*)?\])")
 
 
+def migrated_table(table: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 and 2 kept no reading, and took every zoned time in UTC."""
+    offsets = [(0, 0)] * bool(table["origin"] and table.get("unit", "day") == "day")
+    return {"reading": {"offsets": offsets, "written": {}}} | table
+
+
 def migrated_posterior(content: dict[str, Any]) -> dict[str, Any]:
     fields = dict(content)
     if "steps" in fields:
@@ -50,7 +56,7 @@ def migrated_checkpoint(state: dict[str, Any], is_liu_west: bool) -> dict[str, A
     return state | {"run": {"$kind": "RunState", "sweep": sweep, "burn_in": state.get("burn_in", 0.0)}}
 
 
-def migrated(described: dict[str, Any], version: int) -> dict[str, Any]:
+def migrated_model(described: dict[str, Any], version: int) -> dict[str, Any]:
     """The entries of a model that means what the stored one did."""
     if version >= _FIRST_WITH_DATES:
         return described

@@ -16,7 +16,13 @@ from jaxsmc.results import tables
 from jaxsmc.results.archive import read_archive, write_archive, write_atomically
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.maximum import MaximumEstimate, Profile
-from jaxsmc.results.migrations import changed_meanings, migrated, migrated_posterior, migrated_search
+from jaxsmc.results.migrations import (
+    changed_meanings,
+    migrated_model,
+    migrated_posterior,
+    migrated_search,
+    migrated_table,
+)
 from jaxsmc.weights import normalise
 
 POSTERIOR_FILE, MAXIMUM_FILE, CHECKPOINT_FILE = "posterior.zip", "maximum.zip", "checkpoint.zip"
@@ -42,7 +48,7 @@ def to_plain(estimate: Estimate) -> dict[str, Any]:
 
 def from_plain(content: dict[str, Any], model: Model) -> Estimate:
     fields: dict[str, Any] = migrated_posterior(content) | {
-        "data": tuple(Data.from_plain(table) for table in content["data"])
+        "data": tuple(Data.from_plain(migrated_table(table)) for table in content["data"])
     }
     return Estimate(model=model.for_data(fields["data"][0].clock, fields["data"]), **fields)
 
@@ -134,7 +140,7 @@ def _damage_named(path: Path) -> Iterator[None]:
 def _model_from(content: dict[str, Any], given: Model | None, path: Path) -> tuple[Model, bool]:
     """Takes the model's entries out of `content`. Also says whether its fit is outdated, and then warns."""
     version, described = content.pop("format_version"), content["model"]
-    content["model"] = described if given else migrated(described, version)
+    content["model"] = described if given else migrated_model(described, version)
     model = _stored_model(content, given, path)
     reasons = changed_meanings(model, described, version)
     warn_caller(f"{path}: when this was fitted, {reason}. Fit it again; see the changelog." for reason in reasons)

@@ -2,6 +2,7 @@
 Wilson 1951), whose regression is the warm-up's.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from jaxsmc.inference.maximum.designs import Aim, Estimator, Level, scattered
 from jaxsmc.inference.maximum.peaks import PULL, Peak, distinct
 from jaxsmc.inference.warm_up import TRUSTED, Warming, WarmUp
 from jaxsmc.likelihoods.interface import Effort
+from jaxsmc.likelihoods.smooth import log_likelihoods
 from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 
@@ -44,7 +46,7 @@ def is_usable(warming: Warming, warm: WarmUp) -> bool:
 def first_surface(warming: Warming, warm: WarmUp) -> Surface:
     """The smooth likelihood; or else a normal that is like the posterior."""
     if is_usable(warming, warm):
-        return warming.heights
+        return functools.partial(log_likelihoods, warming.chosen.smooth)
     scale, points = warming.prior.scale, warm.ladder[-1].sample_bulk(Streams(0), 2000)
     centre, precision = points.mean(axis=0), np.linalg.inv(np.atleast_2d(np.cov(points.T)))
 

@@ -1,0 +1,77 @@
+"""The first stage of the route: from the prior to the posterior under the smooth likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsmc.inference import tempering
+from jaxsmc.inference.ascent import LOWEST, stepped_coordinates
+from jaxsmc.inference.importance import adapted
+from jaxsmc.inference.mixture import Mixture, fit_mixture
+from jaxsmc.inference.sampling import no_likelihood
+from jaxsmc.likelihoods.choice import Choice
+from jaxsmc.likelihoods.smooth import log_likelihoods
+from jaxsmc.runtime.progress import Progress
+from jaxsmc.runtime.random_streams import Streams
+
+_SECONDS = 12.0  # modelled, for a ladder, and again for following its ridges
+_MOST_REFINEMENTS = 6
+
+
+@dataclass(frozen=True)
+class SmoothPosterior:
+    chosen: Choice
+    progress: Progress
+
+    def ladder(self, streams: Streams) -> tuple[list[Mixture], list[np.ndarray]]:
+        """Ever better guesses at it, and the vectors for which the likelihood was made more precise on the way."""
+        prior, ladder, refined_at = self.chosen.problem.prior, list[Mixture](), list[np.ndarray]()
+        for number in range(_MOST_REFINEMENTS):
+            own = streams.child("tempering", number)
+            ladder += self._tempered(ladder[-1], own)[-1:] if ladder else self._tempered(None, own)
+            values = prior.scale.from_free(ladder[-1].sample_bulk(own, 32)) if ladder else prior.sample(own, 32)
+            if not self.chosen.smooth.refine(values):
+                break
+            refined_at.append(values)
+        if not ladder:
+            raise no_likelihood()
+        return ladder, refined_at
+
+    def _log_likelihoods(self, points: np.ndarray) -> np.ndarray:
+        values = self.chosen.problem.prior.scale.from_free(points.reshape(-1, points.shape[-1]))
+        self.progress.note(best=(found := log_likelihoods(self.chosen.smooth, values)).max())
+        return found.reshape(points.shape[:-1])
+
+    def _log_target(self, points: np.ndarray) -> np.ndarray:
+        log_priors = self.chosen.problem.prior.log_density_free(points.reshape(-1, points.shape[-1]))
+        return np.asarray(np.fmax(self._log_likelihoods(points) + log_priors.reshape(points.shape[:-1]), -1e15))
+
+    def _tempered(self, start: Mixture | None, streams: Streams) -> list[Mixture]:
+        """From the prior, if there is no `start`. It is empty if no draw has any likelihood."""
+        prior, cost, is_noisy = self.chosen.problem.prior, self.chosen.smooth.cost, self.chosen.is_noisy
+        size = len(prior.priors)
+        count = tempering.population(size, cost, _SECONDS) or is_noisy * tempering.least_population(size)
+        from_prior = prior.scale.to_free(prior.sample(streams, max(count, 500)))
+        spread = np.diff(np.quantile(from_prior, [0.16, 0.84], axis=0), axis=0)[0] / 2 + 1e-12
+
+        def terms(points: np.ndarray) -> np.ndarray:
+            log_starts = start.log_density(points) if start else np.fmax(prior.log_density_free(points), -1e15)
+            return np.column_stack([log_starts, self._log_target(points) - np.maximum(log_starts, LOWEST)])
+
+        self.progress.begin("Tempering", 100, "%")
+        points, powers = start.sample(streams, count or 24) if start else from_prior[: count or 24], list[float]()
+        ladder = [fit_mixture(from_prior, np.zeros(len(from_prior)), 10)]
+        if count:
+            for rung in tempering.rungs(terms, points, streams, is_noisy):
+                ladder, powers = [*ladder, rung.mixture], [*powers, rung.power + 1e-300]
+                self.progress.reach(100 - 100 * np.log(powers[-1]) / np.log(powers[0] / 2))
+        elif (levels := self._log_target(points := np.vstack([np.median(points, axis=0), points]))).max() > LOWEST:
+            starts = points[np.argsort(-levels)[: 1 if start else min(2, np.sum(levels > LOWEST))]]
+            stepped = stepped_coordinates(self._log_likelihoods, starts[0])
+            ladder.append(tempering.laplace(self._log_target, starts, spread, stepped))
+        if len(ladder) == 1:
+            return []
+        draws, most = 64 * (6 + size + size**2 // 8), _SECONDS / cost
+        if draws < most and not is_noisy:  # with few unknowns, a mixture follows a ridge with no transport
+            ladder.append(adapted(ladder[-1], self._log_target, streams, draws, spread if size > 4 else None, most))
+        return ladder
