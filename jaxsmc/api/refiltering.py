@@ -45,7 +45,8 @@ def history_of(problem: Problem, estimate: Estimate) -> dict[str, Any]:
         choice.choices(problem, Simulator(problem.system, Workers(alone=True), options.steering), options, values[:4])
     )
     chosen.smooth.refine(values)
-    name = chosen.name if chosen.is_noisy or chosen.name == choice.MASTER_EQUATION else "moment-filter"
+    name = choice.MASTER_EQUATION if isinstance(chosen.smooth, MasterEquation) else "moment-filter"
+    name = chosen.name if chosen.is_noisy else name
     return tempered_by_row(problem, chosen.smooth, name, streams, chosen.is_noisy).history
 
 

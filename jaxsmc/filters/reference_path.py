@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmc.approximations.learnt_twist import Positions
+from jaxsmc.filters.allocation import path_costs
 from jaxsmc.filters.population import Generation
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import Schedule
@@ -53,9 +54,9 @@ def _filters(values: np.ndarray) -> int:
     return pass_filters(values) if np.ptp(values, axis=0).any() else _AT_ONE_POINT
 
 
-def iteration_paths(values: np.ndarray) -> int:
-    """Roughly how many `iterate` simulates, for these vectors."""
-    return 4 * _PARTICLES * _filters(values)
+def iteration_cost(simulator: Simulator, linear: Schedule, values: np.ndarray) -> float:
+    """Roughly, for these vectors: four passes, with each leg cut into eight stages."""
+    return float(4 * _filters(values) * (_PARTICLES * path_costs(simulator, linear).sum() + 8 * linear.twisting_cost))
 
 
 def iterate(

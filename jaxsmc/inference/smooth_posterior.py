@@ -1,5 +1,6 @@
 """The first stage of the route: from the prior to the posterior under the smooth likelihood."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,20 @@ class SmoothPosterior:
             refined_at.append(values)
         if not ladder:
             raise no_likelihood()
+        size, most = len(prior.priors), _SECONDS / self.chosen.smooth.cost
+        if (draws := 64 * (6 + size + size**2 // 8)) < most and not self.chosen.is_noisy:
+            # With few unknowns, a mixture follows a ridge with no transport.
+            ladder.append(adapted(ladder[-1], self._log_target, own, draws, self._spread if size > 4 else None, most))
         return ladder, refined_at
+
+    @functools.cached_property
+    def _spread(self) -> np.ndarray:
+        """Of the prior."""
+        prior = self.chosen.problem.prior
+        return (
+            np.ptp(np.quantile(prior.scale.to_free(prior.sample(Streams(0), 500)), [0.16, 0.84], axis=0), axis=0) / 2
+            + 1e-12
+        )
 
     def _log_likelihoods(self, points: np.ndarray) -> np.ndarray:
         values = self.chosen.problem.prior.scale.from_free(points.reshape(-1, points.shape[-1]))
@@ -52,7 +66,6 @@ class SmoothPosterior:
         size = len(prior.priors)
         count = tempering.population(size, cost, _SECONDS) or is_noisy * tempering.least_population(size)
         from_prior = prior.scale.to_free(prior.sample(streams, max(count, 500)))
-        spread = np.diff(np.quantile(from_prior, [0.16, 0.84], axis=0), axis=0)[0] / 2 + 1e-12
 
         def terms(points: np.ndarray) -> np.ndarray:
             log_starts = start.log_density(points) if start else np.fmax(prior.log_density_free(points), -1e15)
@@ -62,16 +75,11 @@ class SmoothPosterior:
         points, powers = start.sample(streams, count or 24) if start else from_prior[: count or 24], list[float]()
         ladder = [fit_mixture(from_prior, np.zeros(len(from_prior)), 10)]
         if count:
-            for rung in tempering.rungs(terms, points, streams, is_noisy):
+            for rung in tempering.rungs(terms, points, streams, 3 if is_noisy else 4 + 2 * size, is_noisy):
                 ladder, powers = [*ladder, rung.mixture], [*powers, rung.power + 1e-300]
                 self.progress.reach(100 - 100 * np.log(powers[-1]) / np.log(powers[0] / 2))
         elif (levels := self._log_target(points := np.vstack([np.median(points, axis=0), points]))).max() > LOWEST:
             starts = points[np.argsort(-levels)[: 1 if start else min(2, np.sum(levels > LOWEST))]]
             stepped = stepped_coordinates(self._log_likelihoods, starts[0])
-            ladder.append(tempering.laplace(self._log_target, starts, spread, stepped))
-        if len(ladder) == 1:
-            return []
-        draws, most = 64 * (6 + size + size**2 // 8), _SECONDS / cost
-        if draws < most and not is_noisy:  # with few unknowns, a mixture follows a ridge with no transport
-            ladder.append(adapted(ladder[-1], self._log_target, streams, draws, spread if size > 4 else None, most))
-        return ladder
+            ladder.append(tempering.laplace(self._log_target, starts, self._spread, stepped))
+        return ladder * (len(ladder) > 1)

@@ -96,14 +96,14 @@ class Sweep:
 def tempered_by_row(problem: Problem, smooth: Smooth, name: str, streams: Streams, is_noisy: bool) -> Sweep:
     """The smooth posterior after each row, with no states. It is empty if that would take long, or fails."""
     prior, sweep, rows, log_evidence = problem.prior, Sweep(), len(problem.intervals), 0.0
-    count = min(tempering.population(len(prior.priors), smooth.cost, 20.0), 128 + 12 * len(prior.priors))
+    count = min(tempering.population(len(prior.priors), smooth.cost, 20.0), 128 + 6 * len(prior.priors))
     if not count or smooth.by_row(prior.sample(streams, 1)).shape[1] != rows:
         return sweep
 
     def terms(points: np.ndarray) -> np.ndarray:
         return np.column_stack([prior.log_density_free(points), smooth.by_row(prior.scale.from_free(points))])
 
-    for rung in tempering.rungs(terms, prior.scale.to_free(prior.sample(streams, count)), streams, is_noisy):
+    for rung in tempering.rungs(terms, prior.scale.to_free(prior.sample(streams, count)), streams, 2, is_noisy):
         values = prior.scale.from_free(rung.points)
         for log_weights in rung.row_weights:
             gain = float(log_evidence + log_sum(log_weights) - np.log(count) - sweep.log_evidence)

@@ -39,7 +39,7 @@ def population(unknowns: int, cost: float, seconds: float) -> int:
     return count * (count >= least_population(unknowns))
 
 
-def rungs(terms: Terms, points: np.ndarray, streams: Streams, is_noisy: bool = False) -> Iterator[Rung]:
+def rungs(terms: Terms, points: np.ndarray, streams: Streams, most_moves: int, is_noisy: bool) -> Iterator[Rung]:
     """They end early if no point is left, or if there are too many.
 
     Noisy terms are estimated afresh at each rung, or the points would stick wherever they had been lucky.
@@ -48,7 +48,7 @@ def rungs(terms: Terms, points: np.ndarray, streams: Streams, is_noisy: bool = F
     def totals_at(points: np.ndarray) -> np.ndarray:
         return np.cumsum(np.fmax(terms(points), -1e30), axis=1)
 
-    totals, power, (count, size) = totals_at(points), 0.0, points.shape
+    totals, power, count = totals_at(points), 0.0, len(points)
     for _ in range(_MOST_RUNGS):
         row, here = int(power), _level(totals, power)
         ahead = totals[:, row + 1 :].T - here
@@ -65,7 +65,7 @@ def rungs(terms: Terms, points: np.ndarray, streams: Streams, is_noisy: bool = F
             return
         kept, has_moved = resample(normalise(log_weights), count, streams.uniform()), np.zeros(count, bool)
         points, totals = points[kept], totals_at(points[kept]) if is_noisy else totals[kept]
-        for move in range(3 if is_noisy else 4 + 2 * size):
+        for move in range(most_moves):
             trials, log_ratios = _proposed(points, None if move % 2 else mixture, streams)
             found = totals_at(trials)
             takes = np.log(streams.uniform(count)) < _level(found, power) - _level(totals, power) + log_ratios

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsmc.filters import checking
-from jaxsmc.filters.allocation import path_costs
-from jaxsmc.filters.reference_path import Along, iterate, iteration_paths
+from jaxsmc.filters.reference_path import Along, iterate, iteration_cost
 from jaxsmc.filters.runs import run_filters
 from jaxsmc.filters.schedule import SEARCHING, Schedule, Untwisted
 from jaxsmc.filters.training import staged, train, training_cost
@@ -144,8 +143,9 @@ class FilterTuner:
         if not self.along or path_of(tuned.schedule):
             return False
         if not tuned.is_suspect:
-            trial = iteration_paths(pilots.typical.around) * path_costs(pilots.simulator, tuned.schedule).sum()
-            return bool(min(pilots.work(tuned), pilots.options.exact_budget) > _WORTH_A_TRIAL * trial)
+            trial = iteration_cost(pilots.simulator, tuned.schedule, pilots.typical.around)
+            work = min(pilots.work(tuned), pilots.options.exact_budget)
+            return bool(tuned.squared_cv.max() > 5 * _EVEN and work > _WORTH_A_TRIAL * trial)
         # A learnt filter covers paths of several kinds, as one reference cannot. So it comes first, if it is small.
         unknowns = np.count_nonzero(np.ptp(pilots.typical.around, axis=0))
         is_small = len(pilots.simulator.system.state_names) + unknowns <= _FEW_VARIABLES

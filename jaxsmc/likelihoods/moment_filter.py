@@ -18,7 +18,7 @@ from jaxsmc.simulation.costs import moments_cost
 
 _ROWS_PER_CALL = 32
 _CELLS = 4096  # of a batch's covariances, to stay in cache
-_SMALL_BATCH, _SLOW_CALL = 16, 1.0  # where a call would take so many modelled seconds, a search is cut finer
+_SMALL_BATCH, _SLOW_CALL = 16, 0.1  # and the modelled seconds for a batch
 _MOST_PIECES = 64
 _CLOSE = 0.25  # in log likelihood: how little halving the pieces may change the differences between vectors
 _LONG_SERIES = 20  # rows with a hidden state; a shorter series gains too little from twisting
@@ -48,13 +48,11 @@ class MomentFilter:
         """`pieces` is how many times a row of typical length is linearised afresh; `batch`, the vectors in a call."""
         self.problem, self.workers, self.pieces = problem, workers, pieces
         self.network, size = problem.system.wide or problem.system.network, len(problem.system.state_names)
-        usual = int(np.clip(1 << (_CELLS // size**2).bit_length() >> 1, 64, 512))
-        steps_at = problem.system.network.steps_at
-        steps = 0 if steps_at is None else sum(one.fixed[steps_at] for one in problem.legs)
-        usual = _SMALL_BATCH if usual * moments_cost(problem.system, 0, steps) > _SLOW_CALL else usual
-        self.batch = 1 if problem.system.wide else batch or usual
         self._stretches = list(stretches(problem.legs, _ROWS_PER_CALL - 2))
         self.rows = functools.cache(self._stack_rows)
+        # A climb asks for few vectors at a time, so a batch that would take long is cut finer.
+        most = min(np.clip(_CELLS // size**2, 64, 512), max(_SMALL_BATCH, _SLOW_CALL / self.cost))
+        self.batch = 1 if problem.system.wide else batch or 1 << int(np.log2(most))
 
     @property
     def cost(self) -> float:
