@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxsmc import limits
 from jaxsmc.api import route
 from jaxsmc.api.estimates import row_outliers, weighed_estimate
 from jaxsmc.api.liu_west import by_liu_west
@@ -49,7 +50,10 @@ def _by_any_method(run: Run, state: RunState) -> tuple[Estimate, Problem]:
 
 
 def _has_liu_west(problem: Problem) -> bool:
-    return problem.system.can_unroll and not (problem.model.each or problem.model.delays)
+    has_too_many = (
+        problem.model.snapshots and sum(row.copies for row in problem.intervals) > limits.MAX_SNAPSHOTS_IN_TURN
+    )
+    return problem.system.can_unroll and not (problem.model.each or problem.model.delays or has_too_many)
 
 
 def _likely_vectors(estimate: Estimate) -> np.ndarray:
@@ -77,8 +81,8 @@ def _sampled(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> Estim
         is_hopeless = warm.has_collapsed or sampler.cost(state.draws, least) > _HOPELESS * budget
         if may_give_way and not state.draws and is_hopeless:
             break
-        limits = (goal, budget) if state.is_checked else (least, budget, POOR)
-        _draw(run, state, sampler.rounds(state.draws, *limits), goal)
+        bounds = (goal, budget) if state.is_checked else (least, budget, POOR)
+        _draw(run, state, sampler.rounds(state.draws, *bounds), goal)
         state.warm = warming.checked(warm, state.draws, len(state.draws) * effort.cost < budget / 2)
         is_dropped, warm = state.warm.windows > warm.windows, state.warm
         if not is_dropped and (state.is_checked or not sampler.draws_needed(state.draws, goal)):

@@ -41,11 +41,11 @@ def maximum(run: Run, state: RunState) -> MaximumEstimate:
     return _estimate(run, chosen, modes, [*chosen.problem.unmet, *unmet])
 
 
-def _smooth(chosen: Choice, is_noisy: bool) -> Surface:
-    """A noisy one is no base for a regression, whose polynomial then stands alone."""
-    return (
-        (lambda values: np.zeros(values.shape[:-1])) if is_noisy else functools.partial(log_likelihoods, chosen.smooth)
-    )
+def _base(chosen: Choice, is_usable: bool) -> Surface:
+    """For a regression. Without a usable smooth likelihood, its polynomial stands alone."""
+    if is_usable:
+        return functools.partial(log_likelihoods, chosen.smooth)
+    return lambda values: np.zeros(values.shape[:-1])
 
 
 def _estimator(run: Run, chosen: Choice, share: float = 1.0) -> Estimator:
@@ -55,7 +55,7 @@ def _estimator(run: Run, chosen: Choice, share: float = 1.0) -> Estimator:
 def _searched(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> tuple[Choice, list[Mode]]:
     """The modes, highest first."""
     chosen, streams = warming.chosen, warming.streams.child("maximum")
-    smooth, first = _smooth(chosen, not search.is_usable(warming, warm)), search.first_surface(warming, warm)
+    smooth, first = _base(chosen, search.is_usable(warming, warm)), search.first_surface(warming, warm)
     estimator = _estimator(run, chosen)
     if not state.modes:
         run.progress.begin("Finding the peaks", 1, "search")
@@ -64,17 +64,11 @@ def _searched(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> tupl
     for index, start in enumerate(modes := state.modes):
         if start.level:
             continue
-        own, best = (
-            streams.child("mode", index),
-            max((mode.level.height for mode in modes if mode.level), default=-np.inf),
-        )
+        own = streams.child("mode", index)
+        best = max((mode.level.height for mode in modes if mode.level), default=-np.inf)
         run.progress.begin("Climbing", 6, "round", min(start.rounds, 5))
         with contextlib.suppress(*[FitError] * bool(index)):
-            for mode in (
-                search.refined(estimator, smooth, first, start, own)
-                if start.effort.noise and not start.peak.stepped.all()
-                else ()
-            ):
+            for mode in search.refined(estimator, smooth, first, start, own):
                 modes[index] = mode
                 run.progress.reach(mode.rounds)
                 run.save(state)
@@ -93,10 +87,8 @@ def _searched(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> tupl
 
 def _measured(run: Run, chosen: Choice, mode: Mode, smooth: Surface, streams: Streams, is_near_best: bool) -> Mode:
     """With its height from fresh estimates, and only the flat directions that they bear out."""
-    surface, estimator = (
-        search.response(smooth, mode.peak, mode.evidence)[0] if mode.evidence else smooth,
-        _estimator(run, chosen),
-    )
+    surface = search.response(smooth, mode.peak, mode.evidence)[0] if mode.evidence else smooth
+    estimator = _estimator(run, chosen)
     peak = mode.peak.on_bounds(surface)
     if not mode.rounds:
         mode = replace(mode, effort=estimator.tuned(None, streams, surface, peak, 0), shortfall=0.0)
@@ -122,6 +114,7 @@ def _estimate(run: Run, chosen: Choice, modes: list[Mode], unmet: list[str]) -> 
     warnings += ["Exact columns were matched within a tolerance (ABC), so this is the maximum of a near match."] * bool(
         np.any(problem.intervals[0].target.tolerance)
     )
+    has_smooth = not best.evidence or bool(best.evidence.heights.any())
     evidence = best.evidence and [best.evidence.points, best.evidence.estimates]
     found = {"chart": asdict(best.peak.chart), "information": best.peak.information, "evidence": evidence}
     return MaximumEstimate(
@@ -137,8 +130,7 @@ def _estimate(run: Run, chosen: Choice, modes: list[Mode], unmet: list[str]) -> 
         other_modes=others,
         simulations=run.simulator.counts.simulations,
         seconds=time.perf_counter() - run.started,
-        search=found
-        | {"burn_in": chosen.problem.burn_in, "is_noisy": bool(best.evidence and not best.evidence.heights.any())},
+        search=found | {"burn_in": chosen.problem.burn_in, "has_smooth": has_smooth},
     )
 
 
@@ -146,25 +138,21 @@ def profile(run: Run, found: MaximumEstimate, index: int) -> Profile:
     name, stored, values = run.problem.model.parameters[index], found.search, np.array([*found.values.values()])
     options, chart = replace(run.options, likelihood=found.likelihood), Chart(**stored["chart"])
     chosen = next(choice.choices(run.problem, run.simulator, options, values[None], burn_in=stored["burn_in"]))
-    surface, estimator = (
-        _smooth(chosen, is_noisy := stored["is_noisy"] or chosen.is_noisy),
-        _estimator(run, chosen, 0.1),
-    )
-    stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01) & (not is_noisy)
+    is_usable = stored["has_smooth"] and not chosen.is_noisy
+    surface, estimator = _base(chosen, is_usable), _estimator(run, chosen, 0.1)
+    stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01)
     peak = Peak(values, found.log_likelihood, chart, stored["information"], np.empty(0), stepped)
     with contextlib.closing(run.progress):
         run.progress.begin(f"Profile of {name}", MOST_POINTS, "point")
         if stored["evidence"]:
             points, estimates = (column[:2000] for column in stored["evidence"])
-            if not is_noisy:
+            if is_usable:
                 chosen.smooth.refine(points[:32])
             surface = search.response(
                 surface, peak, Evidence(points, surface(points), estimates, np.arange(len(points)))
             )[0]
-        effort, level = (
-            estimator.tuned(None, run.streams, surface, peak, 1),
-            Level(found.log_likelihood, found.standard_error, 0),
-        )
+        effort = estimator.tuned(None, run.streams, surface, peak, 1)
+        level = Level(found.log_likelihood, found.standard_error, 0)
         profiler = Profiler(estimator, surface, peak, level, run.streams, effort, values)
         ridge = profiler.ridge(index, run.progress.reach)
     order, ends = slice(None, None, int(chart.signs[index]) or 1), np.array([ridge.end(-1), ridge.end(1)])

@@ -21,10 +21,8 @@ _Result = TypeVar("_Result")
 def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Result]) -> tuple[_Result, Problem]:
     """`finish` on the first likelihood that gets to the end. Also gives the problem, with the burn-in that it had."""
     choices = choice.choices(run.problem, run.simulator, run.options, run.probes, burn_in=state.burn_in)
-    seconds, affordable = (
-        max(run.options.exact_budget / 6, 3),
-        max(run.budget, 1) * PROPOSAL_EFFICIENCY / run.options.ess,
-    )
+    seconds = max(run.options.exact_budget / 6, 3)
+    affordable = max(run.budget, 1) * PROPOSAL_EFFICIENCY / run.options.ess
     for number, chosen in itertools.islice(enumerate(choices), state.choice, None):
         warming = Warming(chosen, run.streams.child("warm-up", number), run.progress, seconds, affordable)
         try:

@@ -72,14 +72,16 @@ class SmoothPosterior:
             return np.column_stack([log_starts, self._log_target(points) - np.maximum(log_starts, LOWEST)])
 
         self.progress.begin("Tempering", 100, "%")
-        points, powers = start.sample(streams, count or 24) if start else from_prior[: count or 24], list[float]()
+        climbs = 1 if start else int(np.clip(_SECONDS / (24 * (size**2 + size + 14) * cost), 2, 8))
+        drawn, powers = count or 16 * climbs, list[float]()
+        points = start.sample(streams, drawn) if start else from_prior[:drawn]
         ladder = [fit_mixture(from_prior, np.zeros(len(from_prior)), 10)]
         if count:
             for rung in tempering.rungs(terms, points, streams, 3 if is_noisy else 4 + 2 * size, is_noisy):
                 ladder, powers = [*ladder, rung.mixture], [*powers, rung.power + 1e-300]
                 self.progress.reach(100 - 100 * np.log(powers[-1]) / np.log(powers[0] / 2))
         elif (levels := self._log_target(points := np.vstack([np.median(points, axis=0), points]))).max() > LOWEST:
-            starts = points[np.argsort(-levels)[: 1 if start else min(2, np.sum(levels > LOWEST))]]
+            starts = points[np.argsort(-levels)[: min(climbs, np.sum(levels > LOWEST))]]
             stepped = stepped_coordinates(self._log_likelihoods, starts[0])
             ladder.append(tempering.laplace(self._log_target, starts, self._spread, stepped))
         return ladder * (len(ladder) > 1)

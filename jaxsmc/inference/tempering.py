@@ -35,7 +35,7 @@ def least_population(unknowns: int) -> int:
 
 def population(unknowns: int, cost: float, seconds: float) -> int:
     """The points that a whole ladder can afford, at this cost for each value; or 0 if they would be too few."""
-    count = int(min(seconds / (12 * (unknowns + 1) * cost + 1e-12), max(384, 24 * unknowns)))
+    count = int(min(seconds / (12 * (unknowns + 1) * cost + 1e-12), max(384, 128 * unknowns)))  # fewer may lose a mode
     return count * (count >= least_population(unknowns))
 
 

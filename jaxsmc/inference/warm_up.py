@@ -5,6 +5,7 @@ those moves and stretches the guess, within a trust region. The smooth likelihoo
 be of no use at all where the true posterior lies. Nothing but a proposal rests on any of this.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -45,12 +46,14 @@ class WarmUp:
     def is_finished(self) -> bool:
         return not self.is_moving or self.windows >= MOST_WINDOWS
 
+    def agrees_within(self, sds: float) -> bool:
+        """Whether the estimates follow the corrected smooth likelihood closely, and it moves the posterior no more."""
+        correction = self.correction
+        return bool(correction and correction.move < sds and correction.noise < 0.25 and correction.scatter < 3)
+
     @property
     def is_borne_out(self) -> bool:
-        """Whether the estimates agree closely with the corrected smooth likelihood."""
-        if self.is_moving or self.correction is None:
-            return False
-        return self.correction.move < TRUSTED and self.correction.noise < 0.25 and self.correction.scatter < 3
+        return not self.is_moving and self.agrees_within(TRUSTED)
 
     @property
     def proposal(self) -> Blend:
@@ -81,9 +84,11 @@ class Warming:
         """A filter favours the place where it was tuned, so each correction rests on the latest window alone."""
         streams, guess = self.streams.child("window", warm.windows), warm.ladder[-1]
         warm = self._tuned(warm, streams, points := guess.sample_bulk(streams, TYPICAL), guess.log_density(points))
-        block = warm.effort.block
-        count = block * max(4, -(-30 * (len(self.prior.priors) + 1) // block))
-        effort = warm.effort.scaled(min(1, self.seconds / count / warm.effort.cost))
+        block, terms_fitted = warm.effort.block, len(self.prior.priors) + 1
+        effort = warm.effort.scaled(min(1, self.seconds / (30 * terms_fitted) / warm.effort.cost))
+        count = block * max(
+            4, math.ceil(np.clip(self.seconds / effort.cost, 10 * terms_fitted, 30 * terms_fitted) / block)
+        )
         if count * effort.cost > 10 * self.seconds:
             return replace(warm, is_moving=False)
         values = self.prior.scale.from_free(points := guess.sample_bulk(streams, count))
@@ -98,7 +103,9 @@ class Warming:
         )
         log_targets = found.log_likelihoods + self.prior.log_density_free(points)
         evidence = Evidence(guess.straighten(points), guess.log_density(points), log_targets, evidence.blocks)
-        if not evidence.is_telling:
+        # Where the smooth posterior is right, a move could only be noise, which would put a thin ridge out of line.
+        is_right = warm.windows == 1 and warm.agrees_within(0.5) and not self.chosen.is_noisy
+        if is_right or not evidence.is_telling:
             return replace(warm, is_moving=False)
         correction = Correction.fit(evidence)
         guess, distance = _moved(guess, correction, streams)

@@ -40,7 +40,7 @@ def migrated_search(search: dict[str, Any]) -> dict[str, Any]:
         return search
     best = search["modes"][0]
     found = {name: best["peak"][name] for name in ("chart", "information")} | {"burn_in": search["burn_in"]}
-    return found | {"evidence": best["evidence"] and best["evidence"][:2], "is_noisy": not search["uses_moments"]}
+    return found | {"evidence": best["evidence"] and best["evidence"][:2], "has_smooth": search["uses_moments"]}
 
 
 def migrated_checkpoint(state: dict[str, Any], is_liu_west: bool) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 
 _SHORTFALL = Aim(0.002, 0.04)  # the log likelihood expected to be lost by missing the peak
-MOST_ROUNDS = 25
+_MOST_ROUNDS = 25
 
 
 @storable
@@ -40,7 +40,7 @@ class Mode:
 
 def is_usable(warming: Warming, warm: WarmUp) -> bool:
     """Whether the smooth likelihood is a sound base for a regression: it has no noise, and is not far off."""
-    return not warming.chosen.is_noisy and (warm.correction is not None and warm.correction.move < 3 * TRUSTED)
+    return not warming.chosen.is_noisy and warm.correction is not None and warm.correction.move < 3 * TRUSTED
 
 
 def first_surface(warming: Warming, warm: WarmUp) -> Surface:
@@ -108,16 +108,14 @@ def _within(surface: Surface, peak: Peak, reach: float) -> Surface:
 
 
 def refined(estimator: Estimator, smooth: Surface, surface: Surface, mode: Mode, streams: Streams) -> Iterator[Mode]:
-    """After each round. `surface` serves until there is evidence with which to correct `smooth`."""
+    """After each round, if there is noise. `surface` serves until there is evidence with which to correct `smooth`."""
     size, chart = len(mode.peak.values), mode.peak.chart
-    while mode.rounds < MOST_ROUNDS:
+    while mode.effort.noise and mode.rounds < _MOST_ROUNDS and not mode.peak.stepped.all():
         peak, own, evidence = mode.peak, streams.child("round", mode.rounds), mode.evidence
         surface = response(smooth, peak, evidence)[0] if evidence else surface
         if mode.tuned_at is None or peak.distances(mode.tuned_at) > TRUSTED + np.sqrt(size):
-            mode, evidence = (
-                replace(mode, effort=estimator.tuned(mode.effort, own, surface, peak, 1), tuned_at=peak.values),
-                None,
-            )
+            effort, evidence = estimator.tuned(mode.effort, own, surface, peak, 1), None
+            mode = replace(mode, effort=effort, tuned_at=peak.values)
         effort, so_far = mode.effort, len(evidence.points) if evidence and mode.shortfall < np.inf else 0
         if not (count := estimator.size(effort, size, so_far, mode.shortfall if so_far else 0, _SHORTFALL)):
             return
