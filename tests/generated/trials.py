@@ -166,7 +166,8 @@ class Trial:
             there = np.interp(np.log(found.values["k"]), scales, heights)
             is_near = abs(found.log_likelihood - there) < ERRORS * found.standard_error + 2 * _ORACLE_ERROR
             details = f"{found.log_likelihood:.3f} at {found.values['k']:.3f}, truth {there:.3f} of {heights.max():.3f}"
-            return is_near and there > heights.max() - 0.05, found.reliable and not found.flat, details
+            is_wrongly_flat = bool(found.flat) and heights[[0, -1]].max() < heights.max() - 0.5
+            return is_near and there > heights.max() - 0.05 and not is_wrongly_flat, found.reliable, details
 
         return [outcome_of("maximum", judge)] if abs(scales[heights.argmax()]) < 2 else []
 
