@@ -149,7 +149,12 @@ class _Parser:
         table.columns[header] = column.values[rows]
         if not np.isnan(column.limits[rows]).all():
             table.ranges[header] = column.limits[rows]
-            table.labels[header] = [column.cells[row] for row in rows]  # 5-9 or <5 may be a group's level
+        # A group's level may be 5-9 or <5, or a word such as none or NA that otherwise stands for an empty cell.
+        is_wordy = np.isnan(column.values[rows]).all() and any(
+            str(column.cells[row]).isalpha() and isinstance(column.cells[row], str) for row in rows
+        )
+        if header in table.ranges or is_wordy:
+            table.labels[header] = [column.cells[row] for row in rows]
 
     def _bad_cell(self, header: str, cells: list[Any], index: int) -> str:
         place, cell = f"{self.row_at(index)}, column {quote(header)}", cells[index]

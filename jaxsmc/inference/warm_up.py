@@ -135,8 +135,13 @@ class Warming:
             worst = pick(flatten_weights(draws.log_weights, 3 * TYPICAL), TYPICAL, streams)
         if not (len(worst) and may_retune and warm.windows < 2 * MOST_WINDOWS):
             return warm
-        worst, guess = np.resize(worst, TYPICAL), draws.refit(warm.ladder[-1].transport) or warm.ladder[-1]
-        earlier, ladder = replace(warm.effort, is_suspect=is_poor and not has_moved, unmet=[]), [*warm.ladder, guess]
+        # Draws that are merely poor make a worse guess than the one that they came from.
+        guess, worst = (
+            None if is_poor and not has_moved else draws.refit(warm.ladder[-1].transport),
+            np.resize(worst, TYPICAL),
+        )
+        earlier = replace(warm.effort, is_suspect=is_poor and not has_moved, unmet=[])
+        ladder = [*warm.ladder, guess] if guess else warm.ladder
         warm = replace(warm, ladder=ladder, effort=earlier, correction=None, was_poor=warm.was_poor or is_poor)
         return self._tuned(warm, streams, draws.points[worst], draws.log_mixture[worst])
 

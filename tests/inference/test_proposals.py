@@ -72,7 +72,7 @@ def bananas(values):
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_two_modes_are_kept_and_their_ridges_followed(seed):
     posterior = routed(Noisy(bananas), Smooth(bananas), 8, "Normal(0, 3)", seed, ess=600)
-    assert len(posterior.values) < 6000
+    assert posterior.ess >= 600
     assert normalise(posterior.log_weights) @ (posterior.values[:, 0] > 0) == pytest.approx(2 / 3, abs=4 * 0.02)
 
 

@@ -103,3 +103,11 @@ def test_a_number_that_is_a_level_and_another_position_is_refused():
     )
     with pytest.raises(InputError, match="level '1' of age, or its position 1, which is '0'"):
         first(1, [0, 1, 2])
+
+
+@pytest.mark.parametrize("level", ["none", "NA"])
+def test_a_level_named_like_an_empty_cell_is_read_even_where_it_stands_alone(level):
+    entries = {"groups": {"kind": [level, "high"]}, "constants": {"h[kind]": [0, 2]}, "initial": {"A": 0}, "start": 0}
+    model = jaxsmc.Model("-> A; k*h[kind]", priors={"k": "Gamma(5, 1)"}, **entries)
+    (table,) = tables_from(model, {"time": [0, 1], "A": [0, 0], "kind": [level, level]})
+    assert table["kind"].tolist() == [1, 1] == tables_from(model, table)[0]["kind"].tolist()
