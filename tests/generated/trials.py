@@ -155,6 +155,8 @@ class Trial:
         name, row = cells[np.random.default_rng(self.seed).integers(len(cells))]
         spoilt = copy.deepcopy(self)
         spoilt.tables[0][name][row] = (2 if noises[name] == "lognormal" else 3) * self.tables[0][name][row] + 12
+        if self.design.is_open and spoilt.tables[0][name][row] > sum(self.design.most[:-1]):
+            return []  # the oracle's box would cut off the paths that explain it
         return [spoilt.fit(likelihood="simulated")._replace(what="fit with an outlier")]
 
     def maximum(self):
