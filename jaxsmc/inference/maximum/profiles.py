@@ -109,6 +109,8 @@ class Profiler:
         found = [own for own in peak.flat if self._stays_level(int(np.argmax(np.abs(own))), [-0.7, 0.7])]
         for index, along in enumerate(peak.root @ peak.root.T):
             width, has_bound = np.sqrt(along[index]), bool(peak.chart.signs[index])
+            # The chart's scale is about a posterior sd, which no kink can make too narrow.
+            width = max(width, 0.5 / max(np.sinh(peak.point[index]) ** 2, 2)) if has_bound else width
             if width < 0.05 or peak.stepped[index] or any(abs(own[index]) > 0.2 for own in found):
                 continue
             far = [1.5] if has_bound else [-5, 5]
