@@ -41,13 +41,14 @@ def history_of(problem: Problem, estimate: Estimate) -> dict[str, Any]:
         return Sweep().history
     options, streams = _options_of(estimate), Streams(np.array(estimate.seed, np.uint32)).child("history")
     values = estimate.values[pick(estimate.log_weights, 32, streams)]
-    chosen = next(
-        choice.choices(problem, Simulator(problem.system, Workers(alone=True), options.steering), options, values[:4])
-    )
-    chosen.smooth.refine(values)
-    name = choice.MASTER_EQUATION if isinstance(chosen.smooth, MasterEquation) else "moment-filter"
-    name = chosen.name if chosen.is_noisy else name
-    return tempered_by_row(problem, chosen.smooth, name, streams, chosen.is_noisy).history
+    simulator = Simulator(problem.system, Workers(alone=True), options.steering)
+    for chosen in choice.choices(problem, simulator, options, values[:4]):
+        with contextlib.suppress(Unserved):
+            chosen.smooth.refine(values)
+            name = choice.MASTER_EQUATION if isinstance(chosen.smooth, MasterEquation) else "moment-filter"
+            name = chosen.name if chosen.is_noisy else name
+            return tempered_by_row(problem, chosen.smooth, name, streams, chosen.is_noisy).history
+    return Sweep().history
 
 
 class Refiltering:

@@ -12,6 +12,7 @@ from jaxsmc.inference.smooth_posterior import SmoothPosterior
 from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.interface import PROPOSAL_EFFICIENCY
+from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem
 
@@ -34,10 +35,10 @@ def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Resul
                 run.save(state)
             return finish(warming, state.warm), chosen.problem
         except (Unserved, FitError) as error:
-            is_named = run.options.likelihood == chosen.name
+            is_named = run.options.likelihood == choice.MASTER_EQUATION
             if isinstance(error, Unserved) and is_named:
                 raise
-            if chosen.name != choice.MASTER_EQUATION or is_named:
+            if is_named or not isinstance(chosen.smooth, MasterEquation) and chosen.name != choice.MASTER_EQUATION:
                 state.gave_up = state.gave_up or str(error)
             state.start_again(number + 1)
     raise FitError(str(state.gave_up))

@@ -91,7 +91,7 @@ def choices(
     if purpose == "search" and options.implies_simulation and not (problem.model.each or problem.model.is_stationary):
         # Simulation was asked for. Where counts are so small that the master equation is the quicker, it guides better.
         masters = _masters(problem, simulator, options, probes)
-        chosen = replace(chosen, smooth=min([chosen.smooth, *masters], key=lambda smooth: smooth.cost))
+        yield from (replace(chosen, smooth=master) for master in masters if master.cost < chosen.smooth.cost)
     yield chosen
     if may_take_blocks(problem, options):
         yield _in_blocks(problem, simulator, options)
