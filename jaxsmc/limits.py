@@ -20,6 +20,7 @@ DEFAULT_MAX_EVENTS = 20_000_000
 MAX_EVENTS = 2_000_000_000
 MAX_EVENT_LINES = 200
 MAX_TIMED_FIRINGS = 100_000  # of events, in one series
+MAX_DELAY_STEPS = 1_000  # that a delay in a rate may span, in a series that is longer
 MAX_STEPS = 10_000_000  # of one path
 MAX_SIMULATED_STEPS = 200_000_000_000  # of all paths together, which is some hours
 MAX_SNAPSHOTS_IN_TURN = 5_000

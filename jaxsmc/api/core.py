@@ -89,8 +89,8 @@ class Core:
             raise InputError(
                 "The core follows one series from a given start. For [each], snapshots or a stationary start, use fit."
             )
-        if model.delays or model.timed:
-            raise InputError("The core takes neither delayed() nor [timed]. Use fit.")
+        if model.delays or model.renewals or model.timed or model.real:
+            raise InputError("The core takes neither delayed() nor [timed], nor real species. Use fit.")
         problem = bind(model, tables_from(model, example)[:1])
         assert problem.intervals[0].opening is not None
         problem.system.require_unrolled("The core", "Use fit.")

@@ -14,10 +14,12 @@ from jaxsmc.inference.sweep import Sweep
 from jaxsmc.inference.updating import Weighed
 from jaxsmc.likelihoods.choice import BLOCKS, LONG_RUN, MASTER_EQUATION, MOMENTS, SIMULATED, Choice
 from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.renewal import misremembered
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.quantities import by_series, with_derived
+from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
-from jaxsmc.weights import effective_size, log_sum, normalise, pareto_k
+from jaxsmc.weights import effective_size, log_sum, normalise, pareto_k, pick
 
 
 def liu_west_estimate(run: Run, state: RunState, second_opinion: Sweep | None = None) -> Estimate:
@@ -108,7 +110,15 @@ def _estimate(
 ) -> Estimate:
     problem, is_liu_west = chosen.problem if chosen else run.problem, method == "liu-west"
     approximation = chosen.approximation if chosen else LONG_RUN if problem.model.is_stationary else None
-    reasons, notes = [*problem.unmet, *reasons], state.notes
+    reasons, notes, counts = [*problem.unmet, *reasons], state.notes, run.simulator.counts
+    if problem.model.renewals:
+        drawn = cloud.values[pick(cloud.log_weights, 64, Streams(0))]
+        reasons += misremembered(problem.model, dict(zip(problem.model.parameters, drawn.T)), problem.span)
+    if problem.model.real and not is_liu_west:
+        capped = counts.capped * problem.model.is_ode  # a filter's cap is grown, or else reported, by its truncation
+        warnings += faults.limit_warnings(
+            problem.system, capped, counts.overflowed, counts.simulations, "were given no weight"
+        )
     if state.gave_up and (is_liu_west or (chosen and chosen.name == BLOCKS)):
         fallback = "Liu-West posterior, because the exact method failed" if is_liu_west else "block filter's posterior"
         notes = [f"This is the approximate {fallback}. {state.gave_up}", *notes]

@@ -50,10 +50,11 @@ def _by_any_method(run: Run, state: RunState) -> tuple[Estimate, Problem]:
 
 
 def _has_liu_west(problem: Problem) -> bool:
+    has_history = problem.model.delays or problem.model.renewals
     has_too_many = (
         problem.model.snapshots and sum(row.copies for row in problem.intervals) > limits.MAX_SNAPSHOTS_IN_TURN
     )
-    return problem.system.can_unroll and not (problem.model.each or problem.model.delays or has_too_many)
+    return problem.system.can_unroll and not (problem.model.each or has_history or problem.model.is_ode or has_too_many)
 
 
 def _likely_vectors(estimate: Estimate) -> np.ndarray:

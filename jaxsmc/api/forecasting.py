@@ -25,6 +25,7 @@ from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.delays import Firings, Periods, reported_times
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
+from jaxsmc.problem.renewal import with_memories_of
 from jaxsmc.problem.system import EVENT, System
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.results.paths import Paths
@@ -66,7 +67,9 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
     position = series_position(estimate, request.series)
     fitted, origin = problem.tables[position], _origin(problem, estimate, streams, request, position)
     own_model = problem.model.on_clock(fitted.clock)
-    model = own_model.in_scenario(request.changes, request.events, fitted.clock, origin.time)
+    model = with_memories_of(
+        own_model, own_model.in_scenario(request.changes, request.events, fitted.clock, origin.time)
+    )
     system = _free_running(model, problem.system)
     table, warnings = _future_covariates(problem, fitted, request.covariates, origin.time, request.new)
     times = read_times(request.times, fitted.clock, origin.time)
@@ -150,7 +153,7 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
     table, last = problem.tables[position], own[-1]
     since = last.time if request.since is None else _row_time(table, request.since)
     shows_old_counts = bool(model.derived_counters) and read_times(request.times, table.clock)[0] == since
-    if since == last.time and not (model.delays or shows_old_counts):
+    if since == last.time and not (model.delays or model.renewals or shows_old_counts):
         ends = estimate.states if last is taken[-1] else None
         ends = ends if estimate.unit_states is None else estimate.unit_states[:, position]
         if ends is not None and ends.size:
@@ -203,11 +206,7 @@ def _delays(
 def _held(model: Model, origin: _Origin, given: Data | None, known: Data | None, end: float) -> list[str]:
     """A warning of the covariates that keep their last values, since nothing gives later ones."""
     values, held = dict(zip(origin.system.fixed, origin.fixed)), {}
-    trees = [
-        *(reaction.rate for reaction in model.reactions),
-        *(rate.scale for rate in model.random),
-        *model.derived.values(),
-    ]
+    trees = [*model.running_trees, *model.derived.values()]
     trees += [tree for event in model.events + model.bursts for tree in event.trees]
     trees += [tree for column in model.observations for tree in column.trees]
     for name in names_in(*trees):

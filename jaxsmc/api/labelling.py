@@ -16,7 +16,7 @@ from jaxsmc.results.paths import Paths
 
 
 def label(result: Paths, model: Model, system: System, names: Mapping[str, Any], shape: tuple[int, ...]) -> None:
-    trees = {name: model.derived.get(name, Name(name)) for name in (*model.species, *model.reported, *model.each)}
+    trees = {name: model.derived.get(name, Name(name)) for name in (*model.species, *model.reported, *model.own_names)}
     states = set(system.state_names)
     result.counts = {
         name: names[name] if name in states else np.full(shape, evaluate(tree, names), float)

@@ -149,9 +149,7 @@ class Posterior(Estimate):
 
     def check_step(self, key: Any, *, progress: bool | None = None) -> StepCheck:
         """Fit again with half the model's `step`, and show how far each mean moves."""
-        if self.model.step is None:
-            raise InputError("This model has no `step` to halve: it is simulated event by event.")
-        model = self.model.with_step(f"({self.model.description()['step']})/2")
+        model = self.model.with_half_step()
         # Under "auto" the budget holds, as it did for the fit.
         alike = {"method": self.method} if self.method == "liu-west" else {}
         alike |= {"likelihood": self.likelihood} if self.likelihood == "blocks" else {}

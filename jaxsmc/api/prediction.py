@@ -78,7 +78,7 @@ class History(NamedTuple):
             when = drawn.problem.tables[position].time_text(first.time)
             raise InputError(f"since: the series starts at {when}. Give a time from then on.")
         lasts, legs = [*{leg.time: index for index, leg in own.items()}.values()], list(own.values())
-        counts = drawn.states[..., list(system.network.delayed)][:, list(own)]
+        counts = system.reals(drawn.states)[..., list(system.network.delayed)][:, list(own)]
         firings = Firings(system, values, np.array([leg.fixed_after for leg in legs]), leg_edges(legs), counts)
         return cls([own[index] for index in lasts], values, drawn.states[:, lasts], firings)
 

@@ -18,6 +18,7 @@ from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem, bind
+from jaxsmc.problem.delays import Firings, Periods, leg_edges, reported_times
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -46,7 +47,7 @@ def history_of(problem: Problem, estimate: Estimate) -> dict[str, Any]:
         with contextlib.suppress(Unserved):
             chosen.smooth.refine(values)
             name = choice.MASTER_EQUATION if isinstance(chosen.smooth, MasterEquation) else "moment-filter"
-            name = chosen.name if chosen.is_noisy else name
+            name = chosen.name if chosen.is_noisy or chosen.name == choice.ODE else name
             return tempered_by_row(problem, chosen.smooth, name, streams, chosen.is_noisy).history
     return Sweep().history
 
@@ -107,11 +108,33 @@ class Refiltering:
         if isinstance(likelihood, MasterEquation):
             likelihood.restore(effort)
             return self.values, likelihood.space.states[likelihood.solve(self.values, streams, by_row=True).numbers]
+        if self.choice.name == choice.ODE:  # the parameters fix the path
+            found = likelihood.estimate(effort, streams, self.values, paths=True)
+            assert found.paths is not None
+            return self.values, _with_due(self.problem, self.values, found.paths)
         assert isinstance(likelihood, ParticleFilters | FiltersApart | BlockFilter)
         alive, states = likelihood.filtered(effort, streams, self.values[:_VECTORS], _STATES_EACH)
         if not alive.any():
             raise FitError("No filter that could be afforded matched every row, so the hidden states are not known.")
         return self.values[:_VECTORS][alive].repeat(_STATES_EACH, axis=0), states[alive].reshape(-1, *states.shape[2:])
+
+
+def _with_due(problem: Problem, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The states at the rows, each followed by what each delay then has on the way to the next."""
+    system, parts, first = problem.system, [], 0
+    for unit in problem.units if system.delays else ():
+        own, first = paths[:, first : first + len(unit.legs)], first + len(unit.legs)
+        counts, times = system.reals(own)[..., list(system.network.delayed)], [row.time for row in unit.intervals]
+        fixed, due = np.array([leg.fixed for leg in unit.legs]), np.zeros((len(values), len(times), len(system.delays)))
+        for row, leg in enumerate(unit.row_legs[:-1] + 1):
+            firings = Firings(system, values, fixed, leg_edges(unit.legs)[: leg + 1], counts[:, :leg])
+            for place, delay in enumerate(system.delays):
+                period = Periods.ending_at(
+                    np.array(times[row + 1 : row + 2]), reported_times(system, delay, unit.intervals)
+                )
+                due[:, row, place] = firings.ending_in(place, period)[:, 0]
+        parts.append(np.concatenate([own[:, unit.row_legs], due], axis=-1))
+    return np.concatenate(parts, axis=1) if parts else paths
 
 
 _KEPT = weakref.WeakKeyDictionary[Estimate, Refiltering]()

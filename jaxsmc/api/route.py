@@ -38,7 +38,7 @@ def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Resul
             is_named = run.options.likelihood == choice.MASTER_EQUATION
             if isinstance(error, Unserved) and is_named:
                 raise
-            if is_named or not isinstance(chosen.smooth, MasterEquation) and chosen.name != choice.MASTER_EQUATION:
+            if is_named or (not isinstance(chosen.smooth, MasterEquation) and chosen.name != choice.MASTER_EQUATION):
                 state.gave_up = state.gave_up or str(error)
             state.start_again(number + 1)
     raise FitError(str(state.gave_up))

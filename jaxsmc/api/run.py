@@ -15,7 +15,7 @@ from jaxsmc.inference.maximum.search import Mode
 from jaxsmc.inference.sweep import Sweep
 from jaxsmc.inference.updating import Weighed
 from jaxsmc.inference.warm_up import WarmUp
-from jaxsmc.likelihoods.choice import check_blocks
+from jaxsmc.likelihoods.choice import check_likelihood
 from jaxsmc.plain import packed, storable, unpacked
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.processes import by_first_process, require_same
@@ -76,9 +76,9 @@ class Run:
             require_same(lambda: identity(problem, options, streams))
         if problem.model.each and options.method == "liu-west":
             raise InputError("Liu-West cannot integrate out the values in [each]. Use method auto or exact.")
-        if problem.model.delays and options.method == "liu-west":
+        if (problem.model.delays or problem.model.renewals) and options.method == "liu-west":
             raise InputError("Liu-West keeps no history of firings, which delayed() needs. Use method auto or exact.")
-        check_blocks(problem, options)
+        check_likelihood(problem, options)
         drawn = problem.prior.sample(Streams(0), 99)
         probes = np.vstack([np.median(drawn, axis=0), drawn[:3]])
         problem.check_precision(probes[0])

@@ -25,6 +25,7 @@ from jaxsmc.problem.legs import is_about_time
 from jaxsmc.problem.noise import draw_observations
 from jaxsmc.problem.path_values import split_draws
 from jaxsmc.problem.precision import check_precision
+from jaxsmc.problem.renewal import misremembered, with_memories
 from jaxsmc.results.paths import Paths
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.burn_in import burnt_in
@@ -70,11 +71,13 @@ def simulate(
     model = model.for_data(clock, [table] if table else [], {*given, *draws})
     first = min(0, read_times(times, clock)[0]) if model.snapshots else read_times(times, clock)[0]
     start = first if model.start is None or model.is_stationary else clock.read(model.start, "start")
-    times, system, constants = (
-        read_times(times, clock, start),
+    times, model = read_times(times, clock, start), with_memories(model, model.constants | given, draws)
+    system, constants = (
         system_for(model, (*draws, *model.each), counters=model.derived_counters),
-        {**model.constants, **given},
+        model.constants | given,
     )
+    for reason in misremembered(model, draws, times[-1] - start):
+        raise InputError(f"The paths cannot be simulated, because {reason}.")
 
     needed = {
         name for name, place in model.uses().items() if observe or not place.startswith(("[observe]", "[derived]"))
@@ -102,11 +105,11 @@ def simulate(
     values = np.column_stack([np.empty((count, 0)), *draws.values()])
     if model.each:
         values = np.column_stack([values, Laws(model, system).draw(streams, values, timeline.fixed[0])])
-    has_laws = all(unknown.isdisjoint(tree.names) for delay in model.delays for _, tree in delay.law.arguments)
+    has_laws = all(unknown.isdisjoint(tree.names) for delay in model.delays for tree in delay.law.trees)
     if model.delays and has_laws:
         timeline = make_timeline(model, system, start, times, constants, table, clock, values=values)
     opening = InitialState(system, entries, timeline.fixed[0])
-    starts = burnt_in(opening, streams, values) if model.is_stationary else opening.draw(streams, values)[0]
+    starts = burnt_in(opening, streams, values) if model.is_stationary else opening.draw_values(streams, values)
     check_precision(system, values[0], timeline.fixed[0], starts[:8], times[-1] - start)
     states, result, firings = run_paths(
         system, streams, values, starts, timeline, check_whole("max_events", max_events, 1, limits.MAX_EVENTS)

@@ -20,7 +20,7 @@ def update(run: Run, earlier: Estimate, done: int) -> Estimate:
     model, options, cloud = run.problem.model, run.options, Cloud(earlier.values, earlier.states, earlier.log_weights)
     is_liu_west = options.method == "liu-west"
     is_alike = (earlier.method == "liu-west") == is_liu_west and earlier.likelihood == SIMULATED
-    is_refitted = model.snapshots or model.each or model.delays or model.is_stationary
+    is_refitted = model.snapshots or model.each or model.delays or model.renewals or model.is_stationary
     if (
         not is_alike
         or options.likelihood not in ("auto", SIMULATED)

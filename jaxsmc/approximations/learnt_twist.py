@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxsmc.kernels.backend import Once
 from jaxsmc.kernels.jobs import Jobs, mean_propensities
+from jaxsmc.kernels.lanes import either
 from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, finite, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target, combine, total
 from jaxsmc.kernels.stacks import columns, joined, joined_rows
@@ -41,7 +42,8 @@ class Outlook(NamedTuple):
         states, values = jnp.where(self.kept[:, None], states, self.restart[:, None]), (*varying, *self.fixed)
         counts = network.as_floats(states)
         firings = [once(one * self.time) for one in mean_propensities(network, tuple(states), values, 0.0)]
-        ends = [one + combine(jumps, firings) for one, jumps in zip(counts, zip(*network.jumps))]
+        ahead = network.drifted(network.with_mean_noise(counts, values, 0.0), values, 0.0, self.time)
+        ends = [level + combine(jumps, firings) for level, jumps in zip(ahead, zip(*network.jumps))]
         ends = [jnp.maximum(one, 1e-3) if is_count else one for one, is_count in zip(ends, network.is_count)]
         gaps, slopes = with_jacobian(
             network, lambda point: network.misfit(point, values, self.target)[0], joined_rows(ends)
@@ -50,7 +52,8 @@ class Outlook(NamedTuple):
         variances = total([stack(network.misfit(tuple(ends), values, self.target)[1], gaps), *spreads])
         rounding = np.where(network.smooth, 1e-12, ROUNDING_VARIANCE).astype(np.float32)[:, None]
         gaps = jnp.where(self.target.seen[:, None], finite(gaps / jnp.sqrt(variances + rounding)), 0)
-        levels = [jnp.log(one + 1) if is_count else one for one, is_count in zip(counts, network.is_count)]
+        amounts = either(network.is_positive, [jnp.log(jnp.maximum(level, _TINY)) for level in counts], counts)
+        levels = either(network.is_count, [jnp.log(count + 1) for count in counts], amounts)
         return once(joined([joined_rows(levels), gaps]))
 
 

@@ -7,7 +7,7 @@ It is Gaussian in the logs of the counts. Growth multiplies, so a Gaussian in th
 too light, and leave rare, very heavy weights.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxsmc.approximations.moments import Linearised
 from jaxsmc.kernels.backend import Once, stage_on_host
 from jaxsmc.kernels.jobs import Jobs
+from jaxsmc.kernels.lanes import Lanes, either
 from jaxsmc.kernels.linearisation import finite
 from jaxsmc.kernels.network import Network, total
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
@@ -32,16 +33,27 @@ _STEEPEST = 0.4
 _SHIFT = 3.0  # added to a count before its log is taken
 
 
-def offset(count: Array, centre: Array) -> Array:
-    """About count - centre while that is small, and linear in the count's log."""
-    return (centre + _SHIFT) * jnp.log((count + _SHIFT) / (centre + _SHIFT))
+def _shifts(network: Network, centres: Any) -> tuple[Any, Any]:
+    """For [state, ...]: what is added before a log is taken, and whether one is."""
+    is_count, is_positive = (np.array(marks)[:, None] for marks in (network.is_count, network.is_positive))
+    return np.float32(_SHIFT) * is_count, is_count | (is_positive & (centres > 0))
+
+
+def distances(network: Network, states: Lanes, centres: Sequence[Array]) -> Lanes:
+    """About state - centre while that is small. For a count or a positive amount, it is linear in the state's log."""
+    values = network.as_floats(states)
+    pairs = list(zip(values, centres))
+    counts = [(level := jnp.maximum(centre, 0) + _SHIFT) * jnp.log((count + _SHIFT) / level) for count, centre in pairs]
+    plain = [value - centre for value, centre in pairs]
+    logged = [
+        jnp.where(centre > 0, centre * jnp.log(jnp.maximum(value / centre, 1e-6)), value - centre)
+        for value, centre in pairs
+    ]
+    return either(network.is_count, counts, either(network.is_positive, logged, plain))
 
 
 def _away(network: Network, states: Array, centres: list[Array], once: Once) -> list[Array]:
-    return [
-        once(offset(value, centre) if is_count else value - centre)
-        for value, centre, is_count in zip(network.as_floats(states), centres, network.is_count)
-    ]
+    return list(map(once, distances(network, tuple(states), centres)))
 
 
 class LinearTwist(NamedTuple):
@@ -87,7 +99,7 @@ class LinearTwist(NamedTuple):
 
 @stage_on_host
 def backward_pass(
-    is_count: tuple[bool, ...], size: Array, rows: Linearised, opens: Array, later: Array
+    network: Network, size: Array, rows: Linearised, opens: Array, later: Array
 ) -> tuple[Array, LinearTwist]:
     """Through the first `size` rows in reverse, in double precision. `opens` marks those that begin a series.
 
@@ -104,14 +116,14 @@ def backward_pass(
         row = jax.tree.map(lambda one: matrices.once(tame(one.astype(jnp.float64))), fetch(rows, index))
         curvature = later[:, 1:] + row.information
         # From about the filtered mean to about the predicted one.
-        counted = np.array(is_count)[:, None]
-        ratio = jnp.where(counted, (row.mean + _SHIFT) / (row.predicted + _SHIFT), 1)
-        gap = jnp.where(counted, (row.mean + _SHIFT) * jnp.log(ratio), row.mean - row.predicted)
+        shifts, counted = _shifts(network, jnp.minimum(row.mean, row.predicted))
+        ratio = jnp.where(counted, (row.mean + shifts) / (row.predicted + shifts), 1)
+        gap = jnp.where(counted, (row.mean + shifts) * jnp.log(ratio), row.mean - row.predicted)
         slope = ratio * (later[:, 0] + row.score + matrices.matvec(curvature, gap))
         curvature = matrices.once(ratio[:, None] * curvature * ratio[None])
         # The mean of a log lies below the log of the mean, and the gap changes over the row.
-        levels = jnp.stack([row.start, row.predicted]) + _SHIFT
-        before, after = jnp.where(counted[None], levels * jnp.log1p(row.variances / levels**2) / 2, 0)
+        levels = jnp.stack([row.start, row.predicted]) + shifts
+        before, after = jnp.where(counted & (levels > 0), levels * jnp.log1p(row.variances / levels**2) / 2, 0)
         slope -= matrices.matvec(curvature, matrices.matvec(row.transition, before) - after)
         both = joined([slope[:, None], curvature], axis=1)
         both = matrices.solve(identity(len(slope)) + matrices.matmul(curvature, row.noise), both)

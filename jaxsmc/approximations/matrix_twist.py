@@ -3,7 +3,7 @@
 It is the ψ-auxiliary filter of Vihola, Helske and Franks (2020). A table for each parameter vector would cost more than
 the filter that it serves. So all share one curvature, and the centres and slopes are linear in the parameters θ:
 
-    log ψ(x) = g(θ)ᵀ d - dᵀ H d / 2,    d = x - c(θ), with counts on the scale of `linear_twist.offset`.
+    log ψ(x) = g(θ)ᵀ d - dᵀ H d / 2,    d = x - c(θ), as `linear_twist.distances` measures it.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsmc.approximations.linear_twist import offset
+from jaxsmc.approximations.linear_twist import distances
 from jaxsmc.kernels.backend import Once
 from jaxsmc.kernels.jobs import Jobs
 from jaxsmc.kernels.linearisation import finite
@@ -44,12 +44,10 @@ class MatrixTwist(NamedTuple):
 
     def _about(self, network: Network, jobs: Jobs, states: Array, centres: Array, once: Once) -> tuple[Array, Array]:
         """The terms, and d."""
-        distances = (jobs.varying - self.reference[0][:, None]) * self.reference[1][:, None]
-        terms = joined([jnp.ones((1, distances.shape[1])), jnp.clip(distances, -_FURTHEST, _FURTHEST)])
-        terms, counted = once(columns(terms.astype(jnp.float32), jobs.owner)), sum(network.is_count)
-        (values,), centres = network.as_floats(network.split(states)), _times(centres, terms)
-        counts = offset(values[:counted], jnp.maximum(centres[:counted], 0))
-        return terms, once(joined([counts, (values - centres)[counted:]]))
+        spreads = (jobs.varying[: self.reference.shape[1]] - self.reference[0][:, None]) * self.reference[1][:, None]
+        terms = joined([jnp.ones((1, spreads.shape[1])), jnp.clip(spreads, -_FURTHEST, _FURTHEST)])
+        terms = once(columns(terms.astype(jnp.float32), jobs.owner))
+        return terms, once(distances(network, (states,), (_times(centres, terms),))[0])
 
     def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         terms, away = self._about(network, jobs, states, self.centres, once)

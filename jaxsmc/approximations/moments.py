@@ -116,6 +116,13 @@ class _Row(Linearisation):
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self.matmul(self.matmul(outer, inner), transpose(outer))
 
+    def moved(self, mean: Array, change: Array) -> Array:
+        """A regression would take a positive amount past zero, so beyond half way its fall slows."""
+        is_positive = np.reshape(self.network.is_positive, (-1, *[1] * (mean.ndim - 1)))
+        if is_positive.any():
+            change = jnp.where(is_positive & (mean > 0) & (change < -mean / 2), -mean * (1 + mean / change / 4), change)
+        return self.counts(mean + change)
+
     def predict(self, mean: Array) -> tuple[Array, ...]:
         """The mean at the row, how it depends on the last one, the noise added, and sums for the responses."""
         row, time = self.row, self.row.duration / jnp.maximum(self.row.pieces, 1)
@@ -166,7 +173,8 @@ class _Row(Linearisation):
         network, target, counts = self.network, self.row.target, self.counts(mean)
         gaps, slopes = with_jacobian(network, lambda point: network.misfit(point, self.values, target)[0], counts)
         variances = stack(network.misfit(network.split(counts), self.values, target)[1], mean)
-        return gaps, -finite(slopes), variances + np.where(network.smooth, 1e-12, ROUNDING_VARIANCE)[:, None]
+        least = np.where((network.reads & network.is_amount).any(axis=1), 1e-60, 1e-12)
+        return gaps, -finite(slopes), variances + np.where(network.smooth, least, ROUNDING_VARIANCE)[:, None]
 
     def observe_all(self, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
         """Column by column. A large model's columns are linearised once, and share one turn of a loop."""
@@ -192,15 +200,23 @@ class _Row(Linearisation):
         unit = jnp.maximum(jnp.abs(slope).max(axis=0), 1e-100)
         reads = slope / unit[None]
         with_read = self.matvec(covariance, reads)
-        variance = jnp.maximum((reads * with_read).sum(axis=0), 0) + 1e-9
+        # A real amount has no unit, so what is next to nothing depends on the noise.
+        network, reads_amount = (
+            self.network,
+            jnp.asarray((self.network.reads & self.network.is_amount).any(axis=1))[column],
+        )
+        tiny = jnp.where(reads_amount, 1e-7 * jnp.sqrt(noise) / unit, 1e-9)
+        variance = jnp.maximum((reads * with_read).sum(axis=0), 0) + jnp.where(reads_amount, tiny**2, tiny)
         level = (reads * mean).sum(axis=0)
         # A combination that may be negative is shifted so far that its log-normal is as good as normal.
-        counted = (reads >= 0) & ((reads == 0) | (self.floors > 0))
-        level = jnp.where(counted.all(axis=0), level + _SHIFT, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
+        is_positive = np.array(network.is_count)[:, None] | (np.array(network.is_positive)[:, None] & (mean >= 0))
+        counted = ((reads >= 0) & ((reads == 0) | is_positive)).all(axis=0)
+        shift = jnp.where(reads_amount, jnp.sqrt(variance) / 100, _SHIFT)
+        level = jnp.where(counted, level + shift, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
 
         spread = jnp.log1p(variance / level**2)
         centre = -spread / 2
-        seen_at = jnp.maximum(level + gap / unit, jnp.minimum(jnp.sqrt(noise) / unit, level / 2)) + 1e-9
+        seen_at = jnp.maximum(level + gap / unit, jnp.minimum(jnp.sqrt(noise) / unit, level / 2)) + tiny
         sharpness = jnp.where(
             target.seen[column],
             finite((jnp.minimum(seen_at, level + 30 * jnp.sqrt(noise) / unit) * unit) ** 2 / noise),
@@ -214,7 +230,7 @@ class _Row(Linearisation):
             moves = level[None] * jnp.expm1(logs)
             density = -((gap[None] - unit[None] * moves) ** 2 / noise[None] + jnp.log(2 * np.pi * noise)[None]) / 2
             if self.network.smooth[column] if isinstance(column, int) else any(self.network.smooth):
-                counts = self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None])
+                counts = self.moved(mean[:, None], (with_read / variance[None])[:, None] * moves[None])
                 values = self.network.split(self.varying[:, None]) + self.network.split(self.row.fixed)
                 densities = self.network.column_densities(self.network.split(counts), values, target)
                 density = jnp.where(is_smooth, densities[column], density)
@@ -233,7 +249,7 @@ class _Row(Linearisation):
 
         gain = self.once(jnp.where(counted, with_read / variance[None], 0))
         covariance = covariance - gain[:, None] * gain[None] * (variance - left)[None, None]
-        return self.counts(mean + gain * moved[None]), covariance, earlier + jnp.where(counted, log_density, 0)
+        return self.moved(mean, gain * moved[None]), covariance, earlier + jnp.where(counted, log_density, 0)
 
     def run(self, index: Array, so_far: Filtered, point: Array | None) -> Filtered:
         predicted, transition, noise, moves, sizes = self.predict(so_far.mean)
@@ -245,7 +261,7 @@ class _Row(Linearisation):
             gaps, slopes, variances = self.stand_in(mean)
             scaled = transpose(finite(jnp.where(self.row.target.seen[:, None], 1 / variances, 0))[:, None] * slopes)
             score, information = self.matvec(scaled, finite(gaps)), self.matmul(scaled, slopes)
-            by_counts = transition * np.array(self.network.is_count)[None, :, None]
+            by_counts = transition * (np.array(self.network.is_count) | self.network.is_amount)[None, :, None]
             carried = (self.matmul(by_counts, so_far.covariance) * by_counts).sum(axis=1)
             spreads = jnp.stack([jnp.diagonal(so_far.covariance).T, carried + jnp.diagonal(noise).T])
             responses = moves / (sizes[None] + 1e-300)

@@ -80,9 +80,11 @@ def fit(
     if joint and series is None:
         raise InputError("--joint needs --series, to name the column that tells the replicates apart.")
     model = jaxsmc.load_model(model_file)
-    joint = joint or (series is not None and bool(model.each))
+    joint = joint or (series is not None and bool(model.own_names))
     if check_step and (model.step is None or (series is not None and not joint)):
         raise InputError("--check-step is for one posterior of a model with a `step`.")
+    if check_step:
+        model.with_half_step()  # so that it is refused before the fit
     data = read_table(model, data_file, options, series)
     if series is not None and not joint:
         if options["out"] is not None:

@@ -28,7 +28,7 @@ def advanced(
 
     Also gives, as [delay, particle], what is already due in this period, and the share of its firings that joins it.
     """
-    firings = states[jnp.array(network.delayed)].T.astype(jnp.float32)
+    firings = network.delayed_firings(states).T
     pending = pending[parents] * shares.kept[None] + firings[:, :, None] * shares.later[owner]
     due = jnp.stack([pending[:, delay, slot] for delay, slot in enumerate(shares.slot)])
     return pending, (due, shares.own[owner].T)

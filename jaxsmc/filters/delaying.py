@@ -26,6 +26,7 @@ class _Place(NamedTuple):
 
 class DelayTables:
     def __init__(self, system: System, legs: Sequence[Interval], values: np.ndarray) -> None:
+        self.system = system
         self.count, self.counters, self.legs, reach = len(values), system.network.delayed, list[tuple[_Place, ...]](), 0
         for _, group in itertools.groupby(legs, lambda one: one.series):
             own, by_delay = list(group), []
@@ -70,7 +71,9 @@ class DelayTables:
             later = np.flatnonzero((legs >= index) & (series[following] == series[index]))
             for delay, (counter, place) in enumerate(zip(self.counters, self.legs[index])):
                 shares = place.convolution.shares(place.leg, periods[later, delay])
-                found[:, :, later, delay] += generation.states[counter][filters, chosen[..., later]] * shares[:, None]
+                found[:, :, later, delay] += (
+                    self.system.reals(generation.states.T).T[counter][filters, chosen[..., later]] * shares[:, None]
+                )
             chosen[..., later] = generation.parents[filters, chosen[..., later]]
         return found
 

@@ -102,7 +102,12 @@ class _Runs:
         schedule, opening, values = self.schedule, self.schedule.legs[0].opening, population.values[:, 0]
         typical = values[0], opening.draw(Streams(0), values[:1])[0][0] if opening else population.last.states[:, 0, 0]
         twist, history = schedule.twisting(values) if schedule.twisting else None, list[Generation]()
-        self.delays = None
+        self.delays, self.weighed = None, population.values
+        if self.system.process.memories:
+            flat = population.values.reshape(-1, values.shape[1])
+            weighed, refused = schedule.legs[0].wild.sparing(self.system, flat, self.system.with_weights)
+            self.weighed = weighed.reshape(*population.values.shape[:2], -1)
+            population.log_likelihoods[refused.reshape(len(values), -1).all(axis=1), -1] = -np.inf
         if self.system.delays:
             tables = functools.partial(DelayTables, self.system, schedule.legs)
             self.delays, refused = schedule.legs[0].wild.sparing(self.system, values, tables)
@@ -212,7 +217,7 @@ class _Runs:
         fields: tuple[Any, ...] = (
             *(key, *np.array([some.start, some.stop - some.start, self.schedule.max_events], np.int32)),
             filtering.Defence(*np.array(self.schedule.defence, np.float32)),
-            padded(np.concatenate(population.values[members]), self.capacity if learnt else self.width, np.float32),
+            padded(np.concatenate(self.weighed[members]), self.capacity if learnt else self.width, np.float32),
             padded(log_ratios.ravel(), self.capacity, np.float32) if learnt else None,
             Particles(*sizes, *arrays)._replace(pending=pending),
             rows._replace(twist=rows.twist and rows.twist.for_filters(lambda table: table.take(places, axis=-1))),

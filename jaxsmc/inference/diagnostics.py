@@ -51,8 +51,10 @@ def stopped_paths(problem: Problem, sweep: Sweep, counts: Counts) -> list[str]:
     if close:
         place = problem.intervals[close[0]].place
         consequence = f"were given no weight. This could matter: at {place}, paths that fit the data came near the cap"
-        found = faults.limit_warnings(counts.capped, 0, counts.simulations, consequence)
-    return found + faults.limit_warnings(0, counts.overflowed, counts.simulations, "were given no weight")
+        found = faults.limit_warnings(problem.system, counts.capped, 0, counts.simulations, consequence)
+    return found + faults.limit_warnings(
+        problem.system, 0, counts.overflowed, counts.simulations, "were given no weight"
+    )
 
 
 def heavy_tail(pareto_k: float, ess: float, draws: int) -> list[str]:

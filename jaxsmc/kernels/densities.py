@@ -6,12 +6,14 @@ is subtracted.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import betainc
 from scipy import special
 
 from jaxsmc.kernels.near_one import log_near_one, polynomial
@@ -19,6 +21,7 @@ from jaxsmc.kernels.near_one import log_near_one, polynomial
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _HAIR = 5e-7
 SUM_TOLERANCE = 1e-4  # of chances that must sum to 1
+CONTINUOUS = "Normal", "LogNormal", "StudentT"
 _NARROW = 0.2  # in sds; the normal mass of a narrower band would be lost in subtracting its ends
 
 
@@ -82,6 +85,21 @@ def normal(y: Array, mean: Array, sd: Array) -> Array:
 
 def log_normal(y: Array, mu: Array, sd: Array) -> Array:
     return normal(jnp.log(y), mu, sd) - jnp.log(y)
+
+
+def student_t(y: Array, df: Array, loc: Array, scale: Array) -> Array:
+    half = df / 2
+    level = half * jnp.log1p(1 / df) + _stirling_error(half + 0.5) - _stirling_error(half) - (1 + _LOG_TWO_PI) / 2
+    density = level - (half + 0.5) * jnp.log1p(((y - loc) / scale) ** 2 / df) - jnp.log(scale)
+    return jnp.where(df > 0, jnp.where(scale == 0, jnp.where(y == loc, 0, -jnp.inf), density), jnp.nan)
+
+
+def _student_tail(bound: Array, side: Array, df: Array, loc: Array, scale: Array) -> Array:
+    z = side * (bound - loc) / scale
+    df, z = jnp.broadcast_arrays(df, z)
+    is_near = z * z < jnp.minimum(df, 3)
+    lesser = jnp.where(is_near, 1 - betainc(0.5, df / 2, z * z / (df + z * z)), betainc(df / 2, 0.5, df / (df + z * z)))
+    return jnp.where(scale >= 0, jnp.where(z > 0, jnp.log(lesser / 2), jnp.log1p(-lesser / 2)), jnp.nan)
 
 
 # log(Φ(-x) exp(x²/2)/t) is smooth in t = 4/(4 + x) for all x ≥ 0. Its series in 2t - 1 is good to 1e-8.
@@ -191,10 +209,7 @@ class Family(NamedTuple):
     log_density: Callable[..., Array]  # NaN for arguments outside the family's range
     misfit: Callable[..., tuple[Array, Array]]  # observed minus expected, and its variance
     log_tail: Callable[..., Array]  # of (bound, side, ...): the chance of `bound` or more (side 1) or less (-1)
-
-    @property
-    def is_continuous(self) -> bool:
-        return self.log_density in (normal, log_normal)
+    is_continuous: bool = False
 
     def log_within(self, bound: Array, side: Array, width: Array, *given: Array) -> Array:
         """As `log_tail`, for values at most `width` beyond the bound: a difference of two tails, away from the mean."""
@@ -229,10 +244,44 @@ def _zero_inflated(law: Family) -> Family:
     )
 
 
+def _mixture(first: Family, second: Family, split: int) -> Family:
+    """The first law has so many arguments."""
+
+    def mixed(method: str, leading: int) -> Callable[..., Array]:
+        def log_chance(*arguments: Array) -> Array:
+            cell, (p, *given) = arguments[:leading], arguments[leading:]
+            these, those = getattr(first, method)(*cell, *given[:split]), getattr(second, method)(*cell, *given[split:])
+            return jnp.where((p >= 0) & (p <= 1), jnp.logaddexp(jnp.log(p) + these, jnp.log1p(-p) + those), jnp.nan)
+
+        return log_chance
+
+    def misfit(y: Array, p: Array, *given: Array) -> tuple[Array, Array]:
+        """The likelier law's, and a value far from that says little."""
+        pairs = zip(first.misfit(y, *given[:split]), second.misfit(y, *given[split:]))
+        gap, variance = (jnp.where(p >= 0.5, *pair) for pair in pairs)
+        return gap, jnp.maximum(variance, gap * gap / 9)
+
+    return Family(mixed("log_density", 1), misfit, mixed("log_tail", 2), first.is_continuous)
+
+
+def inner_laws(name: str) -> list[tuple[str, int]]:
+    """Each with its number of arguments. "Mixture Poisson ZeroInflated Poisson" has two, and "Poisson" none."""
+    words, found = name.split()[1:], []
+    while words:
+        wanted, arguments, taken = 1, 0, list[str]()
+        while wanted:
+            taken.append(word := words.pop(0))
+            wanted += {"Mixture": 1, "ZeroInflated": 0}.get(word, -1)
+            arguments += len(inspect.signature(FAMILIES[word].log_density).parameters) - 1 if word in FAMILIES else 1
+        found.append((" ".join(taken), arguments))
+    return found
+
+
 def family_named(name: str) -> Family:
-    """ "ZeroInflated Poisson" is the one about the other."""
-    inner = name.partition(" ")[2]
-    return _zero_inflated(family_named(inner)) if inner else FAMILIES[name]
+    if not (inner := inner_laws(name)):
+        return FAMILIES[name]
+    laws = [family_named(own) for own, _ in inner]
+    return _zero_inflated(laws[0]) if len(laws) == 1 else _mixture(laws[0], laws[1], inner[0][1])
 
 
 FAMILIES = {
@@ -262,11 +311,18 @@ FAMILIES = {
         lambda y, mean, k: (y - mean, _count_variance(y, mean) * (1 + jnp.maximum(mean, y / 10) / k)),
         _count_tail(negative_binomial, lambda n, mean, k: (n + k) / (n + 1) * mean / (mean + k), lambda mean, _: mean),
     ),
-    "Normal": Family(normal, lambda y, mean, sd: (y - mean, sd * sd), _normal_tail),
+    "Normal": Family(normal, lambda y, mean, sd: (y - mean, sd * sd), _normal_tail, True),
+    "StudentT": Family(
+        student_t,
+        lambda y, df, loc, scale: (y - loc, (df * scale * scale + (y - loc) ** 2) / (df + 1)),
+        _student_tail,
+        True,
+    ),
     "LogNormal": Family(
         log_normal,
         lambda y, mu, sd: (jnp.log(y) - mu, sd * sd),
         lambda bound, side, mu, sd: _normal_tail(jnp.log(jnp.maximum(bound, 0)), side, mu, sd),
+        True,
     ),
     "RoundedNormal": Family(
         rounded_normal,

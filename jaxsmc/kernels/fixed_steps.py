@@ -5,6 +5,9 @@ and one that lowers nothing fires a Poisson number of times. A reaction that tak
 those of the first species that it lowers. It fires after the simple ones, in the model's order, and at most as often
 as what they have left allows.
 
+A flow moves its rate times the step, with compensated summation (Kahan 1965), so that float32 loses no small flow
+beside a large amount. A caller that does not keep the residues has them rounded at random, which is right on average.
+
 Every path takes the same steps, so the lanes need no queue: they go through the jobs a block at a time.
 """
 
@@ -17,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels import draws, events, tilting
+from jaxsmc.kernels import draws, events, lanes, tilting
 from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
 from jaxsmc.kernels.jobs import (
     BAD_BOUND,
@@ -34,7 +37,7 @@ from jaxsmc.kernels.jobs import (
 from jaxsmc.kernels.near_one import chance_of_any, log_near_one
 from jaxsmc.kernels.network import Lanes, Network, combine, in_any, lane_total, total
 from jaxsmc.kernels.path_weights import Tally
-from jaxsmc.kernels.random_bits import Generator, Seed
+from jaxsmc.kernels.random_bits import Generator, Seed, two_words, uniform
 from jaxsmc.kernels.stacks import columns, joined_rows, take
 
 _LARGEST_SHIFT = 1.0  # of a walk's step by a tilt, in sds
@@ -45,7 +48,8 @@ def exits(network: Network) -> dict[int | None, list[int]]:
     """For each species, the reactions that compete for its heads; under None, those that lower nothing."""
     found: dict[int | None, list[int]] = {}
     for reaction, lowers in enumerate(network.takes < 0):
-        found.setdefault(int(np.argmax(lowers)) if lowers.any() else None, []).append(reaction)
+        if network.jumps[reaction].any():
+            found.setdefault(int(np.argmax(lowers)) if lowers.any() else None, []).append(reaction)
     return found
 
 
@@ -83,6 +87,11 @@ def walk_step(
     return spread * change, -shift * (change - shift / 2), generator
 
 
+def _rounded_at_random(amounts: Array, residues: Array, draw: Array) -> Array:
+    octaves = lax.bitcast_convert_type(lax.bitcast_convert_type(amounts, jnp.int32) & np.int32(255 << 23), jnp.float32)
+    return amounts + jnp.where(residues == 0, 0, residues + (draw - 0.5) * octaves * np.float32(2.0**-23))
+
+
 def gamma_noise(
     generator: Generator, scale: Array, tilt: Any, length: Array, unguided: Any
 ) -> tuple[Array, Any, Generator]:
@@ -103,6 +112,7 @@ class Path(NamedTuple):
     tallies: tuple[Lanes, Lanes] | None  # as in `Tally`, if they are wanted
     noise: Lanes = ()  # each random rate's, added up over the interval
     unguided: Array | None = None
+    residues: Lanes = ()  # of the rows that are `summed`
 
 
 class Stepper:
@@ -111,6 +121,16 @@ class Stepper:
         self.network, self.proposal, self.jobs, self.once = network, proposal, jobs, Once(jobs.size)
         self.span, self.steps = jobs.durations.max(), jobs.fixed[network.steps_at].astype(jnp.int32)
         self.length, self.layout = self.span / jnp.maximum(self.steps, 1), layout
+        self.moves = np.vstack([network.jumps * network.is_amount, *(network.flows[:1] if network.flows else ())])
+        self.summed = np.flatnonzero(self.moves.any(axis=0))
+
+    def each_row(self, draw: Callable[..., Any], generator: Generator, *rows: Any) -> tuple[Lanes, Any, Generator]:
+        """A random rate's draw for each row of the arguments, and the sum of their log weights."""
+        drawn, log_weight = list[Array](), 0
+        for given in zip(*rows):
+            value, gain, generator = draw(generator, *given)
+            drawn, log_weight = [*drawn, value], log_weight + gain
+        return tuple(drawn), log_weight, generator
 
     def exit_chances(
         self, heads: Array, means: Lanes, tilted: Lanes | None
@@ -167,12 +187,12 @@ class Stepper:
         for reactions in groups.values():
             (leavers, *first), shares = shares[: len(reactions)], shares[len(reactions) :]
             found |= dict(zip(reactions, [*first, total([leavers, *(-one for one in first)])]))
-        fired = [found[reaction] for reaction in range(len(means))]
+        fired = [found.get(reaction, jnp.zeros_like(view.state[0])) for reaction in range(len(means))]
         terms += [jnp.where(count > 0, -count * jnp.log(one), 0) for count, one in zip(fired, factors or ())]
         return fired, expected, total(terms), generator
 
-    def moved(self, state: Lanes, fired: list[Array]) -> Lanes:
-        jumps, is_simple, stock = self.network.jumps, self.network.is_simple, list(state)
+    def within_stock(self, state: Lanes, fired: list[Array]) -> list[Array]:
+        is_simple, stock, fired = self.network.is_simple, list(state), list(fired)
         for reaction in np.argsort(~is_simple, kind="stable").tolist():
             taken = {index: -change for index, change in enumerate(self.network.takes[reaction].tolist()) if change < 0}
             if not is_simple[reaction]:
@@ -180,27 +200,70 @@ class Stepper:
                 fired[reaction] = functools.reduce(jnp.minimum, most, fired[reaction])
             for index, each in taken.items():
                 stock[index] = stock[index] - each * fired[reaction]
-        return tuple(count + combine(changes, fired) for count, changes in zip(state, zip(*jumps)))
+        return fired
 
     def random_rates(
-        self, path: Path, scales: list[Array], memory: Any, generator: Generator, share_left: Array
-    ) -> tuple[Lanes, Callable[[Lanes], Lanes], Path, Generator]:
-        """The state with this step's gamma noises, and a function that gives a state the next step's walks."""
-        noises, walks, log_weight, sums = {}, {}, path.log_weight, list(path.noise)
-        for index, (one, scale) in enumerate(zip(self.network.random, scales)):
-            tilt = self.proposal.random_tilt(memory, index, sums[index], scale**2 * self.span, share_left)
-            draw = walk_step if one.is_walk else gamma_noise
-            value, gain, generator = draw(generator, scale, tilt, self.length, path.unguided)
-            if one.is_walk:
-                walks[one.position] = self.network.as_floats(path.state)[one.position] + value
-            else:
-                noises[one.position] = value = self.once(value)
-            log_weight, sums[index] = (
-                log_weight + gain,
-                sums[index] + (value if one.is_walk else (value - 1) * self.length),
-            )
-        drawn = path._replace(log_weight=log_weight, noise=tuple(sums))
-        return _with_reals(path.state, noises), functools.partial(_with_reals, reals=walks), drawn, generator
+        self, index: Array, path: Path, generator: Generator, values: Lanes, memory: Any, seed: Seed
+    ) -> tuple[Path, Generator, list[Array], tuple[np.ndarray, Lanes]]:
+        """The path with this step's draws. Also gives whether each was valid; and the walks' places and next values."""
+        network, elapsed, valid, walks = self.network, index * self.length, [], path.state
+        positions = np.array([rate.position for rate in network.random], int)
+        for number, (members, actions) in enumerate(network.rounds):
+            scales = [
+                jnp.broadcast_to(scale, noise.shape)
+                for scale, noise in zip(network.random_scales(path.state, values, elapsed), path.noise)
+            ]
+            valid += [scale >= 0 for scale in lanes.picked(scales, members)]
+            tilts: list[Any] = [
+                self.proposal.random_tilt(memory, row, so_far, scale**2 * self.span, 1 - index / self.steps)
+                for row, (so_far, scale) in enumerate(zip(path.noise, scales))
+            ]
+            for kind in ("walk", "gamma", "normal"):
+                if not len(chosen := np.array([own for own in members if network.random[own].kind == kind], int)):
+                    continue
+                draw = functools.partial(
+                    gamma_noise if kind == "gamma" else walk_step, length=self.length, unguided=path.unguided
+                )
+                own = lanes.picked(scales, chosen)
+                drawn, gain, generator = self.each_row(
+                    draw, generator, own, [None] * len(own) if tilts[0] is None else lanes.picked(tilts, chosen)
+                )
+                drawn, state = tuple(map(self.once, drawn)), path.state
+                added = [(row - 1) * self.length for row in drawn] if kind == "gamma" else drawn
+                if kind == "walk":
+                    ends = lanes.plus(lanes.as_reals(lanes.picked(state, positions[chosen])), drawn)
+                    walks = lanes.replaced(walks, positions[chosen], lanes.as_held(ends, state))
+                else:
+                    plain = drawn if kind == "gamma" else [row * lax.rsqrt(self.length) for row in drawn]
+                    state = lanes.replaced(state, positions[chosen], lanes.as_held(plain, state))
+                noise = lanes.replaced(path.noise, chosen, lanes.plus(lanes.picked(path.noise, chosen), added))
+                path = path._replace(state=state, log_weight=path.log_weight + gain, noise=noise)
+            for turn, action in enumerate(actions):
+                state, fits = action.apply(path.state, values, elapsed, seed.child(number).child(turn))
+                path, valid = path._replace(state=state), [*valid, fits]
+        return path, generator, valid, (network.holds("walk"), walks)
+
+    def moved(
+        self, path: Path, fired: list[Array], values: Lanes, elapsed: Array, seed: Seed
+    ) -> tuple[Lanes, Lanes, list[Array]]:
+        """The state and the residues after the updates, the firings and the flows; and whether each was valid."""
+        network, after, valid = self.network, path.state, list[Array]()
+        for number, update in enumerate(network.updates):
+            state, fits = update.apply(path.state, values, elapsed, seed.child(number))
+            after, valid = lanes.either(update.changes, state, after), [*valid, fits]
+        after = lanes.plus(after, lanes.product((network.jumps * np.array(network.is_count)).T, fired))
+        if not len(self.summed):
+            return after, (), valid
+        moves = self.moves[:, self.summed].T
+        changes = lanes.product(moves[:, : len(network.jumps)], [count.astype(jnp.float32) for count in fired])
+        if network.flows:
+            flowed = [self.once(rate * self.length) for rate in network.flows.rates(path.state, values, elapsed)]
+            changes = lanes.plus(changes, lanes.product(moves[:, len(network.jumps) :], flowed))
+            valid += [~jnp.isnan(amount) for amount in flowed]
+        before, changes = lanes.as_reals(lanes.picked(after, self.summed)), lanes.plus(changes, path.residues)
+        amounts = tuple(map(self.once, lanes.plus(before, changes)))
+        residues = tuple(change - (new - old) for change, new, old in zip(changes, amounts, before))
+        return lanes.replaced(after, self.summed, lanes.as_held(amounts, after)), residues, valid
 
     def arrivals(self, means: Lanes) -> Array:
         """The most that the reactions which lower nothing may be expected to add to any count."""
@@ -214,7 +277,7 @@ class Stepper:
         )
 
     def may_wrap(self, fired: list[Array]) -> Any:
-        rises, floats = np.maximum(self.network.jumps.T, 0), [one.astype(jnp.float32) for one in fired]
+        rises, floats = np.maximum(self.network.takes.T, 0), [one.astype(jnp.float32) for one in fired]
         # With a rise of at most two for each firing, a count cannot wrap round.
         wraps = [combine(one, floats) > 2 * max(self.network.ceilings) for one in rises if one.sum() > 2]
         return functools.reduce(jnp.logical_or, wraps, jnp.bool_(False))
@@ -224,34 +287,40 @@ class Stepper:
     ) -> tuple[Path, Generator]:
         (path, generator), network, once, length = carry, self.network, self.once, self.length
         running, elapsed = path.status == FINISHED, index * length
-        scales = network.random_scales(path.state, values, elapsed)
-        state, with_walks, drawn, generator = self.random_rates(path, scales, memory, generator, 1 - index / self.steps)
+        own_seed = seed.child(np.uint32(1 << 30)).child(index)
+        drawn, generator, valid, walks = self.random_rates(index, path, generator, values, memory, own_seed.child(0))
+        state = drawn.state
         rates = tuple(map(once, propensities(network, state, values, elapsed)))
-        valid = ~in_any([~(one >= 0) for one in (*rates, *scales)])
+        valid += [rate >= 0 for rate in rates]
         # A count may wrap round to a plausible one, so what a step adds is judged in floats.
         in_range = (self.arrivals(rates) * length <= max(network.ceilings)) & (lane_total(rates) < np.inf)
-        active = running & valid & in_range
+        active = running & _all_hold(valid, running) & in_range
         means = tuple(once(jnp.where(active, rate * length, 0)) for rate in rates)
         view = View(state, values, rates, self.span - elapsed, once, path.unguided)
         proposed = self.proposal.factors(self.proposal.seek(memory, view.remaining), view)
         factors = proposed and self.for_simple(proposed[0])
         fired, expected, gain, generator = self.firings(view, means, factors, generator)
-        tallies = path.tallies
+        tallies, fired = path.tallies, self.within_stock(state, fired)
         if tallies is not None:
-            variances = [scale**2 * length for scale in scales]
+            variances = [scale**2 * length for scale in network.random_scales(state, values, elapsed)]
             moves = [new - old + variance for new, old, variance in zip(drawn.noise, path.noise, variances)]
             tallies = jax.tree.map(jnp.add, tallies, ((*fired, *moves), (*expected, *variances)))
         log_weight = jnp.where(active, drawn.log_weight + gain, path.log_weight)
 
-        after = with_walks(self.moved(state, fired))
-        after, failure = events.triggered(network, state, elapsed, after, elapsed + length, values, seed.child(index))
+        moved, residues, fits = self.moved(drawn, fired, values, elapsed, own_seed.child(1))
+        moved, is_valid = lanes.either(*walks, moved), _all_hold([*valid, *fits], running)
+        after, failure = events.triggered(network, state, elapsed, moved, elapsed + length, values, seed.child(index))
+        if residues and any(event.condition for event in network.events):
+            pairs = zip(residues, lanes.picked(moved, self.summed), lanes.picked(after, self.summed))
+            residues = tuple(jnp.where(new == old, residue, 0) for residue, old, new in pairs)
         status = jnp.where(failure > 0, BAD_BOUND + failure, FINISHED)
         status = jnp.where(~in_range | self.may_wrap(fired) | network.has_overflowed(after), OVERFLOWED, status)
-        status = jnp.where(running, jnp.where(valid, status, BAD_RATE), path.status)
+        status = jnp.where(running, jnp.where(is_valid, status, BAD_RATE), path.status).astype(jnp.int32)
         state = tuple(
-            jnp.where(active, new, jnp.where(running, now, old)) for new, now, old in zip(after, state, path.state)
+            jnp.where(active & is_valid, new, jnp.where(running, now, old))
+            for new, now, old in zip(after, state, path.state)
         )
-        return Path(state, status.astype(jnp.int32), log_weight, tallies, drawn.noise, path.unguided), generator
+        return Path(state, status, log_weight, tallies, drawn.noise, path.unguided, residues), generator
 
     def block(self, width: int, number: Array, written: Path) -> Path:
         jobs, job = self.jobs, number * width + jnp.arange(width, dtype=jnp.int32)
@@ -266,10 +335,16 @@ class Stepper:
             self.network.split(jnp.zeros((len(self.network.random), width), jnp.float32)),
         )
         unguided = None if jobs.unguided is None else take(jobs.unguided, job)
-        start = Path(state, jnp.where(idle, -1, zeros), nothing, tallies, noise, unguided)
+        lost = jnp.zeros(jobs.states.shape, jnp.float32) if jobs.residues is None else jobs.residues
+        residues = tuple(columns(row, job) for row in self.network.split(lost[self.summed]))
+        start = Path(state, jnp.where(idle, -1, zeros), nothing, tallies, noise, unguided, residues)
         seed = Seed((jobs.key[0], jobs.key[1]), jobs.first_stream + job.astype(jnp.uint32))
         step = functools.partial(self.step, values=values, memory=self.proposal.begin(job, owner), seed=seed)
-        path, _ = lax.fori_loop(np.int32(0), self.steps, step, (start, seed.generator()))
+        path, generator = lax.fori_loop(np.int32(0), self.steps, step, (start, seed.generator()))
+        if jobs.residues is None and residues:
+            amounts, draw = lanes.as_reals(lanes.picked(path.state, self.summed)), uniform(two_words(generator)[0][0])
+            rounded = lanes.as_held([_rounded_at_random(*pair, draw) for pair in zip(amounts, path.residues)], state)
+            path = path._replace(state=lanes.replaced(path.state, self.summed, rounded), residues=())
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, number * width, old.ndim - 1),
             written,
@@ -284,9 +359,10 @@ class Stepper:
         loop = functools.partial(lax.fori_loop, np.int32(0), blocks, functools.partial(self.block, width))
         by_source = (zeros.astype(jnp.float32),) * network.noise_sources
         states = network.split(jnp.zeros((len(jobs.states), len(zeros)), jnp.int32))
-        blank = Path(states, zeros, by_source[0], (by_source, by_source) if tallied else None)
+        lost = network.split(jnp.zeros((len(self.summed) * (jobs.residues is not None), len(zeros)), jnp.float32))
+        blank = Path(states, zeros, by_source[0], (by_source, by_source) if tallied else None, residues=lost)
         whole = self.layout.on_cpu and network.elementwise and self.proposal.elementwise
-        state, status, log_weight, tallies, *_ = jax.tree.map(
+        state, status, log_weight, tallies, *_, lost = jax.tree.map(
             lambda leaf: leaf[..., :capacity], run_as_one_cpu_function(loop, blank) if whole else loop(blank)
         )
         return Results(
@@ -295,10 +371,11 @@ class Stepper:
             jnp.maximum(status, FINISHED),
             Tally(log_weight, *tallies) if tallied else log_weight,
             (blocks * width).astype(jnp.float32) * self.steps,
+            jobs.residues.at[self.summed].set(network.join(lost))
+            if lost and jobs.residues is not None
+            else jobs.residues,
         )
 
 
-def _with_reals(state: Lanes, reals: dict[int, Array]) -> Lanes:
-    return tuple(
-        lax.bitcast_convert_type(reals[index], jnp.int32) if index in reals else one for index, one in enumerate(state)
-    )
+def _all_hold(flags: Sequence[Array], like: Array) -> Array:
+    return ~in_any([jnp.zeros_like(like), *(~flag for flag in flags)])

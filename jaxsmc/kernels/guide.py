@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxsmc.kernels.jobs import Proposal, View
+from jaxsmc.kernels.lanes import either
 from jaxsmc.kernels.linear_noise import MAX_CELLS, STEP_CELLS, Grid, Tables
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
 from jaxsmc.kernels.stacks import take, within
@@ -85,10 +86,10 @@ class Guide(Proposal):
         node, end = take(self.nodes, cell), take(self.ends, cell)
         # The table is for the node's time, so carry the state there along its own drift.
         ahead = view.remaining - node
-        counted = len(anchor) - len(self.network.random)
-        away = [(count - origin).astype(jnp.float32) for count, origin in zip(view.state[:counted], anchor)]
-        reals = (self.network.as_floats(one)[counted:] for one in (view.state, anchor))
-        away += [value - origin for value, origin in zip(*reals)]
+        network = self.network
+        counts = [(count - origin).astype(jnp.float32) for count, origin in zip(view.state, anchor)]
+        reals = [value - origin for value, origin in zip(*map(network.as_floats, (view.state, anchor)))]
+        away = either(network.is_count, counts, reals)
         moved = [
             view.once(distance + ahead * combine(changes, view.propensities))
             for distance, changes in zip(away, zip(*self.network.jumps))

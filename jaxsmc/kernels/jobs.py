@@ -36,6 +36,7 @@ class Jobs(NamedTuple):
     fixed: Array  # the remaining parameter values, shared by every job
     # [job]: those that follow the true rates. They still record the weight that the proposal's factors would give.
     unguided: Array | None = None
+    residues: Array | None = None  # like `states`: what each real amount has beyond its float32, if that is kept
 
     def values(self, network: Network, once: Callable[[Array], Array] = lambda same: same) -> Lanes:
         """For every job, as the network's functions take them."""
@@ -48,6 +49,7 @@ class Results(NamedTuple):
     status: Array
     record: Any
     lane_steps: Array  # steps taken by all lanes, busy or idle
+    residues: Array | None = None
 
 
 class View(NamedTuple):
@@ -123,9 +125,9 @@ def propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any = 0
 
 
 def mean_propensities(network: Network, state: Lanes, values: Lanes, elapsed: Any) -> Lanes:
-    """With any gamma noise at its mean, and 0 for an invalid rate, which only a path that meets it must report."""
-    state = network.with_mean_noise(state)
-    return tuple(jnp.where((one > 0) & (one < np.inf), one, 0) for one in propensities(network, state, values, elapsed))
+    """With any noise at its middle, and 0 for an invalid rate, which only a path that meets it must report."""
+    rates = network.rates(network.with_mean_noise(state, values, elapsed), values, elapsed)
+    return tuple(jnp.where((rate > 0) & (rate < np.inf), rate, 0) for rate in network.where_stocked(state, rates))
 
 
 def followed(unguided: Array | None, true: Any, proposed: Any) -> Any:

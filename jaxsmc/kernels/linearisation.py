@@ -60,13 +60,9 @@ class Linearisation(SmallMatrices):
         super().__init__(once, is_single=isinstance(network, WideNetwork))
         self.network, self.values, self.origin, self.stocked = network, values, origin, stocked
         self.floors = np.where(network.is_count, _LOWEST_COUNT, -1e30).astype(np.float32)[:, None]
-        self.is_noise = network.is_noise
 
     def counts(self, state: Array) -> Array:
-        """Gamma noise is new in each step, so it is taken at its mean."""
-        floors, is_noise = (array.reshape(-1, *[1] * (state.ndim - 1)) for array in (self.floors, self.is_noise))
-        counts = jnp.maximum(self.origin + state, floors)
-        return jnp.where(is_noise, 1, counts) if is_noise.any() else counts
+        return jnp.maximum(self.origin + state, self.floors.reshape(-1, *[1] * (state.ndim - 1)))
 
     def mix(self, coefficients: np.ndarray, arrays: Array) -> Array:
         """coefficients @ arrays, for a sparse matrix known at trace time."""
@@ -75,43 +71,44 @@ class Linearisation(SmallMatrices):
         parts = list(arrays)
         return joined_rows([jnp.zeros_like(parts[0]) + combine(row.tolist(), parts) for row in coefficients])
 
-    def _rates(self, function: Callable[[Lanes], Any], counts: Array) -> tuple[Array, Array, Array]:
-        """The rates, and their derivatives in what carries over and in the gamma noises."""
-        rates, slopes = with_jacobian(self.network, function, counts)
-        slopes = jnp.where((rates >= 0)[:, None], finite(slopes), 0)
-        return (
-            jnp.maximum(finite(rates), 0),
-            slopes * ~self.is_noise[None, :, None] if self.is_noise.any() else slopes,
-            slopes,
-        )
+    def _about(self, state: Array) -> Array:
+        return self.network.join(self.network.with_plain_draws(self.network.split(self.counts(state))))
 
-    def _random_noise(self, counts: Array, elapsed: Any, time: Array, drift_slopes: Array) -> tuple[list[Array], ...]:
-        """The random rates' columns of the noise's root, and their own sds; nothing if there are none."""
-        if not (count := len(self.network.random)):
-            return [], []
-        scales = self.network.random_scales(self.network.split(counts), self.values, elapsed)
-        sizes = finite(stack(scales, counts) * jnp.sqrt(time))
-        directions = jnp.where(
-            self.is_noise[-count:, None], drift_slopes[:, -count:], identity(len(counts))[:, -count:]
-        )
-        return [directions * sizes[None]], [sizes]
+    def _with_noise(self, slopes: Array, about: Array, elapsed: Any, time: Array) -> tuple[Array, list[Any], list[Any]]:
+        """From the slopes of a change over this time: those in what carries over, the random rates' columns of the
+        noise's root, and those rates' own sds.
+        """
+        network = self.network
+        if not (count := len(network.random)):
+            return slopes, [], []
+        drawn = network.with_values_drawn(network.split(about), self.values, elapsed)
+        sizes = finite(stack(network.random_scales(drawn, self.values, elapsed), about) * jnp.sqrt(time))
+        # A gamma's noise adds up as itself times the step, and any other as itself times the step's root.
+        per_unit = jnp.where(network.holds("gamma")[-count:, None], time, jnp.sqrt(time))
+        is_noise = network.is_noise[None, :, None]
+        directions = jnp.where(is_noise[:, -count:], slopes[:, -count:] / per_unit, identity(len(about))[:, -count:])
+        return jnp.where(is_noise, 0, slopes), [finite(directions) * sizes[None]], [sizes]
 
     def linearise(self, state: Array, time: Array, middle: Any) -> Segment:
-        """In continuous time. `middle` is the time elapsed in the interval, halfway through."""
-        network, jumps, counts = self.network, np.array(self.network.jumps), self.counts(state)
-        rates, slopes, all_slopes = self._rates(lambda point: network.rates(point, self.values, middle), counts)
-        growth = self.mix(jumps.T, slopes) * time
+        """In continuous time, without flows or updates. `middle` is the time elapsed in the interval, halfway."""
+        network, jumps, counts = self.network, np.array(self.network.jumps), self._about(state)
+
+        def rates_at(point: Lanes) -> Any:
+            return network.rates(network.with_values_drawn(point, self.values, middle), self.values, middle)
+
+        rates, slopes = with_jacobian(network, rates_at, counts)
+        rates, slopes = jnp.maximum(finite(rates), 0), jnp.where((rates >= 0)[:, None], finite(slopes), 0)
+        growth, random, sizes = self._with_noise(self.mix(jumps.T, slopes) * time, counts, middle, time)
         # (exp(Z) - 1)/Z by an L-stable Padé form with no real pole: stiff and explosive networks stay finite.
         unit = identity(len(state))
         averaged = self.solve(unit - growth * (2 / 3) + self.matmul(growth, growth) / 6, unit - growth / 6)
         change = self.matvec(averaged, self.mix(jumps.T, rates)) * time
 
         floors = np.max(network.needs, axis=0)[:, None] * self.stocked
-        floors = np.where(floors > 0, floors, self.floors).astype(np.float32)
-        midway = network.rates(network.split(jnp.maximum(counts + change / 2, floors)), self.values, middle)
+        floors = np.where(floors > 0, floors, np.where(network.is_noise[:, None], 0, self.floors)).astype(np.float32)
+        midway = rates_at(network.split(jnp.maximum(counts + change / 2, floors)))
         firings = jnp.maximum(finite(stack(midway, state)), rates / 2) * time
         noise_root = transpose(self.mix(jumps, transpose(averaged))) * jnp.sqrt(firings)[None]
-        random, sizes = self._random_noise(counts, middle, time, self.mix(jumps.T, all_slopes))
         return Segment(
             state,
             state + change,
@@ -122,9 +119,9 @@ class Linearisation(SmallMatrices):
 
     def linearise_step(self, state: Array, time: Array, elapsed: Any) -> Segment:
         """One fixed step. Competing exits from a species are taken to be independent."""
-        network, jumps, counts = self.network, np.array(self.network.jumps), self.counts(state)
-        groups = exits(network)
-        is_exit = ~np.isin(range(len(jumps)), groups.pop(None, []))[:, None]
+        network, jumps, counts = self.network, np.array(self.network.jumps), self._about(state)
+        groups = {species: reactions for species, reactions in exits(network).items() if species is not None}
+        is_exit = (network.takes < 0).any(axis=1, keepdims=True)
         rivals = np.array([np.isin(range(len(jumps)), one) for one in groups.values()], int).reshape(-1, len(jumps))
         species, owners = np.array([*groups], int), rivals.argmax(axis=0) if groups else None
 
@@ -135,18 +132,21 @@ class Linearisation(SmallMatrices):
             hazards = jnp.maximum(self.mix(rivals, means) / sparse.rows(network.join(point), species), 1e-6)
             return means * jnp.where(is_exit, sparse.rows(-jnp.expm1(-hazards) / hazards, owners), 1)
 
-        means, slopes, all_slopes = self._rates(firings, counts)
+        def step(point: Lanes) -> list[Array]:
+            drawn = network.with_values_drawn(point, self.values, elapsed)
+            means = firings(drawn)
+            means = jnp.where((means >= 0) & (means < np.inf), means, 0)
+            return [stack(network.drifted(drawn, self.values, elapsed, time), counts) + self.mix(jumps.T, means), means]
+
+        (end, means), slopes = (jnp.split(part, [len(state)]) for part in with_jacobian(network, step, counts))
         chances = 0 if owners is None else jnp.where(is_exit, means / sparse.rows(counts, species[owners]), 0)
         spread = jnp.sqrt(means * jnp.maximum(1 - chances, 0))
-        random, sizes = self._random_noise(counts, elapsed, time, self.mix(jumps.T, all_slopes) / time)
+        transition, random, sizes = self._with_noise(finite(slopes[0]), counts, elapsed, time)
         noise_root = joined([jumps.T[:, :, None] * spread[None], *random], axis=1)
-        transition = identity(len(state)) + self.mix(jumps.T, slopes)
-        return Segment(state, state + self.mix(jumps.T, means), transition, noise_root, joined([spread, *sizes]))
+        return Segment(state, end - self.origin, transition, noise_root, joined([spread, *sizes]))
 
     def linearise_event(self, state: Array, action: Action, elapsed: Array) -> Segment:
         counts = self.counts(state)
-        end, slopes = with_jacobian(
-            self.network, lambda point: action.on_average(point, self.values, elapsed)[0], counts
-        )
-        noise_root = action.on_average(self.network.split(counts), self.values, elapsed)[1]
+        end, slopes = with_jacobian(self.network, lambda point: action.on_average(point, self.values, elapsed), counts)
+        noise_root = action.noise_root(self.network.split(counts), self.values, elapsed)
         return Segment(state, finite(end) - self.origin, finite(slopes), finite(noise_root), None)

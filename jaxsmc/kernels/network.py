@@ -7,15 +7,19 @@ Keeping them apart lets the stoichiometry unroll at trace time into plain vector
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxsmc.kernels import lanes
+from jaxsmc.kernels.lanes import Lanes as Lanes
+from jaxsmc.kernels.lanes import combine as combine
 from jaxsmc.kernels.stacks import row_sum
 
-Lanes = tuple[Array, ...]
+LARGEST_AMOUNT = 1e30
+
 Rows = tuple[tuple[int, ...], ...]
 ByColumn = Any  # an array for each observed column, or one [column, lane]
 Firing = Callable[[Lanes, Array, Any], tuple[Lanes, Any]]  # from the state, a choice and the generators to the next two
@@ -41,11 +45,16 @@ class Target(NamedTuple):
 class Action(Protocol):
     """Its functions take the state, the parameter values and the time elapsed in the interval."""
 
+    changes: np.ndarray  # for each place in the state, whether it may
+
     def apply(self, state: Lanes, values: Lanes, elapsed: Any, seed: Any) -> tuple[Lanes, Array]:
         """The new state, and whether it is valid."""
 
-    def on_average(self, state: Lanes, values: Lanes, elapsed: Any) -> tuple[Array, Array]:
-        """The mean new state [state, lane], and its noise's root [state, source, lane]."""
+    def on_average(self, state: Lanes, values: Lanes, elapsed: Any) -> Lanes:
+        """The mean new state, in floats. A count that is drawn lies as many sds out as its place held before."""
+
+    def noise_root(self, state: Lanes, values: Lanes, elapsed: Any) -> Array:
+        """Of its firings, as [state, source, lane]."""
 
 
 class Burst(NamedTuple):
@@ -64,10 +73,27 @@ class Event(NamedTuple):
     burst: "Burst | None" = None
 
 
+# A random walk; or, new in each step, a gamma with mean 1, a standard normal, or a count that an action draws.
+Kind = Literal["walk", "gamma", "normal", "count"]
+
+
 class RandomRate(NamedTuple):
-    position: int  # in the state, which holds its float32 as the bits of an int32
-    is_walk: bool  # else gamma noise
-    scale: Callable[..., Array]  # of the state, the values and the time elapsed
+    position: int  # in the state
+    kind: Kind
+
+
+class Round(NamedTuple):
+    """Random rates that read none of each other's new values. The actions turn plain draws into those values."""
+
+    members: np.ndarray
+    actions: tuple[Action, ...]
+
+
+class Flows(NamedTuple):
+    moves: np.ndarray  # [flow, state]
+    rates: Callable[..., Sequence[Array]]  # as a network's
+    # If they change with time: the least and most, between two times elapsed, of each part that does so in jumps.
+    switches: Callable[[Lanes, Lanes, Array, Array], Sequence[tuple[Array, Array]]] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +102,8 @@ class Network:
 
     jumps: np.ndarray  # [reaction, species]
     needs: np.ndarray  # the count of each species that a reaction requires
+    is_count: tuple[bool, ...]  # for each place in the state
+    is_positive: tuple[bool, ...]  # whether a real amount seems to stay so. No likelihood rests on it
     ceilings: tuple[int, ...]  # the largest count of each species that the arithmetic can be trusted with
     rates: Callable[..., Sequence[Array]]  # of the state, the parameter values and perhaps the time elapsed
     # Of the parameter values: each rate's α(θ), if every rate is α(θ) ρ(x) and the noise holds no unknown.
@@ -94,6 +122,10 @@ class Network:
     elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
     events: tuple[Event, ...]
     random: tuple[RandomRate, ...]
+    random_scales: Callable[..., Sequence[Array]]  # as `rates`: the sd of each one's noise over a unit of time
+    rounds: tuple[Round, ...]
+    flows: Flows | None
+    updates: tuple[Action, ...]  # they all read the state at a step's start
     # Places among the fixed values: of the interval's number of steps, if the model has fixed steps; and of the
     # number, from 1, of the timed event that ends it, if the model has any.
     steps_at: int | None
@@ -110,27 +142,35 @@ class Network:
     @property
     def is_plain(self) -> bool:
         """Whether the process has constant rates and nothing else, as coupling, steering and sharing need."""
-        return self.has_constant_rates and not (self.events or self.timed or self.delayed)
+        return self.has_constant_rates and all(self.is_count) and not (self.events or self.timed or self.delayed)
+
+    @property
+    def is_ode(self) -> bool:
+        return self.flows is not None and self.steps_at is None
 
     @property
     def noise_sources(self) -> int:
         """The reactions, and then the random rates."""
         return len(self.jumps) + len(self.random)
 
-    @property
-    def is_count(self) -> tuple[bool, ...]:
-        """For each place in the state; the last hold the random rates."""
-        return (True,) * (len(self.ceilings) - len(self.random)) + (False,) * len(self.random)
+    def holds(self, *kinds: Kind) -> np.ndarray:
+        """For each place in the state, whether it has a random rate of one of these kinds."""
+        return np.isin(range(len(self.is_count)), [rate.position for rate in self.random if rate.kind in kinds])
 
-    @property
+    @functools.cached_property
     def is_noise(self) -> np.ndarray:
-        """For each place in the state, whether it holds gamma noise."""
-        return np.isin(range(len(self.ceilings)), [one.position for one in self.random if not one.is_walk])
+        """For each place in the state, whether it is drawn anew in each step."""
+        return self.holds("gamma", "normal", "count")
+
+    @functools.cached_property
+    def is_amount(self) -> np.ndarray:
+        """For each place in the state, whether it is real, and no random rate."""
+        return np.asarray(~(np.array(self.is_count) | self.is_noise | self.holds("walk")))
 
     @functools.cached_property
     def takes(self) -> np.ndarray:
-        """The jumps, but for a total over stages, which falls with its stage and competes for nothing."""
-        return np.where(self.needs > 0, self.jumps, np.maximum(self.jumps, 0))
+        """The jumps of the counts, but for a total over stages, which falls with its stage and competes for nothing."""
+        return np.where(self.needs > 0, self.jumps, np.maximum(self.jumps, 0)) * np.array(self.is_count)
 
     @functools.cached_property
     def is_simple(self) -> np.ndarray:
@@ -154,12 +194,30 @@ class Network:
     def join(self, lanes: Sequence[Array]) -> Array:
         return jnp.stack(lanes)
 
-    def random_scales(self, state: Lanes, values: Lanes, elapsed: Any) -> list[Array]:
-        return [jnp.broadcast_to(one.scale(state, values, elapsed), state[0].shape) for one in self.random]
+    def with_plain_draws(self, floats: Lanes) -> Lanes:
+        """With each gamma at 1, and each other draw at 0 sds."""
+        unit, zero = ([jnp.full_like(row, level) for row in floats] for level in (1, 0))
+        return lanes.either(self.is_noise, lanes.either(self.holds("gamma"), unit, zero), floats)
 
-    def with_mean_noise(self, state: Lanes) -> Lanes:
-        unit = np.float32(1).view(np.int32)
-        return tuple(jnp.full_like(one, unit) if is_noise else one for one, is_noise in zip(state, self.is_noise))
+    def with_values_drawn(self, floats: Lanes, values: Lanes, elapsed: Any) -> Lanes:
+        """The random rates' values, from plain draws in their places."""
+        for action in (action for own in self.rounds for action in own.actions):
+            floats = action.on_average(floats, values, elapsed)
+        return floats
+
+    def with_mean_noise(self, state: Lanes, values: Lanes, elapsed: Any) -> Lanes:
+        """In floats."""
+        return self.with_values_drawn(self.with_plain_draws(self.as_floats(state)), values, elapsed)
+
+    def drifted(self, floats: Lanes, values: Lanes, elapsed: Any, time: Any) -> Lanes:
+        """After the updates, and a step of the flows."""
+        after = floats
+        for update in self.updates:
+            after = lanes.either(update.changes, update.on_average(floats, values, elapsed), after)
+        if self.flows is None:
+            return after
+        flowed = [rate * time for rate in self.flows.rates(floats, values, elapsed)]
+        return lanes.plus(after, lanes.product(self.flows.moves.T, flowed))
 
     def where_stocked(self, state: Lanes, rates: Sequence[Array], dtype: Any = jnp.float32) -> Lanes:
         result = []
@@ -170,20 +228,22 @@ class Network:
         return tuple(result)
 
     def has_overflowed(self, state: Lanes) -> Array:
-        # A count that wrapped round is negative, and so huge when read as unsigned.
-        limits = zip(state[: sum(self.is_count)], self.ceilings)
-        return functools.reduce(jnp.logical_or, [count.astype(jnp.uint32) > np.uint32(most) for count, most in limits])
+        # A count that wrapped round is negative, and so huge when read as unsigned. So are the bits of inf and NaN.
+        sizes = lanes.either(self.is_count, state, [row & np.int32(2**31 - 1) for row in state])
+        most = np.where(self.is_count, self.ceilings, np.float32(LARGEST_AMOUNT).view(np.int32)).astype(np.uint32)
+        limits = most if len(state) == len(most) else [most[:, None]]
+        return in_any([size.astype(jnp.uint32) > limit for size, limit in zip(sizes, limits)])
 
     def firing(self, fixed: Array) -> Firing:
         """A choice past the last changes nothing."""
 
         def fire(state: Lanes, reaction: Array, generator: Any) -> tuple[Lanes, Any]:
             updated = []
-            for count, changes in zip(state, self.jumps.T):
+            for level, changes in zip(lanes.either(self.is_count, state, lanes.as_reals(state)), self.jumps.T.tolist()):
                 for index in np.flatnonzero(changes).tolist():
-                    count = jnp.where(reaction == index, count + changes[index], count)
-                updated.append(count)
-            return tuple(updated), generator
+                    level = jnp.where(reaction == index, level + changes[index], level)
+                updated.append(level)
+            return lanes.either(self.is_count, updated, lanes.as_held(updated, state)), generator
 
         return fire
 
@@ -193,17 +253,16 @@ class Network:
         return self
 
     def as_floats(self, state: Any) -> Lanes:
-        return tuple(
-            one.astype(jnp.float32) if is_count else lax.bitcast_convert_type(one, jnp.float32)
-            for one, is_count in zip(state, self.is_count)
-        )
+        return lanes.as_floats(self.is_count, tuple(state))
+
+    def delayed_firings(self, states: Array) -> Array:
+        """[delay, lane], from [state, lane]."""
+        return self.join(lanes.picked(self.as_floats(self.split(states)), np.array(self.delayed)))
 
     def as_state(self, floats: Any) -> Lanes:
         """Counts are rounded, and up from 0.3, as a guide built with none of a species would never use it."""
-        return tuple(
-            jnp.ceil(one - 0.3).astype(jnp.int32) if is_count else lax.bitcast_convert_type(one, jnp.int32)
-            for one, is_count in zip(floats, self.is_count)
-        )
+        counts = tuple(jnp.ceil(row - 0.3).astype(jnp.int32) for row in floats)
+        return lanes.either(self.is_count, counts, lanes.as_held(floats, counts))
 
 
 def total(arrays: Sequence[Array]) -> Array:
@@ -219,16 +278,6 @@ def in_any(flags: Sequence[Array]) -> Array:
     """For each lane, likewise. XLA's own `any` does not vectorise."""
     by_lane = [row_sum(one.astype(jnp.int32)) > 0 if one.ndim > 1 else one for one in flags]
     return functools.reduce(jnp.logical_or, by_lane)
-
-
-def combine(coefficients: Any, arrays: Sequence[Array]) -> Array | int:
-    """The sum of coefficient * array, skipping zeros at trace time."""
-    total: Array | None = None
-    for coefficient, array in zip(np.asarray(coefficients).tolist(), arrays):
-        if coefficient:
-            term = array if coefficient == 1 else coefficient * array
-            total = term if total is None else total + term
-    return 0 if total is None else total
 
 
 def exact_gaps(network: Network, state: Lanes, target: Target) -> list[Array]:

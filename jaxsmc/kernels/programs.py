@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels import events, fixed_steps, gillespie, linear_noise, steering, timed
+from jaxsmc.kernels import events, fixed_steps, gillespie, lanes, linear_noise, steering, timed
 from jaxsmc.kernels.backend import Layout, Once, stage
 from jaxsmc.kernels.bridge import Bridge
 from jaxsmc.kernels.coupling import Coupling
 from jaxsmc.kernels.guide import Guide
 from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE, CAPPED, FINISHED, OVERFLOWED, Jobs, Proposal, Recorder, Results
 from jaxsmc.kernels.linear_noise import Grid, Tables
-from jaxsmc.kernels.network import Network, Target
+from jaxsmc.kernels.network import Network, Target, in_any
 from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally, with_unguided
 from jaxsmc.kernels.random_bits import Seed, threefry
 from jaxsmc.kernels.stacks import store
@@ -119,7 +119,9 @@ def _simulate(network: Network, layout: Layout, proposal: Proposal, recorder: Re
         due = (job < jobs.size) & (results.status == FINISHED) & (jobs.durations == span)
         state, failure = events.timed(network, which, due, network.split(results.states), values, span, seed)
         status = jnp.where(due & network.has_overflowed(state), OVERFLOWED, results.status)
-        return results._replace(states=network.join(state), status=jnp.where(failure > 0, BAD_BOUND + failure, status))
+        states, status = network.join(state), jnp.where(failure > 0, BAD_BOUND + failure, status)
+        residues = None if results.residues is None else jnp.where(states == results.states, results.residues, 0)
+        return results._replace(states=states, status=status, residues=residues)
 
     which = jobs.fixed[network.event_at].astype(jnp.int32)
     return lax.cond(which > 0, after_event, lambda _: results, which)
@@ -174,7 +176,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         results = _simulate(network, variant.layout, proposal, scored or recorder, jobs)
     results, log_rate = timed.fire(network, jobs, target, results) if network.timed else (results, jnp.zeros(()))
     if batch.arrivals is not None:
-        fresh = results.states[jnp.array(network.delayed)].astype(jnp.float32)
+        fresh = network.delayed_firings(results.states)
         target = target._replace(delayed=batch.arrivals[0] + batch.arrivals[1] * fresh)
     finished, states = results.status == FINISHED, results.states
     if variant.has_many_columns and network.steps_at is None:
@@ -189,6 +191,13 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
     else:
         own = results.record.log_weight if variant.tallied else results.record
         log_weight = _log_density(variant, jobs, states, target)
+        if any(network.is_positive):  # a step may overshoot zero, and a negative mean then explains no data
+            signs = lanes.picked(network.split(states), np.flatnonzero(network.is_positive))
+            has_left = finished & jnp.isnan(log_weight) & in_any([bits < 0 for bits in signs])
+            results, finished = (
+                results._replace(status=jnp.where(has_left, OVERFLOWED, results.status)),
+                finished & ~has_left,
+            )
         log_weight += with_unguided(own, batch.unguided_share) if isinstance(own, Array) else 0
         log_weight = jnp.where(log_rate > -jnp.inf, log_weight + log_rate, -jnp.inf) if network.timed else log_weight
     if variant.tallied:
@@ -232,6 +241,7 @@ class Trajectories(NamedTuple):
     states: Array  # [leg, species, job]
     status: Array  # [leg, job]; a path that meets a limit stays stopped
     events: Array  # [leg, job]
+    residues: Array | None  # like `states`, if the jobs have them
     lane_steps: Array
 
 
@@ -240,23 +250,25 @@ def trajectories(variant: Variant, legs: Legs) -> Trajectories:
     """Plain simulation, with the state recorded at the end of each leg."""
     jobs = legs.jobs
 
-    def run_leg(index: Array, carry: tuple[Array, Array, Trajectories]) -> tuple[Array, Array, Trajectories]:
-        states, status, so_far = carry
-        alive = status == FINISHED
+    def run_leg(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        states, residues, status, so_far = carry
+        alive, kept = status == FINISHED, legs.kept[index][:, None]
         leg = jobs._replace(
             key=jnp.stack(threefry(jobs.key, np.uint32(0), legs.numbers[index])),
-            states=states * legs.kept[index][:, None],
+            states=states * kept,
             durations=jnp.where(alive, legs.durations[index], -1),
             fixed=legs.fixed[index],
+            residues=None if residues is None else residues * kept,
         )
         results = _simulate(variant.network, variant.layout, Proposal(), Recorder(), leg)
         status = jnp.where(alive, results.status, status)
-        stacks = store(so_far[:3], index, (results.states, status, results.events))
-        return results.states, status, Trajectories(*stacks, lane_steps=so_far.lane_steps + results.lane_steps)  # type: ignore[misc]
+        stacks = store(so_far[:4], index, (results.states, status, results.events, results.residues))
+        return results.states, results.residues, status, Trajectories(*stacks, so_far.lane_steps + results.lane_steps)  # type: ignore[call-arg]
 
     per_job = jnp.zeros((len(legs.durations), len(jobs.owner)), jnp.int32)
     states = jnp.zeros((len(legs.durations), *jobs.states.shape), jnp.int32)
     # A negative duration marks a path that an earlier call has stopped.
     status = jnp.where(jobs.durations < 0, np.int32(CAPPED), np.int32(FINISHED))
-    start = jobs.states, status, Trajectories(states, per_job, per_job, jnp.float32(0))
-    return lax.fori_loop(np.int32(0), legs.size, run_leg, start)[2]
+    residues = None if jobs.residues is None else states.astype(jnp.float32)
+    start = jobs.states, jobs.residues, status, Trajectories(states, per_job, per_job, residues, jnp.float32(0))
+    return lax.fori_loop(np.int32(0), legs.size, run_leg, start)[3]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels import events
+from jaxsmc.kernels import events, lanes
 from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE, FINISHED, OVERFLOWED, Jobs, Results, propensities
 from jaxsmc.kernels.linearisation import stack
 from jaxsmc.kernels.network import Network, Target
@@ -55,7 +55,8 @@ def fire(network: Network, jobs: Jobs, target: Target, results: Results) -> tupl
         )
         threshold = uniform(two_words(seed.generator())[0][0]) * np.float32(1 - 2.0**-23) * edges[-1]
         chosen = (edges[:-1] <= threshold[None]).sum(axis=0)
-        after = network.split(results.states + jnp.asarray(network.jumps[candidates].T)[:, chosen])
+        fired = (chosen[None] == np.arange(len(candidates))[:, None]).astype(jnp.int32)
+        after = lanes.moved(network.is_count, before, network.jumps[candidates], network.split(fired))
         after, failure = events.triggered(network, before, span, after, span, values, seed.child(0))
         fires = (results.status == FINISHED) & (edges[-1] > 0)
         status = jnp.where(network.has_overflowed(after) | (edges[-1] == np.inf), OVERFLOWED, FINISHED)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels import sparse
-from jaxsmc.kernels.network import Firing, Lanes, Network, in_any
+from jaxsmc.kernels import lanes, sparse
+from jaxsmc.kernels.network import Firing, Lanes, Network
 from jaxsmc.kernels.random_bits import Generator, uniform, xoshiro
-from jaxsmc.kernels.stacks import joined, take
+from jaxsmc.kernels.stacks import take
 
 
 def by_row(numbers: Any, like: Array) -> Any:
@@ -68,7 +68,6 @@ class Pools:
 
 @dataclass(frozen=True, eq=False)
 class WideNetwork(Network):
-    scales: Callable[..., Array]  # of the random rates, as [rate, lane]
     pools: Pools | None  # for the event loop
 
     def split(self, array: Array) -> Lanes:
@@ -76,16 +75,6 @@ class WideNetwork(Network):
 
     def join(self, lanes: Sequence[Array]) -> Array:
         return lanes[0]
-
-    def as_floats(self, state: Any) -> Lanes:
-        counts, reals = jnp.split(state[0], [sum(self.is_count)])
-        return (joined([counts.astype(jnp.float32), lax.bitcast_convert_type(reals, jnp.float32)]),)
-
-    def random_scales(self, state: Lanes, values: Lanes, elapsed: Any) -> list[Array]:
-        return [self.scales(state, values, elapsed)] if self.random else []
-
-    def with_mean_noise(self, state: Lanes) -> Lanes:
-        return (jnp.where(by_row(self.is_noise, state[0]), np.float32(1).view(np.int32), state[0]),)
 
     @functools.cached_property
     def _needs(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -101,11 +90,6 @@ class WideNetwork(Network):
         ]
         return (jnp.where(functools.reduce(jnp.logical_and, present), rates[0], 0).astype(dtype),)
 
-    def has_overflowed(self, state: Lanes) -> Array:
-        counted = sum(self.is_count)
-        is_over = state[0][:counted].astype(jnp.uint32) > by_row(np.array(self.ceilings[:counted], np.uint32), state[0])
-        return in_any([is_over])
-
     @property
     def choices(self) -> int:
         return len(self.pools.members if self.pools else self.jumps)
@@ -119,7 +103,7 @@ class WideNetwork(Network):
         species, changes = sparse.entries(np.vstack([jumps, 0 * jumps[0]]).astype(np.int32))
 
         def fire(state: Lanes, choice: Array, generator: Generator) -> tuple[Lanes, Generator]:
-            reaction, counts = jnp.minimum(choice, self.choices), state[0]
+            reaction, counts = jnp.minimum(choice, self.choices), state[0] * all(self.is_count)
             if choose:
                 bits, generator = xoshiro(generator)
                 reaction = choose(reaction, uniform(bits))
@@ -129,6 +113,8 @@ class WideNetwork(Network):
             for which, change in zip(jnp.asarray(species), jnp.asarray(changes)):
                 which, change = (lax.div(take(table, reaction), one)[None] for table in (which, change))
                 counts = counts + jnp.where(places == which, change, 0)
-            return (counts,), generator
+            if all(self.is_count):
+                return (counts,), generator
+            return lanes.moved(self.is_count, state, np.eye(len(counts), dtype=int), (counts,)), generator
 
         return fire

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels import draws, sparse
 from jaxsmc.kernels.backend import run_as_one_cpu_function
-from jaxsmc.kernels.fixed_steps import Path, Stepper, exits, gamma_noise, share_out, walk_step
+from jaxsmc.kernels.fixed_steps import Stepper, exits, share_out
 from jaxsmc.kernels.jobs import View, followed
 from jaxsmc.kernels.network import Lanes
 from jaxsmc.kernels.random_bits import Generator
@@ -28,38 +28,13 @@ class WideStepper(Stepper):
 
         return run_as_one_cpu_function(scan, (carry, arguments)) if self.layout.on_cpu else scan((carry, arguments))
 
-    def random_rates(
-        self, path: Path, scales: list[Array], memory: Any, generator: Generator, share_left: Array
-    ) -> tuple[Lanes, Any, Path, Generator]:
-        if not scales:
-            return path.state, lambda state: state, path, generator
-        (state,), (scale,), (so_far,) = path.state, scales, path.noise
-        tilts = self.proposal.random_tilt(memory, 0, so_far, scale**2 * self.span, share_left)
-        is_walk, counted = np.array([one.is_walk for one in self.network.random]), sum(self.network.is_count)
-        drawn, log_weight = jnp.zeros_like(scale), path.log_weight
-        for draw, chosen in ((walk_step, np.flatnonzero(is_walk)), (gamma_noise, np.flatnonzero(~is_walk))):
-            if len(chosen):
+    def each_row(self, draw: Any, generator: Generator, *rows: Any) -> tuple[Lanes, Any, Generator]:
+        def next_row(bits: Generator, given: list[Any]) -> tuple[Generator, Any]:
+            value, gain, bits = draw(bits, *given)
+            return bits, (value, gain + jnp.zeros_like(value))
 
-                def one(bits: Generator, given: tuple[Any, ...], draw: Any = draw) -> tuple[Generator, Any]:
-                    value, gain, bits = draw(bits, *given, self.length, path.unguided)
-                    return bits, (value, gain + jnp.zeros_like(value))
-
-                generator, (values, gains) = self.in_turn(
-                    one, generator, (scale[chosen], None if tilts is None else tilts[chosen])
-                )
-                drawn, log_weight = drawn.at[chosen].set(values), log_weight + gains.sum(axis=0)
-        walks, before = is_walk[:, None], lax.bitcast_convert_type(state[counted:], jnp.float32)
-
-        def with_reals(state: Array, reals: Array) -> Lanes:
-            return (joined([state[:counted], lax.bitcast_convert_type(reals, jnp.int32)]),)
-
-        noise = so_far + jnp.where(walks, drawn, (drawn - 1) * self.length)
-        return (
-            with_reals(state, jnp.where(walks, before, drawn)),
-            lambda after: with_reals(after[0], jnp.where(walks, before + drawn, drawn)),
-            path._replace(log_weight=log_weight, noise=(noise,)),
-            generator,
-        )
+        generator, (values, gains) = self.in_turn(next_row, generator, [matrix for (matrix,) in rows])
+        return (values,), gains.sum(axis=0), generator
 
     def arrivals(self, means: Lanes) -> Array:
         jumps = self.network.takes
@@ -84,7 +59,9 @@ class WideStepper(Stepper):
         if len(leaving):
             found, log_norm, generator = self._leavers(view, groups, plain, factors and tilted, generator)
             parts, log_weight = [*parts, found], log_weight + log_norm
-        fired = sparse.every_row(joined(parts), np.argsort(np.append(sources, leaving)))
+        idle = np.flatnonzero(~self.network.jumps.any(axis=1))
+        parts += [jnp.zeros((len(idle), plain.shape[1]), jnp.int32)] * bool(len(idle))
+        fired = sparse.every_row(joined(parts), np.argsort(np.concatenate([sources, leaving, idle])))
         if factors is not None:
             log_weight -= jnp.where(fired > 0, fired * jnp.log(factors[0]), 0).sum(axis=0)
         return [fired], [], log_weight, generator
@@ -121,17 +98,17 @@ class WideStepper(Stepper):
         fired = jnp.where(is_last[:, None], left, jnp.roll(drawn, -1, axis=0))
         return fired, (log_norm + jnp.zeros(heads.shape, jnp.float32)).sum(axis=0), generator
 
-    def moved(self, state: Lanes, fired: list[Array]) -> Lanes:
+    def within_stock(self, state: Lanes, fired: list[Array]) -> list[Array]:
         network, (counts,), crowded = self.network, state, np.flatnonzero(~self.network.is_simple)
         if len(crowded):
             takes = -np.minimum(network.takes, 0)
             stock = counts - sparse.product((takes * network.is_simple[:, None]).T, fired[0])
             given = *(one.T for one in sparse.entries(takes[crowded].astype(np.int32))), fired[0][crowded]
-            fired[0] = fired[0].at[crowded].set(lax.scan(_take_what_is_left, stock, given)[1])
-        return (counts + sparse.product(network.jumps.T, fired[0]),)
+            return [fired[0].at[crowded].set(lax.scan(_take_what_is_left, stock, given)[1])]
+        return fired
 
     def may_wrap(self, fired: list[Array]) -> Any:
-        rises = np.maximum(self.network.jumps.T, 0)
+        rises = np.maximum(self.network.takes.T, 0)
         if not len(rises := rises[rises.sum(axis=1) > 2]):
             return False
         return (sparse.product(rises, fired[0].astype(jnp.float32)) > 2.0 * max(self.network.ceilings)).any(axis=0)

@@ -15,6 +15,7 @@ from jaxsmc.likelihoods.hierarchy import Hierarchy, first_nodes
 from jaxsmc.likelihoods.interface import NOISE, Likelihood, Smooth
 from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter, is_long
+from jaxsmc.likelihoods.ode import Ode
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.shared_paths import SharedPaths, shares_paths
 from jaxsmc.likelihoods.smooth import Rough, Smoothly
@@ -29,6 +30,7 @@ from jaxsmc.simulation.proposals import Guided, Tilted
 from jaxsmc.simulation.simulator import Simulator
 
 MASTER_EQUATION, SIMULATED, BLOCKS, MOMENTS = "master-equation", "simulated", "blocks", "moments"
+ODE = "ode"
 LONG_RUN = "the stationary law is reached by simulating for a long time"
 # For a whole fit: the estimates made by simulation, and those from the master equation with its search for the peak.
 _SIMULATED_DRAWS, _SOLVED_DRAWS = 2500, 8000
@@ -71,6 +73,9 @@ def choices(
     burn_in: float = 0.0,
 ) -> Iterator[Choice]:
     """Each is for when those before it have failed. `probes` is a few parameter vectors, the most typical first."""
+    if problem.model.is_ode:
+        yield _integrated(problem, simulator, problem.completed(probes))
+        return
     if options.likelihood != MOMENTS and not options.implies_simulation:
         if masters := _masters(problem, simulator, options, problem.completed(probes)):
             yield _solved(problem, simulator, masters)
@@ -151,6 +156,12 @@ def _solved(problem: Problem, simulator: Simulator, masters: list[MasterEquation
     return Choice(MASTER_EQUATION, problem, hierarchy, hierarchy)
 
 
+def _integrated(problem: Problem, simulator: Simulator, probes: np.ndarray) -> Choice:
+    odes = [Ode(part, simulator, probes) for part in (problem.units if problem.model.each else [problem])]
+    likelihood = Hierarchy(problem, odes, lambda index, _: odes[index]) if problem.model.each else odes[0]
+    return Choice(ODE, problem, likelihood, likelihood)
+
+
 def _is_blind_to(problem: Problem) -> bool:
     """Whether the moment filter would leave out a part of the model."""
     return any(event.condition for event in problem.system.network.events)
@@ -213,7 +224,14 @@ def may_take_blocks(problem: Problem, options: Options) -> bool:
     return options.may_fall_back_on_blocks and default_cut(problem, options.blocks) is not None
 
 
-def check_blocks(problem: Problem, options: Options) -> None:
-    """Before any work, if the block filter or its group was named."""
+def check_likelihood(problem: Problem, options: Options) -> None:
+    """Before any work: that what was asked for can serve."""
+    if options.likelihood == ODE and not problem.model.is_ode:
+        raise InputError("The likelihood ode is for a model of flows with no `step`. Set real = true, or use auto.")
+    if problem.model.is_ode and (options.implies_simulation or options.likelihood == MASTER_EQUATION):
+        raise InputError(
+            "This model is a system of differential equations, so nothing is simulated. Drop the method, likelihood, "
+            "proposal and tolerance, or leave out `real`."
+        )
     if options.blocks is not None or options.likelihood == BLOCKS:
         cut_along(problem, options.blocks)

@@ -60,12 +60,18 @@ class DelayChain:
     def _chain(self, values: np.ndarray, delay: Delay, most: int) -> tuple[np.ndarray, np.ndarray]:
         lags, step = np.linspace(0, self.horizon, _NODES), self.step
         names = law_values(self.problem.system, delay, values, self.problem.legs[0].fixed[None])
-        limited = np.atleast_2d(lags - integrated_chance(delay.law, names, lags, delay.where))  # E min(T, lag)
+        limited = lags - integrated_chance(delay.law, names, lags, delay.where)  # E min(T, lag)
         mean = np.maximum(limited[:, -1], 1e-6 * self.horizon)
         variance = 2 * (self.horizon * mean - np.trapezoid(limited, lags)) - mean**2 - lags[1] ** 2 / 6
         # Under fixed steps, a stage lasts a geometric number of them.
         stages = np.clip(mean**2 / (np.maximum(variance, 1e-9 * mean**2) + mean * step), 1, most)
-        return -np.log1p(-np.minimum(stages * step / mean, 0.95)) / step if step else stages / mean, stages
+        chances = np.minimum(stages * step / mean, 0.95)
+        hazards = chances if _flows(self.problem.model, delay) else -np.log1p(-chances)
+        return hazards / step if step else stages / mean, stages
+
+
+def _flows(model: Model, delay: Delay) -> bool:
+    return any(reaction.is_flow and delay.counter.label in reaction.counted_as for reaction in model.reactions)
 
 
 def _stand_in(model: Model, stages: list[int]) -> Model:
@@ -76,6 +82,7 @@ def _stand_in(model: Model, stages: list[int]) -> Model:
     )
     for delay, count in zip(model.delays, stages):
         names = [f"stage {number} of {delay.name}" for number in range(1, count + 1)]
+        is_real = _flows(model, delay)
         rate, shape = f"rate of {delay.name}", f"shape of {delay.name}"
         priors |= dict.fromkeys((rate, shape), next(iter(priors.values())))
         reactions = [
@@ -89,8 +96,9 @@ def _stand_in(model: Model, stages: list[int]) -> Model:
             ways += [(onward, ((later, 1),), ()) for later in names[number : number + 1]]  # type: ignore[misc]
             for share, products, labels in ways:
                 propensity = Call("*", (Name(rate), share, Name(name)))
-                reactions.append(Reaction(None, name, ((name, 1),), products, propensity, labels))
+                reactions.append(Reaction(None, name, ((name, 1),), products, propensity, labels, is_flow=is_real))
         added += names
+        twin.real = twin.real.union(names * is_real)
     ends: dict[str, Expression] = {name: Name(one.name) for name, one in counters.items()}
     twin.observations = tuple(
         replace(

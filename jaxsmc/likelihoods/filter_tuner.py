@@ -131,7 +131,9 @@ class FilterTuner:
 
     def _may_learn(self, schedule: Schedule) -> bool:
         system = self.pilots.simulator.system
-        return system.can_unroll and not (system.delays or (system.wide and schedule.stage_ends))
+        return system.can_unroll and not (
+            system.delays or system.process.memories or (system.wide and schedule.stage_ends)
+        )
 
     def _training_cost(self, tuned: Tuned) -> float:
         if not self._may_learn(tuned.schedule):

@@ -70,8 +70,9 @@ class MasterEquation:
     def __init__(self, problem: Problem, workers: Workers, probes: np.ndarray) -> None:
         """`probes` are a few parameter vectors, with the most typical first."""
         network = problem.system.network
-        if network.steps_at is not None or network.delayed or not all(one.burst for one in network.events):
-            raise Unserved("it follows no events, fixed steps or delays")
+        is_countable = network.steps_at is None and all(network.is_count) and not network.delayed
+        if not (is_countable and all(event.burst for event in network.events)):
+            raise Unserved("it follows no events, fixed steps, delays or real species")
         if not all(one.burst and one.burst.argument for one in network.events):
             raise Unserved("the size of a burst depends on the state or the time")
         self.problem, self.system, self.workers, self.probes = problem, problem.system, workers, probes

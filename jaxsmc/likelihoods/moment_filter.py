@@ -90,6 +90,7 @@ class MomentFilter:
         values = np.concatenate([values, values[-1:].repeat(self.batch - len(values), axis=0)])
         size = len(self.problem.system.state_names)
         mean, covariance = np.zeros((size, self.batch)), np.zeros((size, size, self.batch))
+        weighed = self.problem.legs[0].wild.sparing(self.problem.system, values, self.problem.system.with_weights)[0]
         along = None if path is None else path.at(values)
         for stretch, (extra, rows) in zip(self._stretches, self.rows(pieces)):
             first, used = self.problem.legs[stretch.start], extra + stretch.stop - stretch.start
@@ -97,7 +98,7 @@ class MomentFilter:
                 mean, covariance = first.opening.moments(values)
             points = np.full((_ROWS_PER_CALL, size, self.batch), np.nan)
             points[extra:used] = np.nan if along is None else along[stretch]
-            fields: tuple[Any, ...] = np.int32(used), values.T, mean, covariance, rows, np.bool_(twists), points
+            fields: tuple[Any, ...] = np.int32(used), weighed.T, mean, covariance, rows, np.bool_(twists), points
             with jax.enable_x64(True):
                 found = jax.tree.map(np.asarray, moments.filter_moments(self.network, moments.Series(*fields)))
             mean, covariance = found.mean, found.covariance
@@ -145,7 +146,7 @@ class MomentFilter:
             with jax.enable_x64(True):
                 later, twist = jax.tree.map(
                     np.asarray,
-                    backward_pass(self.network.is_count, np.int32(rows.stop), found.linearised, opens, later),
+                    backward_pass(self.network, np.int32(rows.stop), found.linearised, opens, later),
                 )
             parts.append([one[rows, ..., : len(values)] for one in twist])
         return [np.concatenate(one[::-1]) for one in zip(*parts)]

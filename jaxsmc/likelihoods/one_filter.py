@@ -73,7 +73,9 @@ def filter_at_point(filters: ParticleFilters, streams: Streams, values: np.ndarr
     )
     is_cut = counts.overflowed or (counts.capped and is_tight(schedule.max_events, found.longest.max()))
     reliable = not (warnings or is_cut)
-    warnings += faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")
+    warnings += faults.limit_warnings(
+        simulator.system, counts.capped, counts.overflowed, counts.simulations, "were given no weight"
+    )
     warnings += without_moments(filters.problem)
     if total == -np.inf:
         return AtPoint(total, np.inf, warnings, reliable)

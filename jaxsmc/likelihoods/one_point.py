@@ -16,6 +16,7 @@ from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.snapshot_paths import BLOCK, SnapshotEffort
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem
+from jaxsmc.problem.renewal import misremembered
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.simulation.faults import cut_off
@@ -32,7 +33,7 @@ def at_one_point(
     problem: Problem, simulator: Simulator, streams: Streams, options: Options, values: np.ndarray, count: int
 ) -> tuple[str, AtPoint]:
     """And the likelihood's name. The next is tried if the master equation does not serve, or a filter collapses."""
-    choice.check_blocks(problem, options)
+    choice.check_likelihood(problem, options)
     for chosen in choice.choices(problem, simulator, options, values[None], "point"):
         with contextlib.suppress(*[Unserved] * (options.likelihood == "auto")):
             found = _by_kind(chosen, streams, options, values, count)
@@ -40,8 +41,10 @@ def at_one_point(
                 break
     unmet, counts = chosen.problem.unmet, simulator.counts
     notes = [f"The likelihood is approximate, because {chosen.approximation}."] * bool(chosen.approximation)
-    if problem.model.snapshots:
-        notes += faults.limit_warnings(counts.capped, counts.overflowed, counts.simulations, "were given no weight")
+    if problem.model.snapshots or chosen.name == choice.ODE:
+        stopped = counts.capped, counts.overflowed, counts.simulations
+        notes += faults.limit_warnings(problem.system, *stopped, "were given no weight")
+    unmet += tuple(misremembered(problem.model, dict(zip(problem.model.parameters, values)), problem.span))
     warnings = _unreliable(unmet) + found.warnings + notes
     return chosen.name, found._replace(warnings=warnings, reliable=found.reliable and not unmet)
 

@@ -114,9 +114,9 @@ class SnapshotPaths:
                 leg = replace(leg.legs[-1], duration=leg.time - reached, kept=np.ones_like(leg.kept))
             elif reached is not None:  # events, steps or time itself make the paths start again
                 states = rows[0].opening.draw(streams, vectors)[0]
-            ends, paths, _ = run_paths(system, streams, vectors, states, timeline_of([leg]), cap, as_held=True)
+            ends, paths, _ = run_paths(system, streams, vectors, states, timeline_of([leg]), cap)
             is_running &= ~np.isnan(ends[:, 0, 0])
-            states = np.where(is_running[:, None], ends[:, 0], states).astype(np.int32)
+            states = np.where(is_running[:, None], system.held(ends[:, 0]), states).astype(np.int32)
             cost = len(states) * Blind().path_cost(system, paths.events / len(states) + 1)
             simulator.count(Counts(len(states), paths.events, paths.capped, cost=cost))
             chances = self._densities(values, blocks, states, is_running, alike) - np.log(blocks * BLOCK)

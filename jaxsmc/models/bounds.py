@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import Call, Expression, Name, Number, names_in
+from jaxsmc.models.expressions import BELL, Call, Expression, Name, Number, names_in
 
 Range = tuple[Any, Any]
 
@@ -40,7 +40,8 @@ def bounds(tree: Expression, values: Mapping[str, Any], name: str, span: Range) 
 
 def _at(function: str, *arguments: Any) -> Any:
     """The kernel's own arithmetic, so that a bound rounds as the value does."""
-    names = {str(index): jnp.asarray(one, jnp.float32) for index, one in enumerate(arguments)}
+    real = jnp.float64 if any(getattr(given, "dtype", None) == jnp.float64 for given in arguments) else jnp.float32
+    names = {str(index): jnp.asarray(given, real) for index, given in enumerate(arguments)}
     return evaluate(Call(function, tuple(map(Name, names))), names, jnp)
 
 
@@ -75,6 +76,9 @@ def _unary(function: str, low: Any, high: Any) -> Range:
         return _at(function, jnp.maximum(low, _RISING_FROM[function])), _at(
             function, jnp.maximum(high, _RISING_FROM[function])
         )
+    if function == BELL:
+        nearest, furthest = _unary("abs", low, high)
+        return _at(function, furthest), _at(function, nearest)
     if function == "neg":
         return -high, -low
     if function == "abs":
@@ -82,7 +86,8 @@ def _unary(function: str, low: Any, high: Any) -> Range:
     least, most = _hull(_at(function, low), _at(function, high))
     first, last = (one / (2 * math.pi) - 0.25 * (function == "sin") for one in (low, high))  # in turns from a crest
     crest, trough = (jnp.floor(last + shift) >= first + shift for shift in (0, 0.5))
-    return jnp.where(trough, -1, least) - _WAVE_ERROR, jnp.where(crest, 1, most) + _WAVE_ERROR
+    error = _WAVE_ERROR * (least.dtype == jnp.float32)
+    return jnp.where(trough, -1, least) - error, jnp.where(crest, 1, most) + error
 
 
 def _binary(function: str, left: Range, right: Range) -> Range:

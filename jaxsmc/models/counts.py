@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jaxsmc import limits
 from jaxsmc.models.distributions import Written, check_arguments
@@ -77,23 +78,34 @@ def count_moments(written: Written, names: Mapping[str, Any]) -> tuple[Any, Any]
         return MOMENTS[written.family](**_unchecked(written, names))
 
 
-def count_probabilities(written: Written, counts: np.ndarray, names: Mapping[str, Any]) -> np.ndarray:
-    """NaN where an argument is out of range."""
+_SCIPY_LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "Bernoulli": lambda probs: ("binom", 1, probs),
+    "BetaBinomial": lambda concentration1, concentration0, total_count=1: (
+        *("betabinom", np.round(total_count)),
+        *(concentration1, concentration0),
+    ),
+    "Binomial": lambda probs, total_count=1: ("binom", np.round(total_count), probs),
+    "DiscreteUniform": lambda low=0, high=1: ("randint", np.round(low), np.round(high) + 1),
+    "GammaPoisson": lambda concentration, rate=1.0: ("nbinom", concentration, rate / (1 + rate)),
+    "Geometric": lambda probs: ("geom", probs, -1),
+    "NegativeBinomial2": lambda mean, concentration: ("nbinom", concentration, concentration / (concentration + mean)),
+    "Poisson": lambda rate: ("poisson", rate),
+}
+
+
+def _by_scipy(method: str, written: Written, points: np.ndarray, names: Mapping[str, Any]) -> np.ndarray:
     from scipy import stats
 
-    laws: dict[str, Callable[..., Any]] = {
-        "Bernoulli": lambda probs: stats.binom.pmf(counts, 1, probs),
-        "BetaBinomial": lambda concentration1, concentration0, total_count=1: stats.betabinom.pmf(
-            counts, np.round(total_count), concentration1, concentration0
-        ),
-        "Binomial": lambda probs, total_count=1: stats.binom.pmf(counts, np.round(total_count), probs),
-        "DiscreteUniform": lambda low=0, high=1: stats.randint.pmf(counts, np.round(low), np.round(high) + 1),
-        "GammaPoisson": lambda concentration, rate=1.0: stats.nbinom.pmf(counts, concentration, rate / (1 + rate)),
-        "Geometric": lambda probs: stats.geom.pmf(counts + 1, probs),
-        "NegativeBinomial2": lambda mean, concentration: stats.nbinom.pmf(
-            counts, concentration, concentration / (concentration + mean)
-        ),
-        "Poisson": lambda rate: stats.poisson.pmf(counts, rate),
-    }
     with np.errstate(all="ignore"):
-        return np.asarray(laws[written.family](**_unchecked(written, names)))
+        law, *arguments = _SCIPY_LAWS[written.family](**_unchecked(written, names))
+        return np.asarray(getattr(getattr(stats, law), method)(points, *arguments))
+
+
+def count_probabilities(written: Written, counts: np.ndarray, names: Mapping[str, Any]) -> np.ndarray:
+    """NaN where an argument is out of range."""
+    return _by_scipy("pmf", written, counts, names)
+
+
+def count_quantiles(written: Written, names: Mapping[str, Any], normals: Any) -> np.ndarray:
+    """At the chances that a standard normal is below these."""
+    return _by_scipy("ppf", written, special.ndtr(np.clip(normals, -7, 7)), names)

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxsmc.kernels.powers import power
-from jaxsmc.models.expressions import COMPARISONS, DEFAULTS, Call, Expression, Name, Number, names_in, walk
+from jaxsmc.models.expressions import BELL, COMPARISONS, DEFAULTS, Call, Expression, Name, Number, names_in, walk
 
 _FOLDS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _TESTS = dict(zip(COMPARISONS, (operator.lt, operator.le, operator.gt, operator.ge, operator.eq)))
@@ -51,6 +52,11 @@ def _apply(call: Call, arguments: list[Any], xp: Any, in_double: bool, rounded: 
         return functools.reduce(getattr(xp, function + "imum"), arguments)
     if function in (*COMPARISONS, "and", "or", "where", "floor", "ceil", "round", "mod"):
         return rounded(_apply_step(function, arguments, xp))
+    if function == BELL:
+        outer, inner = (xp.maximum(reach - xp.abs(arguments[0]), 0) for reach in (2, 1))
+        return (outer * outer * outer - 4 * inner * inner * inner) * (1 / 6)
+    if function in ("ndtr", "ndtri"):
+        return getattr(jax.scipy.special if xp is jnp else special, function)(arguments[0])
     if function in ("sin", "cos") and xp is jnp and jnp.result_type(arguments[0]) == jnp.float32:
         return _wave(arguments[0], 0.25 * (function == "cos"))
     return -arguments[0] if function == "neg" else rounded(getattr(xp, function)(arguments[0]))
@@ -129,12 +135,14 @@ def _without_rounding_residue(difference: Any, terms: list[Any], xp: Any) -> Any
     return xp.where((difference < 0) & (difference > -_slack(terms[0], xp)), 0, difference)
 
 
-def whole_number_sum(expression: Expression, names: tuple[str, ...]) -> tuple[int, ...] | None:
-    """The coefficients of `names`, if the expression is a sum of whole multiples of them."""
+def count_sum(expression: Expression, names: tuple[str, ...], is_count: tuple[bool, ...]) -> tuple[int, ...] | None:
+    """The coefficients of `names`, if the expression is a sum of whole multiples of those that are counts."""
+    if not all(name in names and is_count[names.index(name)] for name in expression.names):
+        return None
 
     def coefficients(node: Expression) -> np.ndarray | None:
         if isinstance(node, Name):
-            return 1.0 * (np.arange(len(names)) == names.index(node.name)) if node.name in names else None
+            return 1.0 * (np.arange(len(names)) == names.index(node.name))
         if not isinstance(node, Call) or node.function not in ("+", "-", "*", "neg"):
             return None
         if node.function == "*":

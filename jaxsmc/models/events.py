@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from jaxsmc import limits
 from jaxsmc.errors import InputError, quote
@@ -29,7 +30,7 @@ _EXAMPLES = "Write 'at 25: X = 50', 'at 30 every 7: S -> V; Binomial(S, 0.8)' or
 class Action:
     """What an event does: it assigns counts, or fires a reaction so many times."""
 
-    assignments: tuple[tuple[str, Expression], ...] = ()
+    assignments: tuple[tuple[str, Any], ...] = ()  # expressions; or for a random rate, laws of counts
     reactants: tuple[tuple[str, int], ...] = ()
     products: tuple[tuple[str, int], ...] = ()
     amount: Expression | Written | None = None
@@ -40,8 +41,26 @@ class Action:
 
     @property
     def trees(self) -> list[Expression]:
-        amounts = [tree for _, tree in self.amount.arguments] if isinstance(self.amount, Written) else [self.amount]
-        return [*(tree for _, tree in self.assignments), *(tree for tree in amounts if tree)]
+        return [tree for value in self.values for _, tree in keyed(value)]
+
+    @property
+    def values(self) -> list[Expression | Written]:
+        return [self.amount] if self.amount else [value for _, value in self.assignments]
+
+    def rewritten(self, change: Callable[[Expression], Expression]) -> "Action":
+        assignments = tuple((name, rewritten(value, change)) for name, value in self.assignments)
+        return replace(self, assignments=assignments, amount=self.amount and rewritten(self.amount, change))
+
+
+def keyed(value: Expression | Written) -> tuple[tuple[str, Expression], ...]:
+    """A law's arguments, or else the expression itself."""
+    return value.arguments if isinstance(value, Written) else (("value", value),)
+
+
+def rewritten(value: Expression | Written, change: Callable[[Expression], Expression]) -> Expression | Written:
+    if isinstance(value, Written):
+        return Written(value.family, tuple((key, change(tree)) for key, tree in value.arguments))
+    return change(value)
 
 
 @dataclass(frozen=True)
@@ -66,6 +85,10 @@ class Event:
     @property
     def species(self) -> list[str]:
         return [name for one in self.actions for name in one.species]
+
+    def rewritten(self, change: Callable[[Expression], Expression]) -> "Event":
+        actions = tuple(action.rewritten(change) for action in self.actions)
+        return replace(self, actions=actions, condition=self.condition and change(self.condition))
 
 
 def parse_events(lines: Sequence[Line], definitions: Mapping[str, Expression]) -> tuple[Event, ...]:

@@ -26,6 +26,7 @@ TIME, STEP_LENGTH = "time()", "dt()"
 DEFAULTS = {"pi": math.pi}  # for names that neither the model nor the data define
 # These calls hold a name and its indexes; and a sum's term, with each index and its group. `groups.py` writes them out.
 INDEX, FOR = "[]", "for"
+BELL = "bell"  # the cubic B-spline about 0, with knots 1 apart
 COUNTING = "count", "accrued", "delayed"  # the functions of a reaction's label
 QUOTED = r"'[^'\n]*'|\"[^\"\n]*\""
 _YEAR = "(?:1[6-9]|2[01])[0-9]{2}"
@@ -341,12 +342,18 @@ def quoted_level(expression: Expression) -> str | None:
     return expression.name[1:-1] if isinstance(expression, Name) and expression.name.startswith("'") else None
 
 
-def check_functions(expression: Expression, where: str) -> Expression:
-    for node in walk(expression):
+def check_functions(expression: Expression, where: str, later: Collection[str] = ()) -> Expression:
+    """Calls of the functions in `later` are left for whoever reads those."""
+    waiting = [expression]
+    while waiting:
+        if called_name(node := waiting.pop()) in later:
+            continue
+        waiting += node.arguments[::-1] if isinstance(node, Call) else ()
         if unknown := called_name(node):
             raise InputError(
                 f"{where}: unknown function {quote(unknown)}.{suggest(unknown, FUNCTIONS)} "
-                f"The functions are {', '.join(FUNCTIONS)}, linear(column) and sum(...); write products with '*'."
+                f"The functions are {', '.join(FUNCTIONS)}, linear(column), spline, periodic_spline and sum(...); "
+                "write products with '*'."
             )
         if isinstance(node, Call) and isinstance(node.function, str) and node.function in FUNCTIONS:
             fewest, most = FUNCTIONS[node.function]

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +13,27 @@ from jaxsmc.models.group_tables import is_file
 from jaxsmc.models.model import SECTIONS, Model
 from jaxsmc.text_files import decode, read_bytes
 
-_KEYS = ("start", "reactions", "sbml", "report", "events", "step", "snapshots", "groups", *SECTIONS)
+_KEYS = ("start", "reactions", "sbml", "report", "events", "step", "snapshots", "real", "groups", *SECTIONS)
 _STRINGS = r'"""(?:\\.|[^\\])*?"{3,5}', r"'''.*?'{3,5}", r'"(?:\\.|[^\\"\n])*"', r"'[^'\n]*'"
 _TOKEN = re.compile("|".join([r"#[^\n]*", *_STRINGS, r"(?P<key>\w++)(?=[ \t]*=)|\w+"]), re.DOTALL)
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model from a TOML or SBML file."""
-    path = Path(path)
+def load_model(path: str | os.PathLike[str], *, real: bool | Sequence[str] | None = None) -> Model:
+    """Read a model from a TOML or SBML file.
+
+    Args:
+        path: the file.
+        real: in place of the file's own `real`. With true, the species are amounts, and a model with no `step` is a
+            system of differential equations.
+
+    Raises:
+        InputError: for a file that cannot be read, or a model that cannot be used.
+    """
+    path, given = Path(path), {} if real is None else {"real": real}
     text = _text_of(path)
     try:
-        return Model(**(_read_sbml(text) if text.lstrip().startswith("<") else _read_toml(text, path.parent)))
+        is_sbml = text.lstrip().startswith("<")
+        return Model(**(_read_sbml(text, real) | given if is_sbml else _read_toml(text, path.parent, given)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -34,23 +44,23 @@ def _text_of(path: Path) -> str:
     return text
 
 
-def _read_sbml(text: str) -> dict[str, Any]:
+def _read_sbml(text: str, real: Any) -> dict[str, Any]:
     try:
         from jaxsmc.models.sbml import read_sbml
     except ImportError:
         raise InputError("reading SBML needs python-libsbml. Install jaxsmc with its 'sbml' extra.") from None
-    return read_sbml(text)
+    return read_sbml(text, real is True)
 
 
-def _read_toml(text: str, folder: Path) -> dict[str, Any]:
+def _read_toml(text: str, folder: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     try:
-        entries = tomllib.loads(_quote_unicode_keys(text))
+        entries = tomllib.loads(_quote_unicode_keys(text)) | {**given}
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}. Expressions and distributions go in straight quotes.") from None
     for key in entries:
         if key not in _KEYS:
             raise InputError(f"unknown key {quote(key)}.{suggest(key, _KEYS)} The keys are {', '.join(_KEYS)}.")
-    if ("reactions" in entries) == ("sbml" in entries):
+    if ("reactions" in entries) == ("sbml" in entries) and ("sbml" in entries or "update" not in entries):
         raise InputError("give either `reactions` or `sbml`, above the first [section].")
     for key, table in entries.items():
         if key in ("groups", *SECTIONS) and isinstance(table, dict):
@@ -65,7 +75,7 @@ def _read_toml(text: str, folder: Path) -> dict[str, Any]:
     name = entries.pop("sbml")
     if not isinstance(name, str):
         raise InputError("`sbml` must be a file name in quotes.")
-    return _overlay(_read_sbml(_text_of(folder / name)), entries)
+    return _overlay(_read_sbml(_text_of(folder / name), entries.get("real")), entries)
 
 
 def _quote_unicode_keys(text: str) -> str:

@@ -30,6 +30,7 @@ from jaxsmc.models.expressions import (
     Expression,
     Name,
     Number,
+    bind_arguments,
     called_name,
     date_in,
     dated,
@@ -37,6 +38,7 @@ from jaxsmc.models.expressions import (
     parse,
     quoted_level,
 )
+from jaxsmc.models.splines import SPLINES, spline
 
 BRACKETS = rf"\[(?:{QUOTED}|[^\[\]'\"\n])*\]"
 _INDEXED = re.compile(
@@ -305,6 +307,14 @@ class Groups:
             return (
                 self._totals[first.name] if isinstance(first, Name) else _total(self._terms(first, bound, where), where)
             )
+        if called in SPLINES:
+            given = bind_arguments(tree, SPLINES[called], len(SPLINES[called]), where)
+            coefficients = list(self._terms(given.pop("b"), bound, where, called))
+            return spline(
+                coefficients, where, **{key: self.written_out(own, bound, where) for key, own in given.items()}
+            )
+        if called == "Table" and not rest and (_is_named(first) or (isinstance(first, Call) and first.function == FOR)):
+            return Call(tree.function, tuple(self._terms(first, bound, where, called)))
         if called == "linear" and _is_named(first) and not rest:
             return Name(f"linear({self.name_of(first, bound, where)})")
         if tree.function == FOR:
@@ -364,7 +374,7 @@ class Groups:
             return None
         return self.written_out(Call(tree.function, (other, value) if side else (value, other)), bound, where)
 
-    def _terms(self, tree: Expression, bound: Indexes, where: str) -> Iterator[Expression]:
+    def _terms(self, tree: Expression, bound: Indexes, where: str, called: str = "sum") -> Iterator[Expression]:
         if isinstance(tree, Call) and tree.function == FOR:
             body, loops = split_loops(tree)
             for inner in self.bindings(loops):
@@ -375,7 +385,10 @@ class Groups:
         elif _is_named(tree) and split_indexed(tree)[0] in self.shapes:
             yield from map(Name, self.members(*self.resolved(tree, self.shapes, bound, where)))
         else:
-            raise InputError(f"{where}: sum() takes a name with levels, as in sum(I), or else sum(... for j in GROUP).")
+            raise InputError(
+                f"{where}: {called}() takes a name with levels, as in {called}(b), or else {called}(... for j in "
+                "GROUP)."
+            )
 
 
 def level_codes(levels: Sequence[str]) -> list[float]:

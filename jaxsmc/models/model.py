@@ -18,7 +18,9 @@ from jaxsmc.data.clock import Clock
 from jaxsmc.data.levels import as_level, level_position
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.kernels.network import LARGEST_AMOUNT
 from jaxsmc.models import distributions
+from jaxsmc.models.amounts import read_updates, real_species, with_flows
 from jaxsmc.models.bursts import with_burst_events
 from jaxsmc.models.changes import by_member, checked, primed, with_curves
 from jaxsmc.models.definitions import (
@@ -29,7 +31,7 @@ from jaxsmc.models.definitions import (
     read_expression,
     resolve,
 )
-from jaxsmc.models.distributions import COUNT_FAMILIES, Written
+from jaxsmc.models.distributions import COUNT_FAMILIES, PRIOR_FAMILIES, Written
 from jaxsmc.models.entries import RIVALS
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.events import parse_events
@@ -37,8 +39,10 @@ from jaxsmc.models.expressions import (
     DEFAULTS,
     NAME,
     TIME,
+    Call,
     Expression,
     Name,
+    Number,
     Parsed,
     called_name,
     changes_with_time,
@@ -59,7 +63,8 @@ from jaxsmc.models.stages import Stages, read_stages, staged_event, staged_react
 from jaxsmc.models.structure import check_structure
 from jaxsmc.models.timed import read_timed
 
-SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "each", "stages", "timed")
+SECTIONS = ("constants", "priors", "initial", "observe", "derived", "random", "update", "each", "stages", "timed")
+_STANDARD = distributions.Law(Written("Normal", (("loc", Number(0.0)),)), -math.inf, math.inf)
 
 
 class _Reading(NamedTuple):
@@ -76,15 +81,17 @@ class Model:
     The arguments mirror the sections of a model file. In Python a prior or an initial count may also be a
     NumPyro distribution, and `rates` maps a reaction's label to a JAX function whose arguments are named after
     species and parameters. Arrays and frames serve for the files of `groups` and of indexed entries. `report`
-    lists constants or derived quantities for `simulate` to write out.
+    lists constants or derived quantities for `simulate` to write out. `real` lists the species that are amounts and
+    not counts, or is true for all of them.
     """
 
     _reading = _Reading({})
     _before_data: "Model | None" = None
+    memories: tuple[Any, ...] = ()  # of `problem.renewal`, once that has written out the delays in rates
 
     def __init__(
         self,
-        reactions: str | Sequence[str],
+        reactions: str | Sequence[str] = (),
         *,
         priors: Mapping[str, Any] | None = None,
         constants: Mapping[str, Any] | None = None,
@@ -102,8 +109,10 @@ class Model:
         groups: Mapping[str, Any] | None = None,
         stages: Mapping[str, Any] | None = None,
         timed: Mapping[str, Any] | None = None,
+        real: bool | Sequence[str] = False,
+        update: Mapping[str, Any] | None = None,
     ) -> None:
-        tables = constants, priors, initial, observe, derived, random, each, stages, timed
+        tables = constants, priors, initial, observe, derived, random, update, each, stages, timed
         given = dict(zip(SECTIONS, map(_table, SECTIONS, tables)))
         for section in ("priors", "initial"):
             given[section] = {name: _text_if_possible(value) for name, value in given[section].items()}
@@ -111,6 +120,7 @@ class Model:
         layout = Layout(_table("groups", groups), given, lines, self._reading.absent)
         self._given = {"start": start, "reactions": lines["reactions"], "report": _names(report), **layout.given}
         self._given |= {"events": lines["events"], "step": step, "snapshots": snapshots, "groups": layout.tables}
+        self._given["real"] = list(real) if isinstance(real, tuple) else real
         if not isinstance(snapshots, bool):
             raise InputError("snapshots must be true or false.")
         self.snapshots, self.is_stationary = snapshots, isinstance(start, str) and start == "stationary"
@@ -120,19 +130,26 @@ class Model:
         written = parse_reactions(layout.lines["reactions"], self._rate_functions)
         own, counting = set(_reacting(written)), Counting(labels_of(written))
         given = layout.sections(own)
+        if not (written or given["update"]):
+            raise InputError("The model has no reactions. Write one a line, as in 'infection: S + I -> 2 I; beta*S*I'.")
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
         self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
         self._constant_trees, self._written_priors = constant_trees(given["constants"]), given["priors"]
         self._set_values(dict.fromkeys(layout.groups.dates, math.nan))
 
-        own |= {name for section in (*RIVALS, "initial") for name in given[section]}
+        own |= {name for section in (*RIVALS, "initial", "update") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
         formulas = {name: read_expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
         built_in |= following(self._constant_trees, self._reading.given)
         self._define(formulas, built_in, by_member(self._reading.changes, layout.groups))
         defined = self._definitions
+
+        def read(tree: Expression, where: str) -> Expression:
+            return substitute(counting.with_renewals(tree, where) if may_renew else tree, defined, where)
+
+        may_renew = "delayed" in f"{lines['reactions']}{self._given['update']}{self._given['random']}"
         self.reactions, self.bursts = with_burst_events(
-            [replace(one, rate=substitute(one.rate, defined, one.title)) for one in written], defined
+            [replace(reaction, rate=read(reaction.rate, reaction.title)) for reaction in written], defined
         )
         self.observations = tuple(read_observation(*entry, counting, defined) for entry in given["observe"].items())
         self.delays = tuple(delay for one in self.observations for delay in one.delays)
@@ -140,17 +157,26 @@ class Model:
         self.derived_counters = tuple(dict.fromkeys([*counting.used_by(*self.derived.values()), *delayed]))
         self.timed = read_timed(given["timed"], written, defined)
         self.events = parse_events(layout.lines["events"], defined)
-        self.random = tuple(read_random(*entry, defined) for entry in given["random"].items())
+        self.random = tuple(rate for entry in given["random"].items() for rate in read_random(*entry, read))
         self.each = {name: distributions.read_law(name, one, defined) for name, one in given["each"].items()}
         if isinstance(step, str):
             step = Parsed(step, layout.groups.written_out(parse(step, "step"), {}, "step"))
         self.step = None if step is None else substitute(read_expression(step, "step"), self.derived, "step")
 
-        self.species = self._find_species(given["initial"])
+        self.species = self._find_species(given["initial"], given["update"])
+        self.real = real_species(real, self.species)
+        self.updates, drawn = read_updates(given["update"], self.real, read)
+        self.random, self.reactions = (*self.random, *drawn), tuple(with_flows(self.reactions, self.real))
+        self.renewals = {
+            name: renewal._replace(law=renewal.law.written_out(defined, renewal.where))
+            for name, renewal in counting.renewals.items()
+        }
         self.initial = self._read_initial(given["initial"])
-        self._add_stages(read_stages(given["stages"], self.reactions))
+        self._add_stages(read_stages(given["stages"], self.reactions, self.real))
         self._check_names()
         check_structure(self)
+        if self.is_ode:  # a series' random start is integrated out, as its own values are
+            self.each |= {start_draw(name): _STANDARD for name, law in self.initial.items() if isinstance(law, Written)}
         self.categories, self._dates = layout.groups.categories, layout.groups.dates
 
     def _set_values(self, dates: dict[str, float]) -> None:
@@ -239,6 +265,36 @@ class Model:
         )
         for one in stages:
             self.initial |= one.spread(Name(one.species))
+        # A real total and its stages round apart, which would leave it below zero once they have emptied.
+        if totals := {wait.species: Call("+", tuple(map(Name, wait.names))) for wait in stages if wait.is_real}:
+            self.real |= {name for wait in stages if wait.is_real for name in wait.names}
+            summed = functools.partial(substitute, definitions=totals, where="[stages]")
+            self.reactions = tuple(replace(reaction, rate=summed(reaction.rate)) for reaction in self.reactions)
+            self.observations = tuple(
+                replace(column, arguments=tuple(map(summed, column.arguments))) for column in self.observations
+            )
+
+    @property
+    def own_names(self) -> list[str]:
+        """Those in [each]. Any hidden draws come after them."""
+        return [name for name, law in self.each.items() if law is not _STANDARD]
+
+    @property
+    def is_ode(self) -> bool:
+        """Whether it is a system of differential equations: flows, with no `step`."""
+        return self.step is None and any(reaction.is_flow for reaction in self.reactions)
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether a part of it knows nothing of the step's length."""
+        return bool(self.updates.keys() & self.species) or any(rate.law for rate in self.random)
+
+    def with_parts(self, constants: Mapping[str, float], **parts: Any) -> "Model":
+        """With more constants, and with these attributes replaced. It is still `as_written` what it was."""
+        twin = copy.copy(self)
+        vars(twin).update(parts, constants={**self.constants, **constants}, _before_data=self.as_written)
+        twin._constant_trees = self._constant_trees | {name: Number(value) for name, value in constants.items()}
+        return twin
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -250,8 +306,8 @@ class Model:
         """What `simulate` writes beside the species: random values, what is derived from those or from time, and
         `report`.
         """
-        random = [one.name for one in self.random]
-        states = {*self.species, *random, *(one.name for one in self.derived_counters)}
+        random = [rate.name for rate in self.random if not rate.is_hidden]
+        states = {*self.counted, *random, *self.renewals, *(one.name for one in self.derived_counters)}
         moving = [
             name for name, tree in self.derived.items() if states.intersection(tree.names) or changes_with_time(tree)
         ]
@@ -265,7 +321,9 @@ class Model:
     def _uses(self) -> dict[str, str]:
         places: list[tuple[str, Iterable[Expression]]] = [(one.title, [one.rate]) for one in self.reactions]
         places += [(one.title, one.trees + one.schedule_trees) for one in self.events + self.bursts]
-        places += [(f"[random] {one.name}", [one.scale]) for one in self.random]
+        places += [(rate.where, rate.trees) for rate in self.random]
+        places += [(f"[update] {name}", [tree]) for name, tree in self.updates.items()]
+        places += [(renewal.where, renewal.law.trees) for renewal in self.renewals.values()]
         places += [(f"[each] {name}", [tree for _, tree in one.law.arguments]) for name, one in self.each.items()]
         places += [("step", [self.step] if self.step else [])]
         places += [(f"[observe] {one.column}", one.trees) for one in self.observations]
@@ -300,7 +358,13 @@ class Model:
         trees = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
         trees += [tree for one in self.each.values() for _, tree in one.law.arguments]
         trees += [tree for one in self.events + self.bursts for tree in one.trees + one.schedule_trees]
-        return set(names_in(*trees, *(one.rate for one in self.reactions), *(one.scale for one in self.random)))
+        return set(names_in(*trees, *self.running_trees))
+
+    @property
+    def running_trees(self) -> list[Expression]:
+        """Those that move the paths between events: the rates, the random rates and the updates."""
+        random = (tree for rate in self.random for tree in rate.trees)
+        return [*(reaction.rate for reaction in self.reactions), *random, *self.updates.values()]
 
     def initial_constant(self, species: str) -> str | None:
         """The constant X_initial, if it is X's initial count. The two are set together, as formulas may use it."""
@@ -351,7 +415,7 @@ class Model:
         if not marks:
             return []
         twin = self._changed(marks)
-        trees = [*(reaction.rate for reaction in twin.reactions), *(rate.scale for rate in twin.random)]
+        trees = twin.running_trees
         trees += [tree for column in twin.observations for tree in column.trees]
         trees += [tree for burst in twin.bursts for tree in burst.trees]
         trees += [tree for number, event in enumerate(twin.events, 1) if is_live(number) for tree in event.trees]
@@ -364,13 +428,22 @@ class Model:
             other = self._read_again(self._reading, derived=derived, report=[])
         except InputError:
             return False
-        names = "reactions", "bursts", "events", "observations", "initial", "random", "each", "step", "timed"
+        names = ["reactions", "bursts", "events", "observations", "initial", "random", "each", "step", "timed"]
+        names += ["updates", "renewals"]
         return all(getattr(self, name) == getattr(other, name) for name in names)
 
     def with_step(self, step: float | str | None) -> "Model":
         """The model with another fixed step, or with none."""
         entries: dict[str, Any] = {**self._given, "step": step, "rates": self._rate_functions}
         return Model(**entries)
+
+    def with_half_step(self) -> "Model":
+        if self.step is None:
+            how = "solved adaptively" if self.is_ode else "simulated event by event"
+            raise InputError(f"This model has no `step` to halve: it is {how}.")
+        if self.counts_steps:
+            raise InputError("[update], and a draw in [random], happen once a step, so half the step is another model.")
+        return self.with_step(f"({self.description()['step']})/2")
 
     def definition(self) -> dict[str, Any] | None:
         """The model as the plain values of a model file, or None if it holds Python objects."""
@@ -409,14 +482,16 @@ class Model:
             if value not in (None, {}, [], "") and value is not False
         }
 
-    def _find_species(self, initial: Mapping[str, Any]) -> tuple[str, ...]:
-        reacting = _reacting(self.reactions)
+    def _find_species(self, initial: Mapping[str, Any], updates: Mapping[str, Any]) -> tuple[str, ...]:
+        reacting = [*_reacting(self.reactions), *updates]
         actions = [action for one in self.events for action in one.actions]
         reacting += [name for one in actions for name, _ in one.reactants + one.products]
         assigned = [name for one in actions for name in one.species]
         read = assigned + names_in(
             *(tree for one in self.events + self.bursts for tree in one.trees),
             *(one.rate for one in self.reactions),
+            *(tree for rate in self.random for tree in rate.trees),
+            *(parse(text, "") for text in updates.values() if isinstance(text, str)),
             *(tree for one in self.observations for tree in one.arguments),
             *self.derived.values(),
         )
@@ -431,8 +506,10 @@ class Model:
         for name, value in given.items():
             where = f"[initial] {name}"
             if distributions.is_distribution(value):
-                if not value.is_discrete or value.shape() != ():
-                    raise InputError(f"{where}: the distribution must be of one whole number.")
+                if not (value.is_discrete or name in self.real) or value.shape() != ():
+                    raise InputError(
+                        f"{where}: the distribution must be of one {'whole ' * (name not in self.real)}number."
+                    )
                 entries[name] = value
                 continue
             tree = substitute(
@@ -441,16 +518,22 @@ class Model:
                 where,
             )
             if called_name(tree):
-                entries[name] = distributions.read_call(tree, COUNT_FAMILIES, where)
+                entries[name] = distributions.read_call(
+                    tree, COUNT_FAMILIES + PRIOR_FAMILIES * (name in self.real), where
+                )
             else:
                 entries[name] = check_functions(tree, where)
             if all(math.isfinite(self.constants.get(used, math.nan)) for used in tree.names):
                 if isinstance(entries[name], Written):
                     distributions.check_arguments(entries[name], self.constants, where)
                 else:
-                    check_count(float(evaluate(tree, self.constants)), where)
+                    self.check_start(name, float(evaluate(tree, self.constants)), where)
         order = dependency_order({name: names_in(*initial_trees(entry)) for name, entry in entries.items()}, "initial")
         return {name: entries[name] for name in order}
+
+    def check_start(self, species: str, value: float, where: str) -> float:
+        """An initial value, as a whole number unless the species is real."""
+        return check_amount(value, where) if species in self.real else check_count(value, where)
 
     def _check_names(self) -> None:
         kinds = {
@@ -458,7 +541,7 @@ class Model:
             "a constant": self.constants,
             "given a prior": self.priors,
             "derived": self.derived,
-            "random": [one.name for one in self.random],
+            "random": [rate.name for rate in self.random if not rate.is_hidden],
             "in [each]": self.each,
         }
         seen: dict[str, str] = {}
@@ -541,6 +624,17 @@ def is_whole(value: Any) -> Any:
     """Within rounding error. An amount such as 5e-22, in moles, is not a count of zero."""
     nearest = np.round(value)
     return (np.abs(value - nearest) <= 1e-6) & ((nearest != 0) | (value == 0))
+
+
+def start_draw(species: str) -> str:
+    """The standard normal whose quantile a differential equation's random initial amount is."""
+    return f"draw for {species} at the start"
+
+
+def check_amount(value: float, where: str) -> float:
+    if not abs(value) <= LARGEST_AMOUNT:
+        raise InputError(f"{where}: {value:g} is not an amount, a number within ±{LARGEST_AMOUNT:g}.")
+    return value
 
 
 def check_count(value: float, where: str) -> int:

@@ -1,13 +1,13 @@
 """How a data column is tied to the state: exactly, or through noise."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsmc.errors import InputError, quote, suggest
-from jaxsmc.kernels.densities import SUM_TOLERANCE
-from jaxsmc.models.delay_laws import DELAY_LAWS
-from jaxsmc.models.distributions import Written, read_call
+from jaxsmc.kernels.densities import CONTINUOUS, SUM_TOLERANCE
+from jaxsmc.models.delay_laws import DelayLaw
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import (
     FUNCTIONS,
@@ -22,6 +22,7 @@ from jaxsmc.models.expressions import (
     parse,
     rewrite,
     substitute,
+    total,
 )
 from jaxsmc.models.groups import family_of
 
@@ -35,9 +36,10 @@ NOISE_ARGUMENTS = {
     "Bernoulli": ["p"],
     "BetaBinomial": ["a", "b", "n"],
     "OneOf": ["p1", "p2", "..."],
+    "StudentT": ["df", "loc", "scale"],
     "ZeroInflated": ["p", "law"],
+    "Mixture": ["p", "first", "second"],
 }
-_CONTINUOUS = "Normal", "LogNormal"
 _NEEDS_WHOLE_COUNTS = "Binomial", "BetaBinomial", "OneOf"
 EACH_LEG = "delayed()"  # in place of a column, for a counter that restarts with every leg
 
@@ -60,7 +62,7 @@ class Delay(NamedTuple):
 
     name: str  # of its value, in the column's arguments
     counter: Counter
-    law: Written
+    law: DelayLaw
     where: str
     column: str | None = None  # its period ends at this column's filled cells; or at every row, if None
 
@@ -78,7 +80,7 @@ class Observation:
 
     @property
     def trees(self) -> tuple[Expression, ...]:
-        return *self.arguments, *(tree for one in self.delays for _, tree in one.law.arguments)
+        return *self.arguments, *(tree for one in self.delays for tree in one.law.trees)
 
     @property
     def accrues(self) -> bool:
@@ -87,19 +89,28 @@ class Observation:
 
     @property
     def has_count_noise(self) -> bool:
-        return self.family not in (None, *_CONTINUOUS)
+        return self.family is not None and self.family.split()[-1] not in CONTINUOUS
 
     @property
     def is_smooth(self) -> bool:
         """Whether its density is smooth in counts that are not whole."""
-        return self.family is not None and self.family.split()[-1] not in _NEEDS_WHOLE_COUNTS
+        return self.family is not None and set(self.family.split()).isdisjoint(_NEEDS_WHOLE_COUNTS)
+
+
+class Renewal(NamedTuple):
+    """delayed(label, law) where the process reads it; or a sum of those, for several labels."""
+
+    labels: tuple[str, ...]
+    law: DelayLaw
+    where: str
 
 
 class Counting:
     """Gives each count(label), and the like, a plain name."""
 
     def __init__(self, labels: Collection[str]) -> None:
-        self.labels, self.counters = labels, dict[str, Counter]()
+        self.labels, self.counters, self.renewals = labels, dict[str, Counter](), dict[str, Renewal]()
+        self._renewal_names: dict[tuple[tuple[str, ...], DelayLaw], str] = {}
 
     def counter(self, call: Call, where: str, column: str | None = None) -> Counter | None:
         """None if the label fell off the end at this level."""
@@ -122,6 +133,32 @@ class Counting:
             if isinstance(node, Call) and called_name(node) in ("count", *["accrued"] * may_accrue):
                 return Name(found.name) if (found := self.counter(node, where, column)) else Number(0.0)
             return None
+
+        return rewrite(tree if column is not None else self.with_renewals(tree, where), named)
+
+    def with_renewals(self, tree: Expression, where: str) -> Expression:
+        """With a plain name for each delayed(). Those that one sum has under one law share a name, and a memory."""
+
+        def named(node: Expression) -> Expression | None:
+            if called_name(node) == "delayed":
+                return renewal([node])
+            if not isinstance(node, Call) or node.function != "+" or "delayed" not in map(called_name, node.arguments):
+                return None
+            by_law, others = dict[tuple[Expression, ...], list[Expression]](), []
+            for term in node.arguments:
+                if isinstance(term, Call) and called_name(term) == "delayed":
+                    by_law.setdefault(term.arguments[1:], []).append(term)
+                else:
+                    others.append(rewrite(term, named))
+            return total([(term, 1) for term in (*map(renewal, by_law.values()), *others)])
+
+        def renewal(calls: list[Any]) -> Expression:
+            law = DelayLaw.read(bind_arguments(calls[0], ["label", "law"], 2, where)["law"], f"{where}, in delayed()")
+            if not (labels := tuple(found.label for call in calls if (found := self.counter(call, where)))):
+                return Number(0.0)
+            name = self._renewal_names.setdefault((labels, law), f"delay {len(self._renewal_names) + 1}")
+            self.renewals.setdefault(name, Renewal(labels, law, where))
+            return Name(name)
 
         return rewrite(tree, named)
 
@@ -148,7 +185,7 @@ def read_observation(column: str, text: object, counting: Counting, derived: Map
         if (counter := counting.counter(node, where)) is None:
             return Number(0.0)
         name = f"delay {len(delays)} of {column}"
-        written_law = read_call(law, tuple(DELAY_LAWS), f"{where}, in {called_name(node)}()")
+        written_law = DelayLaw.read(law, f"{where}, in {called_name(node)}()")
         delays.append(Delay(name, counter, written_law, where, column if called_name(node) == "accrued" else None))
         return Name(name)
 
@@ -159,6 +196,10 @@ def read_observation(column: str, text: object, counting: Counting, derived: Map
     if delays and family is None:
         raise InputError(f'{where}: delayed() is an expected number, so it needs noise, as in "Poisson(delayed(...))".')
     arguments = tuple(substitute(check_functions(one, where), derived, where) for one in given)
+    if counting.renewals.keys() & names_in(*arguments):
+        raise InputError(
+            f"{where}: in [derived], delayed() is a rate, and here it would be a period's total. Write it out here."
+        )
     counters = dict.fromkeys([*counting.used_by(*arguments), *(one.counter for one in delays)])
     return Observation(column, family, arguments, counters=tuple(counters), delays=tuple(delays))
 
@@ -185,9 +226,16 @@ def _noise(call: Expression, where: str) -> tuple[str, tuple[Expression, ...]]:
         return family, call.arguments
     names = NOISE_ARGUMENTS[family]
     bound = bind_arguments(call, names, len(names), where)
-    if family != "ZeroInflated":
+    if family not in ("ZeroInflated", "Mixture"):
         return family, tuple(bound[name] for name in names)
-    if called_name(bound["law"]) in (None, "OneOf", *_CONTINUOUS):
+    is_law = all(called_name(bound[name]) not in (None, "OneOf") for name in names[1:])
+    laws, arguments = zip(*(_noise(bound[name], where) for name in names[1:])) if is_law else ((), ())
+    kinds = {law.split()[-1] in CONTINUOUS for law in laws}
+    if family == "ZeroInflated" and kinds != {False}:
         raise InputError(f"{where}: ZeroInflated takes a chance and a law of counts: ZeroInflated(p, Poisson(I)).")
-    inner, arguments = _noise(bound["law"], where)
-    return f"{family} {inner}", (bound["p"], *arguments)
+    if len(kinds) != 1:
+        raise InputError(
+            f"{where}: Mixture takes a chance and two laws, both of counts or both continuous, as in "
+            "Mixture(0.95, Poisson(I), NegativeBinomial2(I, 1))."
+        )
+    return " ".join([family, *laws]), (bound["p"], *itertools.chain(*arguments))

@@ -39,6 +39,7 @@ class Reaction:
     rate: Expression
     counted_as: tuple[str, ...] = ()  # as travel, travel[Leeds] and travel[Leeds,Hull]
     bursts: tuple[Burst, ...] = ()  # besides the products
+    is_flow: bool = False
 
     @property
     def title(self) -> str:
@@ -61,8 +62,6 @@ def parse_reactions(lines: Sequence[Line], rates: Mapping[str, Callable[..., Any
                 f"{line.where}: the model has more than {limits.MAX_REACTIONS:,} reactions, which is the limit."
             )
     reactions = list(itertools.chain(*parsed))
-    if not reactions:
-        raise InputError(f"The model has no reactions. Write one a line, {_EXAMPLE}.")
     labels = [name for reaction in reactions for name in reaction.counted_as[:1]]
     for label in rates:
         if label not in labels:
@@ -109,7 +108,7 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]]) -> tuple[in
                 made = [_as_text(sides_here[1]), *(f"{burst.law.family} {burst.species}" for burst in own_bursts)]
                 text = f"{_as_text(sides_here[0])} -> {' + '.join(filter(None, made))}"
                 counted_as = tuple(member(label, levels[:count]) for count in range(len(levels) + 1)) if label else ()
-                own_rate = check_functions(groups.written_out(rate, bound, where), where)
+                own_rate = check_functions(groups.written_out(rate, bound, where), where, ["delayed"])
                 shown = " ".join((text if indexes else line.restored(equation)).split())
                 yield Reaction(counted_as[-1] if label else None, shown, *sides_here, own_rate, counted_as, own_bursts)  # type: ignore[call-arg, arg-type]
 

@@ -54,8 +54,8 @@ _HARMLESS_PACKAGES = ("layout", "render", "groups")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version[0-9]+/(\w+)/version[0-9]+")
 
 
-def read_sbml(text: str) -> dict[str, Any]:
-    """The keyword arguments of the `Model` that an SBML document describes."""
+def read_sbml(text: str, is_real: bool = False) -> dict[str, Any]:
+    """The keyword arguments of the `Model` that an SBML document describes. Real amounts keep the file's units."""
     _check_xml(text)
     body = text.lstrip()
     body = body.partition("?>")[2] if body.startswith("<?xml") else body
@@ -72,8 +72,10 @@ def read_sbml(text: str) -> dict[str, Any]:
             raise InputError(f"not valid SBML, line {error.getLine()}: {error.getShortMessage()}.")
     if model is None:
         raise InputError("the SBML file holds no model.")
-    _refuse_unsupported(model)
-    entries = _Translator(model).entries()
+    _refuse_unsupported(model, is_real)
+    entries = _Translator(model, is_real=is_real).entries()
+    if is_real:
+        return entries | {"real": True}
     if (scale := _molecules_per_unit(model)) and is_in_moles(entries, scale):
         entries = _Translator(model, scale).entries()
         warn_caller([f"The SBML amounts are in moles, so each was multiplied by {scale:.6g} to count molecules."])
@@ -131,16 +133,19 @@ def _check_xml(text: str) -> None:
         raise InputError(f"not valid XML: {error}.") from None
 
 
-def _refuse_unsupported(model: Any) -> None:
+def _refuse_unsupported(model: Any, is_real: bool) -> None:
     for event in model.getListOfEvents():
         if event.isSetDelay() or event.isSetPriority():
             refuse(f"{'delay' if event.isSetDelay() else 'priority'} of {title(event)}", "Remove it.")
         if not (event.isSetTrigger() and event.getTrigger().isSetMath()):
             refuse(f"{title(event)}, which has no trigger,", "Give it one, or remove it.")
     for rule in model.getListOfRules():
-        if not rule.isAssignment():
-            kind = f"rate rule for {quote(rule.getVariable())}" if rule.isRate() else "algebraic rule"
-            refuse(kind, "Write it as reactions or as an assignment rule.")
+        if rule.isAlgebraic():
+            refuse("algebraic rule", "Write it as reactions or as an assignment rule.")
+        if rule.isRate() and not is_real:
+            refuse(f"rate rule for {quote(rule.getVariable())}", "Write it as reactions, or load it with real = true.")
+        if rule.isRate() and model.getSpecies(rule.getVariable()) is model.getParameter(rule.getVariable()) is None:
+            refuse(f"rate rule for {quote(rule.getVariable())}", "Give one only to a species or a parameter.")
     if model.getNumConstraints():
         refuse("constraint", "Remove the constraints.")
     for reaction in model.getListOfReactions():
@@ -151,10 +156,11 @@ def _refuse_unsupported(model: Any) -> None:
 
 
 class _Translator:
-    def __init__(self, model: Any, scale: float | None = None) -> None:
+    def __init__(self, model: Any, scale: float | None = None, is_real: bool = False) -> None:
         """`scale` is the number of molecules in the file's unit of amount, if that is not one."""
-        self.model, self.scale = model, scale
-        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
+        self.model, self.scale, self.is_real = model, scale, is_real
+        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isAssignment()}
+        self.slopes = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isRate()}
         self.assigned = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
         self.species = {one.getId(): one for one in model.getListOfSpecies()}
         self.changing = {
@@ -164,7 +170,7 @@ class _Translator:
         }
         self.reacting = {name for one in model.getListOfReactions() for side in self.sides(one) for name in side}
         targets = [one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()]
-        self.reacting |= set(targets) & set(self.species)
+        self.reacting |= {*targets, *self.slopes} & set(self.species)
         self.references = {
             reference.getId(): reference
             for reaction in model.getListOfReactions()
@@ -196,7 +202,12 @@ class _Translator:
         for one in model.getListOfParameters():
             self.define(one.getId(), one.getValue() if one.isSetValue() else None)
         lines = [self.reaction(reaction) for reaction in model.getListOfReactions()]
-        initial = {}
+        initial: dict[str, Any] = {}
+        for name, slope in self.slopes.items():
+            rate = self.text(slope, {}, f"the rate rule for {quote(name)}", False, 0)
+            lines.append(f"-> {name}; {self.as_count(name, rate) if name in self.species else rate}")
+            if name in self.constants or name in self.derived:
+                initial[name] = (self.constants if name in self.constants else self.derived).pop(name)
         for name in self.species:
             self.in_initial = name in self.reacting
             amount = self.count(name)
@@ -329,6 +340,7 @@ class _Translator:
         # Level 2 calls every reaction reversible that does not say otherwise, X -> 2 X with a logistic law too.
         grows = any(name in sides[1] and sides[1][name] != count for name, count in sides[0].items())
         reversible = reaction.getReversible() and (reaction.isSetReversible() if reaction.getLevel() > 2 else not grows)
+        reversible = reversible and not self.is_real  # a flow may be negative
         if reversible and (both := split_net_rate(rate, *sides)):
             backward = f"{label}_backward"
             while self.model.getElementBySId(backward):

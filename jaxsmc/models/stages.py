@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ class Stages:
     species: str
     count: int
     reaction: Reaction  # whose wait they are
+    is_real: bool
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -47,7 +48,9 @@ class Stages:
         return [f"{self.species} in stage {number}" for number in range(1, self.count + 1)]
 
     def spread(self, whole: Expression) -> dict[str, Expression]:
-        """Evenly, with the remainder to the earliest."""
+        """Evenly, with the remainder of a count to the earliest."""
+        if self.is_real:
+            return dict.fromkeys(self.names, Call("/", (whole, Number(float(self.count)))))
         rests = (Call("+", (whole, Number(self.count - 1.0 - index))) for index in range(self.count))
         return {
             name: Call("floor", (Call("/", (rest, Number(float(self.count)))),))
@@ -87,15 +90,15 @@ class Stages:
 
     def share(self, rate: Expression, taken: Mapping[str, int]) -> Expression:
         """The rate times the chance that heads drawn at random are these."""
-        whole, heads = Name(self.species), sum(taken.values())
+        whole, heads, apart = Name(self.species), sum(taken.values()), not self.is_real
         ways = math.factorial(heads) / math.prod(map(math.factorial, taken.values()))
-        above = [(_less(Name(name), drawn), 1) for name, count in taken.items() for drawn in range(count)]
+        above = [(_less(Name(name), drawn * apart), 1) for name, count in taken.items() for drawn in range(count)]
         powers = factors(rate) + above + [(Number(ways), 1)] * (ways != 1)
-        for left in (_less(whole, drawn) for drawn in range(heads)):
+        for left in (_less(whole, drawn * apart) for drawn in range(heads)):
             if (left, 1) in powers:
                 powers.remove((left, 1))
             else:
-                powers.append((Call("max", (left, Number(1.0))), -1))
+                powers.append((Call("max", (left, Number(1.0 if apart else 1e-30))), -1))
         return product(powers)
 
     def own_reactions(self, moves: "_Moves", is_stepped: bool) -> Iterator[Reaction]:
@@ -167,11 +170,17 @@ class _Moves:
 
     def size(self, reaction: Reaction, is_stepped: bool) -> int:
         """The number of reactions that stand for it."""
-        if self.rival and is_stepped and (self.rival.reaction is reaction or self.keeps_a_stage):
+        if (
+            self.rival
+            and is_stepped
+            and not reaction.is_flow
+            and (self.rival.reaction is reaction or self.keeps_a_stage)
+        ):
             return math.comb(self.rival.count + 1, 2)
         return math.prod(math.comb(wait.count + count - 1, wait.count - 1) for wait, count in self.taken)
 
     def reactions(self, reaction: Reaction, is_stepped: bool) -> Iterator[Reaction]:
+        is_stepped &= not reaction.is_flow
         if self.rival and self.rival.reaction is reaction:
             yield from self.rival.own_reactions(self, is_stepped)
             return
@@ -184,7 +193,7 @@ class _Moves:
             )
             for (wait, count), some in zip(self.taken, chosen):
                 rate = wait.share(rate, Counter(wait.names[stage] for stage in some))
-                if (needed := dict(reaction.reactants)[wait.species]) > count:
+                if (needed := dict(reaction.reactants)[wait.species]) > count and not wait.is_real:
                     rate = Call("*", (rate, Call(">=", (Name(wait.species), Number(float(needed))))))
             # Within a step, a head is at risk again in each stage that it reaches.
             chances = at_least[: len(at_least) - heads[0][1]] if at_least else [Number(1.0)]
@@ -198,6 +207,15 @@ class _Moves:
             yield Action(action.assignments, *self.sides([]), action.amount)
             return
         (stages, count), law = self.taken[-1], action.amount
+        if stages.is_real and count == len(self.taken) == 1 and law and not isinstance(law, Written):
+            changes: dict[str, list[tuple[Expression, int]]] = {}
+            for stage, name in enumerate(stages.names):
+                for sign, side in zip((-1, 1), self.sides([(stages, stage)])):
+                    for own, heads in side:
+                        moved = Call("*", (Number(float(heads)), stages.share(law, {name: 1})))
+                        changes.setdefault(own, [(Name(own), 1)]).append((moved, sign))
+            yield Action(tuple((name, total(signed)) for name, signed in changes.items()))
+            return
         given = dict(law.arguments) if isinstance(law, Written) and law.family == "Binomial" else {}
         reads_its_own = not set(names_in(*(tree for key, tree in given.items() if key != "total_count"))).isdisjoint(
             action.species
@@ -226,7 +244,7 @@ def _less(tree: Expression, count: int) -> Expression:
     return Call("-", (tree, Number(float(count)))) if count else tree
 
 
-def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction]) -> list[Stages]:
+def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction], real: Collection[str]) -> list[Stages]:
     """`given` has the number for each label, or each member of one."""
     found: dict[str, Stages] = {}
     for label, count in given.items():
@@ -243,12 +261,14 @@ def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction]) -> list
         for one in labelled:
             if [heads for _, heads in one.reactants] != [1] or (species := one.reactants[0][0]) in dict(one.products):
                 raise InputError(f"{where}: {one.title} must take one head of one species, as 'E -> I' does.")
+            if species in real and not one.is_flow:
+                raise InputError(f"{where}: {species} is real, so its wait must be a flow. Make the products real too.")
             if species in found:
                 raise InputError(
                     f"{where}: {quote(species)} already has the stages of {found[species].reaction.title}. Give a "
                     "species one staged wait; to split its leavers, let them pass through another species."
                 )
-            found[species] = Stages(species, int(count), one)
+            found[species] = Stages(species, int(count), one, species in real)
     return [one for one in found.values() if one.count > 1]
 
 

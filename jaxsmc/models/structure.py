@@ -4,8 +4,13 @@ import math
 from typing import Any
 
 from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.amounts import changed_by
+from jaxsmc.models.distributions import Written, is_distribution
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import TIME, Call, changes_with_time, interpolated_column, names_in, walk
+from jaxsmc.models.expressions import TIME, Call, Number, changes_with_time, interpolated_column, names_in, walk
+from jaxsmc.models.groups import member
+from jaxsmc.models.random_rates import in_rounds
+from jaxsmc.models.stages import staged_species
 
 Parts = Any  # a `Model`, which imports this
 
@@ -14,6 +19,11 @@ def check_structure(model: Parts) -> None:
     _check_dynamics(model)
     _check_hierarchy(model)
     _check_counting(model)
+    _check_updates(model)
+    if model.real:
+        _check_amounts(model)
+    if model.is_ode:
+        _check_ode(model)
     if model.is_stationary:
         _check_stationary(model)
 
@@ -21,8 +31,12 @@ def check_structure(model: Parts) -> None:
 def _check_dynamics(model: Parts) -> None:
     """What events, fixed steps and time may depend on."""
     moving = {*model.species, *(one.name for one in model.random), *model.priors, *model.each, TIME}
+    if model.updates and model.step is None:
+        raise InputError(
+            f"[update] {next(iter(model.updates))}: an update happens once a step. Give the model a `step`."
+        )
     if model.random and model.step is None:
-        raise InputError(f"[random] {model.random[0].name}: random rates need fixed steps. Give the model a `step`.")
+        raise InputError(f"{model.random[0].where}: random rates need fixed steps. Give the model a `step`.")
     schedules = [(one.title, one.schedule_trees) for one in model.events] + [
         ("step", [model.step] if model.step else [])
     ]
@@ -49,7 +63,11 @@ def _check_dynamics(model: Parts) -> None:
         if one.condition and model.step is None and changes_with_time(one.condition):
             raise InputError(f"{one.title}: without `step`, a condition cannot depend on time. Use 'at' for a time.")
     for reaction in model.reactions:
-        nodes = walk(reaction.rate) if model.step is None and changes_with_time(reaction.rate) else ()
+        nodes = (
+            walk(reaction.rate)
+            if model.step is None and not reaction.is_flow and changes_with_time(reaction.rate)
+            else ()
+        )
         if changes_with_time(*(one for one in nodes if isinstance(one, Call) and not isinstance(one.function, str))):
             raise InputError(f"{reaction.title}: a function of time has no bound to simulate under. Write it as text.")
     free = model.free_names()
@@ -78,9 +96,12 @@ def _check_counting(model: Parts) -> None:
             "reaction make a species instead."
         )
     moving = {*model.species, *(one.name for one in model.random), TIME}
-    for one in model.delays:
-        for name in names_in(*(tree for _, tree in one.law.arguments)):
-            if name in moving or "(" in name:
+    for renewal in model.renewals.values():
+        if model.step is None:
+            raise InputError(f"{renewal.where}: delayed() in a rate needs fixed steps. Give the model a `step`.")
+    for one in (*model.delays, *model.renewals.values()):
+        for name in names_in(*one.law.trees):
+            if name in moving or "(" in name or name in model.renewals:
                 raise InputError(
                     f"{one.where}: the law of a delay cannot depend on {quote(name.removesuffix('()'))}. Use unknowns "
                     "and constants."
@@ -92,6 +113,63 @@ def _check_counting(model: Parts) -> None:
             )
     if model.timed and model.snapshots:
         raise InputError(f"[timed] {model.timed[0].label}: snapshots have no exact times. Give each copy as a series.")
+
+
+def _check_updates(model: Parts) -> None:
+    in_rounds(model.random)
+    for name in (name for name in model.updates if name not in model.species):
+        raise InputError(f'[update] {name}: it has levels. Write "{member(name, model.shapes.get(name, ()))}".')
+    for reaction in model.reactions if model.updates else ():
+        for name in changed_by(reaction) & model.updates.keys():
+            raise InputError(
+                f"[update] {name}: {reaction.title} changes it too. Give a species an update, or reactions, and not "
+                "both."
+            )
+
+
+def _check_amounts(model: Parts) -> None:
+    flows, jumps = ([own for own in model.reactions if own.is_flow == wanted] for wanted in (True, False))
+    if flows and jumps and model.step is None:
+        raise InputError(
+            f"The {flows[0].title} is a flow, as it changes only real species, and the {jumps[0].title} is a jump. "
+            "Give the model a `step` to mix the two, or make every species real."
+        )
+    flowing = {label for flow in flows for label in flow.counted_as}
+    for timed in (timed for timed in model.timed if timed.label in flowing):
+        raise InputError(f"[timed] {timed.label}: a flow has no firings to time. Leave its species out of `real`.")
+    for column in model.observations:
+        real = model.real | {counter.name for counter in column.counters if counter.label in flowing}
+        whole = {None: 0, "Binomial": 0, "BetaBinomial": 2}.get(column.family)
+        tree = Number(0.0) if whole is None else column.arguments[whole]
+        if column.family and {getattr(node, "function", None) for node in walk(tree)} & {"round", "floor", "ceil"}:
+            continue
+        for name in (name for name in tree.names if name in real):
+            name = staged_species(name) or name
+            raise InputError(
+                f"[observe] {column.column}: {name} is real, "
+                + (
+                    f"but {column.family} needs a whole number. Round it, or use Poisson or NegativeBinomial2."
+                    if column.family
+                    else f'so it is observed only with noise, as in "Poisson({name})" or "Normal({name}, sd)".'
+                )
+            )
+    if model.is_stationary:
+        raise InputError('start = "stationary" does not serve real species. Give an earlier time to start from.')
+
+
+def _check_ode(model: Parts) -> None:
+    """Nothing but its start may be left to chance."""
+    for event in (event for event in model.events if any(isinstance(own.amount, Written) for own in event.actions)):
+        raise InputError(
+            f"{event.title}: a differential equation has no chance in it. Write the mean amount, or give the model a "
+            "`step`."
+        )
+    for name, entry in model.initial.items():
+        if is_distribution(entry) or (isinstance(entry, Written) and model.snapshots):
+            raise InputError(
+                f"[initial] {name}: a differential equation takes a random start only in quotes, and not for "
+                "snapshots. Write it so, or give the model a `step`."
+            )
 
 
 def _check_stationary(model: Parts) -> None:

@@ -16,7 +16,7 @@ from jaxsmc.data.table import Data
 from jaxsmc.data.turning import upright
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.models.expressions import TIME, names_in
-from jaxsmc.models.model import Model, check_count
+from jaxsmc.models.model import Model
 from jaxsmc.models.speed import speed_exponents
 from jaxsmc.problem.by_level import spellings, with_members
 from jaxsmc.problem.coding import in_numbers
@@ -29,6 +29,7 @@ from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.precision import check_precision
 from jaxsmc.problem.priors import JointPrior
+from jaxsmc.problem.renewal import with_memories
 from jaxsmc.problem.series import Series
 from jaxsmc.problem.snapshots import COPIES, snapshot_intervals
 from jaxsmc.problem.system import EVENT, System
@@ -94,6 +95,11 @@ class Problem:
         return list({one.opening.fingerprint: one.opening for one in self.intervals if one.opening}.values())
 
     @property
+    def span(self) -> float:
+        """Of the longest series."""
+        return max(sum(leg.duration for leg in unit.legs) for unit in self.units)
+
+    @property
     def burn_in(self) -> float:
         return self.intervals[0].earlier[0].duration if self.intervals[0].burns_in else 0.0
 
@@ -116,6 +122,8 @@ class Problem:
         assert first.opening is not None
         starts = first.opening.draw(Streams(0), values[None])[0]
         states = np.concatenate([starts, *(one.known_end[None] for one in self.intervals if one.known_end is not None)])
+        if self.model.is_ode:
+            return
         check_precision(self.system, values, first.fixed, states, sum(one.duration for one in self.legs))
 
     @functools.cached_property
@@ -210,7 +218,7 @@ def _with_observations(model: Model, tables: Sequence[Data]) -> tuple[Sequence[D
     return kept, [f"{empty[0].title}: nothing is observed in this series, so it is left out.{others}"]
 
 
-def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, int]]:
+def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, float]]:
     """A user's values, as parameters or constants and as initial counts."""
     if not isinstance(given, Mapping):
         raise InputError("Parameter values must be a dict, such as {'beta': 2.0}.")
@@ -230,7 +238,7 @@ def split_overrides(model: Model, given: Mapping[str, Any]) -> tuple[dict[str, f
         if not abs(number) < 1e38:
             raise InputError(f"The value of {quote(name)} must be one finite number, not {quote(value)}.")
         if name in model.species:
-            counts[name] = check_count(number, f"The initial count of {name}")
+            counts[name] = model.check_start(name, number, f"The initial count of {name}")
             values |= {constant: number} if (constant := model.initial_constant(name)) else {}
         else:
             values[name] = number
@@ -256,11 +264,19 @@ def bind(
     exact = [
         name for name in model.species if name not in declared and (name in held or any(name in one for one in headers))
     ]
+    for name in model.real.intersection(exact):
+        raise InputError(
+            f"The column {quote(name)} is a real species, which is observed only with noise. Add it to [observe], as "
+            "in "
+            f'{name} = "Poisson({name})" or "Normal({name}, sd)"; or rename the column.'
+        )
+    prior = JointPrior(list(model.priors.values()))
+    if model.renewals:
+        model = with_memories(model, model.constants | values, _for_delays(model, prior, values))
     censored = {name for table, found in zip(tables, headers) for name in found if found[name] in table.ranges}
     system = system_for(
         model, (*model.parameters, *model.each), exact, censored, True, model.derived_counters * counts_derived
     )
-    prior = JointPrior(list(model.priors.values()))
     problem = Problem(model, tuple(tables), system, prior, [], notices, WildDraws(prior if overrides is None else None))
     tolerances, likely = _tolerances(model, system, tolerance), functools.cache(lambda: _likely(problem, values))
     for series, (table, found) in enumerate(zip(tables, headers)):
@@ -286,6 +302,14 @@ def bind(
         )
     problem.notices = list(dict.fromkeys(problem.notices))
     return problem
+
+
+def _for_delays(model: Model, prior: JointPrior, given: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Values of the unknowns for the delays in rates to be sized for: any that are given, and else the prior's."""
+    if set(model.each) & set(names_in(*(tree for renewal in model.renewals.values() for tree in renewal.law.trees))):
+        raise InputError("The law of a delay in a rate cannot read a name in [each]. Give that name a prior.")
+    drawn = dict(zip(model.parameters, prior.sample(Streams(0), 256).T)) if model.parameters else {}
+    return {name: np.full(len(own), given[name]) if name in given else own for name, own in drawn.items()}
 
 
 def _likely(problem: Problem, given: Mapping[str, float]) -> np.ndarray:

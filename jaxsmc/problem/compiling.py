@@ -12,9 +12,10 @@ from jaxsmc import limits
 from jaxsmc.kernels import network as kernel
 from jaxsmc.kernels.network import Network
 from jaxsmc.models.distributions import Written, is_count_argument
-from jaxsmc.models.evaluation import whole_number_sum
-from jaxsmc.models.events import Event
+from jaxsmc.models.evaluation import count_sum
+from jaxsmc.models.events import Action, Event, keyed
 from jaxsmc.models.expressions import (
+    COMPARISONS,
     STEP_LENGTH,
     TIME,
     Call,
@@ -26,17 +27,19 @@ from jaxsmc.models.expressions import (
     interpolated_column,
     names_in,
 )
-from jaxsmc.models.lowering import Lowering, running, slope_name
+from jaxsmc.models.lowering import ELAPSED, Lowering, running, slope_name
 from jaxsmc.models.model import Model
 from jaxsmc.models.observations import EACH_LEG, Counter, Observation
-from jaxsmc.models.random_rates import RandomRate
+from jaxsmc.models.random_rates import in_rounds
 from jaxsmc.models.reactions import Reaction, labels_of
-from jaxsmc.problem.kernel_events import kernel_event, lowered_event
+from jaxsmc.models.signs import positive_amounts
+from jaxsmc.problem.kernel_events import Functions, assigning, kernel_event
 from jaxsmc.problem.kernel_functions import RowFunctions, Scope
 from jaxsmc.problem.matrix_form import Pooling, wide_network
-from jaxsmc.problem.system import EVENT, FLOAT32_EXACT, STEPS, System
+from jaxsmc.problem.system import EVENT, FLOAT32_EXACT, STEPS, Process, System
 
 _WIDE = 16, 64  # states or reactions, beyond which the kernels take the matrix form
+_IDLE = Reaction(None, "", (), (), Number(0.0))  # for a model with no jump, so that no array is empty
 
 
 def system_for(
@@ -63,63 +66,116 @@ def system_for(
     timed = any(one.condition is None for one in model.events)
     fixed += [name for name in (TIME, STEP_LENGTH) if name in used]
     fixed += [name for name, wanted in ((STEPS, model.step), (EVENT, timed)) if wanted]
-    parts = model.reactions, observations, model.counted, model.events + model.bursts, model.random
-    return build_system(*parts, tuple(varying), tuple(fixed), tuple(counters))
+    process = Process(
+        *(model.reactions, model.counted, model.real, model.events + model.bursts, model.random),
+        *(tuple(model.updates.items()), tuple(memory for memory in model.memories if memory.is_unknown)),
+    )
+    return build_system(process, observations, tuple(varying), tuple(fixed), tuple(counters))
 
 
 @functools.lru_cache(maxsize=256)
 def build_system(
-    reactions: tuple[Reaction, ...],
+    process: Process,
     observations: tuple[Observation, ...],
-    species: tuple[str, ...],
-    events: tuple[Event, ...],
-    random: tuple[RandomRate, ...],
     varying: tuple[str, ...],
     fixed: tuple[str, ...],
     more_counters: tuple[Counter, ...] = (),
 ) -> System:
-    counters, reals = _counters(reactions, observations, events, more_counters), tuple(one.name for one in random)
-    counted = (*species, *(one.name for one in counters))
-    state_names = (*counted, *reals)
-    needs, jumps = _stoichiometry(reactions, state_names, counters)
-    sums = [whole_number_sum(one.arguments[0], counted) if one.family is None else None for one in observations]
-    readouts = [(one or (0,) * len(counted)) + (0,) * len(reals) for one in sums]
+    _, species, _, events, random, updates, memories = process
+    flows = tuple(reaction for reaction in process.reactions if reaction.is_flow)
+    reactions = tuple(reaction for reaction in process.reactions if not reaction.is_flow) or (_IDLE,)
+    counters = _counters(process.reactions, observations, events, more_counters)
+    flowing = {label for flow in flows for label in flow.counted_as}
+    amounts = process.real | {counter.name for counter in counters if counter.label in flowing}
+    state_names = (*species, *(counter.name for counter in counters), *(rate.name for rate in random))
+    real = amounts | {rate.name for rate in random if rate.kind != "count"}
+    is_count = tuple(name not in real for name in state_names)
+    (needs, jumps), (_, moves) = (_stoichiometry(own, state_names, counters) for own in (reactions, flows))
+    needs *= np.array(is_count)
+    sums = [None if column.family else count_sum(column.arguments[0], state_names, is_count) for column in observations]
+    readouts = [own or (0,) * len(state_names) for own in sums]
     triggers = [one for one in events if one.condition]
-    is_wide = len(state_names) > _WIDE[0] or len(reactions) > _WIDE[1]
+    is_wide = len(state_names) > _WIDE[0] or len(process.reactions) > _WIDE[1]
 
     lowering = Lowering(fixed)
-    rates = tuple(lowering.lower(running(one.rate), is_rate=True) for one in reactions)
+
+    def lower(tree: Expression) -> Expression:
+        return lowering.lower(running(tree))
+
+    rates, flow_rates = (
+        tuple(lowering.lower(running(own.rate), is_rate=True) for own in some) for some in (reactions, flows)
+    )
     lowered = [replace(one, arguments=tuple(map(lowering.lower, one.arguments))) for one in observations]
-    lowered_events = [lowered_event(one, lambda tree: lowering.lower(running(tree))) for one in events]
-    scales = [lowering.lower(running(one.scale)) for one in random]
+    lowered_events, drawn = [event.rewritten(lower) for event in events], [rate.rewritten(lower) for rate in random]
+    lowered_updates = [(name, lower(tree)) for name, tree in updates]
     observed = names_in(*(tree for one in observations for tree in one.arguments))
-    parts = (
+    own_factors = (
         []
         if len(state_names) > limits.MAX_UNROLLED[0]
         else [_parameter_factor(one.rate, varying, state_names) for one in reactions]
     )
-    alphas = [lowering.lower(tree) for tree in parts if tree]
+    alphas = [lowering.lower(tree) for tree in own_factors if tree]
     separates = len(alphas) == len(reactions) and not set(varying) & set(observed)
     pooling = Pooling.find(rates, needs, lowering) if is_wide and STEPS not in fixed else None
     hoisted = {name: tree for tree, name in lowering.hoisted.items()}
-    scope = Scope(state_names, varying, (*fixed, *hoisted), reals)
+    weights = (name for memory in memories for name in memory.weight_names)
+    scope = Scope(
+        state_names, (*varying, *weights), (*fixed, *hoisted), tuple(name for name in state_names if name in real)
+    )
     row = RowFunctions(scope.with_delays(lowered), lowered, readouts)
 
-    fragile = _needs_exact_floats(reactions, events, observations, readouts)
+    steps = [Action(((rate.name, rate.value),)) for rate in random if rate.kind == "count"]
+    steps += [Action((update,)) for update in updates if update[0] not in real]
+    fragile = _needs_exact_floats(reactions, [*steps, *(own for event in events for own in event.actions)], scope)
+    fragile |= {
+        name
+        for own, sums in zip(observations, readouts)
+        if not (own.family or any(sums))
+        for name in own.trees[0].names
+    }
     reads = np.array(readouts, dtype=int).reshape(-1, len(state_names))
-    # A triggered event may lower anything that it touches.
-    untouched = ~(reads * np.isin(state_names, [name for one in triggers for name in one.species])).any(axis=1)
-    nodes = _distinct_calls(one.rate for one in reactions)
+    # A triggered event may lower anything that it touches, as may an update.
+    assigned = [*dict(updates), *(rate.name for rate in random if rate.kind == "count")]
+    touched = [*assigned, *(name for event in triggers for name in event.species)]
+    untouched = ~(reads * np.isin(state_names, touched)).any(axis=1)
+    nodes = _distinct_calls(one.rate for one in process.reactions)
     thinned = STEPS not in fixed and changes_with_time(*(one.rate for one in reactions))
     kernel_events = tuple(kernel_event(scope, one, STEPS in fixed) for one in lowered_events)
-    bursting = {name for one in events if one.counter for name in one.species}
+    bursting = {name for one in events if one.counter for name in one.species} | set(assigned).difference(real)
+    changes = {
+        name: [
+            (table[row, place], own[row].rate)
+            for table, own in ((jumps, reactions), (moves, flows))
+            for row in np.flatnonzero(table[:, place])
+        ]
+        for place, name in enumerate(state_names)
+        if name in amounts
+    }
+    positive, rounds = positive_amounts(list(changes), changes, dict(updates), random), in_rounds(random)
+    switches = [node for node in _distinct_calls(flow_rates) if _switches_with_time(node, state_names)]
+
+    def parts(scope: Functions) -> dict[str, Any]:
+        def values_of(members: list[int]) -> tuple[kernel.Action, ...]:
+            return assigning(scope, [(rate.name, rate.value) for rate in (drawn[own] for own in members) if rate.value])
+
+        switching = scope.rate_bounds(switches) if switches else None
+        return {
+            "rates": scope.rates(rates),
+            "rate_bounds": scope.rate_bounds(rates) if thinned else None,
+            "random_scales": scope.rates([rate.scale for rate in drawn]) if random else lambda *_: [],
+            "rounds": tuple(kernel.Round(np.array(members), values_of(members)) for members in rounds),
+            "flows": kernel.Flows(moves, scope.rates(flow_rates), switching) if flows else None,
+            "updates": assigning(scope, lowered_updates),
+        }
+
     network = Network(
+        **parts(scope),
         jumps=jumps,
         needs=needs,
+        is_count=is_count,
+        is_positive=tuple(name in positive for name in state_names),
         ceilings=tuple(FLOAT32_EXACT if name in fragile else limits.MAX_COUNT for name in state_names),
-        rates=functools.partial(scope.evaluate, rates),
         rate_factors=functools.partial(scope.of_values, alphas) if separates else None,
-        rate_bounds=functools.partial(scope.bound, rates) if thinned else None,
         log_density=row.log_density,
         column_densities=row.column_densities,
         misfit=row.misfit,
@@ -133,10 +189,7 @@ def build_system(
         elementwise=all(isinstance(node.function, str) for node in nodes)
         and not any(one.is_slow and one.condition for one in kernel_events),
         events=kernel_events,
-        random=tuple(
-            kernel.RandomRate(state_names.index(one.name), one.is_walk, functools.partial(scope.evaluate_one, scale))
-            for one, scale in zip(random, scales)
-        ),
+        random=tuple(kernel.RandomRate(state_names.index(rate.name), rate.kind) for rate in random),
         steps_at=fixed.index(STEPS) if STEPS in fixed else None,
         event_at=fixed.index(EVENT) if EVENT in fixed else None,
         timed=tuple(column for column, one in enumerate(observations) if one.is_timed),
@@ -145,13 +198,9 @@ def build_system(
             column for column, one in enumerate(observations) if one.delays or bursting & {*names_in(*one.arguments)}
         ),
     )
+    wide = wide_network(network, scope, pooling, lowered, lowered_events, parts) if is_wide and not triggers else None
     names = species, state_names, varying, fixed
-    wide = (
-        wide_network(network, scope, rates, pooling, lowered, lowered_events, scales)
-        if is_wide and not triggers
-        else None
-    )
-    system = System(reactions, observations, *names, network, tuple(counters), events, random, hoisted, rates, wide)
+    system = System(reactions, observations, *names, network, tuple(counters), process, hoisted, rates, wide)
     if wide is None:
         system.require_unrolled("A burst, or an event with a condition,", "Use 'at' for a known time, or fewer levels.")
     return system
@@ -208,27 +257,27 @@ def _parameter_factor(tree: Expression, unknowns: Collection[str], states: Colle
     return Call(tree.function, parts) if len(parts) == len(tree.arguments) else None
 
 
-def _needs_exact_floats(
-    reactions: Sequence[Reaction], events: Sequence[Event], observations: Sequence[Observation], readouts: list[Any]
-) -> set[str]:
-    """Names whose rounding to float32 would not stay a small relative error: in differences, and in exact matches."""
+def _switches_with_time(node: Call, states: Collection[str]) -> bool:
+    is_timed = ELAPSED in node.names and set(node.names).isdisjoint(states)
+    is_plain = is_timed and all(isinstance(inner.function, str) for inner in _distinct_calls([node]))
+    return is_plain and node.function in (*COMPARISONS, "floor", "ceil", "round")
+
+
+def _needs_exact_floats(reactions: Sequence[Reaction], actions: Sequence[Action], scope: Scope) -> set[str]:
+    """Names whose rounding to float32 would not stay a small relative error: in differences, and in counts."""
 
     def is_large(tree: Expression) -> bool:
         return not isinstance(tree, Number) or abs(tree.value) > 1000
 
-    trees = [
-        one.arguments[0] for one, readout in zip(observations, readouts) if one.family is None and not any(readout)
-    ]
-    for node in _distinct_calls(one.rate for one in reactions):
-        if node.function == "-" and sum(map(is_large, node.arguments)) > 1:
-            trees.append(node)
-    # An event may work out a count from another, unless that one stands alone as the number of trials.
+    nodes = _distinct_calls(reaction.rate for reaction in reactions)
+    trees = [node for node in nodes if node.function == "-" and sum(map(is_large, node.arguments)) > 1]
+    # An action may work out a count from others, unless it only adds them up.
     trees += [
         tree
-        for one in events
-        for action in one.actions
-        for tree in action.trees
-        if isinstance(tree, Call) and not _is_a_rate(action.amount, tree)
+        for action in actions
+        for value in action.values
+        for _, tree in keyed(value)
+        if isinstance(tree, Call) and not (_is_a_rate(value, tree) or count_sum(tree, scope.states, scope.is_count))
     ]
     return set(names_in(*trees))
 

@@ -29,7 +29,7 @@ _MOST_VECTORS = 64  # to size them by
 
 def law_values(system: System, delay: Delay, values: np.ndarray, fixed: np.ndarray) -> dict[str, Any]:
     """By name, as [vector, 1]. `fixed` is [moment, name], within one series."""
-    used = names_in(*(tree for _, tree in delay.law.arguments))
+    used = names_in(*delay.law.trees)
     for name in (name for name, cells in zip(system.fixed, fixed.T) if name in used and np.ptp(cells)):
         raise InputError(
             f"{delay.where}: the law of a delay cannot change within a series, but {quote(name)} does. Label the "
@@ -94,7 +94,7 @@ class Convolution:
         _, firsts, places = np.unique((lags / span).round(13), return_index=True, return_inverse=True)
         self.places = places.reshape(lags.shape)
         names = law_values(system, delay, values, fixed)
-        self.table = np.atleast_2d(integrated_chance(delay.law, names, lags.ravel()[firsts], delay.where))
+        self.table = integrated_chance(delay.law, names, lags.ravel()[firsts], delay.where)
 
     def shares(self, leg: int, periods: Any) -> np.ndarray:
         """[vector, each of these periods], for the leg's firings. A law with no unknown has one vector."""

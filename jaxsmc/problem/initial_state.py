@@ -13,11 +13,12 @@ from jaxsmc.errors import InputError
 from jaxsmc.kernels.backend import stage_on_host, with_usual_promotion
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.random_bits import Seed
-from jaxsmc.models.counts import count_moments, count_probabilities, draw_counts
-from jaxsmc.models.distributions import Written, is_distribution
+from jaxsmc.models.continuous import continuous_quantiles
+from jaxsmc.models.counts import count_moments, count_probabilities, count_quantiles, draw_counts
+from jaxsmc.models.distributions import COUNT_FAMILIES, Written, check_arguments, is_distribution
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import names_in, unrounded
-from jaxsmc.models.model import check_count, initial_trees, is_whole
+from jaxsmc.models.model import check_amount, check_count, initial_trees, is_whole, start_draw
 from jaxsmc.problem import families
 from jaxsmc.problem.blocks import BLOCK, in_blocks
 from jaxsmc.problem.kernel_events import draw_count
@@ -63,7 +64,7 @@ class InitialState:
         return states, np.where(refused, -np.inf, log_weights)
 
     def _draw(self, streams: Streams, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        states = self._draw_freely(streams, values)
+        states = self.system.held(self.draw_values(streams, values))
         if self.conditions is not None:
             states = self._redraw_until_met(streams, values, states, self.conditions)
         return states, np.zeros(len(values)) if self.noisy is None else self._score(values, states, self.noisy)
@@ -101,8 +102,7 @@ class InitialState:
         names, shape = self.system.named(values, self.fixed), (1 + len(random), len(values))
         for name, entry in self.entries.items():
             if name in raised:
-                written = isinstance(entry, Written)
-                mean, variance = count_moments(entry, names) if written else (float(entry.mean), float(entry.variance))
+                mean, variance = _moments(entry, names)
                 names[name] = mean + raised[name] * np.sqrt(np.maximum(variance, 0))
             else:
                 names[name] = evaluate(unrounded(entry, self.system.varying), names)
@@ -110,34 +110,30 @@ class InitialState:
         root = states[:, 1:] - states[:, :1]
         return states[:, 0], np.einsum("ikb,jkb->ijb", root, root)
 
-    def _draw_freely(self, streams: Streams, values: np.ndarray) -> np.ndarray:
+    def draw_values(self, streams: Streams, values: np.ndarray) -> np.ndarray:
+        """[vector, state] in double precision, before any start row."""
         names = self.system.named(values, self.fixed)
         for name, entry in self.entries.items():
+            where = f"[initial] {name}"
             if isinstance(entry, Written):
-                counts = draw_counts(
-                    entry, np.random.default_rng(streams.key()), names, len(values), f"[initial] {name}"
-                )
+                drawn = _drawn(entry, streams, names, len(values), name)
             elif is_distribution(entry):
                 with jax.enable_x64(True):
-                    counts = in_blocks(
+                    drawn = in_blocks(
                         lambda _, entry=entry: families.sample_object((entry, BLOCK), streams.key()), (), len(values)
                     )
             else:
-                counts = np.broadcast_to(evaluate(entry, names), len(values))
-            invalid = ~((counts >= 0) & (counts <= limits.MAX_COUNT) & is_whole(counts))
-            if invalid.any():
-                check_count(float(counts[invalid][0]), f"[initial] {name}")
-            names[name] = np.round(counts).astype(float)
-        starts = [
-            names.get(name, np.full(len(values), rest)) for name, rest in zip(self.system.state_names, self._rest)
-        ]
-        return np.stack(starts, axis=1).astype(np.int32)
-
-    @property
-    def _rest(self) -> np.ndarray:
-        """The state apart from the species: counters and walks at 0, and gamma noise at its mean."""
-        noises = [one.name for one in self.system.random if not one.is_walk]
-        return np.isin(self.system.state_names, noises).astype(np.float32).view(np.int32)
+                drawn = evaluate(entry, names)
+            names[name] = drawn = np.broadcast_to(drawn, len(values)).astype(float)
+            if name in self.system.process.real:
+                check_amount(float(drawn[np.argmax(np.abs(drawn))]), where)
+            else:
+                for invalid in drawn[~((drawn >= 0) & (drawn <= limits.MAX_COUNT) & is_whole(drawn))][:1]:
+                    check_count(float(invalid), where)
+                names[name] = np.round(drawn)
+        rest = self.system.network.holds("gamma")  # counters and other random rates start at 0
+        starts = [names.get(name, np.full(len(values), level)) for name, level in zip(self.system.state_names, rest)]
+        return np.stack(starts, axis=1).astype(float)
 
     def _redraw_until_met(
         self, streams: Streams, values: np.ndarray, states: np.ndarray, conditions: Target
@@ -151,7 +147,7 @@ class InitialState:
                     "Change [initial], give the other counts in this row too, or empty the cells."
                 )
             owners = np.repeat(unmet, max(1, BLOCK // len(unmet)))
-            tries = self._draw_freely(streams, values[owners])
+            tries = self.system.held(self.draw_values(streams, values[owners]))
             met = self._score(values[owners], tries, conditions) == 0
             states[owners[met]] = tries[met]
             unmet, spent = np.setdiff1d(unmet, owners[met]), spent + len(owners)
@@ -160,7 +156,9 @@ class InitialState:
     def _score(self, values: np.ndarray, states: np.ndarray, target: Target) -> np.ndarray:
         network, fixed = self.system.wide or self.system.network, self.system.packed(self.fixed)
         density = in_blocks(
-            lambda block: score(network, *block, fixed, target), (states, values.astype(np.float32)), len(values)
+            lambda block: score(network, *block, fixed, target),
+            (states, self.system.with_weights(values).astype(np.float32)),
+            len(values),
         )
         if np.isnan(density).any():
             raise InputError(
@@ -189,9 +187,28 @@ class InitialState:
                 )
                 counts[name] = jnp.full(count, exact, jnp.int32)
             names[name] = counts[name].astype(jnp.float32)
-        return jnp.stack(
-            [counts.get(name, jnp.full(count, rest)) for name, rest in zip(self.system.state_names, self._rest)], axis=1
-        )
+        rest = zip(self.system.state_names, self.system.held(1.0 * self.system.network.holds("gamma")))
+        return jnp.stack([counts.get(name, jnp.full(count, level)) for name, level in rest], axis=1)
+
+
+def _drawn(law: Written, streams: Streams, names: Mapping[str, Any], count: int, species: str) -> np.ndarray:
+    """Where the names hold a normal draw for this species, the result is its quantile."""
+    random, where = np.random.default_rng(streams.key()), f"[initial] {species}"
+    if law.family in COUNT_FAMILIES and start_draw(species) not in names:
+        return draw_counts(law, random, names, count, where)
+    check_arguments(law, names, where)
+    quantiles = count_quantiles if law.family in COUNT_FAMILIES else continuous_quantiles
+    return quantiles(law, names, names.get(start_draw(species), random.normal(size=count)))
+
+
+def _moments(entry: Any, names: Mapping[str, Any]) -> tuple[Any, Any]:
+    """A continuous law may have none, so those of a normal with the same middle stand in."""
+    if not isinstance(entry, Written):
+        return float(entry.mean), float(entry.variance)
+    if entry.family in COUNT_FAMILIES:
+        return count_moments(entry, names)
+    low, middle, high = (continuous_quantiles(entry, names, normal) for normal in (-1.0, 0.0, 1.0))
+    return middle, (high - low) ** 2 / 4
 
 
 @stage_on_host

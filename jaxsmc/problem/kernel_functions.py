@@ -1,6 +1,7 @@
 """A model's expressions as the pure functions of arrays that the kernels call."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,17 @@ class Scope:
     varying: tuple[str, ...]
     fixed: tuple[str, ...]
     reals: tuple[str, ...]  # the states that are not counts
+
+    @functools.cached_property
+    def is_count(self) -> tuple[bool, ...]:
+        return tuple(np.isin(self.states, self.reals, invert=True).tolist())
+
+    def rates(self, trees: Sequence[Expression]) -> Callable[..., Sequence[Array]]:
+        """Of the state, the values and the time elapsed."""
+        return functools.partial(self.evaluate, trees)
+
+    def rate_bounds(self, trees: Sequence[Expression]) -> Callable[..., Sequence[tuple[Array, Array]]]:
+        return functools.partial(self.bound, trees)
 
     def names(self, state: Lanes, values: Lanes, elapsed: Any = 0.0) -> dict[str, Array]:
         """In float32, unless the state or the values are given in double precision."""

@@ -66,7 +66,7 @@ class Calendar:
     ) -> None:
         """So many of the model's events, from the first, have already fired if they fall at `first`."""
         self.system, self.curves, names = system, curves, dict(zip(system.fixed, constants))
-        self.grain = grain
+        self.grain, self.clock, self.needs_whole_steps = grain, clock, model.counts_steps or bool(model.renewals)
         self.position = {name: index for index, name in enumerate(system.fixed) if is_about_time(name)}
         self.tolerance = 1e-12 * max(abs(first), abs(last), 1e-100)
         self.is_read = np.isin(system.fixed, names_in(*(tree for one in model.events for tree in one.trees)))
@@ -83,6 +83,18 @@ class Calendar:
                 times = _repeats(event.title, time, period, first, last)
                 firings += [(one, number) for one in times if number > done or one > first + self.tolerance]
         self.times, self.numbers = np.array(sorted(firings)).reshape(-1, 2).T
+
+    def _steps_between(self, start: float, end: float, step: float) -> int:
+        steps = (end - start) / step
+        if abs(steps - round(steps)) <= _STEP_ALLOWANCE * round(steps):
+            return round(steps)
+        if self.needs_whole_steps:
+            raise InputError(
+                f"From {self.clock.text(start)} to {self.clock.text(end)} is {steps:.6g} steps of {step:g}, but "
+                "[update], "
+                "a draw in [random] and a delay in a rate all need a whole number. Change `step`, or the times."
+            )
+        return math.ceil(steps)
 
     def has_event_at(self, time: float) -> bool:
         return bool(np.any(np.abs(self.times - time) <= self.tolerance))
@@ -127,7 +139,7 @@ class Calendar:
         cuts[cuts - start <= self.tolerance] = start if from_start else cuts[cuts - start <= self.tolerance]
         counts = np.zeros(len(cuts))
         if self.step is not None and end > start:
-            steps = max(1, math.ceil((end - start) / self.step / (1 + _STEP_ALLOWANCE)))
+            steps = self._steps_between(start, end, self.step)
             counts = np.ceil((cuts - start) / (end - start) * steps - 1e-6).clip(0)
             cuts = np.where(counts == steps, end, start + counts * (end - start) / steps)
         parts = zip([start, *cuts[:-1]], cuts, np.diff(counts, prepend=0), numbers)

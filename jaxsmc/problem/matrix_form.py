@@ -1,29 +1,24 @@
 """A model's expressions as the functions of a `WideNetwork`."""
 
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsmc import limits
-from jaxsmc.kernels import network as kernel
 from jaxsmc.kernels import sparse
+from jaxsmc.kernels.lanes import as_floats
 from jaxsmc.kernels.network import Lanes, Network, Target
-from jaxsmc.kernels.random_bits import Seed
 from jaxsmc.kernels.stacks import joined
-from jaxsmc.kernels.wide import Pools, WideNetwork, by_row
-from jaxsmc.models.counts import MOMENTS
-from jaxsmc.models.distributions import Written
-from jaxsmc.models.events import Action, Event
-from jaxsmc.models.expressions import Call, Expression, Name, Number, factors, names_in, product
+from jaxsmc.kernels.wide import Pools, WideNetwork
+from jaxsmc.models.events import Event
+from jaxsmc.models.expressions import Call, Expression, Name, Number, factors, product
 from jaxsmc.models.lowering import Lowering
 from jaxsmc.models.observations import Observation
-from jaxsmc.problem.kernel_events import count_arguments, draw_count
+from jaxsmc.problem.kernel_events import Functions, in_runs
 from jaxsmc.problem.kernel_functions import Scope, column_density, column_misfit, delayed_values
 from jaxsmc.problem.system import STEPS
 from jaxsmc.problem.vectorising import Inputs, Vectorised, places_of
@@ -33,7 +28,7 @@ _SMALLEST_POOL = 4  # reactions
 
 class WideScope:
     def __init__(self, scope: Scope) -> None:
-        self.scope, self.counted = scope, len(scope.states) - len(scope.reals)
+        self.scope, self.states, self.is_count = scope, scope.states, scope.is_count
         self.places = places_of(scope.states, scope.varying, scope.fixed)
 
     def inputs(self, state: Lanes, values: Lanes, elapsed: Any = 0.0) -> Inputs:
@@ -42,9 +37,7 @@ class WideScope:
             state,
             jnp.float64 if any(one.dtype == jnp.float64 for one in (*state, *values)) else jnp.float32,
         )
-        if states.dtype == jnp.int32 and self.scope.reals:
-            reals = lax.bitcast_convert_type(states[self.counted :], jnp.float32)
-            states = joined([states[: self.counted].astype(real), reals.astype(real)])
+        (states,) = as_floats(self.is_count, state) if self.scope.reals else state
         nothing = jnp.zeros(0, real)
         arrays = states, values[0] if self.scope.varying else nothing, values[-1] if self.scope.fixed else nothing
         ranked = [jnp.asarray(one, real).reshape(*one.shape, *[1] * (states.ndim - one.ndim)) for one in arrays]
@@ -119,74 +112,6 @@ class _Rows:
         return gaps, variances
 
 
-class _Actions:
-    """Actions of one kind, none of which reads what an earlier one changes. So they can all happen at once."""
-
-    def __init__(self, scope: WideScope, actions: Sequence[Action]) -> None:
-        self.scope, rows, amount = scope, {name: row for row, name in enumerate(scope.scope.states)}, actions[0].amount
-        self.assigned = np.array([rows[name] for one in actions for name, _ in one.assignments], np.int32)
-        self.jumps = np.zeros((len(rows), len(actions)), np.int32)
-        for column, one in enumerate(actions):
-            for sign, side in ((-1, one.reactants), (1, one.products)):
-                np.add.at(self.jumps, ([rows[name] for name, _ in side], column), [sign * count for _, count in side])
-        keys = [key for key, _ in amount.arguments] if isinstance(amount, Written) else ["count"]
-        by_key = list(zip(*(one.trees for one in actions))) if amount else [[t for one in actions for t in one.trees]]
-        self.amount: Any = (
-            Written(amount.family, tuple((key, Name(key)) for key in keys))
-            if isinstance(amount, Written)
-            else Name(keys[0])
-        )
-        self.arguments = {key: scope.function(trees) for key, trees in zip(keys, by_key)}
-        # A species' own count never passes through float32.
-        self.exact = {
-            key: np.array([rows[tree.names[0]] for tree in trees])
-            for key, trees in zip(keys, by_key)
-            if all(isinstance(tree, Name) and rows.get(tree.name, len(rows)) < scope.counted for tree in trees)
-        }
-
-    def apply(self, state: Lanes, values: Lanes, elapsed: Any, seed: Seed) -> tuple[Lanes, Array]:
-        (counts,), given = state, {key: function(state, values, elapsed) for key, function in self.arguments.items()}
-        shape = next(iter(given.values())).shape
-        own = seed.child(np.arange(shape[0])[:, None])._replace(streams=seed.streams[None])
-        exact = {key: sparse.every_row(counts, rows) for key, rows in self.exact.items()}
-        drawn, fits = draw_count(self.amount, given, exact, own)
-        valid = jnp.broadcast_to(fits, shape).all(axis=0)
-        if len(self.assigned):
-            return (counts.at[self.assigned].set(drawn),), valid
-        # So as not to wrap round, a count too large is held just above the limit.
-        added = sparse.product(self.jumps, drawn.astype(jnp.float32))
-        after = jnp.where(added > limits.MAX_COUNT, limits.MAX_COUNT + 1, counts + sparse.product(self.jumps, drawn))
-        return (after,), valid & ((after >= 0) & (added > -2e9) | ~by_row(self.jumps.any(axis=1), after)).all(axis=0)
-
-    def on_average(self, state: Lanes, values: Lanes, elapsed: Any) -> tuple[Array, Array]:
-        given = {key: function(state, values, elapsed) for key, function in self.arguments.items()}
-        is_random = isinstance(self.amount, Written)
-        mean, variance = (
-            MOMENTS[self.amount.family](**count_arguments(self.amount, given)) if is_random else (given["count"], 0.0)
-        )
-        if len(self.assigned):
-            return state[0].at[self.assigned].set(mean), jnp.zeros_like(state[0])[:, None]
-        root = jnp.sqrt(jnp.maximum(variance + 0 * mean, 0.0))[None] * self.jumps[:, :, None]
-        return state[0] + sparse.product(self.jumps, mean), root
-
-
-def _runs(actions: Sequence[Action]) -> Iterator[list[Action]]:
-    def kind(one: Action) -> Any:
-        return (
-            (one.amount.family, *dict(one.amount.arguments)) if isinstance(one.amount, Written) else one.amount is None
-        )
-
-    for _, alike in itertools.groupby(actions, kind):
-        run, changed = list[Action](), set[str]()
-        for one in alike:
-            if changed.intersection([*names_in(*one.trees), *dict(one.assignments), *dict(one.reactants)]):
-                yield run
-                run, changed = [], set()
-            run.append(one)
-            changed.update(one.species)
-        yield run
-
-
 @dataclass(frozen=True)
 class Pooling:
     """Which reactions go together, and their trees. The fixed factors and their sums are left to the host."""
@@ -223,18 +148,14 @@ class Pooling:
 def wide_network(
     network: Network,
     narrow: Scope,
-    rates: Sequence[Expression],
     pooling: Pooling | None,
     observations: Sequence[Observation],
     events: Sequence[Event],
-    scales: Sequence[Expression],
+    parts: Callable[[Functions], dict[str, Any]],
 ) -> WideNetwork:
-    """The same network in matrix form. The trees have been lowered."""
+    """The same network in matrix form. The trees have been lowered, and `parts` gives its other functions."""
     scope, is_thinned = WideScope(narrow), network.rate_bounds is not None
     row = _Rows(narrow, observations, np.array(network.readouts, np.int32).reshape(-1, len(narrow.states)))
-
-    def event(actions: Sequence[Action], earlier: kernel.Event) -> kernel.Event:
-        return earlier._replace(parts=tuple(_Actions(scope, run) for run in _runs(actions)))
 
     pools = None
     if pooling:
@@ -248,14 +169,15 @@ def wide_network(
         )
     changed = replace(
         network,
-        rates=scope.rates(rates),
+        **parts(scope),
         rate_factors=None,
-        rate_bounds=scope.rate_bounds(rates) if is_thinned else None,
         log_density=row.log_density,
         column_densities=row.column_densities,
         misfit=row.misfit,
         elementwise=network.elementwise and network.steps_at is None,
-        events=tuple(event(one.actions, earlier) for one, earlier in zip(events, network.events)),
+        events=tuple(
+            narrow._replace(parts=in_runs(scope, event.actions)) for event, narrow in zip(events, network.events)
+        ),
     )
     fields = {name: getattr(changed, name) for name in changed.__dataclass_fields__}
-    return WideNetwork(**fields, scales=scope.function(scales), pools=pools)
+    return WideNetwork(**fields, pools=pools)

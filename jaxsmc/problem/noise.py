@@ -1,5 +1,6 @@
 """Observations given the state: draws, and their means."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxsmc.errors import InputError
-from jaxsmc.kernels.densities import SUM_TOLERANCE
+from jaxsmc.kernels.densities import SUM_TOLERANCE, inner_laws
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.observations import Observation
 from jaxsmc.runtime.random_streams import Streams
@@ -44,6 +45,7 @@ _SAMPLERS: dict[str | None, Callable[..., np.ndarray]] = {
     "Bernoulli": lambda random, p: random.binomial(1, p),
     "BetaBinomial": lambda random, a, b, n: random.binomial(_trials(n), random.beta(a, b)),
     "OneOf": _one_of,
+    "StudentT": lambda random, df, loc, scale: random.normal(loc, scale / np.sqrt(random.gamma(df / 2, 2 / df))),
 }
 
 
@@ -59,6 +61,7 @@ def _rounded_mean(mean: Any, sd: Any) -> Any:
 
 _MEANS: dict[str | None, Callable[..., Any]] = {
     **dict.fromkeys((None, "Poisson", "NegativeBinomial2", "Normal", "Bernoulli"), lambda mean, *_: mean),
+    "StudentT": lambda df, loc, scale: loc,
     "Binomial": lambda n, p: n * p,
     "RoundedNormal": _rounded_mean,
     "LogNormal": lambda mu, sd: np.exp(mu + sd**2 / 2),
@@ -67,16 +70,24 @@ _MEANS: dict[str | None, Callable[..., Any]] = {
 }
 
 
+def _both_laws(family: str, of_law: Callable[..., Any], given: Sequence[Any]) -> tuple[Any, Any]:
+    """Of a mixture's first and second laws, given the arguments after its chance. Zero inflation has 0 for a first."""
+    (first, count), *second = inner_laws(family)
+    found = of_law(first, *given[:count])
+    return (found, of_law(second[0][0], *given[count:])) if second else (0, found)
+
+
 def mean_of(family: str | None, *given: Any) -> Any:
-    inner = (family or "").partition(" ")[2]
-    return (1 - given[0]) * mean_of(inner, *given[1:]) if inner else _MEANS[family](*given)
+    if family in _MEANS or family is None:
+        return _MEANS[family](*given)
+    first, second = _both_laws(family, mean_of, given[1:])
+    return given[0] * first + (1 - given[0]) * second
 
 
-def _draw(family: str | None, random: Any, *given: np.ndarray) -> np.ndarray:
-    inner = (family or "").partition(" ")[2]
-    if inner:
-        return np.where(random.binomial(1, given[0]), 0, _draw(inner, random, *given[1:]))
-    return _SAMPLERS[family](random, *given)
+def _draw(random: Any, family: str | None, *given: np.ndarray) -> np.ndarray:
+    if family in _SAMPLERS or family is None:
+        return _SAMPLERS[family](random, *given)
+    return np.where(random.binomial(1, given[0]), *_both_laws(family, functools.partial(_draw, random), given[1:]))
 
 
 class ByInversion:
@@ -138,7 +149,7 @@ def draw_observations(
             ByInversion(generator, running) if by_inversion else generator,
         )
         try:
-            columns[one.column][running] = _draw(one.family, random, *(argument[running] for argument in arguments))
+            columns[one.column][running] = _draw(random, one.family, *(argument[running] for argument in arguments))
         except ValueError as error:
             raise InputError(
                 f"[observe] {one.column}: an argument of {one.family} is out of range ({error})."

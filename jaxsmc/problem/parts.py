@@ -20,7 +20,7 @@ from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.compiling import build_system
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval
-from jaxsmc.problem.system import EVENT, STEPS, System
+from jaxsmc.problem.system import EVENT, STEPS, Process, System
 
 _FEW_STATES = 4  # which one filter serves as well, with less to compile
 
@@ -37,13 +37,19 @@ class Part:
 def independent_parts(problem: Problem, values: np.ndarray | None = None) -> list[Part]:
     """Empty if there would be only one. A zero cuts a link, and so does an unknown that is zero in `values`."""
     model, system = problem.model, problem.system
-    if model.each or model.snapshots or model.delays or len(system.state_names) <= _FEW_STATES:
+    if (
+        model.each
+        or model.snapshots
+        or model.delays
+        or system.process.memories
+        or len(system.state_names) <= _FEW_STATES
+    ):
         return []
     is_used = np.any([(one.fixed != 0) | (one.fixed_after != 0) for one in problem.legs], axis=0)
     zeros = {name for name, used in zip(system.fixed, is_used) if not used and "(" not in name and name != TIME}
     zeros |= set() if values is None else {name for name, value in zip(system.varying, values) if value == 0}
     simplify = functools.cache(lambda tree: _without(zeros, tree, simplify))
-    reactions = [replace(one, rate=simplify(one.rate)) for one in system.reactions]
+    reactions = [replace(one, rate=simplify(one.rate)) for one in system.process.reactions]
     # One that never fires is kept only for its counter.
     reactions = [one if one.rate != Number(0.0) else replace(one, reactants=(), products=()) for one in reactions]
     owners = _owners(problem, _links(problem, reactions))
@@ -54,7 +60,7 @@ def independent_parts(problem: Problem, values: np.ndarray | None = None) -> lis
         own = _system_of(
             problem, reactions, {system.state_names[one] for one in np.flatnonzero(owners == number)}, number
         )
-        if not own.reactions:
+        if not (own.process.reactions or own.process.updates):
             return []
         alike = networks.setdefault(_structure(own), own)  # so that they are compiled once
         found.append(_Projection(system, replace(own, network=alike.network, wide=alike.wide)).part(problem))
@@ -87,7 +93,8 @@ def _links(problem: Problem, reactions: list[Reaction]) -> Iterator[list[str]]:
     system, counters = problem.system, _counters(problem.system)
     yield from ([*_touched(one, counters), *one.rate.names] for one in reactions)
     yield from (names_in(*one.arguments) for one in system.observations)
-    yield from ([one.name, *one.scale.names] for one in system.random)
+    yield from ([rate.name, *names_in(*rate.trees)] for rate in system.process.random)
+    yield from ([name, *tree.names] for name, tree in system.process.updates)
     for event in system.events:
         yield from ([*one.species, *names_in(*one.trees)] for one in ([event] if event.condition else event.actions))
     for opening in problem.openings:
@@ -119,12 +126,13 @@ def _system_of(problem: Problem, reactions: list[Reaction], states: set[str], nu
         for one, reads in zip(whole.observations, whole.network.reads)
         if (states.intersection(names_in(*one.arguments)) if reads.any() else number == 0)
     )
-    events, random = tuple(map(event, whole.events)), tuple(one for one in whole.random if one.name in states)
-    trees = [
-        *(one.rate for one in own),
-        *(one.scale for one in random),
-        *(tree for one in events for tree in one.trees),
-    ]
+    events, random = (
+        tuple(map(event, whole.events)),
+        tuple(rate for rate in whole.process.random if rate.name in states),
+    )
+    updates = tuple(update for update in whole.process.updates if update[0] in states)
+    trees = [*(reaction.rate for reaction in own), *dict(updates).values()]
+    trees += [tree for part in events + random for tree in part.trees]
     trees += [tree for one in columns for tree in one.arguments]
     trees += [
         tree
@@ -138,7 +146,9 @@ def _system_of(problem: Problem, reactions: list[Reaction], states: set[str], nu
     species, varying, fixed = (
         tuple(one for one in names if one in used | states) for names in (whole.species, whole.varying, whole.fixed)
     )
-    return build_system(own, columns, species, events, random, varying, fixed, counted)
+    return build_system(
+        Process(own, species, whole.process.real & states, events, random, updates), columns, varying, fixed, counted
+    )
 
 
 def _structure(system: System) -> Hashable:
@@ -162,11 +172,17 @@ def _structure(system: System) -> Hashable:
             *map(len, spaces),
             system.jumps.tobytes(),
             system.needs.tobytes(),
+            system.network.is_count,
+            system.network.flows and system.network.flows.moves.tobytes(),
             *map(places.get, (TIME, STEPS, EVENT, *slopes)),
         ),
-        anonymous(*(one.rate for one in system.reactions)),
+        anonymous(*(reaction.rate for reaction in (*system.reactions, *system.flows))),
+        tuple(anonymous(Name(name), tree) for name, tree in system.process.updates),
         tuple((one.family, one.censored, one.is_timed, anonymous(*one.arguments)) for one in system.observations),
-        tuple((one.is_walk, anonymous(one.scale)) for one in system.random),
+        tuple(
+            (rate.kind, rate.law and (rate.law.family, *dict(rate.law.arguments)), anonymous(*rate.trees))
+            for rate in system.process.random
+        ),
         tuple((one.condition and anonymous(one.condition), *map(action, one.actions)) for one in system.events),
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsmc.errors import InputError, quote
 from jaxsmc.models.expressions import Expression, Name, Number
 from jaxsmc.models.groups import family_of
-from jaxsmc.models.model import Model, check_count
+from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import split_overrides
 from jaxsmc.problem.by_level import with_members
 
@@ -49,7 +49,7 @@ def split_draws(model: Model, given: Any, paths: int) -> PathValues:
             cells = array.reshape(len(array), -1)[:, int(place)]
             if name in model.species:
                 for cell in cells[cells % 1 != 0][:1]:
-                    check_count(cell, f"The initial count of {name}")
+                    model.check_start(name, cell, f"The initial count of {name}")
                 holder = model.initial_constant(name) or f"{name} at the start"
                 entries[name], draws[holder] = Name(holder), cells
             else:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmc.errors import InputError, quote, suggest
+from jaxsmc.models.random_rates import drawn_for
 from jaxsmc.models.stages import staged_species
 from jaxsmc.problem.binding import Problem
 
@@ -20,7 +21,7 @@ class Cut(NamedTuple):
 
 def cut_along(problem: Problem, group: str | None) -> Cut:
     model, system = problem.model, problem.system
-    if model.each or model.snapshots or model.timed or model.delays:
+    if model.each or model.snapshots or model.timed or model.delays or model.renewals:
         raise InputError("The block filter does not serve snapshots, [each], [timed] or delays. Use likelihood auto.")
     if not model.groups:
         raise InputError("The block filter cuts along a group. Give the places under [groups], or use likelihood auto.")
@@ -35,14 +36,14 @@ def cut_along(problem: Problem, group: str | None) -> Cut:
         for place, name in np.ndenumerate(model.members[family])
     }
     shared = len(model.groups[group])
-    owners = np.array([levels.get(name, levels.get(staged_species(name), shared)) for name in system.state_names])
+    owners = np.array([levels.get(staged_species(name) or drawn_for(name), shared) for name in system.state_names])
     species = len(system.species)
     # A counter goes with the first species that its reactions take, or else give.
-    firsts = np.where(
-        system.needs.any(axis=1), system.needs.argmax(axis=1), (system.jumps[:, :species] != 0).argmax(axis=1)
-    )
+    jumps = np.vstack([system.jumps, *(system.network.flows[:1] if system.network.flows else ())])
+    needs = np.vstack([system.needs > 0, jumps[len(system.needs) :] < 0])
+    firsts = np.where(needs.any(axis=1), needs.argmax(axis=1), (jumps[:, :species] != 0).argmax(axis=1))
     for counter in range(species, species + len(system.counters)):
-        found = np.unique(owners[firsts[system.jumps[:, counter] != 0]])
+        found = np.unique(owners[firsts[jumps[:, counter] != 0]])
         owners[counter] = found[0] if len(found) == 1 else shared
     is_total = (owners == shared) & np.isin(system.state_names, [one.name for one in system.counters])
     owners, columns = np.unique(owners, return_inverse=True)[1], []

@@ -41,7 +41,7 @@ class Series:
         self.counts_firings = np.array([bool(one.counters) and not one.is_timed for one in self.system.observations])
         self.timed = list(self.system.network.timed)
 
-    def intervals(self, values: dict[str, float], counts: dict[str, int], every_row: bool = False) -> list[Interval]:
+    def intervals(self, values: dict[str, float], counts: dict[str, float], every_row: bool = False) -> list[Interval]:
         """With `every_row`, each row ends an interval: the one at the start time, and empty ones, too."""
         table, system = self.table, self.system
         if table.not_a_series:
@@ -68,7 +68,7 @@ class Series:
         opening = replace(
             self.opening(start_row, bounds[head], calendar.at(fixed[head], start), counts, head), time=start
         )
-        known = None if self.model.is_stationary or system.delays else opening.known_state()
+        known = None if self.model.is_stationary or self.model.is_ode or system.delays else opening.known_state()
         if self.timed:
             cells[:, self.timed] = distinct_firings(self.columns, firings, opening, lambda: self._vectors(fixed[head]))
         cells[head] = np.nan if opens else cells[head]
@@ -109,7 +109,8 @@ class Series:
         packed = iter(system.packed(np.array(every)))
         for row, is_instant, at_row, legs, kept_after in stretches:
             time, target = float(table.times[row]), make_target(cells[row], bounds[row], self.tolerances, next(packed))
-            by_jumps = None if any(leg.event for leg in legs) or any(one.condition for one in system.events) else known
+            is_assigned = system.process.updates or any(event.condition for event in system.events)
+            by_jumps = None if any(leg.event for leg in legs) or is_assigned or system.process.real else known
             stays = is_instant and by_jumps is not None and not target.whole[self.timed].any()
             end = by_jumps if stays else _determined_state(system, by_jumps, target, kept_after)
             where = Where(time, f"{table.place(row)} (time {table.time_text(time)})", self.index, row, self.wild)
@@ -118,7 +119,7 @@ class Series:
             yield replace(interval, kept=kept, kept_after=kept_after, opening=opening, known_start=known, known_end=end)
             opening, known, kept = None, None if end is None else end * kept_after, kept_after
 
-    def _first_row(self, cells: np.ndarray, counts: dict[str, int]) -> int:
+    def _first_row(self, cells: np.ndarray, counts: dict[str, float]) -> int:
         """Where only the data can give the initial state, a series begins when it is first observed."""
         table, model = self.table, self.model
         if model.start is not None or {*model.initial, *counts} >= set(model.species):
@@ -208,13 +209,13 @@ class Series:
         columns = [one.column for one in system.observations]
         for position, counter in enumerate(system.counters, len(system.species)):
             kept[:, position] = counter.column in columns and ~filled[:, columns.index(counter.column)]
-        kept[:, [one.position for one in system.network.random if not one.is_walk]] = 0  # gamma noise has no memory
+        kept[:, system.network.is_noise] = 0  # it has no memory
         kept[:-1][np.diff(self.table.times) == 0] = 1
         kept[:, system.readouts[self.timed].any(axis=0)] = 0
         return kept * system.kept_within
 
     def opening(
-        self, row: np.ndarray, bounds: np.ndarray, fixed: np.ndarray, counts: dict[str, int], index: int = 0
+        self, row: np.ndarray, bounds: np.ndarray, fixed: np.ndarray, counts: dict[str, float], index: int = 0
     ) -> InitialState:
         """`row` is the observation at the start time, and `index` its place in the table."""
         system, place = self.system, self.table.place(index)
@@ -287,7 +288,7 @@ def _solver(system: System, exact: tuple[bool, ...], from_start: bool, kept: tup
     if (
         not any(exact)
         or system.delays
-        or any(kept[one.position] for one in system.network.random)
+        or any(np.array(kept)[system.network.holds("walk") | system.network.is_noise])
         or np.linalg.matrix_rank(seen) < np.linalg.matrix_rank(everything)
     ):
         return None

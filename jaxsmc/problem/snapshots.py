@@ -14,7 +14,7 @@ from jaxsmc.problem.series import Series
 COPIES = "copies"
 
 
-def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[str, int]) -> list[Interval]:
+def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[str, float]) -> list[Interval]:
     """A data column that the model reads is each copy's own constant."""
     model, system, table, columns = series.model, series.system, series.table, series.columns
     if table.not_a_series and not table.times.any() and not model.is_stationary:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +11,35 @@ from jaxsmc.errors import InputError
 from jaxsmc.kernels import sparse
 from jaxsmc.kernels.network import Network
 from jaxsmc.kernels.wide import WideNetwork
+from jaxsmc.models.amounts import state_values
 from jaxsmc.models.events import Event
 from jaxsmc.models.expressions import TIME, Expression, interpolated_column
 from jaxsmc.models.lowering import slope_name
 from jaxsmc.models.observations import Counter, Delay, Observation
-from jaxsmc.models.random_rates import RandomRate, state_values
+from jaxsmc.models.random_rates import RandomRate
 from jaxsmc.models.reactions import Reaction
+from jaxsmc.problem.renewal import Memory
 from jaxsmc.problem.vectorising import Inputs, Vectorised, places_of
 
 FLOAT32_EXACT = 2**24
 STEPS, EVENT = "steps()", "event()"  # fixed values that say how an interval is cut and how it ends
 
 
+class Process(NamedTuple):
+    reactions: tuple[Reaction, ...]  # the flows too
+    species: tuple[str, ...]
+    real: frozenset[str]
+    events: tuple[Event, ...]
+    random: tuple[RandomRate, ...]
+    updates: tuple[tuple[str, Expression], ...]
+    memories: tuple[Memory, ...] = ()  # those whose weights are unknown
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """The state is the species, the counters and the random rates; the values are `varying` and then `fixed`."""
 
-    reactions: tuple[Reaction, ...]
+    reactions: tuple[Reaction, ...]  # the jumps
     observations: tuple[Observation, ...]
     species: tuple[str, ...]
     state_names: tuple[str, ...]
@@ -35,11 +47,31 @@ class System:
     fixed: tuple[str, ...]
     network: Network
     counters: tuple[Counter, ...]
-    events: tuple[Event, ...]
-    random: tuple[RandomRate, ...]
+    process: Process
     hoisted: dict[str, Expression]  # parts of the expressions that the host works out for the kernels
     lowered_rates: tuple[Expression, ...]
     wide: WideNetwork | None  # the same network in matrix form, if it is large
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self.process.events
+
+    @property
+    def flows(self) -> list[Reaction]:
+        return [reaction for reaction in self.process.reactions if reaction.is_flow]
+
+    @functools.cached_property
+    def _weighed(self) -> tuple[str, ...]:
+        return *self.varying, *(name for memory in self.process.memories for name in memory.weight_names)
+
+    def with_weights(self, values: np.ndarray) -> np.ndarray:
+        """Parameter vectors as the kernels take them, along the last axis: with the weights of unknown delays."""
+        if not self.process.memories:
+            return values
+        distinct, places = np.unique(values.reshape(-1, values.shape[-1]), axis=0, return_inverse=True)
+        names = dict(zip(self.varying, distinct.T[..., None]))
+        weights = np.hstack([memory.weights(names) for memory in self.process.memories])[places.ravel()]
+        return np.concatenate([values, weights.reshape(*values.shape[:-1], -1)], axis=-1)
 
     @property
     def can_unroll(self) -> bool:
@@ -57,16 +89,23 @@ class System:
 
     @functools.cached_property
     def _rates(self) -> Vectorised:
-        return Vectorised([one.rate for one in self.reactions], places_of(self.state_names, self.varying, self.fixed))
+        return Vectorised([one.rate for one in self.reactions], places_of(self.state_names, self._weighed, self.fixed))
 
     @functools.cached_property
     def rate_terms(self) -> int:
         return sum(len(one.names) for one in self.lowered_rates)
 
     @functools.cached_property
+    def real_terms(self) -> int:
+        """In the flows and the updates."""
+        return sum(
+            1 + len(tree.names) for tree in (*(flow.rate for flow in self.flows), *dict(self.process.updates).values())
+        )
+
+    @functools.cached_property
     def kernel_rates(self) -> Vectorised:
         """As the kernels work them out, from the packed values."""
-        return Vectorised(self.lowered_rates, places_of(self.state_names, self.varying, (*self.fixed, *self.hoisted)))
+        return Vectorised(self.lowered_rates, places_of(self.state_names, self._weighed, (*self.fixed, *self.hoisted)))
 
     def packed(self, fixed: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """The fixed values as the kernels take them, along the last axis: with the hoisted parts."""
@@ -119,12 +158,20 @@ class System:
 
     def reals(self, states: np.ndarray) -> np.ndarray:
         """The values of states as the kernels hold them, along the last axis."""
-        return state_values(states, len(self.random))
+        return state_values(states, self.network.is_count)
+
+    def held(self, reals: np.ndarray) -> np.ndarray:
+        """The inverse of `reals`."""
+        with np.errstate(all="ignore"):
+            return np.where(self.network.is_count, reals.astype(np.int32), reals.astype(np.float32).view(np.int32))
 
     def named(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray | None = None) -> dict[str, Any]:
         """Arrays by name, from arrays whose last axis is the parameter or the species."""
         names = dict(zip(self.varying, _columns(values))) | dict(zip(self.fixed, _columns(fixed)))
-        return names if states is None else names | dict(zip(self.state_names, _columns(self.reals(states))))
+        if states is None:
+            return names
+        names |= dict(zip(self._weighed, _columns(self.with_weights(values))))
+        return names | dict(zip(self.state_names, _columns(self.reals(states))))
 
     def can_fire(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[state, reaction]: whether the rate is positive at any of the values, which are [setting, 1, name]."""
@@ -136,7 +183,7 @@ class System:
 
     def propensities(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[path, reaction], on the host."""
-        arrays = [np.asarray(one, float) for one in (self.reals(states), values, fixed)]
+        arrays = [np.asarray(one, float) for one in (self.reals(states), self.with_weights(values), fixed)]
         arrays = [np.moveaxis(one.reshape((1,) * (states.ndim - one.ndim) + one.shape), -1, 0) for one in arrays]
         species, needs = self._needed
         is_stocked = ((states[..., species] >= needs) | (needs == 0)).all(axis=-2)

@@ -37,7 +37,7 @@ class WildDraws:
     def _known(self, system: System, values: np.ndarray) -> dict[str, np.ndarray]:
         return {name: own for name, own in zip(system.varying, values.T) if name in self._sorted_draws}
 
-    def _are_wild(self, system: System, values: np.ndarray) -> np.ndarray:
+    def are_wild(self, system: System, values: np.ndarray) -> np.ndarray:
         known = self._known(system, values)
         shares = [np.searchsorted(self._sorted_draws[name], own) / _PRIOR_DRAWS for name, own in known.items()]
         squares = np.sum(special.ndtri(np.reshape(shares, (-1, len(values)))) ** 2, axis=0)
@@ -45,7 +45,7 @@ class WildDraws:
 
     def excuses(self, system: System, vector: np.ndarray) -> bool:
         """For a vector at which the model is invalid: whether that is no fault of the user's."""
-        if is_wild := bool(self._are_wild(system, vector[None])[0]):
+        if is_wild := bool(self.are_wild(system, vector[None])[0]):
             self.excused.add(np.array([*self._known(system, vector[None]).values()], np.float32).tobytes())
         return is_wild
 
@@ -61,7 +61,7 @@ class WildDraws:
             try:
                 return work(tried), refused
             except InputError:
-                if not (are_wild := self._are_wild(system, tried)).any():
+                if not (are_wild := self.are_wild(system, tried)).any():
                     raise
             if not are_wild.all():
                 work(tried[~are_wild])

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError
+from jaxsmc.models.amounts import state_values
 from jaxsmc.models.model import Model
-from jaxsmc.models.random_rates import state_values
 from jaxsmc.results import tables
 from jaxsmc.results.by_level import ByLevel
 from jaxsmc.results.quantities import by_series, with_derived
@@ -230,9 +230,13 @@ class Estimate:
         if not 0 < level < 1:
             raise InputError("level must be between 0 and 1.")
         filtered = self.filtered()
-        states = state_values(np.stack([then["states"] for then in filtered]), len(self.model.random))
+        model = self.model
+        shown = {name: (place, name not in model.real) for place, name in enumerate(model.species)}
+        for place, rate in enumerate(model.random, -len(model.random)):
+            shown |= {} if rate.is_hidden else {rate.name: (place, rate.kind == "count")}
+        places, is_count = zip(*shown.values())
+        states = state_values(np.stack([then["states"] for then in filtered])[..., places], is_count)
         bands = np.quantile(states, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
-        random = [one.name for one in self.model.random]
         where = {name: np.array([then[name] for then in filtered]) for name in ("time", "series")}
         return {
             name: {
@@ -240,7 +244,7 @@ class Estimate:
                 "mean": states[:, :, index].mean(axis=1),
                 **dict(zip(("low", "median", "high"), bands[:, :, index])),
             }
-            for index, name in (*enumerate(self.model.species), *enumerate(random, -len(random)))
+            for index, name in enumerate(shown)
         }
 
     def to_dict(self) -> dict[str, Any]:

@@ -112,12 +112,12 @@ def _most_entangled(estimate: Estimate) -> list[str]:
 
 def plot_series(estimate: Estimate) -> Figure:
     """Each series' own values, in rising order."""
-    if not estimate.model.each:
+    if not estimate.model.own_names:
         raise InputError("The series plot shows the values in [each], and this model has none.")
     (draws, weights), labels = estimate.weighted, np.array(series_names(estimate.data))
-    figure = new_figure((9, 3 * len(estimate.model.each)))
-    for position, name in enumerate(estimate.model.each, 1):
-        tidy(axes := figure.add_subplot(len(estimate.model.each), 1, position))
+    figure = new_figure((9, 3 * len(estimate.model.own_names)))
+    for position, name in enumerate(estimate.model.own_names, 1):
+        tidy(axes := figure.add_subplot(len(estimate.model.own_names), 1, position))
         low, middle, high = np.array(
             [quantiles(draws[f"{name}[{one}]"], weights, [0.05, 0.5, 0.95]) for one in labels]
         ).T

@@ -33,6 +33,6 @@ def by_series(model: Model, tables: Sequence[Data], unit_values: np.ndarray | No
         return {}
     return {
         f"{name}[{series}]": unit_values[:, position, index]
-        for index, name in enumerate(model.each)
+        for index, name in enumerate(model.own_names)
         for position, series in enumerate(series_names(tables))
     }

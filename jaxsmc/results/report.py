@@ -101,7 +101,7 @@ def report(
     parts += _backtest_parts(backtest) if backtest else []
     has_history = checks is not None and bool(estimate.steps) and not estimate.history_warnings
     sections = [
-        (bool(estimate.model.each), "series", "Each series", "Its own values, drawn towards the population's."),
+        (bool(estimate.model.own_names), "series", "Each series", "Its own values, drawn towards the population's."),
         (True, "marginals", "Posterior against prior", "A posterior that follows its prior has learnt little."),
         (len(estimate.model.parameters) > 1, "pairs", "Pairs", "A ridge means that only a combination is identified."),
         (has_history, "history", "Learning", "The mean ± 2 sd after each row. A jump marks a surprising row."),

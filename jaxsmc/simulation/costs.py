@@ -21,7 +21,7 @@ def steps_in(grid: Grid | None, events: float) -> float:
 def step_cost(system: System) -> float:
     """Of the model as it is. This and the next two are in the units of `_SECONDS`."""
     if system.network.steps_at is not None:
-        return 22.0 * system.network.noise_sources
+        return 22.0 * (system.network.noise_sources - (not system.jumps.any())) + 0.3 * system.real_terms
     network, is_pooled = system.wide or system.network, system.wide and system.wide.pools
     terms = system.rate_terms if system.wide and not is_pooled else 0
     return (3.5 + 0.6 * network.choices + 0.08 * terms) * (1 if system.network.rate_bounds is None else 3)
@@ -68,6 +68,11 @@ def moments_cost(system: System, rows: int, pieces: int) -> float:
     each = 1.5 * states**2 * (states * (6 if network.steps_at is None else 1) + network.noise_sources)
     each, column = (15_000 + each / 24, 10_000) if system.wide else (each, 600)
     return _SECONDS * (pieces * each + column * rows * len(system.observations))
+
+
+def solving_cost(system: System, rows: int, steps: float) -> float:
+    """The differential equations at one parameter vector."""
+    return _SECONDS * (steps * (100 + 6 * system.real_terms) + 100 * rows * (1 + len(system.observations)))
 
 
 def sharing_cost(system: System, block: int) -> float:

@@ -1,6 +1,7 @@
 """Words for what went wrong in a simulation."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE
 from jaxsmc.models.distributions import Written, check_arguments
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import TIME
+from jaxsmc.models.model import is_whole
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.legs import is_about_time
 from jaxsmc.problem.system import FLOAT32_EXACT, STEPS, System
@@ -21,6 +23,10 @@ OVERFLOW_REMEDY = (
     f"Counts may reach {limits.MAX_COUNT:,}, or {FLOAT32_EXACT:,} for a species that a rate subtracts from another "
     "large number. Count in larger units, make such a difference a species of its own, or narrow the priors."
 )
+_OVERSHOOT_REMEDY = (
+    "So does a real amount that passes 1e30, or that a step takes below zero where its noise cannot be. Shorten "
+    "`step`, or narrow the priors."
+)
 
 
 def _listing(names: tuple[str, ...], values: np.ndarray) -> str:
@@ -30,11 +36,37 @@ def _listing(names: tuple[str, ...], values: np.ndarray) -> str:
 
 
 def _situation(system: System, values: np.ndarray, fixed: np.ndarray, state: np.ndarray) -> str:
-    named = {name: value for name, value in system.named(values, fixed).items() if not is_about_time(name)}
-    shown = [*system.species, *(one.name for one in system.random)]
+    named = {
+        name: value
+        for name, value in system.named(values, fixed).items()
+        if not (is_about_time(name) or " of delay " in name)
+    }
+    shown = [name for name in system.species if " of delay " not in name]
+    shown += [rate.name for rate in system.process.random if not rate.is_hidden]
     state = system.reals(state)[[system.state_names.index(name) for name in shown]]
     parameters = _listing(tuple(named), np.array(list(named.values())))
     return f"at {_listing(tuple(shown), state)}" + (f", with {parameters}" if parameters else "")
+
+
+def _invalid_part(system: System, names: dict[str, Any]) -> str | None:
+    """Among the random rates, the flows and the updates."""
+    for rate in system.process.random:
+        if not np.all((scale := evaluate(rate.scale, names)) >= 0):
+            return f"{rate.where}: its scale is {np.min(scale):g}"
+        if rate.value and np.isnan(names[rate.name]) and rate.kind != "count":
+            return f"{rate.where}: an argument is out of range"
+        if isinstance(rate.value, Written):
+            check_arguments(rate.value, names, rate.where)
+    for flow in system.flows:
+        if np.isnan(evaluate(flow.rate, names)).any():
+            return f"The rate of {flow.title} is NaN"
+    for name, tree in system.process.updates:
+        found = np.ravel(evaluate(tree, names))
+        is_valid = ~np.isnan(found) if name in system.process.real else (found >= 0) & is_whole(found)
+        if not is_valid.all():
+            kind = "" if name in system.process.real else ", which is not a count (use round(...), or make it real),"
+            return f"[update] {name} comes to {found[~is_valid][0]:g}{kind}"
+    return None
 
 
 def invalid_path(
@@ -57,10 +89,9 @@ def invalid_path(
             f"A rate rose above the bound worked out for it {situation}, so it cannot be simulated exactly. Simplify "
             "how it depends on time, or give the model a `step`."
         )
-    for one in system.random:
-        if not (scale := evaluate(one.scale, system.named(values, fixed, state))) >= 0:
-            return InputError(f"[random] {one.name}: its scale is {scale:g} {situation}. Keep it at zero or more.")
     moments = system.later(fixed, np.linspace(0, duration, 2001))
+    if found := _invalid_part(system, system.named(values, moments, state)):
+        return InputError(f"{found} {situation}. Correct it (max(0, ...) may help), or narrow the priors.")
     rates = system.propensities(values[None], moments, np.tile(state, (len(moments), 1)))
     badness = np.where(np.abs(rates) < 1e38, rates, -np.inf)
     moment, index = np.unravel_index(np.argmin(badness), rates.shape)
@@ -140,7 +171,7 @@ def why_unreachable(system: System, interval: Interval, values: np.ndarray, star
     """The reason, if no sequence of reactions can lead from any of the states to the row's exact values."""
     from scipy.optimize import LinearConstraint, milp
 
-    if system.events:
+    if system.events or system.process.updates:
         return None
     exact = np.asarray(interval.target.seen) & system.readouts.any(axis=1)
     readouts, slack = system.readouts[exact], np.asarray(interval.target.tolerance)[exact]
@@ -171,19 +202,21 @@ def cut_off(truncation: float) -> list[str]:
     return [reason] * bool(truncation > LARGEST_TRUNCATION)
 
 
-def limit_warnings(capped: int, overflowed: int, total: int, consequence: str) -> list[str]:
-    found = []
-    if capped:
-        found.append(
-            f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events "
-            "(--max-events)."
-        )
-    if overflowed:
-        found.append(
-            f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and "
-            f"{consequence}. {OVERFLOW_REMEDY}"
-        )
-    return found
+def limit_warnings(system: System, capped: int, overflowed: int, total: int, consequence: str) -> list[str]:
+    if system.network.is_ode:
+        return [
+            f"The differential equations could not be solved for {capped + overflowed:,} of {total:,} sets of values, "
+            f"which {consequence}. An amount grew without bound, or the rates changed too roughly."
+        ] * bool(capped + overflowed)
+    found = [
+        f"{capped:,} of {total:,} paths met the event cap and {consequence}. To let them run on, raise max_events "
+        "(--max-events)."
+    ] * bool(capped)
+    remedy = _OVERSHOOT_REMEDY if system.process.real and STEPS in system.fixed else OVERFLOW_REMEDY
+    return found + [
+        f"{overflowed:,} of {total:,} paths outgrew the largest count or rate that can be simulated and "
+        f"{consequence}. {remedy}"
+    ] * bool(overflowed)
 
 
 def cannot_reach(system: System, interval: Interval, reason: str, remedy: str | None = None) -> str:

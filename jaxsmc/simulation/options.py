@@ -14,7 +14,7 @@ from jaxsmc.simulation.steering_rules import Steering, SteeringRule
 
 Method = Literal["auto", "liu-west", "exact"]
 ProposalName = Literal["auto", "blind", "steered", "guided"]
-LikelihoodName = Literal["auto", "simulated", "master-equation", "blocks", "moments"]
+LikelihoodName = Literal["auto", "simulated", "master-equation", "blocks", "moments", "ode"]
 METHODS, PROPOSALS, LIKELIHOODS = map(get_args, (Method, ProposalName, LikelihoodName))
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsmc import InputError
-from jaxsmc.models.evaluation import evaluate, whole_number_sum
+from jaxsmc.models.evaluation import count_sum, evaluate
 from jaxsmc.models.expressions import check_functions, names_in, parse
 from jaxsmc.models.speed import speed_exponents
 
@@ -76,9 +76,10 @@ def test_any_text_gives_a_number_or_a_clear_error(text):
 
 def test_whole_number_sums():
     found = [
-        whole_number_sum(read(text), ("E", "I")) for text in ("E + I", "2*(I - E) + E", "I/2", "E*I", "I + 1", "0.5*I")
+        count_sum(read(text), ("E", "I", "W"), (True, True, False))
+        for text in ("E + I", "2*(I - E) + E", "I/2", "E*I", "I + 1", "0.5*I", "W")
     ]
-    assert found == [(1, 1), (-1, 2), None, None, None, None]
+    assert found == [(1, 1), (-1, 2), None, None, None, None, None]
 
 
 @pytest.mark.parametrize(

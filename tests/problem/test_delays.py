@@ -8,8 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxsmc
 from jaxsmc import InputError, Model
-from jaxsmc.models.delay_laws import DELAY_LAWS, integrated_chance
-from jaxsmc.models.distributions import read_call
+from jaxsmc.models.delay_laws import DELAY_LAWS, DelayLaw, integrated_chance
 from jaxsmc.models.expressions import parse
 
 LAWS = {
@@ -36,7 +35,7 @@ LAWS = {
 def test_each_law_against_quadrature(family):
     (text,) = (one for one in LAWS if one.startswith(f"{family}("))
     lags = np.array([0, 0.3, 0.9, 2.5, 7])
-    found = integrated_chance(read_call(parse(text, ""), tuple(DELAY_LAWS), ""), {}, lags, "")
+    found = integrated_chance(DelayLaw.read(parse(text, ""), ""), {}, lags, "")[0]
     assert found == pytest.approx([integrate.quad(LAWS[text].cdf, 0, lag, limit=200)[0] for lag in lags], abs=1e-6)
 
 
