@@ -60,9 +60,7 @@ def plan_reports(
     begun = np.array([] if problem.model.snapshots or opening is None else [opening.time])
     for column in columns:
         reported = report_times(table, column)
-        period = (
-            None if problem.model.snapshots else _period(reported if len(reported) > 1 else np.append(begun, reported))
-        )
+        period = None if problem.model.snapshots else _period(reported) or _period(np.append(begun, reported))
         adds_up, ends = _adds_up(model, column), times
         if column.counters and period:
             ends = _cut(start, times, period, _MOST_NEEDLESS if adds_up else np.inf)

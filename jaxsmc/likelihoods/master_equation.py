@@ -281,7 +281,7 @@ class MasterEquation:
     def _mass_on_edge(self, vector: np.ndarray) -> float:
         if not self.problem.model.is_stationary:
             return 0.0
-        return 1 - float(self._opening_law(self.plan.calls[0], np.tile(vector, (self.batch, 1)))[:-1, 0].sum())
+        return 1 - float(self._opening_law(self.problem.intervals[0], np.tile(vector, (self.batch, 1)))[:-1, 0].sum())
 
     def _endless(self) -> str:
         name = self.system.state_names[int(np.argmax(np.ptp(self.space.states, axis=0)))]

@@ -98,3 +98,11 @@ def test_a_hub_has_every_series_and_level_and_overwrites_no_column(tmp_path):
         ["y", 2, farm, level, count] for farm, count in (("hill", 3), ("port", 8)) for level in "ab"
     ]
     assert set(posterior.forecast(0, [4], 200, series="hill").to_hub().farm) == {"hill"}
+
+
+def test_a_missed_report_in_a_short_table_leaves_the_period_as_it_is():
+    model = Model(
+        "a: -> X; lam", priors={"lam": "Gamma(4, 2)"}, initial={"X": 0}, observe={"y": "Poisson(5 + accrued(a))"}
+    )
+    paths = jaxsmc.fit(0, model, {"time": range(5), "y": [None, 7, None, 9, 6]}, 100).forecast(1, [7])
+    assert_mean(paths["y"][:, 0] - 3 * (5 + paths.parameters["lam"]), 0)

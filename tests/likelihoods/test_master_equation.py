@@ -7,6 +7,9 @@ import pytest
 from scipy import linalg, stats
 
 from jaxsmc import InputError, Model, fit, load_model, log_likelihood, read_series
+from jaxsmc.likelihoods.master_equation import MasterEquation
+from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.runtime.workers import Workers
 from tests.common import (
     SHARED,
     SIR_CHAIN,
@@ -134,3 +137,16 @@ def test_the_published_panel():
         0, load_model(folder / "model.toml"), read_series(folder / "data.csv", "patient"), exact["at"]
     )
     assert found.likelihood == "master-equation" and -2 * found == pytest.approx(4833.0064, abs=1e-3)
+
+
+def test_a_stationary_law_that_outgrows_the_box_with_every_count_seen():
+    reactions, counts = ["A -> ; 0.454*k*A", "-> A; 3.671"], np.array([10, 13, 11, 13, 10])
+    model = Model(reactions, start="stationary", priors={"k": "LogNormal(0, 0.5)"}, initial={"A": 1})
+    table = {"time": [0, 1, 1.25, 2, 3, 4], "A": [*counts[:2], None, *counts[2:]]}
+    problem = bind(model, tables_from(model, table), every_row=True)
+    master, slow = MasterEquation(problem, Workers(alone=True), np.ones((1, 1))), np.full((1, 1), 0.35)
+    master.refine(slow)
+    stay, mean, kept = np.exp(-0.454 * 0.35), 3.671 / 0.454 / 0.35, np.arange(14)[:, None]
+    later = stats.binom.pmf(kept, counts[:-1], stay) * stats.poisson.pmf(counts[1:] - kept, mean * (1 - stay))
+    truth = stats.poisson.logpmf(10, mean) + np.log(later.sum(axis=0)).sum()
+    assert master.by_row(slow).sum() == pytest.approx(truth, abs=0.01)
