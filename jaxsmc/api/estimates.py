@@ -21,6 +21,8 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.weights import effective_size, log_sum, normalise, pareto_k, pick
 
+_FEW = 1e-3
+
 
 def liu_west_estimate(run: Run, state: RunState, second_opinion: Sweep | None = None) -> Estimate:
     problem, sweep, cloud = run.problem, state.sweep, state.sweep.cloud
@@ -114,11 +116,12 @@ def _estimate(
     if problem.model.renewals:
         drawn = cloud.values[pick(cloud.log_weights, 64, Streams(0))]
         reasons += misremembered(problem.model, dict(zip(problem.model.parameters, drawn.T)), problem.span)
-    if problem.model.real and not is_liu_west:
-        capped = counts.capped * problem.model.is_ode  # a filter's cap is grown, or else reported, by its truncation
-        warnings += faults.limit_warnings(
-            problem.system, capped, counts.overflowed, counts.simulations, "were given no weight"
-        )
+    # A filter's event cap is grown, or else reported, by its truncation; and wild draws always lose a few paths.
+    stopped = counts.capped * problem.model.is_ode, counts.overflowed, counts.simulations
+    if problem.model.is_ode or (
+        problem.model.real and not is_liu_west and counts.overflowed > _FEW * counts.simulations
+    ):
+        warnings += faults.limit_warnings(problem.system, *stopped, "were given no weight")
     if state.gave_up and (is_liu_west or (chosen and chosen.name == BLOCKS)):
         fallback = "Liu-West posterior, because the exact method failed" if is_liu_west else "block filter's posterior"
         notes = [f"This is the approximate {fallback}. {state.gave_up}", *notes]

@@ -24,6 +24,7 @@ _NODES, _NODE_WEIGHTS = (array[:, None] for array in np.polynomial.hermite_e.her
 _WIDER = 1.2  # the nodes' spread, over that which a Gaussian stand-in predicts
 _OFF_CENTRE, _MISFIT = 1.0, 1.2  # at which they are moved: in units of that spread; in the log of the variance
 _LONGEST_MOVE, _NARROWEST, _MOST_TRIES = 2.0, 100.0, 8  # in the log of the count; as a ratio of variances
+_STEEPEST, _KNOWN = 3.0, 100.0  # a power of a reading; and a total's square over its variance
 _SHIFT = 0.5  # added to a count before its log is taken, so that zero is possible
 
 
@@ -116,12 +117,28 @@ class _Row(Linearisation):
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self.matmul(self.matmul(outer, inner), transpose(outer))
 
-    def moved(self, mean: Array, change: Array) -> Array:
-        """A regression would take a positive amount past zero, so beyond half way its fall slows."""
-        is_positive = np.reshape(self.network.is_positive, (-1, *[1] * (mean.ndim - 1)))
-        if is_positive.any():
-            change = jnp.where(is_positive & (mean > 0) & (change < -mean / 2), -mean * (1 + mean / change / 4), change)
-        return self.counts(mean + change)
+    def on_log_scale(
+        self, mean: Array, covariance: Array, gain: Array, level: Array, moved: Array
+    ) -> tuple[Array, Array]:
+        """The regression of each positive amount's log on that of a reading, which has moved from its `level`.
+
+        `covariance` is as the plain regression leaves it. Where a total is all but known, as a population's is, its
+        largest part makes up what the logs would add to it.
+        """
+        is_logged, pools = np.array(self.network.is_positive)[:, None] & (mean > 0), self.network.pools_of_amounts
+        powers, ratio = jnp.clip(finite(gain * level / mean), -_STEEPEST, _STEEPEST), 1 + moved / level
+        growth = self.once(jnp.where(is_logged, jnp.expm1(powers * jnp.log(ratio)), 0))
+        excess = jnp.where(is_logged, mean * growth - gain * moved, 0)
+        known = self.mix(pools, transpose(self.mix(pools, covariance)))
+        sizes = self.mix(pools, mean**2) + _KNOWN * jnp.diagonal(known).T
+        shares = self.once(finite(mean**2 / self.mix(pools.T, sizes)))
+
+        def scaled(matrix: Array) -> Array:
+            added = growth[:, None] * matrix
+            return transpose(matrix + added - shares[:, None] * self.mix(pools.T, self.mix(pools, added)))
+
+        mean = mean + gain * moved + excess - shares * self.mix(pools.T, self.mix(pools, excess))
+        return mean, scaled(scaled(covariance))
 
     def predict(self, mean: Array) -> tuple[Array, ...]:
         """The mean at the row, how it depends on the last one, the noise added, and sums for the responses."""
@@ -214,7 +231,9 @@ class _Row(Linearisation):
         shift = jnp.where(reads_amount, jnp.sqrt(variance) / 100, _SHIFT)
         level = jnp.where(counted, level + shift, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
 
-        spread = jnp.log1p(variance / level**2)
+        # An amount's noise is mostly in proportion to it, and then linearising has given the variance of its log.
+        reach = jnp.where(reads_amount, 4.0, 1.0)
+        spread = reach * jnp.log1p(variance / level**2 / reach)
         centre = -spread / 2
         seen_at = jnp.maximum(level + gap / unit, jnp.minimum(jnp.sqrt(noise) / unit, level / 2)) + tiny
         sharpness = jnp.where(
@@ -230,7 +249,7 @@ class _Row(Linearisation):
             moves = level[None] * jnp.expm1(logs)
             density = -((gap[None] - unit[None] * moves) ** 2 / noise[None] + jnp.log(2 * np.pi * noise)[None]) / 2
             if self.network.smooth[column] if isinstance(column, int) else any(self.network.smooth):
-                counts = self.moved(mean[:, None], (with_read / variance[None])[:, None] * moves[None])
+                counts = self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None])
                 values = self.network.split(self.varying[:, None]) + self.network.split(self.row.fixed)
                 densities = self.network.column_densities(self.network.split(counts), values, target)
                 density = jnp.where(is_smooth, densities[column], density)
@@ -248,8 +267,13 @@ class _Row(Linearisation):
         left = jnp.minimum((weights * (moves - moved[None]) ** 2).sum(axis=0) / mass, 4 * variance)
 
         gain = self.once(jnp.where(counted, with_read / variance[None], 0))
+        reads_logs = jnp.asarray((network.reads & np.array(network.is_positive)).any(axis=1))[column]
+        left = jnp.where(reads_logs, left / (1 + moved / level) ** 2, left)  # as it is scaled back below
         covariance = covariance - gain[:, None] * gain[None] * (variance - left)[None, None]
-        return self.moved(mean, gain * moved[None]), covariance, earlier + jnp.where(counted, log_density, 0)
+        found = mean + gain * moved[None], covariance
+        if any(network.is_positive):
+            found = self.on_log_scale(mean, covariance, gain, level, moved)
+        return self.counts(found[0]), found[1], earlier + jnp.where(counted, log_density, 0)
 
     def run(self, index: Array, so_far: Filtered, point: Array | None) -> Filtered:
         predicted, transition, noise, moves, sizes = self.predict(so_far.mean)

@@ -12,6 +12,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from jaxsmc.kernels import lanes
 from jaxsmc.kernels.lanes import Lanes as Lanes
@@ -166,6 +168,14 @@ class Network:
     def is_amount(self) -> np.ndarray:
         """For each place in the state, whether it is real, and no random rate."""
         return np.asarray(~(np.array(self.is_count) | self.is_noise | self.holds("walk")))
+
+    @functools.cached_property
+    def pools_of_amounts(self) -> np.ndarray:
+        """[pool, state]: the positive amounts that flow into one another. The last pool is empty."""
+        moves = self.flows.moves if self.flows else self.jumps
+        links = (moves != 0) & (moves < 0).any(axis=0) & np.array(self.is_positive)
+        labels = connected_components(csr_array(links).T @ csr_array(links))[1]
+        return np.array(labels == np.append(np.flatnonzero(np.bincount(labels) > 1), -1)[:, None], int)
 
     @functools.cached_property
     def takes(self) -> np.ndarray:

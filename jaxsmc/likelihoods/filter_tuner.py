@@ -85,11 +85,14 @@ class FilterTuner:
     def _searched(self, tuned: Tuned, had_doubts: bool) -> Tuned:
         """One path is a narrow base, and the check strays little from it.
 
-        So a degenerate leg in the pilots makes it suspect. A learnt filter's search settles any lesser doubt.
+        So a degenerate leg in the pilots makes it suspect. A learnt filter's search settles any lesser doubt, where
+        there are counts, whose rare events a path may hide.
         """
         if tuned.missed or has_degenerate_leg(tuned.schedule, tuned.squared_cv):
             return tuned._replace(is_degenerate=True)
         has_doubts = tuned.is_degenerate or (had_doubts and bool(tuned.squared_cv.max() > _EVEN))
+        if not any(self.pilots.simulator.system.network.is_count):
+            return tuned._replace(is_degenerate=False)
         if not (has_doubts and self._calls_for_learning(tuned._replace(is_degenerate=True))):
             return tuned
         simulator, streams = self.pilots.simulator, self.pilots.streams
