@@ -201,7 +201,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     scores, variables = log_weights, None
     if row.twist is not None:
         log_twist = row.twist.log_value(network, jobs, ends.states, once)
-        scores = once(log_weights + log_twist)
+        scores = once(log_weights + jnp.where(jnp.isnan(log_twist), 0, log_twist))
         if variant.tallied and isinstance(row.twist, Learnt):
             variables = joined([row.twist.variables(network, jobs, ends.states, once), log_twist[None]])
     events, groups = jnp.where(log_weights > -jnp.inf, ends.events, 0), jnp.where(running, owner, width)

@@ -30,21 +30,25 @@ class ReferencePath(NamedTuple):
     positions: Positions
     slopes: np.ndarray  # [leg, 1 + parameter, state], of log(1 + count); NaN at a leg that no filter lived through
     is_count: np.ndarray
+    is_logged: np.ndarray  # [leg, state]: for the amounts that are positive there, the slopes are of their logs
 
     @classmethod
     def fit(cls, system: System, values: np.ndarray, means: np.ndarray) -> "ReferencePath":
         """`means` is [leg, filter, state], and NaN once a filter has died."""
         positions, is_count = Positions.around(values), np.array(system.network.is_count)
         terms, alive = np.vstack([np.ones(len(values)), positions.of(values.T)]), ~np.isnan(means[:, None, :, 0])
-        levels = np.nan_to_num(np.where(is_count, np.log1p(np.abs(means)), means))
+        is_logged = ~(means <= 0).any(axis=1) & np.array(system.network.is_positive)
+        levels = np.where(is_logged[:, None], np.log(np.maximum(means, 1e-300)), means)
+        levels = np.nan_to_num(np.where(is_count, np.log1p(np.abs(means)), levels))
         ridge = np.diag(np.append(1e-9, np.ones(len(terms) - 1)))
         slopes = np.linalg.solve(terms * alive @ terms.T + ridge, terms * alive @ levels)
-        return cls(positions, np.where(alive.any(axis=2, keepdims=True), slopes, np.nan), is_count)
+        return cls(positions, np.where(alive.any(axis=2, keepdims=True), slopes, np.nan), is_count, is_logged)
 
     def at(self, values: np.ndarray) -> np.ndarray:
         """[leg, state, vector]."""
         levels = self.slopes.mT @ np.vstack([np.ones(len(values)), self.positions.of(values.T)])
-        return np.where(self.is_count[:, None], np.expm1(np.clip(levels, 0, 25)), levels)
+        amounts = np.where(self.is_logged[..., None], np.exp(np.minimum(levels, 70)), levels)
+        return np.where(self.is_count[:, None], np.expm1(np.clip(levels, 0, 25)), amounts)
 
 
 Along = Callable[[np.ndarray, ReferencePath | None], Schedule]  # a staged filter for vectors like these

@@ -16,6 +16,7 @@ from jaxsmc.weights import cholesky, effective_size, normalise, resample
 
 _KEPT_SHARE = 0.4  # of the ESS, at each rung
 _MOST_RUNGS = 120
+_PROBED = 2.0  # sds from a peak
 
 # From points to [point, 1 + row]: the log density that they were drawn from, and what each row adds to it.
 Terms = Callable[[np.ndarray], np.ndarray]
@@ -93,6 +94,12 @@ def laplace(log_target: Surface, starts: np.ndarray, spread: np.ndarray, stepped
     """A component at the peak above each start. No direction is left much wider than `spread`."""
     peaks = [summit(lambda points: log_target(points * spread), start / spread, stepped, 0.05) for start in starts]
     sizes, axes = np.linalg.eigh([peak.information for peak in peaks])
-    roots = cholesky(axes / np.clip(sizes, 0.5, 1e12)[:, None] @ axes.mT * np.outer(spread, spread))
-    shares = normalise(np.array([peak.height for peak in peaks]) + np.linalg.slogdet(roots)[1]) + 0.05
-    return Mixture(shares / shares.sum(), np.array([peak.point for peak in peaks]) * spread, roots)
+    centres, heights = np.array([peak.point for peak in peaks]) * spread, np.array([peak.height for peak in peaks])
+    roots = spread[:, None] * axes / np.sqrt(np.clip(sizes, 0.5, 1e12))[:, None]
+    for _ in range(4):  # a parabola may be far too wide along a ridge that curves
+        ends = centres[:, None] + np.multiply.outer([-_PROBED, _PROBED], roots.mT)
+        falls = np.clip(heights[:, None] - log_target(ends), 1e-3, 1e4) / (_PROBED**2 / 2)
+        roots = roots / np.maximum(np.mean(falls**-0.5, axis=0) ** -0.5 / 1.1, 1)[:, None]
+    roots = cholesky(roots @ roots.mT)
+    shares = normalise(heights + np.linalg.slogdet(roots)[1]) + 0.05 * (heights > heights.max() - 10)
+    return Mixture(shares / shares.sum(), centres, roots)

@@ -40,6 +40,7 @@ from jaxsmc.kernels.path_weights import Tally
 from jaxsmc.kernels.random_bits import Generator, Seed, two_words, uniform
 from jaxsmc.kernels.stacks import columns, joined_rows, take
 
+_SOARING = 1e18  # an amount whose square may overflow
 _LARGEST_SHIFT = 1.0  # of a walk's step by a tilt, in sds
 _STEEPEST_NOISE, _QUIETEST_SHAPE = 1.5, 1e4  # for tilting gamma noise
 
@@ -315,9 +316,13 @@ class Stepper:
             residues = tuple(jnp.where(new == old, residue, 0) for residue, old, new in pairs)
         status = jnp.where(failure > 0, BAD_BOUND + failure, FINISHED)
         status = jnp.where(~in_range | self.may_wrap(fired) | network.has_overflowed(after), OVERFLOWED, status)
+        if any(network.is_amount):  # NaN then comes of infinities, and is no fault of the model's
+            amounts = lanes.as_reals(lanes.picked(state, np.flatnonzero(network.is_amount)))
+            has_soared = ~is_valid & in_any([jnp.abs(amount) > _SOARING for amount in amounts])
+            status, is_valid = jnp.where(has_soared, OVERFLOWED, status), is_valid | has_soared
         status = jnp.where(running, jnp.where(is_valid, status, BAD_RATE), path.status).astype(jnp.int32)
         state = tuple(
-            jnp.where(active & is_valid, new, jnp.where(running, now, old))
+            jnp.where(active & is_valid & (status != OVERFLOWED), new, jnp.where(running, now, old))
             for new, now, old in zip(after, state, path.state)
         )
         return Path(state, status, log_weight, tallies, drawn.noise, path.unguided, residues), generator

@@ -23,7 +23,7 @@ from jaxsmc.likelihoods.staged_twisting import StagedTwisting, path_of
 _COMPILING = 8.0  # modelled seconds, for the learnt filter's kernels
 _QUICK, _QUICK_RETRIES = 4.0, 4  # modelled seconds for learning, within which it may be tried again so often
 _WORTH_A_TRIAL = 20  # times its cost, that the work with a sound filter must come to
-_EVEN = 1.0  # a cv² at which the weights are nearly even
+_EVEN, _HOPELESS = 1.0, 200.0  # a cv² at which the weights are nearly even; and one that particles cannot mend
 _FEW_VARIABLES = 8  # states and unknowns
 
 
@@ -85,14 +85,11 @@ class FilterTuner:
     def _searched(self, tuned: Tuned, had_doubts: bool) -> Tuned:
         """One path is a narrow base, and the check strays little from it.
 
-        So a degenerate leg in the pilots makes it suspect. A learnt filter's search settles any lesser doubt, where
-        there are counts, whose rare events a path may hide.
+        So a degenerate leg in the pilots makes it suspect. A learnt filter's search settles any lesser doubt.
         """
         if tuned.missed or has_degenerate_leg(tuned.schedule, tuned.squared_cv):
             return tuned._replace(is_degenerate=True)
         has_doubts = tuned.is_degenerate or (had_doubts and bool(tuned.squared_cv.max() > _EVEN))
-        if not any(self.pilots.simulator.system.network.is_count):
-            return tuned._replace(is_degenerate=False)
         if not (has_doubts and self._calls_for_learning(tuned._replace(is_degenerate=True))):
             return tuned
         simulator, streams = self.pilots.simulator, self.pilots.streams
@@ -157,4 +154,7 @@ class FilterTuner:
         return not (is_small and self._training_cost(tuned) < _COMPILING)
 
     def _calls_for_learning(self, tuned: Tuned) -> bool:
-        return tuned.is_suspect and self._training_cost(tuned) < max(self.pilots.options.exact_budget, _COMPILING)
+        # Rare paths hide behind counts. Amounts have none, so a few uneven rows only call for more particles.
+        may_hide = any(self.pilots.simulator.system.network.is_count) or tuned.squared_cv.max() > _HOPELESS
+        is_called_for = bool(tuned.missed or (tuned.is_degenerate and may_hide))
+        return is_called_for and self._training_cost(tuned) < max(self.pilots.options.exact_budget, _COMPILING)
