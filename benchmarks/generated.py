@@ -2,7 +2,8 @@
 
 python -m benchmarks.generated [--properties] [COUNT [FIRST_SEED]]
 
-With --properties, each is set against other spellings of itself, and is fitted with an outlier.
+With --properties, each is set against other spellings of itself, and is fitted with an outlier. From seed 2000, the
+models are of real amounts, and the Kalman filter gives the truth.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from tqdm import tqdm
 
 from benchmarks.common import begin, row
 from jaxsmc.runtime.workers import usable_cores
+from tests.generated.linear import REAL, LinearProperties, LinearTrial
 from tests.generated.properties import Properties
 from tests.generated.trials import Outcome, Trial
 
@@ -25,8 +27,8 @@ VERDICTS = "right", "flagged", "refused", "wrong"
 def outcomes(properties: bool, seed: int) -> tuple[int, list[Outcome]]:
     try:
         if properties:
-            return seed, Properties(seed).all()
-        trial = Trial(seed)
+            return seed, (Properties if seed < REAL else LinearProperties)(seed).all()
+        trial = (Trial if seed < REAL else LinearTrial)(seed)
         return seed, trial.likelihoods() + (
             trial.fits() + trial.maximum() + trial.scenario() if seed % FITTED_EVERY == 0 else []
         )

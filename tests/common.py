@@ -87,3 +87,29 @@ def warns(*patterns):
         for pattern in patterns:
             stack.enter_context(pytest.warns(jaxsmc.JaxsmcWarning, match=pattern))
         yield
+
+
+CONTINUOUS_LAWS = {
+    "Beta(0.7, 3)": stats.beta(0.7, 3),
+    "BetaProportion(0.25, 8)": stats.beta(2, 6),
+    "Cauchy(1, 2)": stats.cauchy(1, 2),
+    "Chi2(3)": stats.chi2(3),
+    "Exponential(4)": stats.expon(scale=0.25),
+    "Gamma(0.6, 2)": stats.gamma(0.6, scale=0.5),
+    "Gumbel(1, 2)": stats.gumbel_r(1, 2),
+    "HalfCauchy(2)": stats.halfcauchy(scale=2),
+    "HalfNormal(2)": stats.halfnorm(scale=2),
+    "InverseGamma(3, 2)": stats.invgamma(3, scale=2),
+    "Kumaraswamy(1, 3)": stats.beta(1, 3),
+    "Laplace(1, 2)": stats.laplace(1, 2),
+    "Logistic(1, 2)": stats.logistic(1, 2),
+    "LogNormal(0.3, 0.6)": stats.lognorm(0.6, scale=np.exp(0.3)),
+    "LogUniform(0.5, 3)": stats.loguniform(0.5, 3),
+    "Normal(1, 2)": stats.norm(1, 2),
+    "Pareto(0.5, 3)": stats.pareto(3, scale=0.5),
+    "StudentT(4, 1, 2)": stats.t(4, 1, 2),
+    "TruncatedCauchy(0, 2, low=0)": stats.halfcauchy(scale=2),
+    "TruncatedNormal(1, 2, low=11, high=13)": stats.truncnorm(5, 6, 1, 2),
+    "Uniform(0.5, 2)": stats.uniform(0.5, 1.5),
+    "Weibull(2, 1.5)": stats.weibull_min(1.5, scale=2),
+}

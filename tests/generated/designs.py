@@ -178,13 +178,13 @@ def _with_stages(keywords, design):
     }
 
 
-def _by_level(keywords, levels):
+def _by_level(keywords, levels, more="dose"):
     def indexed(entry):
         if isinstance(entry, dict):
             return {indexed(key): indexed(value) for key, value in entry.items()}
         if isinstance(entry, list):
             return list(map(indexed, entry))
-        return re.sub(r"\b([ABc]|dose|y\d|r\d(?=[),]))(?!\w)", r"\1[g]", entry) if isinstance(entry, str) else entry
+        return re.sub(rf"\b([ABc]|{more}|y\d|r\d(?=[),]))(?!\w)", r"\1[g]", entry) if isinstance(entry, str) else entry
 
     return indexed(keywords) | {"groups": {"g": levels}}
 
