@@ -141,7 +141,8 @@ def profile(run: Run, found: MaximumEstimate, index: int) -> Profile:
     is_usable = stored["has_smooth"] and not chosen.is_noisy
     surface, estimator = _base(chosen, is_usable), _estimator(run, chosen, 0.1)
     stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01)
-    peak = Peak(values, found.log_likelihood, chart, stored["information"], np.empty(0), stepped)
+    slight = search.slight_gain(chosen.smooth.cost, len(values)) * bool(stored["evidence"])
+    peak = Peak(values, found.log_likelihood, chart, stored["information"], np.empty(0), stepped, slight)
     with contextlib.closing(run.progress):
         run.progress.begin(f"Profile of {name}", MOST_POINTS, "point")
         if stored["evidence"]:

@@ -23,6 +23,7 @@ from jaxsmc.kernels.stacks import fetch, store
 _NODES, _NODE_WEIGHTS = (array[:, None] for array in np.polynomial.hermite_e.hermegauss(7))
 _WIDER = 1.2  # the nodes' spread, over that which a Gaussian stand-in predicts
 _OFF_CENTRE, _MISFIT = 1.0, 1.2  # at which they are moved: in units of that spread; in the log of the variance
+_RAMP, _TIED = 0.3, 1.0  # of those, over which the move sets in; log heights within which two parabolas are blended
 _LONGEST_MOVE, _NARROWEST, _MOST_TRIES = 2.0, 100.0, 8  # in the log of the count; as a ratio of variances
 _STEEPEST, _KNOWN = 3.0, 100.0  # a power of a reading; and a total's square over its variance
 _SHIFT = 0.5  # added to a count before its log is taken, so that zero is possible
@@ -76,35 +77,34 @@ def _adapted_nodes(
     """The nodes [node, batch], their log heights, and the variance that they are laid out for.
 
     The first guess takes the noise for Gaussian, which at an outlier puts every node far from the mass. So nodes that
-    miss it move to the parabola through the best three (Naylor and Smith 1982).
+    miss it move to the parabola through the best three (Naylor and Smith 1982). They do so by degrees, as a jump in the
+    likelihood would spoil a climb.
     """
-    places, inner = _NODES[:, 0], jnp.arange(1, len(_NODES) - 1)[:, None]
+    places = _NODES[:, 0]
 
     def try_nodes(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        turn, _, middle, variance, *_ = carry
+        turn, _, middle, variance, freedom, *_ = carry
         scale = _WIDER * jnp.sqrt(variance)
         logs = middle[None] + scale[None] * _NODES
         heights = log_heights(logs)
         usable = jnp.where(heights > -1e12, heights, -1e12)
         slopes = jnp.diff(usable, axis=0) / np.diff(places)[:, None]
         bends = -2 * jnp.diff(slopes, axis=0) / (places[2:] - places[:-2])[:, None]
-        is_best = inner == jnp.clip(jnp.argmax(usable, axis=0), 1, len(inner))[None]
-        slope, bend, halfway = (
-            jnp.where(is_best, term, 0).sum(axis=0) for term in (slopes[1:], bends, (_NODES[1:-1] + _NODES[2:]) / 2)
+        shares = jnp.maximum(1 + (usable[1:-1] - usable[1:-1].max(axis=0)) / _TIED, 0)
+        bends, shares = jnp.clip(bends, scale**2 / widest, _NARROWEST), shares / shares.sum(axis=0)
+        shifts = (_NODES[1:-1] + _NODES[2:]) / 2 + slopes[1:] / bends
+        shift, bend = (shares * shifts).sum(axis=0), (shares * bends).sum(axis=0)
+        miss = jnp.maximum(jnp.abs(shift) / _OFF_CENTRE, jnp.abs(jnp.log(bend / _WIDER**2)) / _MISFIT)
+        share, freedom = (
+            jnp.where(wanted & (usable.max(axis=0) > -1e12), freedom * jnp.clip((miss - start) / _RAMP, 0, 1), 0)
+            for start in (1 - _RAMP, 1)
         )
-        bend = jnp.clip(bend, scale**2 / widest, _NARROWEST)
-        shift = halfway + slope / bend
-        misses = (
-            wanted
-            & (usable.max(axis=0) > -1e12)
-            & ((jnp.abs(shift) > _OFF_CENTRE) | (jnp.abs(jnp.log(bend / _WIDER**2)) > _MISFIT))
-        )
-        moved = middle + jnp.clip(scale * shift, -_LONGEST_MOVE, _LONGEST_MOVE)
-        after = jnp.where(misses, moved, middle), jnp.where(misses, scale**2 / bend, variance)
-        return turn + 1, misses.any(), *after, logs, heights, variance
+        moved = middle + jnp.where(share > 0, share * jnp.clip(scale * shift, -_LONGEST_MOVE, _LONGEST_MOVE), 0)
+        narrowed = variance * jnp.where(share > 0, jnp.exp(share * jnp.log(_WIDER**2 / bend)), 1)
+        return turn + 1, (share > 0).any(), moved, narrowed, freedom, logs, heights, variance
 
     blank = jnp.zeros((len(_NODES), *middle.shape))
-    start: tuple[Any, ...] = np.int32(0), np.bool_(True), middle, variance, blank, blank, variance
+    start: tuple[Any, ...] = np.int32(0), np.bool_(True), middle, variance, 1 + blank[0], blank, blank, variance
     *_, logs, heights, variance = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_TRIES), try_nodes, start)
     return logs, heights, variance
 

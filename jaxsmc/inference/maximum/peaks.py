@@ -24,6 +24,7 @@ class Peak:
     information: np.ndarray  # minus the Hessian, in the chart
     flat: np.ndarray  # [direction, coordinate]
     stepped: np.ndarray  # as `ascent.stepped_coordinates` gives them
+    slight: float = 0.0  # a gain that is not worth a further step, where those are costly and noise is still to come
 
     @property
     def point(self) -> np.ndarray:
@@ -46,13 +47,13 @@ class Peak:
         def pulled(points: np.ndarray) -> np.ndarray:
             return np.asarray(surface(chart.values(points)) - pull * np.sum((points - start) ** 2, axis=-1))
 
-        top = summit(pulled, start, self.stepped, 1e-3 if held >= 0 else 1e-4 if pull else 1e-7, held)
+        top = summit(pulled, start, self.stepped, max(1e-3 if held >= 0 else 1e-4 if pull else 1e-7, self.slight), held)
         values = chart.values(top.point)
         signs = np.where(np.isclose(chart.points(values), top.point, atol=1e-3), 1, -1)  # beyond a fold, it is mirrored
         information = top.information * np.outer(signs, signs) - 2 * pull * np.eye(len(start))
         sizes, axes = np.linalg.eigh(information)
         height = top.height + pull * float(np.sum((top.point - start) ** 2))
-        return Peak(values, height, chart, information, axes.T[sizes < _FLAT], self.stepped)
+        return Peak(values, height, chart, information, axes.T[sizes < _FLAT], self.stepped, self.slight)
 
     def on_bounds(self, surface: Surface) -> "Peak":
         """With each value moved to its nearer bound, if that costs nothing and the direction is not flat."""

@@ -57,6 +57,11 @@ def first_surface(warming: Warming, warm: WarmUp) -> Surface:
     return heights
 
 
+def slight_gain(cost: float, unknowns: int) -> float:
+    """It grows with the modelled seconds of one step of a climb."""
+    return min(0.03 * cost * unknowns**2, 0.05)
+
+
 def first_peaks(warming: Warming, warm: WarmUp, streams: Streams) -> list[Peak]:
     """From the best draw, and from each component of the ladder that a valley parts from the peaks so far."""
     prior, smooth, surface = warming.prior, warming.chosen.smooth, first_surface(warming, warm)
@@ -64,7 +69,7 @@ def first_peaks(warming: Warming, warm: WarmUp, streams: Streams) -> list[Peak]:
     scales = np.ptp(np.quantile(drawn := prior.scale.from_free(points), [0.16, 0.84], axis=0), axis=0) / 2 + 1e-30
     centres = [rung.transport.curve(rung.means) if rung.transport else rung.means for rung in warm.ladder]
     starts = np.vstack([drawn[np.argmax(surface(drawn))], prior.scale.from_free(np.concatenate(centres))])
-    heights, peaks = surface(starts), list[Peak]()
+    heights, peaks, slight = surface(starts), list[Peak](), slight_gain(smooth.cost, len(scales)) * bool(pull)
     for start in np.argsort(-heights)[: np.sum(heights > max(heights.max() - 200, LOWEST))]:
         values, shares = starts[start], np.array([[0.15], [0.5], [0.85]])
         if any(surface(values + shares * (peak.values - values)).min() > heights[start] - 0.1 for peak in peaks):
@@ -72,10 +77,10 @@ def first_peaks(warming: Warming, warm: WarmUp, streams: Streams) -> list[Peak]:
         for _ in range(8):  # the chart is drawn again, and the likelihood refined, until the climb gains nothing
             chart = Chart.about(surface, prior.low, prior.high, values, scales)
             stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01)
-            before = Peak(values, surface(values[None])[0], chart, np.empty(0), np.empty(0), stepped)
+            before = Peak(values, surface(values[None])[0], chart, np.empty(0), np.empty(0), stepped, slight)
             values = (peak := before.climbed(surface, pull)).values
             near = chart.values(peak.point + 0.3 * streams.normal(15, len(values)) @ peak.root.T)
-            if peak.height - before.height < 0.01 + 5 * pull and (
+            if peak.height - before.height < 0.01 + 5 * pull + 10 * slight and (
                 not is_usable(warming, warm) or not smooth.refine(np.vstack([values, near]))
             ):
                 break
