@@ -22,7 +22,7 @@ from jaxsmc.kernels.stacks import fetch, store
 
 _NODES, _NODE_WEIGHTS = (array[:, None] for array in np.polynomial.hermite_e.hermegauss(7))
 _WIDER = 1.2  # the nodes' spread, over that which a Gaussian stand-in predicts
-_OFF_CENTRE, _MISFIT = 1.0, 1.2  # at which they are moved: in units of that spread; in the log of the variance
+_OFF_CENTRE, _MISFIT = 0.5, 0.6  # at which they are moved: in units of that spread; in the log of the variance
 _RAMP, _TIED = 0.3, 1.0  # of those, over which the move sets in; log heights within which two parabolas are blended
 _LONGEST_MOVE, _NARROWEST, _MOST_TRIES = 2.0, 100.0, 8  # in the log of the count; as a ratio of variances
 _STEEPEST, _KNOWN = 3.0, 100.0  # a power of a reading; and a total's square over its variance
@@ -118,16 +118,16 @@ class _Row(Linearisation):
         return self.matmul(self.matmul(outer, inner), transpose(outer))
 
     def on_log_scale(
-        self, mean: Array, covariance: Array, gain: Array, level: Array, moved: Array
+        self, mean: Array, covariance: Array, gain: Array, level: Array, moved: Array, learnt: Array
     ) -> tuple[Array, Array]:
         """The regression of each positive amount's log on that of a reading, which has moved from its `level`.
 
-        `covariance` is as the plain regression leaves it. Where a total is all but known, as a population's is, its
-        largest part makes up what the logs would add to it.
+        The variance of that log has fallen by `learnt`, and `covariance` is as the plain regression leaves it. Where a
+        total is all but known, as a population's is, its largest part makes up what the logs would add to it.
         """
         is_logged, pools = np.array(self.network.is_positive)[:, None] & (mean > 0), self.network.pools_of_amounts
         powers, ratio = jnp.clip(finite(gain * level / mean), -_STEEPEST, _STEEPEST), 1 + moved / level
-        growth = self.once(jnp.where(is_logged, jnp.expm1(powers * jnp.log(ratio)), 0))
+        growth = self.once(jnp.where(is_logged, jnp.expm1(powers * (jnp.log(ratio) - (powers - 1) * learnt / 2)), 0))
         excess = jnp.where(is_logged, mean * growth - gain * moved, 0)
         known = self.mix(pools, transpose(self.mix(pools, covariance)))
         sizes = self.mix(pools, mean**2) + _KNOWN * jnp.diagonal(known).T
@@ -272,7 +272,9 @@ class _Row(Linearisation):
         covariance = covariance - gain[:, None] * gain[None] * (variance - left)[None, None]
         found = mean + gain * moved[None], covariance
         if any(network.is_positive):
-            found = self.on_log_scale(mean, covariance, gain, level, moved)
+            found = self.on_log_scale(
+                mean, covariance, gain, level, moved, jnp.where(counted & reads_logs, spread - left / level**2, 0)
+            )
         return self.counts(found[0]), found[1], earlier + jnp.where(counted, log_density, 0)
 
     def run(self, index: Array, so_far: Filtered, point: Array | None) -> Filtered:

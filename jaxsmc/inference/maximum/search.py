@@ -21,7 +21,7 @@ from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 
 _SHORTFALL = Aim(0.002, 0.04)  # the log likelihood expected to be lost by missing the peak
-_MOST_ROUNDS = 25
+_MOST_ROUNDS, _NEAR_WINDOWS = 25, 3
 
 
 @storable
@@ -44,8 +44,8 @@ def is_usable(warming: Warming, warm: WarmUp) -> bool:
 
 
 def first_surface(warming: Warming, warm: WarmUp) -> Surface:
-    """The smooth likelihood; or else a normal that is like the posterior."""
-    if is_usable(warming, warm):
+    """The smooth likelihood; or, if the warm-up had far to go from that, a normal that is like the posterior."""
+    if is_usable(warming, warm) and warm.windows <= _NEAR_WINDOWS:
         return functools.partial(log_likelihoods, warming.chosen.smooth)
     scale, points = warming.prior.scale, warm.ladder[-1].sample_bulk(Streams(0), 2000)
     centre, precision = points.mean(axis=0), np.linalg.inv(np.atleast_2d(np.cov(points.T)))
