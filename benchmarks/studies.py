@@ -17,6 +17,7 @@ PATIENTS, TANKS = ("--series", "patient", "--joint"), ("--series", "tank")
 RUNS = {
     **dict.fromkeys(("eyam", "lv_paper", "lv_perfect", "influenza", "abakaliki", "lv_paper_prey"), SIMULATED),
     **dict.fromkeys(("ebola_guinea", "consett", "covid", "covid_walk", "bursts", "ohio"), ()),
+    **dict.fromkeys(("school", "new_zealand"), ()),
     "lv_paper/liu-west": ("--method", "liu-west"),
     "lv_vague": SIMULATED,
     "chain": (),

@@ -48,7 +48,8 @@ def fit(
         method: "auto" (exact, as far as `exact_budget` allows), "exact" or "liu-west".
         likelihood: "auto" (the master equation where it is clearly cheaper), "simulated", "master-equation",
             or one of two that are approximate: "blocks", the block particle filter, and "moments", the moment filter
-            alone. Asking for Liu-West, a proposal or a tolerance implies "simulated".
+            alone. Asking for Liu-West, a proposal or a tolerance implies "simulated". A model of flows with no `step`
+            always has "ode".
         blocks: The group that the block filter cuts along, where there are several.
         proposal: "auto" (chosen for each row), "blind", "steered" or "guided".
         coupling: whether blind and steered simulations may be coupled over the speed parameter.

@@ -85,7 +85,7 @@ class Estimate:
     seconds: float
     warnings: list[str]
     history: dict[str, Any] | None  # `steps` and `trail`; None until something asks for them
-    likelihood: str = "simulated"  # the one really used: "simulated", "master-equation", "blocks" or "moments"
+    likelihood: str = "simulated"  # the one really used: "simulated", "master-equation", "ode", "blocks" or "moments"
     reliable: bool = True  # False when the diagnostics say that the numbers should not be used
     lost_mass: float | None = None  # under the master equation: a bound on the share of the likelihood cut off
     # Under [each]: every series' own values [draw, series, name], and its state at its last row.
@@ -142,7 +142,7 @@ class Estimate:
             kind = (
                 "snapshots, each of which is seen only once"
                 if self.model.snapshots
-                else "a model with [each], whose series are all taken in together"
+                else "a model with [each], or differential equations with a random start, which are integrated out"
             )
             raise InputError(
                 f"{what} follows a fit row by row, so it does not apply to {kind}. Use "

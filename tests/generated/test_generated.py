@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from tests.generated.designs import random_design
+from tests.generated.linear import LinearProperties, LinearTrial
 from tests.generated.oracle import Oracle
 from tests.generated.properties import Properties
 from tests.generated.trials import Trial
@@ -46,6 +47,21 @@ def test_a_maximum_and_a_scenario_are_the_master_equation_s():
 @pytest.mark.parametrize("seed", [1021, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1005, 1006, 1022))])
 def test_other_spellings_of_a_study_tell_the_same_story(seed):
     found = Properties(seed).all()
+    assert {outcome.verdict for outcome in found} == {"right"}, found
+
+
+@pytest.mark.parametrize("seed", [2000, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2001, 2002))])
+def test_a_likelihood_of_real_amounts_is_the_kalman_filter_s(seed):
+    found = LinearTrial(seed).likelihoods()
+    assert {outcome.verdict for outcome in found} == {"right"}, found
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [2003, 2004])
+def test_all_that_follows_from_a_fit_of_real_amounts(seed):
+    trial = LinearTrial(seed)
+    found = trial.fits() + trial.maximum() + trial.scenario() + LinearProperties(seed).all()
     assert {outcome.verdict for outcome in found} == {"right"}, found
 
 
