@@ -21,6 +21,7 @@ from jaxsmc.runtime.random_streams import Streams
 
 CHI_SQUARE = 3.841458820694124  # with one degree of freedom, at 95%
 MOST_POINTS = 16  # on each side
+_FEWEST_PROBED = 3  # coordinates, for a plateau
 
 
 class Ridge(NamedTuple):
@@ -104,13 +105,16 @@ class Profiler:
         """The peak's own, if the estimates bear them out; and that of any wide coordinate that leads to a plateau.
 
         A smooth likelihood may have a sharp peak where the true one levels off, so its curvature is no guide there.
+        Where estimates are costly, only the widest few are tried.
         """
         peak, size = self.peak, len(self.peak.values)
         found = [own for own in peak.flat if self._stays_level(int(np.argmax(np.abs(own))), [-0.7, 0.7])]
-        for index, along in enumerate(peak.root @ peak.root.T):
-            width, has_bound = np.sqrt(along[index]), bool(peak.chart.signs[index])
-            # The chart's scale is about a posterior sd, which no kink can make too narrow.
-            width = max(width, 0.5 / max(np.sinh(peak.point[index]) ** 2, 2)) if has_bound else width
+        covariance = peak.root @ peak.root.T
+        # The chart's scale is about a posterior sd, which no kink can make too narrow.
+        least = np.where(peak.chart.signs, 0.5 / np.maximum(np.sinh(peak.point.clip(-20, 20)) ** 2, 2), 0)
+        widths = np.maximum(np.sqrt(np.diag(covariance)), least)
+        for index in np.argsort(-widths)[: max(_FEWEST_PROBED, int(self.estimator.budget / self.effort.cost / 10))]:
+            width, along, has_bound = widths[index], covariance[index], bool(peak.chart.signs[index])
             if width < 0.05 or peak.stepped[index] or any(abs(own[index]) > 0.2 for own in found):
                 continue
             far = [1.5] if has_bound else [-5, 5]
