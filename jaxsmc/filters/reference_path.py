@@ -7,7 +7,7 @@ the next reference. They are regressed on the parameters, so that each vector ha
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,10 +64,16 @@ def iteration_cost(simulator: Simulator, linear: Schedule, values: np.ndarray) -
 
 
 def iterate(
-    simulator: Simulator, along: Along, streams: Streams, values: np.ndarray, cap: int, path: ReferencePath | None
+    simulator: Simulator,
+    along: Along,
+    streams: Streams,
+    values: np.ndarray,
+    linear: Schedule,
+    path: ReferencePath | None,
 ) -> Schedule:
-    """Filter and linearise in turn, until that gains nothing."""
+    """Filter and linearise in turn, until that gains nothing. The filters have the limits of the `linear` one."""
     system, earlier = simulator.system, None
+    limits: dict[str, Any] = {"max_events": linear.max_events, "capacity": linear.capacity}
     values = values[np.arange(_filters(values)) % len(values)]
 
     def means(history: list[Generation]) -> np.ndarray:
@@ -76,10 +82,10 @@ def iterate(
 
     for _ in range(_MOST_PASSES):
         schedule = along(values, path)
-        schedule = replace(schedule, particles=np.full(len(schedule.legs), _PARTICLES), max_events=cap)
+        schedule = replace(schedule, particles=np.full(len(schedule.legs), _PARTICLES), **limits)
         found = run_filters(simulator, schedule, streams, values, read=means)
         path = ReferencePath.fit(system, values, np.concatenate(found.readings, axis=1))
         if earlier is not None and not has_gained(earlier, found):
             break
         earlier = found
-    return replace(along(values, path), particles=schedule.particles, max_events=cap)
+    return replace(along(values, path), particles=schedule.particles, **limits)

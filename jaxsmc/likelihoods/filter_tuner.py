@@ -79,8 +79,8 @@ class FilterTuner:
     def _iterated(self, linear: Schedule) -> Tuned:
         assert self.along is not None
         pilots, path = self.pilots, path_of(linear)
-        found = iterate(pilots.simulator, self.along, pilots.streams, pilots.typical.around, linear.max_events, path)
-        return pilots.checked(pilots.sized(replace(found, capacity=linear.capacity)))
+        found = iterate(pilots.simulator, self.along, pilots.streams, pilots.typical.around, linear, path)
+        return pilots.checked(pilots.sized(found))
 
     def _searched(self, tuned: Tuned, had_doubts: bool) -> Tuned:
         """One path is a narrow base, and the check strays little from it.
