@@ -42,7 +42,7 @@ def test_it_is_unbiased_far_steadier_and_can_be_stored(wide):
     idle = {"reactions": entries["reactions"] + "\nZ[g] -> I; Z[g]", "groups": {"g": 17}, "initial": {"I": 3, "Z": 0}}
     filters = filters_for(Model(**entries | idle) if wide else CASE.model)
     around = np.column_stack([stats.lognorm(0.1, scale=1.2).rvs(32, random_state=0), np.full(32, 1e-12)])
-    schedule = iterate(filters.simulator, filters.along, Streams(0), around, 10**5, None)
+    schedule = iterate(filters.simulator, filters.along, Streams(0), around, filters.first_schedule(around), None)
     stored = unpacked(packed(FilterEffort.of(schedule, 1, 1)))
     for vector in ([1.1, 1e-12], [1.4, 1e-12]):
         found = estimates(filters, filters.schedule(stored), vector)
