@@ -12,7 +12,7 @@ from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = [
-    pytest.param(one, marks=[pytest.mark.long] * (one.name[0] not in "16"))
+    pytest.param(one, marks=[pytest.mark.long] * (one.name[0] != "1"))
     for one in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

@@ -84,7 +84,7 @@ def normal(y: Array, mean: Array, sd: Array) -> Array:
 
 
 def log_normal(y: Array, mu: Array, sd: Array) -> Array:
-    return normal(jnp.log(y), mu, sd) - jnp.log(y)
+    return jnp.where(y > 0, normal(jnp.log(y), mu, sd) - jnp.log(y), -jnp.inf)
 
 
 def student_t(y: Array, df: Array, loc: Array, scale: Array) -> Array:

@@ -517,6 +517,8 @@ class Model:
                 self._definitions,
                 where,
             )
+            if self.renewals.keys() & tree.names:
+                raise InputError(f"{where}: nothing has fired before the start, so it cannot read delayed().")
             if called_name(tree):
                 entries[name] = distributions.read_call(
                     tree, COUNT_FAMILIES + PRIOR_FAMILIES * (name in self.real), where

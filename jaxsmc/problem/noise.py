@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, quote, warn_caller
 from jaxsmc.kernels.densities import SUM_TOLERANCE, inner_laws
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.observations import Observation
+from jaxsmc.problem.system import HAS_OVERSHOT
 from jaxsmc.runtime.random_streams import Streams
 
 _ROUNDED_COUNTS = np.arange(-40, 41)  # about its mean, beyond which a narrow rounded normal has no mass
@@ -139,19 +140,31 @@ def draw_observations(
     shape: tuple[int, ...],
     by_inversion: bool = False,
 ) -> dict[str, np.ndarray]:
-    """An array for each column; NaN where the path had been stopped."""
+    """An array for each column; NaN where the path had been stopped, or has overshot so that the noise is invalid."""
     generator, columns = np.random.default_rng(streams.key()), {}
-    for one in observations:
-        arguments = _arguments(one, names, shape)
-        running = np.asarray(~np.isnan(arguments).any(axis=0))
-        columns[one.column], random = (
-            np.full(shape, np.nan),
-            ByInversion(generator, running) if by_inversion else generator,
-        )
+
+    def drawn(column: Observation, is_left_out: Any) -> np.ndarray:
+        arguments, found = _arguments(column, names, shape), np.full(shape, np.nan)
+        running = np.asarray(~(np.isnan(arguments).any(axis=0) | is_left_out))
+        random = ByInversion(generator, running) if by_inversion else generator
+        found[running] = _draw(random, column.family, *(argument[running] for argument in arguments))
+        return found
+
+    for column in observations:
         try:
-            columns[one.column][running] = _draw(random, one.family, *(argument[running] for argument in arguments))
+            try:
+                columns[column.column] = drawn(column, False)
+            except ValueError:
+                columns[column.column] = drawn(column, has_overshot := names.get(HAS_OVERSHOT, False))
+                warn_caller(
+                    [
+                        f"{np.sum(has_overshot):,} draws of {quote(column.column)} are NaN, as a step took an amount "
+                        "below zero. Shorten `step`."
+                    ]
+                    * bool(np.any(has_overshot))
+                )
         except ValueError as error:
             raise InputError(
-                f"[observe] {one.column}: an argument of {one.family} is out of range ({error})."
+                f"[observe] {column.column}: an argument of {column.family} is out of range ({error})."
             ) from None
     return columns

@@ -26,7 +26,7 @@ from jaxsmc.models.observations import Renewal
 
 _AIM = 1e-5  # for the total error in the chances w
 LARGEST_ERROR = 1e-3
-_MOST_COORDINATES, _MOST_VECTORS = 64, 256
+_MOST_COORDINATES, _MOST_VECTORS = 64, 256  # the second, to find them from
 
 
 def _chances(law: DelayLaw, names: Mapping[str, Any], step: float, lags: int, where: str) -> np.ndarray:
@@ -104,8 +104,11 @@ def _memory_for(model: Model, name: str, constants: Mapping[str, float], likely:
         )
     used = set(names_in(*renewal.law.trees))
     law = renewal.law.written_out({own: Number(known[own]) for own in used - likely.keys()}, renewal.where)
+    draws = {own: np.asarray(likely[own], float) for own in sorted(used & likely.keys())}
+    extremes = [place for own in draws.values() for place in (own.argmin(), own.argmax())]
     values = tuple(
-        (own, np.array(likely[own], float)[:_MOST_VECTORS].tobytes()) for own in sorted(used & likely.keys())
+        (key, np.append(own[:: 1 + (len(own) - 1) // _MOST_VECTORS], own[extremes]).tobytes())
+        for key, own in draws.items()
     )
     return _memory(name, renewal, law, float(evaluate(model.step, known)), values)
 
@@ -184,16 +187,17 @@ def _written_out(model: Model, memories: tuple[Memory, ...]) -> Model:
             for rate in model.random
         ),
         events=tuple(event.rewritten(read) for event in model.events),
+        bursts=tuple(burst.rewritten(read) for burst in model.bursts),
         derived={name: read(tree) for name, tree in model.derived.items()},
     )
 
 
 def misremembered(model: Model, names: Mapping[str, np.ndarray], span: float) -> list[str]:
     """Reasons, if at these draws the delays in rates are not followed closely enough, over a series so long."""
-    draws = {name: np.reshape(values, (-1, 1))[:_MOST_VECTORS] for name, values in names.items()}
+    draws = {name: np.reshape(values, (-1, 1)) for name, values in names.items()}
     return [
         f"the delay in {memory.renewal.where} is too long or too sharp for its memory (lengthen `step`, or give its "
         "unknowns priors that cover their values)"
         for memory in model.memories
-        if not memory.errors(draws, span).mean() < LARGEST_ERROR
+        if not memory.errors(draws, span).max() < LARGEST_ERROR
     ]

@@ -23,6 +23,7 @@ from jaxsmc.problem.vectorising import Inputs, Vectorised, places_of
 
 FLOAT32_EXACT = 2**24
 STEPS, EVENT = "steps()", "event()"  # fixed values that say how an interval is cut and how it ends
+HAS_OVERSHOT = "overshot()"  # among named states: whether a step has taken a positive amount below zero
 
 
 class Process(NamedTuple):
@@ -167,11 +168,14 @@ class System:
 
     def named(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray | None = None) -> dict[str, Any]:
         """Arrays by name, from arrays whose last axis is the parameter or the species."""
-        names = dict(zip(self.varying, _columns(values))) | dict(zip(self.fixed, _columns(fixed)))
+        names: dict[str, Any] = dict(zip(self.varying, _columns(values))) | dict(zip(self.fixed, _columns(fixed)))
         if states is None:
             return names
         names |= dict(zip(self._weighed, _columns(self.with_weights(values))))
-        return names | dict(zip(self.state_names, _columns(self.reals(states))))
+        reals = self.reals(states)
+        if any(self.network.is_positive):
+            names[HAS_OVERSHOT] = (reals[..., np.array(self.network.is_positive)] < 0).any(axis=-1)
+        return names | dict(zip(self.state_names, _columns(reals)))
 
     def can_fire(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[state, reaction]: whether the rate is positive at any of the values, which are [setting, 1, name]."""

@@ -14,7 +14,7 @@ from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.timeline import Timeline
 
 _LEGS_PER_CALL, _STATES_PER_CALL, _BATCH, _STIFF_BATCH = 32, 1024, 64, 8
-_FLOOR = 1e-14  # the absolute tolerance, as a share of the least amount at the start
+_FLOOR, _FROM_NOTHING = 1e-14, 1e-10  # the absolute tolerance over the least amount at the start; that, if all are 0
 _FEWEST_STEPS = 200  # in a series whose rates change with time, so that a solver at rest sees a short pulse
 
 
@@ -55,6 +55,7 @@ def _by_method(
         members = np.minimum(first + np.arange(size), len(values) - 1)
         amounts, zeros, parts = starts[members], np.zeros(size, np.int32), []
         least = np.where(amounts != 0, np.abs(amounts), np.inf).min(axis=1, initial=1)
+        least = np.where(amounts.any(axis=1), least, _FROM_NOTHING)
         so_far: Any = amounts, np.abs(amounts), zeros + FINISHED, zeros.astype(int), np.full(size, durations.max() / 16)
         for begin in range(0, len(durations), _LEGS_PER_CALL):
             used = min(_LEGS_PER_CALL, len(durations) - begin)

@@ -100,6 +100,7 @@ def test_a_hub_has_every_series_and_level_and_overwrites_no_column(tmp_path):
     assert set(posterior.forecast(0, [4], 200, series="hill").to_hub().farm) == {"hill"}
 
 
+@pytest.mark.slow
 def test_a_missed_report_in_a_short_table_leaves_the_period_as_it_is():
     model = Model(
         "a: -> X; lam", priors={"lam": "Gamma(4, 2)"}, initial={"X": 0}, observe={"y": "Poisson(5 + accrued(a))"}

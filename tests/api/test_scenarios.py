@@ -128,6 +128,7 @@ AGES = Model(
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_changes_and_draws_by_level():
     posterior = jaxsmc.fit(0, AGES, {"time": [1], "y[0-4]": [15], "y[5+]": [14]}, 200)
     cases = [({"k": "0*k"}, [1, 1]), ({"k[age]": [0, 9]}, [1, 0]), ({"k[5+]": 0}, [0, 1]), ({"k['5+']": "0*k"}, [0, 1])]

@@ -66,6 +66,7 @@ def test_the_weighted_interval_score_is_as_its_paper_defines_it(observed):
     assert weighted_interval_score(HUB_LEVELS, stats.norm.ppf(HUB_LEVELS), observed) == pytest.approx(truth)
 
 
+@pytest.mark.slow
 def test_a_backtest_sees_no_later_row_or_covariate():
     with warns("holds 'c'"):
         scores = jaxsmc.backtest(0, MODEL, table(), DATES[2:5], [1, 2], paths=8000).scores

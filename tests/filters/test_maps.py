@@ -31,6 +31,7 @@ def assert_near(found, truth):
     assert found.reliable and abs(found - truth) < 4 * found.standard_error < 0.6
 
 
+@pytest.mark.slow
 def test_gompertz_in_tiny_units():
     update = {"X": "1e-9*2^(1 - exp(-r))*(X/1e-9)^exp(-r)*e"}
     parts = {"random": {"e": "LogNormal(0, 0.2)"}, "initial": {"X": 1e-9}, "observe": {"y": "LogNormal(log(X), 0.1)"}}

@@ -51,6 +51,7 @@ def one_unknown(log_likelihood_at, prior, low, high):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_posterior_of_an_outbreak_that_returns():
     case = rare_paths.resurgence()
     model = Model(**case.model.description() | {"priors": {"b": "LogNormal(0, 0.3)"}, "constants": {"e": 1e-12}})
@@ -64,6 +65,7 @@ def test_the_posterior_of_an_outbreak_that_returns():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("repressor", [None, [5, 2, 4, 6, 3]], ids=["hidden", "observed, so that paths are shared"])
+@pytest.mark.long
 def test_the_posterior_under_a_scarce_repressor(repressor):
     case, chain = rare_paths.scarce_repressor(), rare_paths.repressor_chain()
     rows = [(1, exactly(*cells)) for cells in zip(case.cells, repressor or [None] * 5)]
@@ -93,6 +95,7 @@ def test_a_learnt_filter_s_draws_are_not_trusted_if_the_budget_leaves_too_few(mo
 
 @needs_shared
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_switch():
     folder = SHARED / "cases" / "switch"
     exact = json.loads((folder / "exact.json").read_text())["log_likelihood"]

@@ -12,7 +12,7 @@ from tests.generated.oracle import Oracle
 from tests.generated.properties import Properties
 from tests.generated.trials import Trial
 
-SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 21, 22, 29, 36, 131, 1000, 1004, 1013, 1015), (8, 38, 1010, 1037)
+SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 29, 36, 131, 1000, 1013, 1015), (8, 21, 22, 38, 1004, 1010, 1037)
 
 
 @pytest.mark.parametrize(
@@ -38,13 +38,15 @@ def test_an_update_and_a_fresh_fit_have_the_true_posterior(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_maximum_and_a_scenario_are_the_master_equation_s():
     found = Trial(1095).maximum() + Trial(1095).scenario()
     assert [one.verdict for one in found] == ["right", "right"], found
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1021, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1005, 1006, 1022))])
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1005, 1006, 1021, 1022])
 def test_other_spellings_of_a_study_tell_the_same_story(seed):
     found = Properties(seed).all()
     assert {outcome.verdict for outcome in found} == {"right"}, found

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxsmc import InputError, Model, simulate
+from jaxsmc import InputError, Model, log_likelihood, simulate
 from tests.common import CONTINUOUS_LAWS, assert_mean, warns
 
 
@@ -21,6 +21,7 @@ def test_a_small_flow_is_not_lost_beside_a_large_amount():
     assert simulate(0, model, {}, np.arange(101))["S"][0] - 1e9 == pytest.approx(0.5 - np.arange(101) / 100, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_every_law_is_drawn_as_written():
     random = {f"e{number}": text for number, text in enumerate(CONTINUOUS_LAWS)}
     paths = simulate(0, Model(step=1, update={"n": "n + 1"}, initial={"n": 0}, random=random), {}, [0, 2], 8000)
@@ -28,7 +29,7 @@ def test_every_law_is_drawn_as_written():
     assert min(chances) > 0.001 / len(chances)
 
 
-@pytest.mark.parametrize("levels", [1, 6])
+@pytest.mark.parametrize("levels", [1, pytest.param(6, marks=pytest.mark.slow)])
 def test_updates_read_the_step_s_start_and_counts_stay_exact(levels):
     model = Model(
         "w: -> W[g]; noise[g]",
@@ -79,7 +80,7 @@ def test_the_renewal_equation_s_mean(law, cdf, step):
 
 def test_each_path_may_have_a_delay_of_its_own():
     reactions = ["a: -> X; time < 1", "-> Y; delayed(a, Gamma(3, rate))"]
-    rates = np.geomspace(0.1, 3, 30)
+    rates = np.geomspace(0.1, 3, 600)
     paths = simulate(0, Model(reactions, real=True, step=1, initial={"X": 0, "Y": 0}), {"rate": rates}, [0, 8])
     truth = [integrate.quad(stats.gamma(3, scale=1 / rate).cdf, 7, 8)[0] for rate in rates]
     assert paths["Y"][:, 1] == pytest.approx(truth, abs=2e-5)
@@ -102,3 +103,15 @@ def test_an_amount_that_soars_is_counted():
     with warns("1 of 1 paths outgrew"):
         paths = simulate(0, Model(step=1, real=True, update={"X": "X*X - X"}, initial={"X": 3}), {}, [0, 2, 20])
     assert paths["X"][0, 1] == 30 and np.isnan(paths["X"][0, 2]) and paths.capped == 1
+
+
+@pytest.mark.slow
+def test_a_path_that_overshoots_zero_has_no_count_and_no_weight():
+    parts = {"random": {"k": "Uniform(0, 2)"}, "initial": {"X": 4}, "observe": {"y": "Poisson(X)"}}
+    model = Model("X -> ; k*X", real=True, step=1, start=0, **parts)
+    with warns("draws of 'y' are NaN"):
+        paths = simulate(0, model, {}, [1], 100, observe=True)
+    assert (np.isnan(paths["y"]) == (paths["X"] < 0)).all() and 20 < np.isnan(paths["y"]).sum() < 80
+    with warns("outgrew"):
+        found = log_likelihood(0, model, {"time": [1], "y": [2]}, {}, 4000, proposal="blind")
+    assert abs(found - np.log(stats.gamma(3).cdf(4) / 8)) < 4 * found.standard_error

@@ -52,5 +52,6 @@ def test_only_a_suspect_filter_gives_way_however_long_the_fit(monkeypatch, flaw,
     monkeypatch.setattr(FilterTuner, "_training_cost", lambda *_: 1.0)
     monkeypatch.setattr(FilterTuner, "_unlearnt", lambda *_: None)
     monkeypatch.setattr(FilterTuner, "_learnt", lambda *_: learnt)
-    pilots = FilterPilots(None, Options(), None, Typical.at(np.ones(2), 4), lambda _: 1e6, 0.6)
+    counts = SimpleNamespace(system=SimpleNamespace(network=SimpleNamespace(is_count=(True,))))
+    pilots = FilterPilots(counts, Options(), None, Typical.at(np.ones(2), 4), lambda _: 1e6, 0.6)
     assert FilterTuner(pilots).tune(schedule) is (linear if is_kept else learnt)

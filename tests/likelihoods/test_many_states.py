@@ -124,6 +124,7 @@ def test_a_fit_by_blocks(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_default_takes_blocks_only_when_it_must_and_says_so():
     with warns("block filter's posterior|approximate, because the block filter|budget|UNRELIABLE|heavy-tailed"):
         posterior = fit(0, network(), DATA, exact_budget=0.01)

@@ -68,6 +68,7 @@ def test_its_maximum():
     assert (found.values["k"], found.log_likelihood) == pytest.approx((truth.x, -truth.fun), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_no_switch_in_time_is_stepped_over():
     model = Model("-> X; where(mod(time, 100) < width, 1/width, 0)", real=True, start=1, initial={"X": 0})
     assert simulate(0, model, {"width": [1e-3, 0.5]}, [1050])["X"][:, 0] == pytest.approx([10, 10], rel=1e-6)
@@ -78,6 +79,7 @@ def test_a_condition_fires_when_it_turns_true():
     assert simulate(0, model, {}, [0, 3])["X"][0, 1] == pytest.approx(np.exp(3 % np.log(2)))
 
 
+@pytest.mark.slow
 def test_stages_and_an_event_that_thins_them():
     model = Model("w: E -> R; E/4", real=True, stages={"w": 3}, events="at 1: E -> ; 0.4*E", initial={"E": 9, "R": 0})
     waiting = 0.6 * 3 * sum(stats.gamma(left, scale=4 / 3).sf(5) for left in (1, 2, 3))

@@ -79,7 +79,7 @@ def test_whole_number_sums():
         count_sum(read(text), ("E", "I", "W"), (True, True, False))
         for text in ("E + I", "2*(I - E) + E", "I/2", "E*I", "I + 1", "0.5*I", "W")
     ]
-    assert found == [(1, 1), (-1, 2), None, None, None, None, None]
+    assert found == [(1, 1, 0), (-1, 2, 0), None, None, None, None, None]
 
 
 @pytest.mark.parametrize(
