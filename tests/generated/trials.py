@@ -164,7 +164,9 @@ class Trial:
         scales, heights = self.oracle.profile(self.tables)
 
         def judge():
-            found = jaxsmc.maximise(self.seed, self.model, self.given, likelihood="simulated")
+            found = jaxsmc.maximise(
+                self.seed, self.model, self.given, likelihood="auto" if self.model.is_ode else "simulated"
+            )
             there = np.interp(np.log(found.values["k"]), scales, heights)
             is_near = abs(found.log_likelihood - there) < ERRORS * found.standard_error + 2 * _ORACLE_ERROR
             details = f"{found.log_likelihood:.3f} at {found.values['k']:.3f}, truth {there:.3f} of {heights.max():.3f}"
