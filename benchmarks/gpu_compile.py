@@ -98,7 +98,7 @@ def larger() -> dict[str, Any]:
     (model, data), (seasonal, weeks) = example("repressilator"), example("seasonal")
     truth, first = TRUTHS["repressilator"], data.up_to(data.times[1])
     middle = {
-        name: float(np.median(one.distribution.sample(jax.random.key(0), (99,))))
+        name: float(np.median(one.distribution({}).sample(jax.random.key(0), (99,))))
         for name, one in seasonal.priors.items()
     }
     return {

@@ -13,6 +13,7 @@ with uncollected():
     from jaxsmc.api.posterior import Posterior
     from jaxsmc.api.replicates import prior_predictive
     from jaxsmc.api.simulate import simulate
+    from jaxsmc.api.smooth_log_likelihood import smooth_log_likelihood
     from jaxsmc.data.reading import read_data, read_series
     from jaxsmc.data.table import Data
     from jaxsmc.errors import FitError, InputError, JaxsmcWarning
@@ -50,4 +51,5 @@ __all__ = [
     "read_data",
     "read_series",
     "simulate",
+    "smooth_log_likelihood",
 ]

@@ -29,7 +29,7 @@ def test_building_a_model_starts_no_backend():
 
 def test_each_priors_bounds_are_numpyros():
     for prior in Model(f"-> X; {'*'.join(PRIORS)}", priors=PRIORS).priors.values():
-        support = prior.distribution.support
+        support = prior.distribution({}).support
         ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
         assert (prior.low, prior.high) == pytest.approx(ends), prior.name
 

@@ -43,8 +43,8 @@ def weighed_estimate(
     run: Run, state: RunState, found: Weighed, chosen: Choice | None = None, is_corrected: bool = False
 ) -> Estimate:
     """Standard errors by the delta method, over independent blocks of draws. An update has no `chosen` likelihood."""
-    (cloud, blocks, truncations, _), units, warm = (
-        found,
+    (cloud, blocks, truncations), units, warm = (
+        found[:3],
         dict(zip(("unit_values", "unit_states"), found.units)),
         state.warm,
     )
@@ -75,6 +75,10 @@ def weighed_estimate(
     reasons += verdict.against_exact(problem.prior.scale.to_free(cloud.values), cloud.log_weights, blocks, truncations)
     reasons += verdict.large_errors(errors, sds)
     warnings = diagnostics.heavy_tail(pareto_k(cloud.log_weights), effective_size(cloud.log_weights), len(weights))
+    if chains := found.chains:
+        evidence_error = np.hypot(evidence_error, chains["bridge_se"])
+        reasons += verdict.against_chains(chains)
+        warnings += diagnostics.divergences(chains)
     lost = float(weights @ truncations) if chosen and chosen.name == MASTER_EQUATION else None
     log_evidence = float(log_sum(cloud.log_weights) - np.log(len(weights)))
     numbers = {"log_evidence": log_evidence, "log_evidence_se": float(evidence_error), "mcse": errors}
@@ -88,6 +92,8 @@ def weighed_estimate(
         warnings,
         blocks=blocks,
         lost_mass=lost,
+        chains=chains,
+        log_ratios=found.log_ratios,
         **numbers,
         **units,
     )

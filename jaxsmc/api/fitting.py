@@ -17,8 +17,7 @@ from jaxsmc.errors import FitError
 from jaxsmc.inference import verdict
 from jaxsmc.inference.corrected import CorrectedLikelihood
 from jaxsmc.inference.importance import Draws
-from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING, Sampler
-from jaxsmc.inference.updating import Weighed
+from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING
 from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, Typical
@@ -73,9 +72,12 @@ def _sampled(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> Estim
     if warm.has_collapsed and _has_liu_west(run.problem) and row_outliers(run.problem, state):
         state.gave_up, state.warm = "No affordable filter could weigh the least likely row.", None
         return by_liu_west(replace(run, checkpoint=None), state)[0]
+    state.warm = warm = warming.adapted(warm)
     while True:
-        effort, streams = warm.effort.pooled(), warming.streams.child("sampling", warm.windows)
-        sampler = Sampler(run.problem.prior, chosen.likelihood, effort, warm.proposal, streams)
+        sampler = warming.sampler(
+            warm, chosen.likelihood, warm.effort.pooled(), warming.streams.child("sampling", warm.windows)
+        )
+        effort = sampler.effort
         # Tails and sds need more draws than means, so a likelihood with no noise may use spare seconds for them.
         spare = min(run.spare, run.budget / 2) / effort.cost * PROPOSAL_EFFICIENCY * (not effort.noise)
         goal, least = max(np.clip(spare, ess, 12 * ess), effort.least_ess), min(ess, WORTH_KEEPING)
@@ -102,7 +104,7 @@ def _sampled(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> Estim
         )
         state.notes.append(cause if state.may_go_further else stuck)
     state.notes += without_moments(run.problem) * (chosen.is_noisy and bool(run.problem.system.wide))
-    found = Weighed.of(state.draws, run.problem.prior.scale)
+    found = sampler.weighed(state.draws)
     return weighed_estimate(
         run, state, found.joined(run.kept) if run.kept and not chosen.approximation else found, chosen
     )
@@ -136,7 +138,7 @@ def _over_budget(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> E
     )
     around = problem.prior.scale.from_free(warm.ladder[-1].sample_bulk(streams, AROUND))
     effort, own = likelihood.tune(None, streams, Typical.among(around), np.inf), RunState()
-    sampler = Sampler(problem.prior, likelihood, effort, warm.proposal, streams)
+    sampler = warming.sampler(warm, likelihood, effort, streams)
     _draw(replace(run, checkpoint=None), own, sampler.rounds(own.draws, ess, max(run.budget, _LEAST_BUDGET)), ess)
     state.notes.append(reason)
     counts = run.simulator.counts
@@ -144,4 +146,4 @@ def _over_budget(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> E
         values = problem.completed(around[:1])
         start = first.opening.draw(streams, values)[0][0]
         state.notes += faults.step_advice(problem.system, values[0], first.fixed, start, problem.legs[-1].duration)
-    return weighed_estimate(run, state, Weighed.of(own.draws, problem.prior.scale), chosen, is_corrected=True)
+    return weighed_estimate(run, state, sampler.weighed(own.draws), chosen, is_corrected=True)

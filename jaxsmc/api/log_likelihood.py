@@ -41,7 +41,9 @@ class LogLikelihood(float):
 
 
 def parameter_vector(model: Model, params: Mapping[str, Any]) -> np.ndarray:
-    values, _ = split_overrides(model, params)
+    """One that only other priors name may be left out, as nothing reads it."""
+    parents = {name: 1.0 for prior in model.priors.values() for name in prior.parents if name not in model.uses()}
+    values = parents | split_overrides(model, params)[0]
     for name in model.parameters:
         if name not in values:
             raise InputError(

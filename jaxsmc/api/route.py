@@ -28,9 +28,9 @@ def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Resul
         warming = Warming(chosen, run.streams.child("warm-up", number), run.progress, seconds, affordable)
         try:
             for values in state.warm.refined_at if state.warm else ():
-                chosen.smooth.refine(values)
+                chosen.refine(values)
             while not (state.warm and state.warm.is_finished):
-                warm = state.warm or WarmUp(*SmoothPosterior(chosen, run.progress).ladder(warming.streams))
+                warm = state.warm or SmoothPosterior(chosen, run.progress).found(warming.streams)
                 state.warm = warming.after_window(warm)
                 run.save(state)
             return finish(warming, state.warm), chosen.problem

@@ -41,7 +41,7 @@ def update(run: Run, earlier: Estimate, done: int) -> Estimate:
     kept = reweight(later, run.simulator, frugal, run.streams.child("update"), cloud, earlier.blocks)
     wants_more = options.ess > earlier.settings["ess"]
     if kept and kept.ess >= options.ess / (1 if wants_more else 2):
-        return weighed_estimate(run, RunState(exact_cost=earlier.exact_cost), kept)
+        return weighed_estimate(run, RunState(exact_cost=earlier.exact_cost), kept._replace(chains=earlier.chains))
     if not wants_more:
         run = replace(run, kept=kept if kept and kept.ess >= TELLING_ESS else None, ess_share=0.6)
     return fitting.fit(run, RunState())

@@ -18,8 +18,9 @@ from jax import Array
 from jaxsmc.kernels.backend import Once
 from jaxsmc.kernels.jobs import Jobs, mean_propensities
 from jaxsmc.kernels.lanes import either
-from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, finite, stack, with_jacobian
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target, combine, total
+from jaxsmc.kernels.reverse import finite
 from jaxsmc.kernels.stacks import columns, joined, joined_rows
 
 _NEAR = 3.0  # sds, beyond which u grows only as a square root, so that ψ has heavy tails

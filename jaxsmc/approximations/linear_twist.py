@@ -19,8 +19,8 @@ from jaxsmc.approximations.moments import Linearised
 from jaxsmc.kernels.backend import Once, stage_on_host
 from jaxsmc.kernels.jobs import Jobs
 from jaxsmc.kernels.lanes import Lanes, either
-from jaxsmc.kernels.linearisation import finite
 from jaxsmc.kernels.network import Network, total
+from jaxsmc.kernels.reverse import finite
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
 from jaxsmc.kernels.stacks import fetch, joined, store, take, within
 from jaxsmc.kernels.tilting import factor

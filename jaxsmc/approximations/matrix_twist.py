@@ -15,8 +15,8 @@ from jax import Array
 from jaxsmc.approximations.linear_twist import distances
 from jaxsmc.kernels.backend import Once
 from jaxsmc.kernels.jobs import Jobs
-from jaxsmc.kernels.linearisation import finite
 from jaxsmc.kernels.network import Network
+from jaxsmc.kernels.reverse import finite
 from jaxsmc.kernels.stacks import columns, joined
 from jaxsmc.kernels.tilting import factor
 

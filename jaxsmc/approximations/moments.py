@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsmc.kernels.backend import Once, stage_on_host
-from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, finite, stack, with_jacobian
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target
+from jaxsmc.kernels.reverse import finite, quotient, repeated, when, while_loop
 from jaxsmc.kernels.small_matrices import identity, transpose
 from jaxsmc.kernels.stacks import fetch, store
 
@@ -30,7 +31,7 @@ _SHIFT = 0.5  # added to a count before its log is taken, so that zero is possib
 
 
 class Rows(NamedTuple):
-    """Consecutive stretches of time, along the first axis."""
+    """Consecutive stretches of time, along the first axis. For `log_likelihoods`, a last axis may hold the lanes."""
 
     duration: Array
     pieces: Array  # of the duration, each linearised afresh
@@ -72,7 +73,12 @@ class Filtered(NamedTuple):
 
 
 def _adapted_nodes(
-    log_heights: Callable[[Array], Array], middle: Array, variance: Array, widest: Array, wanted: Array
+    log_heights: Callable[[Array], Array],
+    middle: Array,
+    variance: Array,
+    widest: Array,
+    wanted: Array,
+    in_reverse: bool,
 ) -> tuple[Array, Array, Array]:
     """The nodes [node, batch], their log heights, and the variance that they are laid out for.
 
@@ -105,14 +111,18 @@ def _adapted_nodes(
 
     blank = jnp.zeros((len(_NODES), *middle.shape))
     start: tuple[Any, ...] = np.int32(0), np.bool_(True), middle, variance, 1 + blank[0], blank, blank, variance
-    *_, logs, heights, variance = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_TRIES), try_nodes, start)
+    *_, logs, heights, variance = while_loop(
+        lambda carry: carry[1] & (carry[0] < _MOST_TRIES), try_nodes, start, in_reverse
+    )
     return logs, heights, variance
 
 
 class _Row(Linearisation):
-    def __init__(self, network: Network, varying: Array, row: Rows, once: Once, twists: Any) -> None:
+    def __init__(
+        self, network: Network, varying: Array, row: Rows, once: Once, twists: Any = False, in_reverse: bool = False
+    ) -> None:
         super().__init__(network, network.split(varying) + network.split(row.fixed), jnp.zeros(()), once, stocked=False)
-        self.row, self.varying, self.twists = row, varying, twists
+        self.row, self.varying, self.twists, self.in_reverse = row, varying, twists, in_reverse
 
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self.matmul(self.matmul(outer, inner), transpose(outer))
@@ -126,12 +136,12 @@ class _Row(Linearisation):
         total is all but known, as a population's is, its largest part makes up what the logs would add to it.
         """
         is_logged, pools = np.array(self.network.is_positive)[:, None] & (mean > 0), self.network.pools_of_amounts
-        powers, ratio = jnp.clip(finite(gain * level / mean), -_STEEPEST, _STEEPEST), 1 + moved / level
+        powers, ratio = jnp.clip(quotient(gain * level, mean), -_STEEPEST, _STEEPEST), 1 + moved / level
         growth = self.once(jnp.where(is_logged, jnp.expm1(powers * (jnp.log(ratio) - (powers - 1) * learnt / 2)), 0))
         excess = jnp.where(is_logged, mean * growth - gain * moved, 0)
         known = self.mix(pools, transpose(self.mix(pools, covariance)))
         sizes = self.mix(pools, mean**2) + _KNOWN * jnp.diagonal(known).T
-        shares = self.once(finite(mean**2 / self.mix(pools.T, sizes)))
+        shares = self.once(quotient(mean**2, self.mix(pools.T, sizes)))
 
         def scaled(matrix: Array) -> Array:
             added = growth[:, None] * matrix
@@ -142,17 +152,18 @@ class _Row(Linearisation):
 
     def predict(self, mean: Array) -> tuple[Array, ...]:
         """The mean at the row, how it depends on the last one, the noise added, and sums for the responses."""
-        row, time = self.row, self.row.duration / jnp.maximum(self.row.pieces, 1)
+        row, time = self.row, jnp.where(self.row.pieces > 0, self.row.duration / self.row.pieces, 1)
+        kept, restart = (array.reshape(len(mean), -1) for array in (row.kept, row.restart))
 
         def through(segment: Segment, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             noise = self.sandwich(segment.transition, carry[2])
             noise += self.matmul(segment.noise_root, transpose(segment.noise_root))
 
-            def respond(moves: Array, sizes: Array) -> tuple[Array, ...]:
-                moves, added = self.matmul(segment.transition, moves), segment.noise_sizes
+            def respond(sums: tuple[Array, ...]) -> tuple[Array, ...]:
+                moves, sizes, added = self.matmul(segment.transition, sums[0]), sums[1], segment.noise_sizes
                 return (moves, sizes) if added is None else (moves + segment.noise_root * added[None], sizes + added**2)
 
-            sums = lax.cond(self.twists, respond, lambda *same: same, *carry[3:])
+            sums = when(self.twists, respond, carry[3:])
             return self.counts(segment.end), self.matmul(segment.transition, carry[1]), noise, *sums
 
         def one_piece(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -172,17 +183,16 @@ class _Row(Linearisation):
         zeros = jnp.zeros((len(mean), *mean.shape))
         moves = jnp.zeros((len(mean), self.network.noise_sources, mean.shape[1]))
         start: tuple[Array, ...] = (
-            jnp.where(row.kept[:, None], mean, row.restart[:, None]),
-            zeros + identity(len(mean)) * row.kept[:, None],
+            jnp.where(kept, mean, restart),
+            zeros + identity(len(mean)) * kept,
             zeros,
-            moves,
-            moves[0],
+            *(moves, moves[0]) * (self.twists is not False),
         )
-        carry = lax.fori_loop(0, row.pieces, one_piece, start)
+        carry = repeated(row.pieces, one_piece, start, self.in_reverse)
         # Events with a condition are left out: they have no smooth form.
         for number in (number for number, one in enumerate(self.network.events, 1) if one.parts and not one.condition):
             due = row.fixed[self.network.event_at] == number
-            carry = lax.cond(due, functools.partial(after_event, number), lambda same: same, carry)
+            carry = when(due, functools.partial(after_event, number), carry)
         return carry
 
     def stand_in(self, mean: Array) -> tuple[Array, Array, Array]:
@@ -206,7 +216,9 @@ class _Row(Linearisation):
             gap, slope, noise = fetch(linear, column)
             return self.observe(column, found, [gap - (slope * (found[0] - mean)).sum(axis=0), slope, noise])
 
-        return lax.fori_loop(0, len(target.seen) * (target.seen | (target.side != 0)).any(), take_column, found)
+        return repeated(
+            len(target.seen) * (target.seen | (target.side != 0)).any(), take_column, found, self.in_reverse
+        )
 
     def observe(
         self, column: Any, so_far: tuple[Array, Array, Array], linear: list[Array]
@@ -238,7 +250,7 @@ class _Row(Linearisation):
         seen_at = jnp.maximum(level + gap / unit, jnp.minimum(jnp.sqrt(noise) / unit, level / 2)) + tiny
         sharpness = jnp.where(
             target.seen[column],
-            finite((jnp.minimum(seen_at, level + 30 * jnp.sqrt(noise) / unit) * unit) ** 2 / noise),
+            quotient((jnp.minimum(seen_at, level + 30 * jnp.sqrt(noise) / unit) * unit) ** 2, noise),
             0,
         )
         width = 1 / (1 / spread + sharpness)
@@ -256,7 +268,7 @@ class _Row(Linearisation):
             return density - (logs - centre[None]) ** 2 / (2 * spread[None])
 
         counted = target.seen[column] | ((target.side[column] != 0) & is_smooth)
-        logs, heights, width = _adapted_nodes(log_heights, middle, width, spread, counted)
+        logs, heights, width = _adapted_nodes(log_heights, middle, width, spread, counted, self.in_reverse)
         moves, terms = level[None] * jnp.expm1(logs), heights + _NODES**2 / 2 + np.log(_NODE_WEIGHTS)
         terms = jnp.where(terms > -1e12, terms, -1e12)
         peak = terms.max(axis=0)
@@ -277,10 +289,13 @@ class _Row(Linearisation):
             )
         return self.counts(found[0]), found[1], earlier + jnp.where(counted, log_density, 0)
 
+    def filtered(self, covariance: Array, prediction: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        covariance = self.sandwich(prediction[1], covariance) + prediction[2]
+        return self.observe_all(prediction[0], (covariance + transpose(covariance)) / 2)
+
     def run(self, index: Array, so_far: Filtered, point: Array | None) -> Filtered:
-        predicted, transition, noise, moves, sizes = self.predict(so_far.mean)
-        covariance = self.sandwich(transition, so_far.covariance) + noise
-        mean, covariance, log_likelihood = self.observe_all(predicted, (covariance + transpose(covariance)) / 2)
+        predicted, transition, noise, moves, sizes = prediction = self.predict(so_far.mean)
+        mean, covariance, log_likelihood = self.filtered(so_far.covariance, prediction)
         mean = mean if point is None else jnp.where(jnp.isnan(point), mean, point)
 
         def linearised() -> Linearised:
@@ -301,7 +316,7 @@ class _Row(Linearisation):
 
 @stage_on_host
 def filter_moments(network: Network, series: Series) -> Filtered:
-    """It needs 64-bit arrays enabled, and is differentiable in forward mode."""
+    """It needs 64-bit arrays enabled. The rows in use may change with no new compiling."""
     once, length, (size, batch) = Once(series.size), len(series.rows.duration), series.mean.shape
 
     def take_row(index: Array, so_far: Filtered) -> Filtered:
@@ -317,3 +332,15 @@ def filter_moments(network: Network, series: Series) -> Filtered:
     return lax.fori_loop(
         0, series.size, take_row, Filtered(series.mean, series.covariance, jnp.zeros((length, batch)), blank)
     )
+
+
+def log_likelihoods(network: Network, varying: Array, start: tuple[Array, Array], rows: Rows) -> Array:
+    """[row, batch], from a mean and covariance. It can be differentiated in reverse."""
+
+    def take_row(carry: tuple[Array, Array], row: Rows) -> tuple[tuple[Array, Array], Array]:
+        row = row._replace(pieces=row.pieces * (row.duration > 0))
+        own = _Row(network, varying, row, Once(row.pieces.max()), in_reverse=True)
+        mean, covariance, log_likelihood = own.filtered(carry[1], own.predict(carry[0]))
+        return (mean, covariance), log_likelihood
+
+    return lax.scan(take_row, start, rows)[1]

@@ -7,15 +7,16 @@ where the filter is least noisy. Beyond the linear terms, each kind is shrunk as
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import linalg
 
 from jaxsmc.inference.ascent import LOWEST
 from jaxsmc.likelihoods.interface import Effort, Estimates, Likelihood, Typical
 from jaxsmc.plain import storable
-from jaxsmc.problem.priors import Scale
+from jaxsmc.problem.priors import MANY_UNKNOWNS, Scale
 from jaxsmc.runtime.random_streams import Streams
 
 _REACH = 5.0  # sds of the design, beyond which every term levels off
@@ -42,7 +43,13 @@ class Evidence(NamedTuple):
         return bool(np.sum((self.heights > LOWEST) & (self.estimates > -np.inf)) > 3 * (self.points.shape[1] + 1))
 
 
+def _pairs(size: int) -> tuple[np.ndarray, ...]:
+    """Of the unknowns, for their products. Many unknowns have only their squares."""
+    return np.triu_indices(size) if size <= MANY_UNKNOWNS else np.diag_indices(size)
+
+
 @storable
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Correction:
     centre: np.ndarray  # of the points, and last of the heights
@@ -54,15 +61,22 @@ class Correction:
     move: float = 0.0
     noise: float = 0.0
 
-    def white(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        return np.asarray((np.concatenate([points, heights[..., None]], axis=-1) - self.centre) @ self.whitening)
+    def white(self, points: Any, heights: Any) -> Any:
+        joined = points.__array_namespace__().concatenate([points, heights[..., None]], axis=-1)
+        return (joined - self.centre) @ self.whitening
 
-    def terms(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        white, (first, second) = self.white(points, np.fmax(heights, LOWEST)), np.triu_indices(points.shape[-1])
-        white, depths = np.split(white / (1 + (white / _REACH) ** 4) ** 0.25, [-1], axis=-1)
+    def terms(self, points: Any, heights: Any) -> Any:
+        """In NumPy or JAX."""
+        xp, (first, second) = points.__array_namespace__(), _pairs(points.shape[-1])
+        white = self.white(points, xp.fmax(heights, LOWEST))
+        white, depths = xp.split(white / (1 + (white / _REACH) ** 4) ** 0.25, [points.shape[-1]], axis=-1)
         near = white / (1 + (2 * white / _REACH) ** 4) ** 0.25  # a cube would soar
         products = white[..., first] * white[..., second] - (first == second)
-        return np.concatenate([np.ones_like(depths), white, products, near**3 - 2 * near, depths], axis=-1)
+        return xp.concatenate([xp.ones_like(depths), white, products, near**3 - 2 * near, depths], axis=-1)
+
+    @classmethod
+    def nothing(cls, size: int) -> "Correction":
+        return cls(np.zeros(size + 1), np.eye(size + 1), np.zeros(2 + 2 * size + len(_pairs(size)[0])), np.empty(0))
 
     @classmethod
     def fit(cls, evidence: Evidence) -> "Correction":
@@ -73,7 +87,7 @@ class Correction:
         whitening = axes / np.sqrt(sizes.clip(1e-16)) @ axes.T / points.std(axis=0)[:, None]
         whitening = linalg.block_diag(whitening, 1 / (heights.std() + 0.1))
         blank = cls(np.append(points.mean(axis=0), heights.mean()), whitening, np.empty(0), np.empty(0))
-        design, kinds = blank.terms(points, heights), np.repeat(range(4), [1 + size, size * (size + 1) // 2, size, 1])
+        design, kinds = blank.terms(points, heights), np.repeat(range(4), [1 + size, len(_pairs(size)[0]), size, 1])
         coefficients, variance, precisions, used = _on_the_log_scale(design, gaps, kinds)
         misses = gaps - design @ coefficients
         kept = misses < 4 * np.sqrt(variance) + 2
@@ -105,9 +119,9 @@ class Correction:
         """Of the error in the correction, given its terms, or a difference of them."""
         return np.asarray(np.sum(terms @ self.covariance * terms, axis=-1))
 
-    def __call__(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    def __call__(self, points: Any, heights: Any) -> Any:
         """What it adds to the smooth heights."""
-        return np.asarray((self.terms(points, heights) @ self.coefficients) * (heights > LOWEST))
+        return (self.terms(points, heights) @ self.coefficients) * (heights > LOWEST)
 
 
 @dataclass(frozen=True)

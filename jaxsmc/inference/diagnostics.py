@@ -1,5 +1,7 @@
 """Signs that a posterior should be distrusted."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsmc.errors import quote
@@ -65,3 +67,10 @@ def heavy_tail(pareto_k: float, ess: float, draws: int) -> list[str]:
         f"The importance weights are heavy-tailed (Pareto k = {pareto_k:.2f}), so the standard errors may be too "
         "small. Raise ess, and compare seeds."
     ]
+
+
+def divergences(chains: dict[str, Any]) -> list[str]:
+    return [
+        f"{chains['divergences']:,} of the chains' {chains['draws']:,} steps diverged, so they may have missed a "
+        "narrow part of the posterior. Tighter priors usually help."
+    ] * bool(chains["divergences"])

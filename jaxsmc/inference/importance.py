@@ -12,8 +12,10 @@ where λ_r is less for a round with a poorer proposal (Delyon and Portier 2018).
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpyro import diagnostics
 
 from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
 from jaxsmc.inference.transport import TransportMap, fit_transport
@@ -27,7 +29,7 @@ _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
 @storable
 @dataclass(frozen=True)
 class Draws:
-    proposals: list[Mixture | Blend] = field(default_factory=list)
+    proposals: list[Any] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
     # By draw: points on the unconstrained scale, log_targets, log_proposals [draw, round], and the caller's own.
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -61,7 +63,26 @@ class Draws:
 
     @property
     def ess(self) -> float:
-        return effective_size(self.log_weights) if self.sizes else 0.0
+        own = effective_size(self.log_weights) if self.sizes else 0.0
+        return own and 1 / (1 / own + (self.autocorrelation_time - 1) / len(self))
+
+    def by_chain(self, column: np.ndarray) -> np.ndarray:
+        """[chain, turn, ...]."""
+        order = np.argsort(chains := self.columns["chains"], kind="stable")
+        return column[order].reshape(chains.max() + 1, -1, *column.shape[1:])
+
+    @functools.cached_property
+    def autocorrelation_time(self) -> float:
+        """The longest of any unknown, or 1 for independent draws."""
+        if "chains" not in self.columns:
+            return 1.0
+        sizes = np.nan_to_num(diagnostics.effective_sample_size(self.by_chain(self.points)), nan=1.0)
+        return float(max(np.max(len(self) / sizes), 1))
+
+    def continued(self, chains: Any, columns: dict[str, np.ndarray]) -> "Draws":
+        """With more draws from the same chains, whose density is known but for a constant."""
+        columns = {name: np.concatenate([self.columns.get(name, new[:0]), new]) for name, new in columns.items()}
+        return Draws([chains], [len(columns["points"])], columns)
 
     def with_round(
         self, proposal: Mixture | Blend, points: np.ndarray, log_targets: np.ndarray, **more: np.ndarray

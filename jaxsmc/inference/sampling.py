@@ -10,13 +10,18 @@ and the mean weight is an unbiased evidence. The likelihood's effort never chang
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpyro import diagnostics
 
 from jaxsmc.errors import FitError
+from jaxsmc.inference.chains import Chains, Hamiltonian, Turns, log_normal
+from jaxsmc.inference.cloud import Cloud
 from jaxsmc.inference.importance import Draws
 from jaxsmc.inference.mixture import DEFENSIVE_SHARE, Blend
+from jaxsmc.inference.updating import Weighed
 from jaxsmc.likelihoods.interface import Effort, Likelihood
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
@@ -80,10 +85,60 @@ class Sampler:
     def _with_round(self, draws: Draws, size: int) -> Draws:
         proposal, streams = self._proposal(draws), self.streams.child("round", len(draws.sizes))
         points = proposal.sample(streams, size)
+        return draws.with_round(
+            proposal, points, **self._estimated(draws, streams, points, proposal.log_density(points))
+        )
+
+    def _estimated(
+        self, draws: Draws, streams: Streams, points: np.ndarray, log_proposals: np.ndarray
+    ) -> dict[str, Any]:
         values, log_priors = self.prior.scale.from_free(points), self.prior.log_density_free(points)
-        log_ratios = log_priors - proposal.log_density(points)
-        found = self.likelihood.estimate(self.effort, streams, values, self.paths, log_ratios)
-        columns = {"blocks": len(draws) + np.arange(size) // self.effort.block, "states": found.states}
+        found = self.likelihood.estimate(self.effort, streams, values, self.paths, log_priors - log_proposals)
+        columns = {"blocks": len(draws) + np.arange(len(points)) // self.effort.block, "states": found.states}
         columns |= {"truncations": found.truncations} | ({} if found.paths is None else {"paths": found.paths})
         columns |= dict(zip(("unit_values", "unit_states"), found.units or ()))
-        return draws.with_round(proposal, points, log_priors + found.log_likelihoods, **columns)
+        return columns | {"log_targets": log_priors + found.log_likelihoods}
+
+    def weighed(self, draws: Draws) -> Weighed:
+        columns = draws.columns
+        cloud = Cloud(self.prior.scale.from_free(draws.points), columns["states"], draws.log_weights)
+        units = tuple(columns[name] for name in ("unit_values", "unit_states") if name in columns)
+        return Weighed(cloud, columns["blocks"], columns["truncations"], units)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainSampler(Sampler):
+    hamiltonian: Hamiltonian
+    chains: Chains
+
+    def _with_round(self, draws: Draws, size: int) -> Draws:
+        streams, block, count = self.streams.child("round", len(draws)), self.effort.block, self.hamiltonian.chains
+        length = block * math.ceil(max(size / count, 8) / block)
+        chains, turns = self.hamiltonian.run(draws.proposals[0] if draws else self.chains, streams, length)
+        flat = Turns(*(array.reshape(-1, *array.shape[2:]) for array in turns))
+        columns = self._estimated(draws, streams, flat.points, flat.log_densities)
+        columns |= {
+            "points": flat.points,
+            "log_proposals": flat.log_densities[:, None],
+            "is_divergent": flat.is_divergent,
+        }
+        columns |= {"chains": np.arange(count).repeat(length), "over_normal": flat.heights - log_normal(flat.white)}
+        return draws.continued(chains, columns)
+
+    def weighed(self, draws: Draws) -> Weighed:
+        """A block is a stretch of one chain that is long beside its memory."""
+        found, columns, places = super().weighed(draws), draws.columns, draws.by_chain(np.arange(len(draws)))
+        length = self.effort.block * math.ceil(min(5 * draws.autocorrelation_time, len(draws) / 16) / self.effort.block)
+        blocks, streams = np.argsort(places.ravel()) // length, self.streams.child("bridge")
+        level, error = self.hamiltonian.log_evidence(self.chains.frame, columns["over_normal"][places], streams)
+        report = {
+            "count": len(places),
+            "draws": len(draws),
+            "divergences": int(columns["is_divergent"].sum()),
+            "r_hat": float(np.max(np.nan_to_num(diagnostics.split_gelman_rubin(draws.points[places]), nan=np.inf))),
+            "ess": len(draws) / draws.autocorrelation_time,
+            "bridge_se": error,
+        }
+        log_ratios = self.prior.log_density_free(draws.points) - columns["log_proposals"][:, 0]
+        cloud = replace(found.cloud, log_weights=found.cloud.log_weights + level)
+        return found._replace(cloud=cloud, blocks=blocks, chains=report, log_ratios=log_ratios)

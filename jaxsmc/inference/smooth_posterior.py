@@ -1,22 +1,26 @@
 """The first stage of the route: from the prior to the posterior under the smooth likelihood."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxsmc.inference import tempering
 from jaxsmc.inference.ascent import LOWEST, stepped_coordinates
+from jaxsmc.inference.chains import Hamiltonian
+from jaxsmc.inference.frame import Frame, Landscape, laplace
 from jaxsmc.inference.importance import adapted
 from jaxsmc.inference.mixture import Mixture, fit_mixture
 from jaxsmc.inference.sampling import no_likelihood
+from jaxsmc.inference.warm_up import WarmUp, guess_in
 from jaxsmc.likelihoods.choice import Choice
 from jaxsmc.likelihoods.smooth import log_likelihoods
+from jaxsmc.likelihoods.strands import Gradient
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
 
 _SECONDS = 12.0  # modelled, for a ladder, and again for following its ridges
 _MOST_REFINEMENTS = 6
+_RIVAL = 4.0  # in log mass
 
 
 @dataclass(frozen=True)
@@ -24,32 +28,50 @@ class SmoothPosterior:
     chosen: Choice
     progress: Progress
 
-    def ladder(self, streams: Streams) -> tuple[list[Mixture], list[np.ndarray]]:
-        """Ever better guesses at it, and the vectors for which the likelihood was made more precise on the way."""
-        prior, ladder, refined_at = self.chosen.problem.prior, list[Mixture](), list[np.ndarray]()
+    def found(self, streams: Streams) -> WarmUp:
+        """Ever better guesses at it. The likelihood is made more precise on the way."""
+        prior, ladder, refined_at, frames = (
+            self.chosen.problem.prior,
+            list[Mixture](),
+            list[np.ndarray](),
+            list[Frame](),
+        )
         for number in range(_MOST_REFINEMENTS):
             own = streams.child("tempering", number)
-            ladder += self._tempered(ladder[-1], own)[-1:] if ladder else self._tempered(None, own)
+            if (gradient := self.chosen.gradient) and (frames := self._peaks(gradient, frames, own)):
+                ladder = [guess_in(Landscape(prior, gradient, frames[0]), own)]
+            else:
+                ladder += self._tempered(ladder[-1], own)[-1:] if ladder else self._tempered(None, own)
             values = prior.scale.from_free(ladder[-1].sample_bulk(own, 32)) if ladder else prior.sample(own, 32)
-            if not self.chosen.smooth.refine(values):
+            if not self.chosen.refine(values):
                 break
             refined_at.append(values)
+        if frames and gradient:
+            return WarmUp(ladder, refined_at, chains=Hamiltonian(prior, gradient).started(frames, own))
         if not ladder:
             raise no_likelihood()
         size, most = len(prior.priors), _SECONDS / self.chosen.smooth.cost
         if (draws := 64 * (6 + size + size**2 // 8)) < most and not self.chosen.is_noisy:
             # With few unknowns, a mixture follows a ridge with no transport.
-            ladder.append(adapted(ladder[-1], self._log_target, own, draws, self._spread if size > 4 else None, most))
-        return ladder, refined_at
+            ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread if size > 4 else None, most))
+        return WarmUp(ladder, refined_at)
 
-    @functools.cached_property
-    def _spread(self) -> np.ndarray:
-        """Of the prior."""
-        prior = self.chosen.problem.prior
-        return (
-            np.ptp(np.quantile(prior.scale.to_free(prior.sample(Streams(0), 500)), [0.16, 0.84], axis=0), axis=0) / 2
-            + 1e-12
-        )
+    def _peaks(self, gradient: Gradient, earlier: list[Frame], streams: Streams) -> list[Frame]:
+        """The Laplace approximations that hold a share of the mass, best first."""
+        prior, found = self.chosen.problem.prior, []
+        points = prior.scale.to_free(prior.sample(streams, 32))
+        points = np.vstack([np.median(points, axis=0), points[np.argsort(-gradient(prior.scale.from_free(points))[0])]])
+        climbs = len(earlier) or int(np.clip(_SECONDS / (10 * (len(prior.priors) + 30) * gradient.cost), 1, 4))
+        self.progress.begin("Finding the peak", climbs, "climb")
+        for number, start in enumerate(points[:climbs]):
+            found.append(
+                Landscape(prior, gradient, earlier[number]).climbed(True)
+                if earlier
+                else laplace(prior, gradient, start)
+            )
+            self.progress.reach(number + 1)
+        found.sort(key=lambda peak: -peak[1])
+        return [frame for frame, mass in found if mass > max(found[0][1] - _RIVAL, LOWEST)]
 
     def _log_likelihoods(self, points: np.ndarray) -> np.ndarray:
         values = self.chosen.problem.prior.scale.from_free(points.reshape(-1, points.shape[-1]))
@@ -83,5 +105,5 @@ class SmoothPosterior:
         elif (levels := self._log_target(points := np.vstack([np.median(points, axis=0), points]))).max() > LOWEST:
             starts = points[np.argsort(-levels)[: min(climbs, np.sum(levels > LOWEST))]]
             stepped = stepped_coordinates(self._log_likelihoods, starts[0])
-            ladder.append(tempering.laplace(self._log_target, starts, self._spread, stepped))
+            ladder.append(tempering.laplace(self._log_target, starts, prior.spread, stepped))
         return ladder * (len(ladder) > 1)

@@ -1,16 +1,14 @@
 """Carrying exact draws on through new rows."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmc.inference.cloud import Cloud
-from jaxsmc.inference.importance import Draws
 from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, Typical
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.problem.binding import Problem
-from jaxsmc.problem.priors import Scale
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
@@ -27,13 +25,8 @@ class Weighed(NamedTuple):
     blocks: np.ndarray
     truncations: np.ndarray
     units: tuple[np.ndarray, ...] = ()  # as in `Estimates`
-
-    @classmethod
-    def of(cls, draws: Draws, scale: Scale) -> "Weighed":
-        columns = draws.columns
-        cloud = Cloud(scale.from_free(draws.points), columns["states"], draws.log_weights)
-        units = tuple(columns[name] for name in ("unit_values", "unit_states") if name in columns)
-        return cls(cloud, columns["blocks"], columns["truncations"], units)
+    chains: dict[str, Any] | None = None  # as in `Estimate`, and likewise
+    log_ratios: np.ndarray | None = None
 
     @property
     def ess(self) -> float:
@@ -49,7 +42,7 @@ class Weighed(NamedTuple):
             np.concatenate([one.cloud.log_weights + np.log(share) for one, share in zip(both, shares)]),
         )
         blocks = np.append(self.blocks, other.blocks + self.blocks.max() + 1)
-        return Weighed(cloud, blocks, np.append(self.truncations, other.truncations))
+        return Weighed(cloud, blocks, np.append(self.truncations, other.truncations), chains=self.chains)
 
 
 def thinned(cloud: Cloud, blocks: np.ndarray, streams: Streams) -> tuple[Cloud, np.ndarray]:

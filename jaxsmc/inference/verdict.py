@@ -1,5 +1,7 @@
 """Whether a posterior's numbers may be used: signs that they may be off by over about half an sd."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxsmc.inference.sweep import Sweep
@@ -9,6 +11,7 @@ from jaxsmc.weights import moments, normalise
 
 _LARGEST_ERROR = 0.25  # a standard error, in sds
 _LARGEST_GAP = 0.5  # between independent runs, in sds
+_LARGEST_R_HAT, _MOST_DIVERGENT = 1.05, 0.01
 _FEWEST_PARENTS = 30
 _FEWEST_DRAWS = 10  # effective ones
 
@@ -65,3 +68,11 @@ def against_exact(
     if gap > 2 * _LARGEST_GAP:  # each half has twice the error of the whole, between them
         found.append(f"two independent halves of the draws differ by {gap:.1f} sd")
     return found + cut_off(weights @ truncations)
+
+
+def against_chains(chains: dict[str, Any]) -> list[str]:
+    share = chains["divergences"] / chains["draws"]
+    found = [f"{share:.0%} of the chains' steps diverged"] * (share > _MOST_DIVERGENT)
+    apart = f"the chains disagree (R-hat {chains['r_hat']:.2f}), as they would between separate modes"
+    found += [apart] * (chains["r_hat"] > _LARGEST_R_HAT)
+    return found + [f"the chains' own ESS is only {chains['ess']:.0f}"] * (chains["ess"] < 10 * chains["count"])

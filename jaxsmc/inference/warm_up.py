@@ -12,12 +12,14 @@ import numpy as np
 
 from jaxsmc.errors import FitError
 from jaxsmc.inference.ascent import LOWEST
+from jaxsmc.inference.chains import Chains, Hamiltonian
 from jaxsmc.inference.corrected import Correction, Evidence
+from jaxsmc.inference.frame import Landscape
 from jaxsmc.inference.importance import Draws
 from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
-from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING, no_likelihood
+from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING, ChainSampler, Sampler, no_likelihood
 from jaxsmc.likelihoods.choice import Choice
-from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Typical
+from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Likelihood, Typical
 from jaxsmc.plain import storable
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.progress import Progress
@@ -41,6 +43,7 @@ class WarmUp:
     has_collapsed: bool = False  # whether the estimates scatter so widely that no number of draws would do
     was_poor: bool = False  # whether draws have been dropped for a low ESS, which is done only once
     row_heights: np.ndarray = field(default_factory=lambda: np.empty(0))  # each row's typical log likelihood
+    chains: Chains | None = None  # where they take the mixture's place as the proposal
 
     @property
     def is_finished(self) -> bool:
@@ -72,6 +75,31 @@ class Warming:
     def prior(self) -> JointPrior:
         return self.chosen.problem.prior
 
+    @property
+    def _hamiltonian(self) -> Hamiltonian:
+        assert self.chosen.gradient is not None
+        return Hamiltonian(self.prior, self.chosen.gradient)
+
+    def adapted(self, warm: WarmUp) -> WarmUp:
+        """With any chains ready to sample."""
+        if not warm.chains or warm.chains.step:
+            return warm
+        self.progress.begin("Adapting the chains", 100, "%")
+        return replace(
+            warm, chains=self._hamiltonian.adapted(warm.chains, self.streams.child("chains"), self.progress.reach)
+        )
+
+    def sampler(self, warm: WarmUp, likelihood: Likelihood, effort: Effort, streams: Streams) -> Sampler:
+        if not warm.chains:
+            return Sampler(self.prior, likelihood, effort, warm.proposal, streams)
+        # A draw is dear, so it is worth more particles: as many as make the cost of an effective draw least.
+        own, factors = warm.chains.gradients * self._hamiltonian.gradient.cost, np.geomspace(1, 16, 30)
+        effort = effort.scaled(factors[np.argmin(np.log(own + factors * effort.cost) + effort.noise / factors)])
+        effort = replace(effort, cost=effort.cost + own)
+        return ChainSampler(
+            self.prior, likelihood, effort, warm.proposal, streams, hamiltonian=self._hamiltonian, chains=warm.chains
+        )
+
     def _tuned(self, warm: WarmUp, streams: Streams, points: np.ndarray, log_proposals: np.ndarray) -> WarmUp:
         around = self.prior.scale.from_free(warm.ladder[-1].sample_bulk(streams, AROUND))
         log_ratios = self.prior.log_density_free(points) - log_proposals
@@ -85,11 +113,10 @@ class Warming:
         streams, guess = self.streams.child("window", warm.windows), warm.ladder[-1]
         warm = self._tuned(warm, streams, points := guess.sample_bulk(streams, TYPICAL), guess.log_density(points))
         block, terms_fitted = warm.effort.block, len(self.prior.priors) + 1
-        effort = warm.effort.scaled(min(1, self.seconds / (30 * terms_fitted) / warm.effort.cost))
-        count = block * max(
-            4, math.ceil(np.clip(self.seconds / effort.cost, 10 * terms_fitted, 30 * terms_fitted) / block)
-        )
-        if count * effort.cost > 10 * self.seconds:
+        wanted = (10 if warm.chains else 30) * terms_fitted
+        effort = warm.effort.scaled(min(1, self.seconds / wanted / warm.effort.cost))
+        count = block * max(4, math.ceil(np.clip(self.seconds / effort.cost, 10 * terms_fitted, wanted) / block))
+        if count * effort.cost > 10 * self.seconds or (warm.chains and not effort.noise):
             return replace(warm, is_moving=False)
         values = self.prior.scale.from_free(points := guess.sample_bulk(streams, count))
         found, terms = self.chosen.likelihood.estimate(effort, streams, values), self.chosen.smooth.by_row(values)
@@ -107,8 +134,11 @@ class Warming:
         is_right = warm.windows == 1 and warm.agrees_within(0.5) and not self.chosen.is_noisy
         if is_right or not evidence.is_telling:
             return replace(warm, is_moving=False)
-        correction = Correction.fit(evidence)
-        guess, distance = _moved(guess, correction, streams)
+        if warm.chains and (correction := warm.correction):
+            chains, distance = self._hamiltonian.corrected(warm.chains, correction)
+            warm, guess = replace(warm, chains=chains), guess_in(self._hamiltonian.landscape(chains.frame), streams)
+        else:
+            guess, distance = _moved(guess, correction := Correction.fit(evidence), streams)
         if correction.scatter > (most := (9 if distance < TRUSTED else 100) + 3 * effort.noise):
             # A poor guess scatters them too, but only noise sets apart two estimates at one vector.
             again = self.chosen.likelihood.estimate(effort, streams, values[: 16 * block]).log_likelihoods
@@ -161,6 +191,13 @@ class Warming:
         found = found + self.prior.log_density_free(points) - draws.log_mixture[tried] - log_mean
         is_missed = log_sum(found) + np.log(len(low) / len(tried) / len(draws)) > np.log(_MISSED)
         return tried[np.argsort(-found)[: np.sum(found > np.log(_MISSED)) * is_missed]]
+
+
+def guess_in(landscape: Landscape, streams: Streams) -> Mixture:
+    """One component, like the frame's normal. It serves only to place the pilots."""
+    size = len(landscape.frame.centre)
+    points = landscape.points(streams.normal(200 + 20 * size, size))
+    return Mixture(np.ones(1), points.mean(axis=0)[None], cholesky(np.atleast_2d(np.cov(points.T)))[None])
 
 
 def _moved(guess: Mixture, correction: Correction, streams: Streams) -> tuple[Mixture, float]:

@@ -18,8 +18,9 @@ from jax import Array, lax
 
 from jaxsmc.kernels import timed
 from jaxsmc.kernels.backend import Layout, Once, run_as_one_cpu_function
-from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, finite, stack, with_jacobian
+from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, Linearisation, Segment, stack, with_jacobian
 from jaxsmc.kernels.network import Lanes, Network, Target, exact_gaps
+from jaxsmc.kernels.reverse import finite
 from jaxsmc.kernels.small_matrices import identity, transpose
 from jaxsmc.kernels.stacks import fetch, joined, store
 

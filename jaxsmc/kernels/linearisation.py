@@ -12,6 +12,7 @@ from jaxsmc.kernels import sparse
 from jaxsmc.kernels.backend import Once
 from jaxsmc.kernels.fixed_steps import exits
 from jaxsmc.kernels.network import Action, Lanes, Network, combine
+from jaxsmc.kernels.reverse import finite, root
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
 from jaxsmc.kernels.stacks import joined, joined_rows
 from jaxsmc.kernels.wide import WideNetwork
@@ -34,10 +35,6 @@ def with_jacobian(network: Network, function: Callable[[Lanes], Any], state: Arr
 
     directions = jnp.broadcast_to(identity(len(state)), (len(state), *state.shape)).astype(state.dtype)
     return jax.vmap(lambda along: jax.jvp(outputs, (state,), (along,)), out_axes=(None, 1))(directions)
-
-
-def finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 class Segment(NamedTuple):
@@ -108,13 +105,13 @@ class Linearisation(SmallMatrices):
         floors = np.where(floors > 0, floors, np.where(network.is_noise[:, None], 0, self.floors)).astype(np.float32)
         midway = rates_at(network.split(jnp.maximum(counts + change / 2, floors)))
         firings = jnp.maximum(finite(stack(midway, state)), rates / 2) * time
-        noise_root = transpose(self.mix(jumps, transpose(averaged))) * jnp.sqrt(firings)[None]
+        noise_root = transpose(self.mix(jumps, transpose(averaged))) * root(firings)[None]
         return Segment(
             state,
             state + change,
             unit + self.matmul(growth, averaged),
             joined([noise_root, *(self.matmul(averaged, one) for one in random)], axis=1),
-            joined([jnp.sqrt(firings), *sizes]),
+            joined([root(firings), *sizes]),
         )
 
     def linearise_step(self, state: Array, time: Array, elapsed: Any) -> Segment:
@@ -140,7 +137,7 @@ class Linearisation(SmallMatrices):
 
         (end, means), slopes = (jnp.split(part, [len(state)]) for part in with_jacobian(network, step, counts))
         chances = 0 if owners is None else jnp.where(is_exit, means / sparse.rows(counts, species[owners]), 0)
-        spread = jnp.sqrt(means * jnp.maximum(1 - chances, 0))
+        spread = root(means * jnp.maximum(1 - chances, 0))
         transition, random, sizes = self._with_noise(finite(slopes[0]), counts, elapsed, time)
         noise_root = joined([jumps.T[:, :, None] * spread[None], *random], axis=1)
         return Segment(state, end - self.origin, transition, noise_root, joined([spread, *sizes]))

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxsmc.kernels.backend import stage_on_host
 from jaxsmc.kernels.master_flow import Flow, Limits, Space
 from jaxsmc.kernels.network import Network, Target, total
+from jaxsmc.kernels.reverse import quotient, when
 from jaxsmc.kernels.stacks import fetch, take
 from jaxsmc.kernels.timed import reactions_due
 
@@ -28,16 +29,14 @@ class Rows(NamedTuple):
     duration: Array
     jumps: Array  # the fewest that the row needs; the series must have terms for them, however short the time
     target: Target
+    fixed: Array
     conditions: Array  # whether the law is then conditioned on the row, or only looked at
     samples: Array  # whether to draw a state given the row
 
 
 class Stretch(NamedTuple):
-    """Consecutive rows with the same rates."""
-
     size: Array
     varying: Array
-    fixed: Array
     limits: Limits
     given: Array
     law: Array
@@ -55,43 +54,77 @@ class Solved(NamedTuple):
     terms: Array  # [batch]: the most that any row needed
 
 
-@stage_on_host
-def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solved:
-    """Run backwards, the law becomes the chance of reaching the given one, and no cell is weighed."""
-    network, backwards = static
-    flow, counts = Flow(network, space, stretch.varying, stretch.fixed, backwards), tuple(space.states[:, :, None])
-    nothing = jnp.zeros((1, flow.shape[1]))
+class _Weighed(NamedTuple):
+    before: Array  # the law at the row's time
+    law: Array  # after any timed firing
+    joint: Array  # times the row's density, over exp(scale)
+    scale: Array
+    log_density: Array
+    lost: Array
+    spoilt: Array
+    terms: Array
 
-    def fired(law: Array, row: Rows) -> tuple[Array, Array]:
+
+def _through_row(flow: Flow, row: Rows, law: Array, given: Array, limits: Limits) -> _Weighed:
+    network, space, backwards, nothing = flow.network, flow.space, flow.backwards, jnp.zeros((1, flow.shape[1]))
+
+    def fired(law: Array) -> tuple[Array, Array]:
         """After any timed firing, and the log [1, batch] of the rate that was divided out."""
         if not network.timed:
             return law, nothing
         due = reactions_due(network, row.target)
-        after, rate = lax.cond(
-            due.any(), lambda: flow.fired(law, due, row.begin + row.duration), lambda: (law, nothing[0] + 1)
+        after, rate = when(
+            due.any(axis=0), lambda _: flow.fired(law, due, row.begin + row.duration), (law, nothing[0] + 1)
         )
         return after, jnp.log(rate)[None]
 
+    fresh = jnp.where(row.start == FROM_GIVEN, given, jnp.arange(len(space.real))[:, None] == row.start)
+    law = jnp.where(row.start == CARRY_ON, law, fresh)
+    for number, places in enumerate(space.resets):
+        law = when(row.reset == number, lambda law, places=places: jnp.zeros_like(law).at[places].add(law), law)  # type: ignore[misc]
+    before, terms, invalid = flow.advance(
+        fired(law)[0] if backwards else law, row.begin, row.duration, row.jumps, limits
+    )
+    lost = jnp.where(space.matters[:, None], before, 0).sum(axis=0) + jnp.maximum(1 - before.sum(axis=0) - _ROUNDING, 0)
+    law, log_rate = (before, nothing) if backwards else fired(before)
+    lost += (law is not before) * jnp.where(space.matters[:, None] & (log_rate != 0), law, 0).sum(axis=0)
+    unseen = row.target._replace(seen=row.target.seen & False, side=0 * row.target.side)
+    counts = tuple(space.states[:, :, None])
+    log_density = log_rate + network.log_density(counts, flow.values, unseen if backwards else row.target)
+    spoilt = invalid & (before > 1e-30) | jnp.isnan(log_density) & space.real[:, None] & (law > 1e-30)
+    log_density = jnp.where(jnp.isnan(log_density) | ~space.real[:, None], -jnp.inf, log_density)
+    held = jnp.where(law > 0, log_density, -jnp.inf)
+    scale = lax.stop_gradient(jnp.maximum(held.max(axis=0), -1e300))
+    return _Weighed(before, law, law * jnp.exp(held - scale[None]), scale, log_density, lost, spoilt, terms)
+
+
+def log_probabilities(
+    network: Network, space: Space, limits: Limits, varying: Array, given: Array, rows: Rows
+) -> Array:
+    """[row, lane], where each lane has rows of its own. It can be differentiated in reverse.
+
+    It is NaN where a rate or a density is invalid, or the series would be too long.
+    """
+
+    def take_row(law: Array, row: Rows) -> tuple[Array, Array]:
+        found = _through_row(Flow(network, space, varying, row.fixed, in_reverse=True), row, law, given, limits)
+        probability, has_failed = found.joint.sum(axis=0), found.spoilt.any(axis=0) | (found.terms > limits.most_terms)
+        return quotient(found.joint, probability), jnp.where(has_failed, np.nan, jnp.log(probability) + found.scale)
+
+    return lax.scan(take_row, given, rows)[1]
+
+
+@stage_on_host
+def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solved:
+    """Run backwards, the law becomes the chance of reaching the given one, and no cell is weighed."""
+    network, backwards = static
+
     def take_row(index: Array, so_far: Solved) -> Solved:
         row: Rows = fetch(stretch.rows, index)
-        law = jnp.where(row.start == FROM_GIVEN, stretch.given, (jnp.arange(len(space.real)) == row.start)[:, None])
-        law = jnp.where(row.start == CARRY_ON, so_far.law, law)
-        unseen = row.target._replace(seen=row.target.seen & False, side=0 * row.target.side)
-        if len(space.resets):
-            restart = lambda: jnp.zeros_like(law).at[space.resets[row.reset]].add(law)  # noqa: E731
-            law = lax.cond(row.reset >= 0, restart, lambda: law)
-        law = fired(law, row)[0] if backwards else law
-        law, needed, invalid = flow.advance(law, row.begin, row.duration, row.jumps, stretch.limits)
-        before, spoilt = law, invalid & (law > 1e-30)
-        lost = jnp.where(space.matters[:, None], law, 0).sum(axis=0) + jnp.maximum(1 - law.sum(axis=0) - _ROUNDING, 0)
-        law, log_rate = (law, nothing) if backwards else fired(law, row)
-        lost += (law is not before) * jnp.where(space.matters[:, None] & (log_rate != 0), law, 0).sum(axis=0)
-        log_density = log_rate + network.log_density(counts, flow.values, unseen if backwards else row.target)
-        spoilt |= jnp.isnan(log_density) & space.real[:, None] & (law > 1e-30)
-        log_density = jnp.where(jnp.isnan(log_density) | ~space.real[:, None], -jnp.inf, log_density)
-        held = jnp.where(law > 0, log_density, -jnp.inf)
-        scale = jnp.maximum(held.max(axis=0), -1e300)
-        joint = law * jnp.exp(held - scale[None])
+        flow = Flow(network, space, stretch.varying, row.fixed, backwards)
+        before, law, joint, scale, log_density, lost, spoilt, needed = _through_row(
+            flow, row, so_far.law, stretch.given, stretch.limits
+        )
         probability = joint.sum(axis=0)
 
         def sample() -> Array:
@@ -113,7 +146,7 @@ def solve(static: tuple[Network, bool], space: Space, stretch: Stretch) -> Solve
             jnp.maximum(so_far.terms, needed),
         )
 
-    by_row, none = jnp.zeros(stretch.uniforms.shape), jnp.full(flow.shape[1], -1, jnp.int32)
+    by_row, none = jnp.zeros(stretch.uniforms.shape), jnp.full(stretch.varying.shape[1], -1, jnp.int32)
     blank = Solved(stretch.law, by_row, by_row, by_row, by_row.astype(jnp.int32), none, by_row[0])
     return lax.fori_loop(0, stretch.size, take_row, blank)
 

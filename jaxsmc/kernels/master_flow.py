@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels.jobs import propensities
 from jaxsmc.kernels.network import Burst, Network, total
+from jaxsmc.kernels.reverse import repeated, while_loop
 from jaxsmc.kernels.stacks import take
 
 _GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
@@ -59,8 +60,16 @@ class _Jumps(NamedTuple):
 class Flow:
     """Run `backwards`, a law becomes the chance of reaching the given one."""
 
-    def __init__(self, network: Network, space: Space, varying: Array, fixed: Array, backwards: bool = False) -> None:
-        self.network, self.space, self.backwards = network, space, backwards
+    def __init__(
+        self,
+        network: Network,
+        space: Space,
+        varying: Array,
+        fixed: Array,
+        backwards: bool = False,
+        in_reverse: bool = False,
+    ) -> None:
+        self.network, self.space, self.backwards, self.in_reverse = network, space, backwards, in_reverse
         self.links, self.values = space.targets if backwards else space.sources, (*varying[:, None], *fixed)
         self.shape = len(space.real), varying.shape[1]
         self.state = tuple(jnp.broadcast_to(one.astype(jnp.float64)[:, None], self.shape) for one in space.states)
@@ -97,13 +106,13 @@ class Flow:
         argument = self._argument(burst)[0]
         if burst.is_poisson:
 
-            def add_term(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                moved = take(carry[0], link)
+            def add_term(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                moved, count = take(carry[0], link), done + 1
                 log_chance = count * jnp.log(argument) - argument - lax.lgamma(count + 1.0)
                 return moved, carry[1] + jnp.exp(log_chance) * moved
 
             last = jnp.minimum(terms_needed(argument, jnp.float64(60)).max(), len(law)).astype(jnp.int32)
-            return lax.fori_loop(1, last + 1, add_term, (law, jnp.exp(-argument) * law))[1]
+            return repeated(last, add_term, (law, jnp.exp(-argument) * law), self.in_reverse)[1]
 
         def double(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             found, far, chance = carry
@@ -129,11 +138,11 @@ class Flow:
         """After one firing of the reactions that are due, over their largest total rate; and that rate."""
         rates = self.first_rates if self.steady else self.rates(elapsed)[0]
         rates = [jnp.where(is_due, one, 0) for one, is_due in zip(rates, due)]
-        largest = jnp.maximum(total(rates).max(axis=0), 1e-300)
+        largest = lax.stop_gradient(jnp.maximum(total(rates).max(axis=0), 1e-300))
         return total(self._moved(law, self._flows(rates))) / largest[None], largest
 
     def _jumps(self, rates: list[Array]) -> _Jumps:
-        clock = jnp.maximum(total(rates).max(axis=0), 1e-300)
+        clock = lax.stop_gradient(jnp.maximum(total(rates).max(axis=0), 1e-300))
         return _Jumps(clock, 1 - total(rates) / clock[None], [one / clock[None] for one in self._flows(rates)])
 
     def _uniformised(
@@ -142,15 +151,15 @@ class Flow:
         needed = terms_needed(jumps.clock * time, limits.depth) + fewest
         events = jnp.where(needed <= limits.most_terms, jumps.clock * time, 0)
 
-        def add_term(term: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def add_term(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             power, found, log_weight = carry
-            log_weight = log_weight + jnp.log(events / term)
+            log_weight = log_weight + jnp.log(events / (done + 1))
             power = total([jumps.stay * power, *self._moved(power, jumps.flows)])
             return power, found + jnp.exp(log_weight)[None] * power, log_weight
 
         last = jnp.where(events > 0, needed, 0).max().astype(jnp.int32)
         start: tuple[Array, ...] = law, law * jnp.exp(-events)[None], -events
-        return lax.fori_loop(1, last + 1, add_term, start)[1] * (needed <= limits.most_terms)[None], needed
+        return repeated(last, add_term, start, self.in_reverse)[1] * (needed <= limits.most_terms)[None], needed
 
     def advance(
         self, law: Array, begin: Array, time: Array, fewest: Array, limits: Limits
@@ -166,7 +175,9 @@ class Flow:
         def take_slice(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             law, done, length, terms, invalid = carry
             here = (origin + sign * done)[None]
-            length = self._smooth_length(here, sign * jnp.minimum(length, time - done), _SHORTEST * time, limits)
+            length = lax.stop_gradient(
+                self._smooth_length(here, sign * jnp.minimum(length, time - done), _SHORTEST * time, limits)
+            )
             (first, flaw), (second, other) = (self.rates(here + sign * node * length[None]) for node in _GAUSS)
 
             def half_step(half: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -182,7 +193,9 @@ class Flow:
 
         zeros = jnp.zeros(self.shape[1])
         start: tuple[Array, ...] = law, zeros, zeros + time, zeros, jnp.zeros(self.shape, bool)
-        law, _, _, terms, invalid = lax.while_loop(lambda carry: (carry[1] < time).any(), take_slice, start)
+        law, _, _, terms, invalid = while_loop(
+            lambda carry: (carry[1] < time).any(), take_slice, start, self.in_reverse
+        )
         return law * (terms <= limits.most_terms)[None], terms, invalid
 
     def _smooth_length(self, here: Array, signed: Array, shortest: Array, limits: Limits) -> Array:

@@ -18,11 +18,19 @@ from jaxsmc.kernels.jobs import BAD_BOUND, BAD_RATE, CAPPED, FINISHED, OVERFLOWE
 from jaxsmc.kernels.linearisation import stack
 from jaxsmc.kernels.network import LARGEST_AMOUNT, Lanes, Network, Target
 from jaxsmc.kernels.random_bits import Seed
+from jaxsmc.kernels.reverse import while_loop
 from jaxsmc.kernels.stacks import fetch, store
 
 _EXPLICIT, _IMPLICIT = (1e-8, 2_000), (1e-7, 50_000)  # the relative tolerance, and the most steps in a leg
+_FLOOR, _FROM_NOTHING = 1e-14, 1e-10  # the absolute tolerance over the least amount at the start; that, if all are 0
 _INSTANT = 2.0**-44  # of a leg
 _RESIDUE = 1e-12  # of the most that an amount has been. One that is less far below zero is there by rounding
+
+
+class Method(NamedTuple):
+    network: Network
+    is_stiff: bool
+    in_reverse: bool = False
 
 
 class Legs(NamedTuple):
@@ -46,7 +54,8 @@ class Solution(NamedTuple):
 class _Solver:
     """For one vector, in one leg."""
 
-    def __init__(self, network: Network, is_stiff: bool, values: Lanes, duration: Array, floor: Array) -> None:
+    def __init__(self, method: Method, values: Lanes, duration: Array, floor: Array) -> None:
+        network, is_stiff, self.in_reverse = method
         assert network.flows is not None
         self.network, self.flows, self.values, self.duration = network, network.flows, values, duration
         self.is_stiff, self.floor, self.instant = is_stiff, floor, _INSTANT * duration
@@ -101,7 +110,7 @@ class _Solver:
             diffrax.Kvaerno5() if self.is_stiff else diffrax.Tsit5(),
             *(begin, end, start.stride, start.amounts, (begin + self.instant, end)),
             stepsize_controller=controller,
-            adjoint=diffrax.ForwardMode(),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(16) if self.in_reverse else diffrax.ForwardMode(),
             event=diffrax.Event(stops) if self.conditions else None,
             max_steps=self.most_steps,
             throw=False,
@@ -139,33 +148,43 @@ class _Solver:
             onward = reached, jnp.where(is_close, np.inf, changed), self.after_events(after, fired)
             return jax.tree.map(functools.partial(jnp.where, has_changed & ~is_close), again, onward)
 
-        return lax.while_loop(
-            lambda carry: (carry[0] < self.duration) & (carry[2].status == FINISHED),
-            advance,
-            (jnp.zeros(()), jnp.asarray(np.inf), start._replace(steps=0 * start.steps)),
+        first = jnp.zeros(()), jnp.asarray(np.inf), start._replace(steps=0 * start.steps)
+        if self.in_reverse and self.flows.switches is None:  # one turn will do, and that compiles far sooner
+            return advance(first)[2]
+        return while_loop(
+            lambda carry: (carry[0] < self.duration) & (carry[2].status == FINISHED), advance, first, self.in_reverse
         )[2]
 
 
+def after_leg(method: Method, vector: Array, floor: Array, before: Solution, leg: Any) -> Solution:
+    """For one vector. The leg is its duration, its fixed values, the states that it keeps, and its longest step."""
+    network, (duration, fixed, kept, longest) = method.network, leg
+    values = *network.split(vector[:, None]), *network.split(fixed)
+    solver = _Solver(method, values, duration, floor)
+    after = solver.run(before._replace(amounts=before.amounts * kept), longest)
+    if network.event_at is not None:
+        which, due, state = fixed[network.event_at].astype(jnp.int32), jnp.ones(1, bool), solver.lanes_of(after.amounts)
+        after = solver.after_events(after, events.timed(network, which, due, state, values, duration, solver.seed))
+    is_rounding = (after.amounts < 0) & (-after.amounts < _RESIDUE * after.peaks + 100 * floor)
+    return after._replace(amounts=jnp.where(is_rounding, -after.amounts, after.amounts))
+
+
+def at_start(amounts: Any, longest_leg: Any) -> tuple[Any, Solution]:
+    """The absolute tolerance, and the solution, in NumPy or JAX. The states lie along the last axis."""
+    xp = amounts.__array_namespace__()
+    sizes, zeros = xp.abs(amounts), xp.zeros(amounts.shape[:-1], np.int32)
+    least = xp.where(sizes.any(axis=-1), xp.where(sizes > 0, sizes, np.inf).min(axis=-1, initial=1), _FROM_NOTHING)
+    return _FLOOR * least, Solution(amounts, sizes, zeros + FINISHED, zeros.astype(int), zeros + longest_leg / 16)
+
+
 @stage_on_host
-def solve(static: tuple[Network, bool], legs: Legs, varying: Array, floors: Array, start: Solution) -> Solution:
-    """After each leg, along the second axis. `floors` is the absolute tolerance. The flag is for stiffness."""
-    network, is_stiff = static
+def solve(method: Method, legs: Legs, varying: Array, floors: Array, start: Solution) -> Solution:
+    """After each leg, along the second axis. `floors` is the absolute tolerance."""
 
     def through_legs(vector: Array, floor: Array, start: Solution) -> Solution:
         def take_leg(index: Array, carry: tuple[Solution, Solution]) -> tuple[Solution, Solution]:
-            (before, recorded), (duration, fixed, kept) = carry, fetch(legs[1:4], index)
-            values = *network.split(vector[:, None]), *network.split(fixed)
-            solver = _Solver(network, is_stiff, values, duration, floor)
-            after = solver.run(before._replace(amounts=before.amounts * kept), legs.longest_step)
-            if network.event_at is not None:
-                which, due = fixed[network.event_at].astype(jnp.int32), jnp.ones(1, bool)
-                state = solver.lanes_of(after.amounts)
-                after = solver.after_events(
-                    after, events.timed(network, which, due, state, values, duration, solver.seed)
-                )
-            is_rounding = (after.amounts < 0) & (-after.amounts < _RESIDUE * after.peaks + 100 * floor)
-            after = after._replace(amounts=jnp.where(is_rounding, -after.amounts, after.amounts))
-            return after, store(recorded, index, after)
+            after = after_leg(method, vector, floor, carry[0], (*fetch(legs[1:4], index), legs.longest_step))
+            return after, store(carry[1], index, after)
 
         blank = jax.tree.map(lambda leaf: jnp.zeros((len(legs.durations), *leaf.shape), leaf.dtype), start)
         return lax.fori_loop(0, legs.size, take_leg, (start, blank))[1]

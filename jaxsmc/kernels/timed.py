@@ -16,8 +16,8 @@ def _labels_due(network: Network, target: Target) -> Array:
 
 
 def reactions_due(network: Network, target: Target) -> Array:
-    """[reaction]: those of which one fires at this row."""
-    return (_labels_due(network, target)[:, None] & network.touches[list(network.timed)]).any(axis=0)
+    """[reaction, any lanes]: those of which one fires at this row."""
+    return (_labels_due(network, target).T[..., None] & network.touches[list(network.timed)]).any(axis=-2).T
 
 
 def aim(network: Network, target: Target) -> Target:

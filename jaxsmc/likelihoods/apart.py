@@ -9,6 +9,7 @@ import numpy as np
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
+from jaxsmc.likelihoods.strands import Strand
 from jaxsmc.problem.parts import Part
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.options import Options
@@ -42,6 +43,10 @@ class MomentsApart:
     def refine(self, values: np.ndarray) -> bool:
         changes = [one.refine(values[:, part.unknowns]) for part, one in zip(self.parts, self.moments)]
         return any(changes)
+
+    def strands(self) -> list[Strand]:
+        pairs = zip(self.parts, self.moments)
+        return [strand._replace(unknowns=part.unknowns) for part, own in pairs for strand in own.strands()]
 
 
 class FiltersApart:

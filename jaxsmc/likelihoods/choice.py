@@ -1,6 +1,7 @@
 """Which likelihood a problem gets."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -21,9 +22,12 @@ from jaxsmc.likelihoods.shared_paths import SharedPaths, shares_paths
 from jaxsmc.likelihoods.smooth import Rough, Smoothly
 from jaxsmc.likelihoods.snapshot_paths import SnapshotPaths
 from jaxsmc.likelihoods.state_space import Unserved
+from jaxsmc.likelihoods.strands import Gradient, NoGradient, Strand
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.parts import independent_parts
 from jaxsmc.problem.places import cut_along, default_cut
+from jaxsmc.problem.priors import MANY_UNKNOWNS
+from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.burn_in import NOT_MIXED, burn_in
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.proposals import Guided, Tilted
@@ -37,6 +41,7 @@ _SIMULATED_DRAWS, _SOLVED_DRAWS = 2500, 8000
 _CHEAP_ANYWAY = 2.2  # modelled seconds
 _ROW_COST = 0.009  # of tuning a filter, in modelled seconds
 _CLEARLY = 2  # times cheaper, and more in truth, since simulation has pilots too
+_FEW_STATES = 1000
 _SHARED_VECTORS = 8  # of a hierarchy, in a block that shares paths
 
 Purpose = Literal["search", "point", "paths"]  # to find a posterior or a peak; one value; or hidden paths
@@ -54,6 +59,20 @@ class Choice:
     def is_noisy(self) -> bool:
         """Whether the smooth likelihood is."""
         return isinstance(self.smooth, Rough)
+
+    @functools.cached_property
+    def gradient(self) -> Gradient | None:
+        """Of the smooth likelihood, if it has one and a mixture would not serve."""
+        if len(self.problem.prior.priors) > MANY_UNKNOWNS or self.problem.prior.has_funnel:
+            with contextlib.suppress(NoGradient):
+                return Gradient(self.smooth.strands(), Workers(alone=True), self.smooth.cost)
+        return None
+
+    def refine(self, values: np.ndarray) -> bool:
+        """The smooth likelihood, and its gradient with it."""
+        if has_changed := self.smooth.refine(values):
+            vars(self).pop("gradient", None)
+        return has_changed
 
     def by_moments(self, approximation: str = "it is the moment filter's, and nothing was simulated") -> "Choice":
         """With the smooth likelihood in the true one's place."""
@@ -102,6 +121,20 @@ def choices(
         yield _in_blocks(problem, simulator, options)
     if purpose == "search" and not chosen.is_noisy:
         yield replace(chosen, smooth=Rough(chosen.likelihood))
+
+
+def differentiable(problem: Problem, simulator: Simulator, probes: np.ndarray) -> tuple[list[Strand], bool]:
+    """A smooth likelihood for use at any values, with those in [each] given; and whether it is approximate."""
+    probes, model = problem.completed(probes), problem.model
+    if model.is_ode:
+        return Ode(problem, simulator, probes).strands(), False
+    with contextlib.suppress(Unserved, NoGradient):
+        master = MasterEquation(problem, simulator.workers, probes)
+        if master.space.is_whole and len(master.space.states) <= _FEW_STATES:
+            return master.strands(), False
+    problem = with_burn_in(problem, probes[:1])
+    chosen = _simulated(problem, simulator, Options(likelihood=MOMENTS), "paths", probes[0])
+    return ((model.each and _moments(problem, simulator, "paths")) or chosen.smooth).strands(), True
 
 
 def _masters(problem: Problem, simulator: Simulator, options: Options, probes: np.ndarray) -> list[MasterEquation]:

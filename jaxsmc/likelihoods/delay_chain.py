@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
+from jaxsmc.likelihoods.strands import Strand, require_known_delays
 from jaxsmc.models.delay_laws import integrated_chance
 from jaxsmc.models.expressions import Call, Expression, Name, Number, substitute
 from jaxsmc.models.model import Model
@@ -51,6 +52,12 @@ class DelayChain:
 
     def refine(self, values: np.ndarray) -> bool:
         return self.moments.refine(self.problem.wild.sparing(self.problem.system, values, self._with_chains)[0])
+
+    def strands(self) -> list[Strand]:
+        require_known_delays(self.problem.system)
+        size = len(self.problem.system.varying)
+        known = self._with_chains(np.ones((1, size)))[0, size:]
+        return [strand._replace(unknowns=strand.unknowns[:size], known=known) for strand in self.moments.strands()]
 
     def _with_chains(self, values: np.ndarray) -> np.ndarray:
         """With each chain's rate, and its mean number of stages."""

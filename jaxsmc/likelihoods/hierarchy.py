@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Likelihood, Smooth, Typical
 from jaxsmc.likelihoods.pilot import by_repeat, pilot_vectors
+from jaxsmc.likelihoods.strands import NoGradient, Strand
 from jaxsmc.problem.binding import Problem
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import log_sum, pick_from_each
@@ -171,6 +172,9 @@ class Hierarchy:
     def refine(self, values: np.ndarray) -> bool:
         vectors = (unit.nodes(2, np.full_like(unit.bells[0].centres, 0.25))[1] for unit in self._units(values[:16]))
         return any([smooth.refine(some) for smooth, some in zip(self.smooth, vectors) if smooth])  # noqa: C419
+
+    def strands(self) -> list[Strand]:
+        raise NoGradient("the values in [each], or a random start, are integrated out. Give them priors instead")
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         """The smooth likelihood may mislead, so the nodes move on to where the true one has its weight."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from jaxsmc.filters.allocation import NOISE as NOISE
+from jaxsmc.likelihoods.strands import Strand
 from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation.faults import LARGEST_TRUNCATION
@@ -133,3 +134,6 @@ class Smooth(Protocol):
 
     def refine(self, values: np.ndarray) -> bool:
         """Become precise enough near these vectors, and say whether that changed anything."""
+
+    def strands(self) -> list[Strand]:
+        """For its gradient. It raises `NoGradient` if there is none."""

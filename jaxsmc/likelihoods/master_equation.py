@@ -10,14 +10,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsmc.kernels import master
 from jaxsmc.kernels.master_flow import Limits
+from jaxsmc.kernels.network import Network
 from jaxsmc.likelihoods import burst_stationary
 from jaxsmc.likelihoods.interface import Effort, Estimates, Typical
-from jaxsmc.likelihoods.master_plan import ROWS_PER_CALL, Call, make_plan
-from jaxsmc.likelihoods.state_space import Unserved, can_die_out, find_states, likely_box
+from jaxsmc.likelihoods.master_plan import ROWS_PER_CALL, Call, in_order, make_plan, master_row, packed
+from jaxsmc.likelihoods.state_space import StateSpace, Unserved, can_die_out, find_states, likely_box
+from jaxsmc.likelihoods.strands import NoGradient, Strand, independent_runs, require_fixed_jumps
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval, stacked
 from jaxsmc.runtime.random_streams import Streams
@@ -64,6 +67,18 @@ class MasterEffort(Effort):
     depth: float
     probes: np.ndarray
     coarseness: float = _FIRST_COARSENESS
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    network: Network
+    space: StateSpace
+    limits: Limits
+
+    def __call__(self, started: Any, varying: jax.Array, rows: master.Rows) -> jax.Array:
+        space = jax.tree.map(jnp.asarray, self.space.arrays)
+        given = started(lambda start, *values: start.probabilities(space.states, *values)) * space.real[:, None]
+        return master.log_probabilities(self.network, space, self.limits, varying, given, rows)
 
 
 class MasterEquation:
@@ -124,7 +139,6 @@ class MasterEquation:
     def _call(
         self,
         values: np.ndarray,
-        fixed: np.ndarray,
         rows: master.Rows,
         size: int,
         given: np.ndarray,
@@ -135,7 +149,6 @@ class MasterEquation:
         fields: tuple[Any, ...] = (
             np.int32(size),
             values.T,
-            self.system.packed(fixed, float),
             Limits(*np.array([self.most_terms, self.depth, self.coarseness], float)),
             given,
             law,
@@ -181,7 +194,7 @@ class MasterEquation:
                 rows = rows._replace(samples=np.zeros(ROWS_PER_CALL, bool))  # type: ignore[arg-type]
             elif rows.samples.any():
                 uniforms = streams.uniform(ROWS_PER_CALL, len(values))
-            solved = self._call(values, call.fixed, rows, len(call.rows), given, law, uniforms)
+            solved = self._call(values, rows, len(call.rows), given, law, uniforms)
             for vector in np.flatnonzero(solved.faults >= 0):
                 if not self.problem.wild.excuses(self.system, values[vector]):
                     state = self.space.states[solved.faults[vector]]
@@ -224,6 +237,19 @@ class MasterEquation:
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         return self.solve(values, by_row=True).log_likelihoods
+
+    def strands(self) -> list[Strand]:
+        require_fixed_jumps(self.system)
+        if self.problem.model.is_stationary:
+            raise NoGradient("it starts in its stationary law")
+        limits: Any = _MOST_TERMS / 20, self.depth, self.coarseness
+        kernel, runs = (
+            _Kernel(self.system.network, self.space, Limits(*limits)),
+            [*independent_runs(self.problem.intervals)],
+        )
+        rows = [in_order(run, self.space) for run in runs]
+        waiting = iter(packed(self.system, [row for own in rows for row in own]))
+        return [Strand.of(kernel, self.system, run[0], [next(waiting) for _ in own]) for run, own in zip(runs, rows)]
 
     def refine(self, values: np.ndarray, log_ratios: np.ndarray | None = None) -> bool:
         """Widen for the vectors that matter: those whose likelihood times exp(log_ratios) is not far below the best."""
@@ -335,12 +361,9 @@ class MasterEquation:
         def through(
             one: Interval, law: np.ndarray, duration: float, target: Any, reset: int = -1, backwards: bool = False
         ) -> np.ndarray:
-            row = master.FROM_GIVEN, reset, 0.0, duration, 20.0, target, not backwards, False
-            return np.asarray(
-                self._call(
-                    values, one.fixed, master.Rows(*stacked([row], ROWS_PER_CALL)), 1, law, law, uniforms, backwards
-                ).law
-            )
+            row = master_row(one, master.FROM_GIVEN, reset, 0.0, duration, target, not backwards, False)
+            rows = stacked(packed(self.system, [row._replace(jumps=np.float64(20))]), ROWS_PER_CALL)  # type: ignore[arg-type]
+            return np.asarray(self._call(values, rows, 1, law, law, uniforms, backwards).law)
 
         laws, resets = (
             list[np.ndarray](),

@@ -15,6 +15,7 @@ from jaxsmc.likelihoods.state_space import StateSpace
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval, stacked
+from jaxsmc.problem.system import System
 
 ROWS_PER_CALL = 128
 
@@ -23,7 +24,7 @@ ROWS_PER_CALL = 128
 class Call:
     fixed: np.ndarray
     opening: InitialState | None  # whose law the rows may start from
-    rows: list[tuple[Any, ...]] = field(default_factory=list)
+    rows: list[master.Rows] = field(default_factory=list)
     intervals: list[Interval] = field(default_factory=list)  # one for each row, for messages
 
 
@@ -37,6 +38,38 @@ class Plan:
     durations: np.ndarray  # of the calls' rows
 
 
+def master_row(
+    interval: Interval, start: int, reset: int, begin: float, duration: float, target: Any, *flags: bool
+) -> master.Rows:
+    """Its fixed values are still to be `packed`."""
+    ends = (interval.known_start, interval.known_end)
+    jumps = 0.0 if ends[0] is None or ends[1] is None or not duration else float(np.abs(ends[1] - ends[0]).sum())
+    fields: tuple[Any, ...] = start, reset, begin, duration, jumps, target, interval.fixed, *flags
+    return master.Rows(*fields)
+
+
+def packed(system: System, rows: list[master.Rows]) -> list[master.Rows]:
+    return [
+        row._replace(fixed=own) for row, own in zip(rows, system.packed(np.array([row.fixed for row in rows]), float))
+    ]
+
+
+def in_order(intervals: list[Interval], space: StateSpace) -> list[master.Rows]:
+    """The rows of intervals that carry on from one another, with any at the start time first."""
+    first, rows = intervals[0], []
+    start = master.FROM_GIVEN if first.known_start is None else space.number(first.known_start)
+    given = [first.opening.conditions, first.opening.noisy] if first.opening and first.draws_its_start else []
+    for interval, target in [*((first, own) for own in given if own), *((own, None) for own in intervals)]:
+        resets = target is None and start == master.CARRY_ON and not interval.kept.all()
+        reset, duration = (
+            space.patterns.index(interval.kept.tobytes()) if resets else -1,
+            0.0 if target else interval.duration,
+        )
+        rows.append(master_row(interval, start, reset, 0.0, duration, target or interval.target, True, False))
+        start = master.CARRY_ON
+    return rows
+
+
 def make_plan(problem: Problem, space: StateSpace) -> Plan:
     intervals, calls = problem.intervals, list[Call]()
     has_counters = bool(problem.system.counters)  # which a known end need not fix
@@ -47,13 +80,10 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
     ) -> int:
         nonlocal count
         opening, call = one.opening if start == master.FROM_GIVEN else None, calls[-1] if calls else None
-        if not call or opening or len(call.rows) == ROWS_PER_CALL or not np.array_equal(call.fixed, one.fixed):
+        if not call or opening or len(call.rows) == ROWS_PER_CALL:
             calls.append(call := Call(one.fixed, opening))
-        ends = one.known_start is not None and one.known_end is not None and duration > 0
-        jumps = float(np.abs(one.known_end - one.known_start).sum()) if ends else 0.0  # type: ignore[operator]
-        call.rows.append(
-            (start, reset, begin, duration, jumps, target, conditions, one.known_end is None or has_counters)
-        )
+        samples = one.known_end is None or has_counters
+        call.rows.append(master_row(one, start, reset, begin, duration, target, conditions, samples))
         call.intervals.append(one)
         count += 1
         return count - 1
@@ -89,7 +119,7 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
         -1 if one.known_end is None or has_counters else space.numbers.get(one.known_end.tobytes(), 0)
         for one in intervals
     ]
-    arrays = [master.Rows(*stacked(call.rows, ROWS_PER_CALL)) for call in calls]
+    arrays = [stacked(packed(problem.system, call.rows), ROWS_PER_CALL) for call in calls]
     return Plan(
         calls, arrays, own_row, noisy_start, np.array(known), np.array([row[3] for call in calls for row in call.rows])
     )

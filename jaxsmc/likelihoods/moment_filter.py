@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,8 +12,12 @@ from jaxsmc import limits
 from jaxsmc.approximations import moments
 from jaxsmc.approximations.linear_twist import LinearTwist, backward_pass
 from jaxsmc.filters.reference_path import ReferencePath
+from jaxsmc.kernels.network import Network
+from jaxsmc.kernels.wide import WideNetwork
+from jaxsmc.likelihoods.strands import Strand, independent_runs, require_known_delays
 from jaxsmc.problem.binding import Problem
-from jaxsmc.problem.intervals import stacked, stretches
+from jaxsmc.problem.intervals import Interval, stacked, stretches
+from jaxsmc.problem.starts import Start
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.costs import moments_cost
 
@@ -43,6 +48,18 @@ def is_long(problem: Problem) -> bool:
     return sum(one.known_end is None for one in problem.legs) >= _LONG_SERIES
 
 
+@dataclass(frozen=True)
+class _Kernel:
+    network: Network
+
+    def __call__(self, started: Any, varying: jax.Array, rows: moments.Rows) -> jax.Array:
+        start, filtered = started(Start.moments), functools.partial(moments.log_likelihoods, self.network)
+        if not isinstance(self.network, WideNetwork):
+            return filtered(varying, start, rows)
+        varying, start = jax.tree.map(lambda array: array[..., None, :], (varying, start))
+        return jax.vmap(filtered, -1, -1)(varying, start, rows)[:, 0]
+
+
 class MomentFilter:
     def __init__(self, problem: Problem, workers: Workers, pieces: int = 2, batch: int | None = None) -> None:
         """`pieces` is how many times a row of typical length is linearised afresh; `batch`, the vectors in a call."""
@@ -62,26 +79,39 @@ class MomentFilter:
         )
         return moments_cost(self.problem.system, len(self.problem.legs), pieces)
 
+    @functools.cached_property
+    def _usual_duration(self) -> float:
+        return float(np.median([leg.duration for leg in self.problem.legs if leg.duration] or [1]))
+
+    def _rows(self, legs: list[Interval], pieces: int) -> list[Any]:
+        """Any at the start time come first."""
+        system, first, rows = self.problem.system, legs[0], list[Any]()
+        if first.opening and first.draws_its_start:
+            stay = np.ones(len(first.kept), bool), np.zeros(len(first.kept))
+            given = filter(None, (first.opening.conditions, first.opening.noisy))
+            rows += [(0.0, 0, system.packed(first.opening.fixed), target, *stay) for target in given]
+        for leg in legs:
+            count, at = (
+                int(np.ceil(pieces * min(leg.duration / self._usual_duration, 16) - 0.01)),
+                system.network.steps_at,
+            )
+            count, (kept, restart) = (
+                max(count, int(leg.duration > 0)) if at is None else int(leg.fixed[at]),
+                leg.restart,
+            )
+            rows.append((leg.duration, count, leg.packed, leg.target, kept, system.reals(restart)))
+        return [moments.Rows(*row) for row in rows]
+
     def _stack_rows(self, pieces: int) -> list[tuple[int, moments.Rows]]:
         """For each call: how many rows at the start time come first, and all its rows."""
-        intervals, calls = self.problem.legs, []
-        steps_at = self.problem.system.network.steps_at
-        usual = np.median([one.duration for one in intervals if one.duration] or [1])
-        for stretch in self._stretches:
-            first, rows = intervals[stretch.start], []
-            if first.opening and first.draws_its_start:
-                stay = np.ones(len(first.kept), bool), np.zeros(len(first.kept))
-                given = [one for one in (first.opening.conditions, first.opening.noisy) if one]
-                at_start = self.problem.system.packed(first.opening.fixed)
-                rows += [(0.0, 0, at_start, target, *stay) for target in given]
-            extra = len(rows)
-            for one in intervals[stretch]:
-                count = int(np.ceil(pieces * min(one.duration / usual, 16) - 0.01))
-                count = max(count, int(one.duration > 0)) if steps_at is None else int(one.fixed[steps_at])
-                kept, restart = one.restart
-                rows.append((one.duration, count, one.packed, one.target, kept, self.problem.system.reals(restart)))
-            calls.append((extra, moments.Rows(*stacked(rows, _ROWS_PER_CALL))))
-        return calls
+        calls = ((self._rows(self.problem.legs[own], pieces), own.stop - own.start) for own in self._stretches)
+        return [(len(rows) - legs, stacked(rows, _ROWS_PER_CALL)) for rows, legs in calls]
+
+    def strands(self) -> list[Strand]:
+        system, kernel = self.problem.system, _Kernel(self.network)
+        require_known_delays(system)
+        runs = independent_runs(self.problem.legs)
+        return [Strand.of(kernel, system, legs[0], self._rows(legs, self.pieces)) for legs in runs]
 
     def _run(
         self, values: np.ndarray, pieces: int, twists: bool = False, path: ReferencePath | None = None

@@ -2,27 +2,64 @@
 
 import functools
 import itertools
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsmc.kernels import ode
 from jaxsmc.kernels.jobs import BAD_RATE, CAPPED, FINISHED, OVERFLOWED
 from jaxsmc.kernels.network import Target
 from jaxsmc.likelihoods.interface import Effort, Estimates, Typical
+from jaxsmc.likelihoods.strands import Strand, require_fixed_jumps, require_known_delays
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.delays import Firings
 from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval, stacked, unseen
+from jaxsmc.problem.starts import Start
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.simulation.costs import solving_cost
 from jaxsmc.simulation.simulator import Counts, Simulator
-from jaxsmc.simulation.solving import solve
+from jaxsmc.simulation.solving import longest_step, solve
 from jaxsmc.simulation.timeline import timeline_of
 
 _ROWS_PER_CALL, _VECTORS_PER_CALL = 32, 256
+
+
+class _Leg(NamedTuple):
+    duration: float
+    fixed: np.ndarray
+    kept: np.ndarray
+    longest_step: float
+    target: Target
+    shares: np.ndarray  # [delay, leg]: of each leg's firings, that this row reports
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    method: ode.Method
+    shape: tuple[int, ...]  # of the shares, which cannot be padded
+
+    def __call__(self, started: Any, varying: jax.Array, legs: _Leg) -> jax.Array:
+        return jax.vmap(self._of_lane, -1, -1)(started(Start.moments)[0], varying, legs)
+
+    def _of_lane(self, amounts: jax.Array, vector: jax.Array, legs: _Leg) -> jax.Array:
+        """It is NaN from where a solve fails."""
+        network, (floor, start) = self.method.network, ode.at_start(amounts, jnp.max(legs.duration))
+
+        def take_leg(before: ode.Solution, leg: Any) -> tuple[ode.Solution, jax.Array]:
+            after = ode.after_leg(self.method, vector, lax.stop_gradient(floor), before, leg)
+            status = jnp.where(before.status == FINISHED, after.status, before.status)
+            return after._replace(status=status), after.amounts + jnp.where(status == FINISHED, 0, np.nan)
+
+        found = lax.scan(take_leg, start, legs[:4])[1]
+        due = (legs.shares * found[: legs.shares.shape[-1], np.array(network.delayed, int)].T).sum(axis=-1)
+        targets = legs.target._replace(delayed=due[..., None])
+        return ode.row_densities(network, found[..., None], vector[:, None], targets)[:, 0] + 0 * found[:, 0]
 
 
 class _Series:
@@ -30,6 +67,7 @@ class _Series:
         assert rows[0].opening is not None
         self.simulator, self.system, self.rows, self.timeline = simulator, simulator.system, rows, timeline_of(rows)
         self.opening: InitialState = rows[0].opening
+        self.is_stiff = False
         at_start = self._in_double(self.opening.noisy or unseen(rows[0].target), np.nan, self.opening.fixed)
         self.targets = [at_start, *(self._in_double(row.target, row.observed, row.fixed_after) for row in rows)]
 
@@ -37,6 +75,20 @@ class _Series:
         value: Any = np.where(np.isnan(observed), target.value.astype(float), observed)
         packed: Any = self.system.packed(fixed, float)
         return target._replace(value=value, fixed=packed)
+
+    def strand(self, method: ode.Method) -> Strand:
+        system, timeline, size = self.system, self.timeline, len(self.timeline.durations) + 1
+        ends, targets = np.append(0, np.asarray(timeline.asked) + 1), [unseen(self.targets[0])] * size
+        shares = np.zeros((size, len(system.delays), size * bool(system.delays)))
+        if system.delays:
+            firings = np.eye(size - 1)[..., None].repeat(len(system.state_names), axis=2)
+            shares[ends, :, 1:] = self._delays(firings, np.ones((size - 1, len(system.varying)))).transpose(1, 2, 0)
+        for end, target in zip(ends, self.targets):
+            targets[end] = target
+        fixed = system.packed(np.vstack([self.opening.fixed, timeline.fixed]), float)
+        kept, longest = np.vstack([1 + 0 * system.kept, timeline.kept]), [longest_step(system, timeline)] * size
+        legs = map(_Leg, np.append(0.0, timeline.durations), fixed, kept, longest, targets, shares)
+        return Strand.of(_Kernel(method, shares.shape[1:]), system, self.rows[0], list(legs))
 
     def run(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log density [vector, row], and the amounts [vector, leg, state]."""
@@ -47,6 +99,7 @@ class _Series:
             return gave_up if gave_up.mean() > 0.1 else gave_up & ~wild.are_wild(system, values)
 
         solved = solve(system, self.simulator.workers, timeline, values, starts, are_worthwhile)
+        self.is_stiff |= solved.is_stiff
         capped, overflowed = (int(np.sum(solved.status[:, -1] == status)) for status in (CAPPED, OVERFLOWED))
         cost = len(values) * solving_cost(system, len(self.rows), solved.work.sum(axis=1).mean())
         self.simulator.count(Counts(len(values), 0, capped, overflowed, cost=cost))
@@ -110,6 +163,13 @@ class Ode:
 
     def refine(self, values: np.ndarray) -> bool:
         return False
+
+    def strands(self) -> list[Strand]:
+        require_fixed_jumps(system := self.problem.system)
+        require_known_delays(system)
+        self.by_row(self.probes)
+        method = ode.Method(system.wide or system.network, any(series.is_stiff for series in self.series), True)
+        return [series.strand(method) for series in self.series]
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
         return Effort(self.cost)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsmc.likelihoods.interface import Effort, Estimates, Likelihood, Smooth, Typical
+from jaxsmc.likelihoods.strands import NoGradient, Strand
 from jaxsmc.runtime.random_streams import Streams
 
 _ROUGH_COST = 0.003  # modelled seconds
@@ -60,6 +61,9 @@ class Rough:
         if has_grown:
             self.effort, self.cost = effort, effort.cost
         return has_grown
+
+    def strands(self) -> list[Strand]:
+        raise NoGradient("the moment filter cannot follow an event with a `when`, or this many states")
 
     def _streams(self, values: np.ndarray) -> Streams:
         """From the vectors themselves, so that a fit which resumes draws the same."""

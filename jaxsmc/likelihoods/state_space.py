@@ -74,6 +74,11 @@ class StateSpace:
     band: int  # the furthest that a reaction moves a state's number
     sinks: np.ndarray  # [sink, species]
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the box cuts off nothing that could fit the data."""
+        return not self.arrays.matters[: len(self.states) + len(self.sinks)].any()
+
     def number(self, state: np.ndarray) -> int:
         return self.numbers[state.astype(np.int32).tobytes()]
 

@@ -118,3 +118,14 @@ def continuous_quantiles(law: Written, names: Mapping[str, Any], normals: Any) -
         return np.asarray(_FROM_GAMMAS[law.family].quantile(special.ndtr(normals), **given))
     given = {key: evaluate(tree, names) for key, tree in _arguments(law).items()}
     return np.asarray(evaluate(_template(_FROM_NORMAL[law.family]), given | {"z": normals}))
+
+
+def continuous_moments(law: Written, names: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
+    """It may have none, so those of its secants in the plain draws stand in."""
+    value, shapes = from_plain_draws(law, "draw")
+    plain, variance = {**names, **{draw: float(shape is not None) for draw, shape in shapes.items()}}, 0.0
+    for draw, shape in shapes.items():
+        step, own = (1.0, 1.0) if shape is None else (0.1, 1 / evaluate(shape, names, xp))
+        low, high = (evaluate(value, plain | {draw: plain[draw] + sign * step}, xp) for sign in (-1, 1))
+        variance += own * ((high - low) / (2 * step)) ** 2
+    return evaluate(value, plain, xp), variance

@@ -53,9 +53,9 @@ MOMENTS: dict[str, Callable[..., tuple[Any, Any]]] = {
 }
 
 
-def _with_probs(arguments: dict[str, Any]) -> dict[str, Any]:
+def _with_probs(arguments: dict[str, Any], xp: Any = np) -> dict[str, Any]:
     if "logits" in arguments:
-        arguments["probs"] = np.exp(-np.logaddexp(0, -arguments.pop("logits")))
+        arguments["probs"] = xp.exp(-xp.logaddexp(0, -arguments.pop("logits")))
     return arguments
 
 
@@ -68,14 +68,14 @@ def draw_counts(written: Written, random: Any, names: Mapping[str, Any], size: i
     return _SAMPLERS[written.family](random, **arguments)
 
 
-def _unchecked(written: Written, names: Mapping[str, Any]) -> dict[str, Any]:
-    return _with_probs({name: evaluate(tree, names) for name, tree in written.arguments})
+def _unchecked(written: Written, names: Mapping[str, Any], xp: Any = np) -> dict[str, Any]:
+    return _with_probs({name: evaluate(tree, names, xp) for name, tree in written.arguments}, xp)
 
 
-def count_moments(written: Written, names: Mapping[str, Any]) -> tuple[Any, Any]:
+def count_moments(written: Written, names: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
     """The mean and variance, smoothly in the arguments."""
     with np.errstate(all="ignore"):
-        return MOMENTS[written.family](**_unchecked(written, names))
+        return MOMENTS[written.family](**_unchecked(written, names, xp))
 
 
 _SCIPY_LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -138,13 +138,17 @@ def as_text(distribution: Any) -> str | None:
 class Prior:
     name: str
     text: str
-    source: Any  # a `Written` with numbers for arguments, or a NumPyro object; equal for equal priors
+    source: Any  # a `Written` in numbers and other unknowns, or a NumPyro object; equal for equal priors
     low: float
     high: float
 
     @property
-    def distribution(self) -> Any:
-        return self.source.build({}) if isinstance(self.source, Written) else self.source
+    def parents(self) -> list[str]:
+        """The other unknowns that it names."""
+        return names_in(*dict(self.source.arguments).values()) if isinstance(self.source, Written) else []
+
+    def distribution(self, unknowns: Mapping[str, Any], xp: Any = np) -> Any:
+        return self.source.build(unknowns, xp) if isinstance(self.source, Written) else self.source
 
 
 def support_of(family: str, numbers: Mapping[str, Any]) -> tuple[float, float]:
@@ -152,20 +156,30 @@ def support_of(family: str, numbers: Mapping[str, Any]) -> tuple[float, float]:
     return float(numbers.get("low", low)), float(numbers.get("high", 1.0 if family in _ON_THE_UNIT else math.inf))
 
 
-def read_prior(name: str, given: Any, constants: Mapping[str, float]) -> Prior:
+def read_prior(
+    name: str,
+    given: Any,
+    constants: Mapping[str, float],
+    unknowns: Collection[str],
+    definitions: Mapping[str, Expression],
+) -> Prior:
     where = f"[priors] {name}"
     if isinstance(given, str):
-        written = read_call(parse(given, where), PRIOR_FAMILIES, where)
-        for used in names_in(*(tree for _, tree in written.arguments)):
-            if used not in constants and used not in DEFAULTS:
-                raise InputError(
-                    f"{where}: {quote(used)} is not a constant. A prior's arguments are numbers or constants."
-                )
-        if any(math.isnan(constants.get(used, 0)) for _, tree in written.arguments for used in tree.names):
-            return Prior(name, str(given), written, math.nan, math.nan)  # until its dates are placed on a clock
-        numbers = check_arguments(written, constants, where)
-        source = Written(written.family, tuple((key, Number(float(value))) for key, value in numbers.items()))
-        return Prior(name, str(given), source, *support_of(written.family, numbers))
+        law = read_call(substitute(parse(given, where), definitions, where), PRIOR_FAMILIES, where)
+        known = {**DEFAULTS, **constants}
+        used = [used for used in names_in(*dict(law.arguments).values()) if used not in unknowns]
+        for stray in (stray for stray in used if stray not in known):
+            raise InputError(
+                f"{where}: {quote(stray)} is neither a constant nor an unknown with a prior of its own."
+                f"{suggest(stray, [*constants, *unknowns])}"
+            )
+        if any(math.isnan(known[constant]) for constant in used):
+            return Prior(name, str(given), law, math.nan, math.nan)  # until its dates are placed on a clock
+        numbers = {constant: Number(known[constant]) for constant in used}
+        trees = {key: substitute(tree, numbers, where) for key, tree in law.arguments}
+        trees |= {key: Number(float(evaluate(tree, {}))) for key, tree in trees.items() if not tree.names}
+        source = Written(law.family, tuple(trees.items()))
+        return Prior(name, str(given), source, *_fixed_support(source, where))
     if not is_distribution(given):
         raise InputError(
             f'{where}: write a distribution in quotes, such as "LogNormal(0, 1)". A known value belongs in [constants].'
@@ -189,6 +203,10 @@ def read_law(name: str, given: Any, definitions: Mapping[str, Expression]) -> La
     if not isinstance(given, str):
         raise InputError(f'{where}: write a distribution in quotes, such as "LogNormal(log(typical), spread)".')
     law = read_call(substitute(parse(given, where), definitions, where), PRIOR_FAMILIES, where)
+    return Law(law, *_fixed_support(law, where))
+
+
+def _fixed_support(law: Written, where: str) -> tuple[float, float]:
     numbers = {key: float(evaluate(tree, {})) for key, tree in law.arguments if not names_in(tree)}
     if len(numbers) == len(law.arguments):
         check_arguments(law, {}, where)
@@ -198,4 +216,4 @@ def read_law(name: str, given: Any, definitions: Mapping[str, Expression]) -> La
             f"{where}: the bounds of its law must be numbers. Draw a value between 0 and 1 instead, and scale it in "
             "[derived]."
         )
-    return Law(law, *support_of(law.family, numbers))
+    return support_of(law.family, numbers)

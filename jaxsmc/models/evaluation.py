@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxsmc.kernels.powers import power
+from jaxsmc.kernels.reverse import guarded
 from jaxsmc.models.expressions import BELL, COMPARISONS, DEFAULTS, Call, Expression, Name, Number, names_in, walk
 
 _FOLDS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
@@ -33,6 +34,13 @@ def evaluate(
         return values[expression.name] if expression.name in values else DEFAULTS[expression.name]
     if not in_double and not expression.names:
         return float(evaluate(expression, {}))
+    if expression.function == "where" and xp is jnp:
+        holds = evaluate(expression.arguments[0], values, xp) != 0
+        branches = (
+            evaluate(tree, {name: guarded(is_taken, values[name]) for name in tree.names if name in values}, xp)
+            for tree, is_taken in zip(expression.arguments[1:], (holds, jnp.logical_not(holds)))
+        )
+        return jnp.where(holds, *branches)
     arguments = [evaluate(argument, values, xp, rounded) for argument in expression.arguments]
     with np.errstate(all="ignore"):
         return _apply(expression, arguments, xp, in_double, rounded or (lambda value: value))

@@ -135,13 +135,13 @@ class Model:
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
         self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
         self._constant_trees, self._written_priors = constant_trees(given["constants"]), given["priors"]
-        self._set_values(dict.fromkeys(layout.groups.dates, math.nan))
 
         own |= {name for section in (*RIVALS, "initial", "update") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
         formulas = {name: read_expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
         built_in |= following(self._constant_trees, self._reading.given)
         self._define(formulas, built_in, by_member(self._reading.changes, layout.groups))
+        self._set_values(dict.fromkeys(layout.groups.dates, math.nan))
         defined = self._definitions
 
         def read(tree: Expression, where: str) -> Expression:
@@ -181,10 +181,9 @@ class Model:
 
     def _set_values(self, dates: dict[str, float]) -> None:
         self.constants = constant_values(self._constant_trees, dates)
-        self.priors = {
-            name: distributions.read_prior(name, prior, self.constants | dates)
-            for name, prior in self._written_priors.items()
-        }
+        known = self.constants | dates, self._written_priors, self._unchanged
+        self.priors = {name: distributions.read_prior(name, law, *known) for name, law in self._written_priors.items()}
+        dependency_order({name: prior.parents for name, prior in self.priors.items()}, "priors")
 
     def _read_again(self, reading: _Reading, **entries: Any) -> "Model":
         twin = Model.__new__(Model)
@@ -247,6 +246,7 @@ class Model:
     ) -> None:
         self.derived = resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
         self._definitions = {name: substitute(one, self.derived, name) for name, one in built_in.items()} | self.derived
+        self._unchanged = self._definitions
         self.changes = {
             name: substitute(read_expression(one, f"changes: {name}"), self._definitions, f"changes: {name}")
             for name, one in changes.items()
@@ -382,6 +382,8 @@ class Model:
         if all(len(entries) == len(self._given[key]) for key, entries in left.items()):
             return self._read_again(reading) if following(self._constant_trees, names) else self
         used = set(map(family_of, self._read_again(reading, **left, report=[], priors={}).uses()))
+        for name in dependency_order({name: prior.parents for name, prior in self.priors.items()}, "priors")[::-1]:
+            used.update(map(family_of, self.priors[name].parents) if family_of(name) in used else ())
         priors = {name: prior for name, prior in self._given["priors"].items() if family_of(name) in used}
         return self._read_again(reading, **left, report=[], priors=priors)
 
@@ -556,7 +558,7 @@ class Model:
         free = self.free_names()
         for one in self.observations:
             self._check_holders(one)
-        used = set(map(family_of, self.uses()))
+        used = set(map(family_of, [*self.uses(), *(name for prior in self.priors.values() for name in prior.parents)]))
         for name in (*self.priors, *self.each):
             if family_of(name) not in used and not self.changes:
                 raise InputError(

@@ -11,19 +11,19 @@ from jaxsmc.models.expressions import Name
 from jaxsmc.seeds import jax_key
 
 
-def _built(family: str, arguments: dict[str, jax.Array]) -> Any:
+def built(family: str, arguments: dict[str, jax.Array]) -> Any:
     return Written(family, tuple((name, Name(name)) for name in arguments)).build(arguments, jnp)
 
 
 @stage_on_host
 def log_density(family: str, arguments: dict[str, jax.Array], points: jax.Array) -> jax.Array:
-    return _built(family, arguments).log_prob(points)
+    return built(family, arguments).log_prob(points)
 
 
 @stage_on_host
 def sample(static: tuple[str, int], arguments: dict[str, jax.Array], words: jax.Array) -> jax.Array:
     family, count = static
-    return _built(family, arguments).expand((count,)).sample(jax_key(words))
+    return built(family, arguments).expand((count,)).sample(jax_key(words))
 
 
 @stage_on_host

@@ -1,5 +1,6 @@
 """Drawing the state at the start of a series."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,24 +15,21 @@ from jaxsmc.kernels.backend import stage_on_host, with_usual_promotion
 from jaxsmc.kernels.network import Network, Target
 from jaxsmc.kernels.random_bits import Seed
 from jaxsmc.models.continuous import continuous_quantiles
-from jaxsmc.models.counts import count_moments, count_probabilities, count_quantiles, draw_counts
+from jaxsmc.models.counts import count_probabilities, count_quantiles, draw_counts
 from jaxsmc.models.distributions import COUNT_FAMILIES, Written, check_arguments, is_distribution
 from jaxsmc.models.evaluation import evaluate
-from jaxsmc.models.expressions import names_in, unrounded
+from jaxsmc.models.expressions import names_in
 from jaxsmc.models.model import check_amount, check_count, initial_trees, is_whole, start_draw
 from jaxsmc.problem import families
 from jaxsmc.problem.blocks import BLOCK, in_blocks
 from jaxsmc.problem.kernel_events import draw_count
+from jaxsmc.problem.starts import Start, is_random
 from jaxsmc.problem.system import System
 from jaxsmc.problem.wild import WildDraws
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import key_words
 
 _MOST_REDRAWS = 50_000_000
-
-
-def is_random(entry: Any) -> bool:
-    return isinstance(entry, Written) or is_distribution(entry)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,19 +94,12 @@ class InitialState:
     @with_usual_promotion
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean [state, vector] and covariance, before any start row. They are smooth in the values."""
-        random = [name for name, entry in self.entries.items() if is_random(entry)]
-        # One copy at the means, and one with each random count raised by its sd.
-        raised = dict(zip(random, np.eye(1 + len(random))[1:, :, None]))
-        names, shape = self.system.named(values, self.fixed), (1 + len(random), len(values))
-        for name, entry in self.entries.items():
-            if name in raised:
-                mean, variance = _moments(entry, names)
-                names[name] = mean + raised[name] * np.sqrt(np.maximum(variance, 0))
-            else:
-                names[name] = evaluate(unrounded(entry, self.system.varying), names)
-        states = np.stack([np.broadcast_to(names.get(name, 0.0), shape) for name in self.system.state_names])
-        root = states[:, 1:] - states[:, :1]
-        return states[:, 0], np.einsum("ikb,jkb->ijb", root, root)
+        mean, covariance = self.start.moments(values.T, self.fixed, np)
+        return np.asarray(mean), np.asarray(covariance)
+
+    @functools.cached_property
+    def start(self) -> Start:
+        return Start.of(self.system, self.entries)
 
     def draw_values(self, streams: Streams, values: np.ndarray) -> np.ndarray:
         """[vector, state] in double precision, before any start row."""
@@ -199,16 +190,6 @@ def _drawn(law: Written, streams: Streams, names: Mapping[str, Any], count: int,
     check_arguments(law, names, where)
     quantiles = count_quantiles if law.family in COUNT_FAMILIES else continuous_quantiles
     return quantiles(law, names, names.get(start_draw(species), random.normal(size=count)))
-
-
-def _moments(entry: Any, names: Mapping[str, Any]) -> tuple[Any, Any]:
-    """A continuous law may have none, so those of a normal with the same middle stand in."""
-    if not isinstance(entry, Written):
-        return float(entry.mean), float(entry.variance)
-    if entry.family in COUNT_FAMILIES:
-        return count_moments(entry, names)
-    low, middle, high = (continuous_quantiles(entry, names, normal) for normal in (-1.0, 0.0, 1.0))
-    return middle, (high - low) ** 2 / 4
 
 
 @stage_on_host

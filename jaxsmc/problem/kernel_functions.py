@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels.densities import family_named
 from jaxsmc.kernels.network import Lanes, Target, combine, total
+from jaxsmc.kernels.reverse import by_forward_slopes
 from jaxsmc.models.bounds import bounds
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import Expression
@@ -115,12 +116,11 @@ def column_density(one: Observation, cell: Target, given: Sequence[Array], whole
     """`given` is the column's arguments, and `whole` its exact value if it is a sum of counts."""
     if one.family is not None:
         family = family_named(one.family)
-        density = family.log_density(cell.value, *given)
-        return (
-            jnp.where(cell.side == 0, density, family.log_within(cell.value, cell.side, cell.width, *given))
-            if one.censored
-            else density
-        )
+        density = by_forward_slopes(family.log_density)(cell.value, *given)
+        if one.censored:
+            within = by_forward_slopes(family.log_within)(cell.value, cell.side, cell.width, *given)
+            return jnp.where(cell.side == 0, density, within)
+        return density
     if whole is None:
         gap, tolerance = cell.value - given[0], cell.tolerance + _FLOAT32_MATCH * jnp.abs(cell.value)
     else:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxsmc.kernels.network import Target
 from jaxsmc.models.distributions import Written
 from jaxsmc.models.events import Action, Event
-from jaxsmc.models.expressions import TIME, Call, Expression, Name, Number, interpolated_column, names_in, substitute
+from jaxsmc.models.expressions import TIME, Call, Expression, Name, Number, interpolated_column, names_in
 from jaxsmc.models.lowering import slope_name
 from jaxsmc.models.model import initial_trees
 from jaxsmc.models.reactions import Reaction
@@ -153,11 +153,10 @@ def _system_of(problem: Problem, reactions: list[Reaction], states: set[str], nu
 
 def _structure(system: System) -> Hashable:
     """Equal for systems that differ only in their names."""
-    spaces = system.state_names, system.varying, system.fixed
-    places = {name: Name(f"@{space} {place}") for space, some in enumerate(spaces) for place, name in enumerate(some)}
+    spaces, places = (system.state_names, system.varying, system.fixed), system.places
 
     def anonymous(*trees: Expression) -> tuple[Expression, ...]:
-        return tuple(substitute(tree, places, "") for tree in trees)
+        return tuple(map(system.anonymous, trees))
 
     def action(one: Action) -> Hashable:
         kind = (

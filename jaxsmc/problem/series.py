@@ -14,10 +14,11 @@ from jaxsmc.models.model import initial_trees
 from jaxsmc.problem.columns import Columns
 from jaxsmc.problem.delays import grain_for
 from jaxsmc.problem.exact_times import distinct_firings
-from jaxsmc.problem.initial_state import InitialState, is_random
+from jaxsmc.problem.initial_state import InitialState
 from jaxsmc.problem.intervals import Interval, Where, make_interval, make_target
 from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.legs import Calendar, Leg
+from jaxsmc.problem.starts import is_random
 from jaxsmc.problem.system import System
 from jaxsmc.problem.wild import WildDraws
 

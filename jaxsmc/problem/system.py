@@ -13,7 +13,7 @@ from jaxsmc.kernels.network import Network
 from jaxsmc.kernels.wide import WideNetwork
 from jaxsmc.models.amounts import state_values
 from jaxsmc.models.events import Event
-from jaxsmc.models.expressions import TIME, Expression, interpolated_column
+from jaxsmc.models.expressions import TIME, Expression, Name, interpolated_column, substitute
 from jaxsmc.models.lowering import slope_name
 from jaxsmc.models.observations import Counter, Delay, Observation
 from jaxsmc.models.random_rates import RandomRate
@@ -24,6 +24,11 @@ from jaxsmc.problem.vectorising import Inputs, Vectorised, places_of
 FLOAT32_EXACT = 2**24
 STEPS, EVENT = "steps()", "event()"  # fixed values that say how an interval is cut and how it ends
 HAS_OVERSHOT = "overshot()"  # among named states: whether a step has taken a positive amount below zero
+
+
+def place_name(space: int, place: int) -> str:
+    """The spaces are the states, the unknowns and the fixed values."""
+    return f"@{space} {place}"
 
 
 class Process(NamedTuple):
@@ -60,6 +65,15 @@ class System:
     @property
     def flows(self) -> list[Reaction]:
         return [reaction for reaction in self.process.reactions if reaction.is_flow]
+
+    @functools.cached_property
+    def places(self) -> dict[str, Name]:
+        spaces = enumerate((self.state_names, self.varying, self.fixed))
+        return {name: Name(place_name(space, place)) for space, names in spaces for place, name in enumerate(names)}
+
+    def anonymous(self, tree: Expression) -> Expression:
+        """With places for names."""
+        return substitute(tree, self.places, "")
 
     @functools.cached_property
     def _weighed(self) -> tuple[str, ...]:

@@ -92,6 +92,9 @@ class Estimate:
     unit_values: np.ndarray | None = None
     unit_states: np.ndarray | None = None
     outdated: bool = False  # whether the version that fitted it read the model in another way
+    # From NUTS: the chains' `count`, `draws`, `divergences`, worst `r_hat`, least `ess` and `bridge_se`.
+    chains: dict[str, Any] | None = None
+    log_ratios: np.ndarray | None = None  # with those: each draw's log weight, less its log likelihood
 
     def fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -211,6 +214,9 @@ class Estimate:
             else f"likelihood: the master equation, with at most {self.lost_mass:.1g} of it cut off; "
             f"{self.seconds:.1f} s",
         ]
+        if self.chains:
+            text = "NUTS: {count} chains, {divergences:,} divergences, worst R-hat {r_hat:.3f}, least ESS {ess:,.0f}"
+            notes.insert(2, text.format(**self.chains))
         if not self.reliable:
             notes.insert(0, "UNRELIABLE: do not use these numbers; the first warning says why")
         if not self.complete:
@@ -261,6 +267,7 @@ class Estimate:
             "complete",
             "ess",
             "pareto_k",
+            "chains",
             "simulations",
             "events",
         )

@@ -81,11 +81,11 @@ def _marginal(axes: Axes, estimate: Estimate, name: str) -> None:
     )
     heights = heights / np.diff(edges)
     axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.6, label="posterior")
-    if name in estimate.model.priors:
+    if name in estimate.model.priors and not estimate.model.priors[name].parents:
         grid = np.linspace(edges[0], edges[-1], 200)
         axes.plot(
             grid,
-            np.exp(np.asarray(estimate.model.priors[name].distribution.log_prob(grid))),
+            np.exp(np.asarray(estimate.model.priors[name].distribution({}).log_prob(grid))),
             color=ORANGE,
             label="prior",
         )
