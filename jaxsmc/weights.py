@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpyro import diagnostics
 
 
 def log_sum(log_weights: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -104,3 +105,11 @@ def pareto_k(log_weights: np.ndarray) -> float:
     shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
     best = normalise(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
     return float((size * np.log1p(-best * tail).mean() + 5) / (size + 10))
+
+
+def chain_ess(draws: np.ndarray) -> np.ndarray:
+    """From [chain, turn, ...], and never more than the draws. Chains that alternate can make NumPyro's negative."""
+    count = draws.shape[0] * draws.shape[1]
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(diagnostics.effective_sample_size(draws), nan=1.0)
+    return np.where(sizes > 0, np.minimum(sizes, count), count)

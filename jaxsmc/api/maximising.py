@@ -22,7 +22,6 @@ from jaxsmc.inference.sampling import no_likelihood
 from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.choice import Choice
-from jaxsmc.likelihoods.smooth import log_likelihoods
 from jaxsmc.results.maximum import MaximumEstimate, Profile
 from jaxsmc.runtime.random_streams import Streams
 
@@ -44,7 +43,7 @@ def maximum(run: Run, state: RunState) -> MaximumEstimate:
 def _base(chosen: Choice, is_usable: bool) -> Surface:
     """For a regression. Without a usable smooth likelihood, its polynomial stands alone."""
     if is_usable:
-        return functools.partial(log_likelihoods, chosen.smooth)
+        return search.smooth_surface(chosen)
     return lambda values: np.zeros(values.shape[:-1])
 
 
@@ -148,7 +147,7 @@ def profile(run: Run, found: MaximumEstimate, index: int) -> Profile:
         if stored["evidence"]:
             points, estimates = (column[:2000] for column in stored["evidence"])
             if is_usable:
-                chosen.smooth.refine(points[:32])
+                chosen.refine(points[:32])
             surface = search.response(
                 surface, peak, Evidence(points, surface(points), estimates, np.arange(len(points)))
             )[0]

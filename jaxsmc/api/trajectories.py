@@ -17,7 +17,7 @@ from jaxsmc.inference.sampling import Sampler
 from jaxsmc.problem.binding import Problem
 from jaxsmc.results.estimate import Estimate
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.weights import pick
+from jaxsmc.weights import effective_size, pick
 
 _LEAST_ESS, _PATIENCE = 30, 10  # to reach, unless it takes twice so many times the time allowed
 
@@ -39,6 +39,8 @@ def draw_paths(estimate: Estimate, streams: Streams, count: int, seconds: float)
         return Drawn(problem, estimate.values[chosen], None if units is None else units[chosen], states, [])
     if estimate.method != "exact":
         return _one_filter_each(again, estimate.values[chosen], streams, seconds)
+    if estimate.log_ratios is not None:
+        return _at_its_own_draws(again, estimate, streams, count, seconds)
 
     proposal = fit_mixture(problem.prior.scale.to_free(estimate.values), estimate.log_weights, widen=1.05)
     sampler = Sampler(
@@ -48,9 +50,27 @@ def draw_paths(estimate: Estimate, streams: Streams, count: int, seconds: float)
         if draws.ess >= _LEAST_ESS and len(draws) * sampler.effort.cost > seconds:
             break
     chosen, units = pick(draws.log_weights, count, streams), draws.columns.get("unit_values")
-    warnings = [f"These {count:,} paths hold only about {draws.ess:.0f} paths' worth, since more would take long."]
     values, states = problem.prior.scale.from_free(draws.points[chosen]), draws.columns["paths"][chosen]
-    return Drawn(problem, values, None if units is None else units[chosen], states, warnings * (draws.ess < count / 2))
+    return Drawn(problem, values, None if units is None else units[chosen], states, _few(count, draws.ess))
+
+
+def _few(count: int, ess: float) -> list[str]:
+    return [f"These {count:,} paths hold only about {ess:.0f} paths' worth, since more would take long."] * (
+        ess < count / 2
+    )
+
+
+def _at_its_own_draws(again: Refiltering, estimate: Estimate, streams: Streams, count: int, seconds: float) -> Drawn:
+    """Where chains made those, no mixture would propose as well. They are weighed afresh."""
+    assert estimate.log_ratios is not None
+    size = int(np.clip(seconds / again.effort.cost, 4 * _LEAST_ESS, max(3 * count, 4 * _LEAST_ESS)))
+    own = np.resize(np.argsort(streams.uniform(len(estimate.values))), size)
+    found = again.choice.likelihood.estimate(again.effort, streams, estimate.values[own], paths=True)
+    assert found.paths is not None
+    chosen = pick(log_weights := estimate.log_ratios[own] + found.log_likelihoods, count, streams)
+    return Drawn(
+        again.problem, estimate.values[own[chosen]], None, found.paths[chosen], _few(count, effective_size(log_weights))
+    )
 
 
 def _one_filter_each(again: Refiltering, values: np.ndarray, streams: Streams, seconds: float) -> Drawn:

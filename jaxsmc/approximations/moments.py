@@ -51,6 +51,13 @@ class Series(NamedTuple):
     path: Array | None = None  # [row, state, batch]: points that take the filtered means' place, unless they are NaN
 
 
+class Reversal(NamedTuple):
+    """How the filter is differentiated in reverse."""
+
+    most_pieces: int  # in a row; or 0, if they vary widely
+    follows_nodes: bool = False  # as they move. That doubles the work, and changes the gradient by about 0.1%
+
+
 class Linearised(NamedTuple):
     """A row as the filter saw it, from which a backward pass builds the twisting function."""
 
@@ -119,10 +126,10 @@ def _adapted_nodes(
 
 class _Row(Linearisation):
     def __init__(
-        self, network: Network, varying: Array, row: Rows, once: Once, twists: Any = False, in_reverse: bool = False
+        self, network: Network, varying: Array, row: Rows, once: Once, twists: Any, reversal: Reversal | None = None
     ) -> None:
         super().__init__(network, network.split(varying) + network.split(row.fixed), jnp.zeros(()), once, stocked=False)
-        self.row, self.varying, self.twists, self.in_reverse = row, varying, twists, in_reverse
+        self.row, self.varying, self.twists, self.reversal = row, varying, twists, reversal
 
     def sandwich(self, outer: Array, inner: Array) -> Array:
         return self.matmul(self.matmul(outer, inner), transpose(outer))
@@ -188,7 +195,9 @@ class _Row(Linearisation):
             zeros,
             *(moves, moves[0]) * (self.twists is not False),
         )
-        carry = repeated(row.pieces, one_piece, start, self.in_reverse)
+        carry = repeated(
+            row.pieces, one_piece, start, bool(self.reversal), self.reversal.most_pieces if self.reversal else 0
+        )
         # Events with a condition are left out: they have no smooth form.
         for number in (number for number, one in enumerate(self.network.events, 1) if one.parts and not one.condition):
             due = row.fixed[self.network.event_at] == number
@@ -217,7 +226,7 @@ class _Row(Linearisation):
             return self.observe(column, found, [gap - (slope * (found[0] - mean)).sum(axis=0), slope, noise])
 
         return repeated(
-            len(target.seen) * (target.seen | (target.side != 0)).any(), take_column, found, self.in_reverse
+            len(target.seen) * (target.seen | (target.side != 0)).any(), take_column, found, bool(self.reversal)
         )
 
     def observe(
@@ -268,7 +277,13 @@ class _Row(Linearisation):
             return density - (logs - centre[None]) ** 2 / (2 * spread[None])
 
         counted = target.seen[column] | ((target.side[column] != 0) & is_smooth)
-        logs, heights, width = _adapted_nodes(log_heights, middle, width, spread, counted, self.in_reverse)
+        if self.reversal and not self.reversal.follows_nodes:
+            held = lax.stop_gradient((middle, width, spread))
+            logs, _, narrowed = _adapted_nodes(lambda logs: lax.stop_gradient(log_heights(logs)), *held, counted, False)
+            width *= narrowed / held[1]
+            heights = log_heights(logs := middle + logs[len(logs) // 2] - held[0] + _WIDER * jnp.sqrt(width) * _NODES)
+        else:
+            logs, heights, width = _adapted_nodes(log_heights, middle, width, spread, counted, bool(self.reversal))
         moves, terms = level[None] * jnp.expm1(logs), heights + _NODES**2 / 2 + np.log(_NODE_WEIGHTS)
         terms = jnp.where(terms > -1e12, terms, -1e12)
         peak = terms.max(axis=0)
@@ -334,12 +349,14 @@ def filter_moments(network: Network, series: Series) -> Filtered:
     )
 
 
-def log_likelihoods(network: Network, varying: Array, start: tuple[Array, Array], rows: Rows) -> Array:
+def log_likelihoods(
+    network: Network, reversal: Reversal, varying: Array, start: tuple[Array, Array], rows: Rows
+) -> Array:
     """[row, batch], from a mean and covariance. It can be differentiated in reverse."""
 
     def take_row(carry: tuple[Array, Array], row: Rows) -> tuple[tuple[Array, Array], Array]:
         row = row._replace(pieces=row.pieces * (row.duration > 0))
-        own = _Row(network, varying, row, Once(row.pieces.max()), in_reverse=True)
+        own = _Row(network, varying, row, Once(row.pieces.max()), False, reversal)
         mean, covariance, log_likelihood = own.filtered(carry[1], own.predict(carry[0]))
         return (mean, covariance), log_likelihood
 

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro import diagnostics
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 from scipy import linalg, optimize, special
@@ -29,6 +28,7 @@ from jaxsmc.plain import storable
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.seeds import jax_key
+from jaxsmc.weights import chain_ess
 
 _TURNS, _DEEPEST = 32, 8  # of a chain in one call; and the doublings in a turn
 _WINDOWS = 1, 1, 2, 1  # their draws, in units of the unknowns. The last tunes only the step
@@ -161,8 +161,8 @@ class Hamiltonian:
         `log_ratios` is the target over that normal at the draws, as [chain, turn].
         """
         white = streams.normal(min(log_ratios.size, 2000), len(frame.centre))
-        others = self.landscape(frame).with_slopes(white)[0] - log_normal(white)
-        odds = np.log(min(diagnostics.effective_sample_size(log_ratios), log_ratios.size) / len(others))
+        others = self.landscape(frame).heights(white) - log_normal(white)
+        odds = np.log(chain_ess(log_ratios) / len(others))
 
         def shares(level: float) -> tuple[np.ndarray, np.ndarray]:
             return special.expit(others - level + odds), special.expit(level - log_ratios - odds)
@@ -172,7 +172,7 @@ class Hamiltonian:
             lambda level: shares(level)[0].mean() - np.exp(odds) * shares(level)[1].mean(), middle - 600, middle + 600
         )
         theirs, ours = shares(level)
-        counts = len(others), min(diagnostics.effective_sample_size(ours), ours.size)
+        counts = len(others), float(chain_ess(ours))
         variance = sum((own / own.mean()).var() / count for own, count in zip((theirs, ours), counts))
         return float(level + np.linalg.slogdet(frame.root)[1]), float(np.sqrt(variance))
 

@@ -114,8 +114,11 @@ class Landscape(NamedTuple):
         standard = (point * (own + frame.precisions) - own * means - frame.shifts) / np.sqrt(own + frame.precisions)
         return np.asarray(np.linalg.solve(frame.root, standard - frame.centre))
 
-    def with_slopes(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = self.gradient(self.prior.scale.from_free(self.points(white)))
+    def heights(self, white: np.ndarray) -> np.ndarray:
+        return self.with_slopes(white, False)[0]
+
+    def with_slopes(self, white: np.ndarray, has_slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        found = self.gradient(self.prior.scale.from_free(self.points(white)), has_slopes)
         heights, slopes = self._given(white, *(self.power * array for array in found))[:2]
         is_possible = np.isfinite(heights + slopes.sum(axis=1))
         return np.where(is_possible, heights, -1e15), np.where(is_possible[:, None], slopes, 0)
@@ -127,7 +130,7 @@ class Landscape(NamedTuple):
             len(self.frame.centre),
             np.array([bool(own.parents) for own in self.prior.priors]),
         )
-        surface = Sloped(lambda white: self.with_slopes(white)[0], self.with_slopes)
+        surface = Sloped(self.heights, self.with_slopes)
         top = summit(surface, np.zeros(size), np.zeros(size, bool), 0.01 if is_last else size / 10)
         if is_last:
             sizes, axes = np.linalg.eigh(top.information)

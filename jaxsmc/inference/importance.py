@@ -15,13 +15,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpyro import diagnostics
 
 from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
 from jaxsmc.inference.transport import TransportMap, fit_transport
 from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
-from jaxsmc.weights import effective_size, flatten_weights, log_sum, normalise
+from jaxsmc.weights import chain_ess, effective_size, flatten_weights, log_sum, normalise
 
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
 
@@ -64,7 +63,7 @@ class Draws:
     @property
     def ess(self) -> float:
         own = effective_size(self.log_weights) if self.sizes else 0.0
-        return own and 1 / (1 / own + (self.autocorrelation_time - 1) / len(self))
+        return own and 1 / (1 / own + max(self.autocorrelation_times.mean() - 1, 0) / len(self))
 
     def by_chain(self, column: np.ndarray) -> np.ndarray:
         """[chain, turn, ...]."""
@@ -72,12 +71,11 @@ class Draws:
         return column[order].reshape(chains.max() + 1, -1, *column.shape[1:])
 
     @functools.cached_property
-    def autocorrelation_time(self) -> float:
-        """The longest of any unknown, or 1 for independent draws."""
+    def autocorrelation_times(self) -> np.ndarray:
+        """Of each unknown; they are 1 for independent draws."""
         if "chains" not in self.columns:
-            return 1.0
-        sizes = np.nan_to_num(diagnostics.effective_sample_size(self.by_chain(self.points)), nan=1.0)
-        return float(max(np.max(len(self) / sizes), 1))
+            return np.ones(1)
+        return np.asarray(len(self) / chain_ess(self.by_chain(self.points)))
 
     def continued(self, chains: Any, columns: dict[str, np.ndarray]) -> "Draws":
         """With more draws from the same chains, whose density is known but for a constant."""

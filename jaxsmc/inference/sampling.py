@@ -128,7 +128,8 @@ class ChainSampler(Sampler):
     def weighed(self, draws: Draws) -> Weighed:
         """A block is a stretch of one chain that is long beside its memory."""
         found, columns, places = super().weighed(draws), draws.columns, draws.by_chain(np.arange(len(draws)))
-        length = self.effort.block * math.ceil(min(5 * draws.autocorrelation_time, len(draws) / 16) / self.effort.block)
+        memory = float(draws.autocorrelation_times.max())
+        length = self.effort.block * math.ceil(min(5 * memory, len(draws) / 16) / self.effort.block)
         blocks, streams = np.argsort(places.ravel()) // length, self.streams.child("bridge")
         level, error = self.hamiltonian.log_evidence(self.chains.frame, columns["over_normal"][places], streams)
         report = {
@@ -136,7 +137,7 @@ class ChainSampler(Sampler):
             "draws": len(draws),
             "divergences": int(columns["is_divergent"].sum()),
             "r_hat": float(np.max(np.nan_to_num(diagnostics.split_gelman_rubin(draws.points[places]), nan=np.inf))),
-            "ess": len(draws) / draws.autocorrelation_time,
+            "ess": len(draws) / memory,
             "bridge_se": error,
         }
         log_ratios = self.prior.log_density_free(draws.points) - columns["log_proposals"][:, 0]

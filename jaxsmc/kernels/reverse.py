@@ -68,12 +68,15 @@ def while_loop(goes_on: Callable[[Any], Array], body: Callable[[Any], Any], star
     return internal.while_loop(goes_on, body, start, kind="checkpointed", checkpoints=_CHECKPOINTS)
 
 
-def repeated(count: Any, body: Callable[[Array, Any], Any], start: Any, in_reverse: bool) -> Any:
-    """`lax.fori_loop` from 0. The count may differ between lanes."""
+def repeated(count: Any, body: Callable[[Array, Any], Any], start: Any, in_reverse: bool, most: int = 0) -> Any:
+    """`lax.fori_loop` from 0. In reverse the count may differ between lanes, and knowing its `most` is quicker."""
     if not in_reverse:
         return lax.fori_loop(0, count, body, start)
 
     def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        return carry[0] + 1, when(carry[0] < count if count.ndim else True, functools.partial(body, carry[0]), carry[1])
+        is_due = carry[0] < count if count.ndim or most else True
+        return carry[0] + 1, when(is_due, functools.partial(body, carry[0]), carry[1])
 
+    if most:
+        return lax.fori_loop(0, most, jax.checkpoint(lambda _, carry: turn(carry), prevent_cse=False), (0, start))[1]
     return while_loop(lambda carry: carry[0] < count.max(), turn, (jnp.zeros((), int), start), True)[1]

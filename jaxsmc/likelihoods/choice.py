@@ -134,7 +134,8 @@ def differentiable(problem: Problem, simulator: Simulator, probes: np.ndarray) -
             return master.strands(), False
     problem = with_burn_in(problem, probes[:1])
     chosen = _simulated(problem, simulator, Options(likelihood=MOMENTS), "paths", probes[0])
-    return ((model.each and _moments(problem, simulator, "paths")) or chosen.smooth).strands(), True
+    strands = ((model.each and _moments(problem, simulator, "paths")) or chosen.smooth).strands()
+    return [strand._replace(kernel=strand.kernel.following_nodes()) for strand in strands], True
 
 
 def _masters(problem: Problem, simulator: Simulator, options: Options, probes: np.ndarray) -> list[MasterEquation]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -51,9 +51,16 @@ def is_long(problem: Problem) -> bool:
 @dataclass(frozen=True)
 class _Kernel:
     network: Network
+    reversal: moments.Reversal
+
+    def following_nodes(self) -> "_Kernel":
+        return replace(self, reversal=self.reversal._replace(follows_nodes=True))
 
     def __call__(self, started: Any, varying: jax.Array, rows: moments.Rows) -> jax.Array:
-        start, filtered = started(Start.moments), functools.partial(moments.log_likelihoods, self.network)
+        start, filtered = (
+            started(Start.moments),
+            functools.partial(moments.log_likelihoods, self.network, self.reversal),
+        )
         if not isinstance(self.network, WideNetwork):
             return filtered(varying, start, rows)
         varying, start = jax.tree.map(lambda array: array[..., None, :], (varying, start))
@@ -108,10 +115,11 @@ class MomentFilter:
         return [(len(rows) - legs, stacked(rows, _ROWS_PER_CALL)) for rows, legs in calls]
 
     def strands(self) -> list[Strand]:
-        system, kernel = self.problem.system, _Kernel(self.network)
-        require_known_delays(system)
-        runs = independent_runs(self.problem.legs)
-        return [Strand.of(kernel, system, legs[0], self._rows(legs, self.pieces)) for legs in runs]
+        require_known_delays(system := self.problem.system)
+        runs = [(legs[0], self._rows(legs, self.pieces)) for legs in independent_runs(self.problem.legs)]
+        pieces = np.array([row.pieces for _, rows in runs for row in rows])
+        kernel = _Kernel(self.network, moments.Reversal(int(pieces.max() * (pieces.max() < 2 * pieces.mean()))))
+        return [Strand.of(kernel, system, *run) for run in runs]
 
     def _run(
         self, values: np.ndarray, pieces: int, twists: bool = False, path: ReferencePath | None = None

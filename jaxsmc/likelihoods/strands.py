@@ -114,7 +114,9 @@ def traced(forms: Any, bundles: Any, values: Array, has_slopes: bool = True) -> 
     return sums
 
 
-_compiled = stage_on_host(traced)
+@stage_on_host
+def _compiled(static: tuple[Any, bool], bundles: Any, values: Array) -> tuple[Array, Array]:
+    return traced(static[0], bundles, values, static[1])
 
 
 class Gradient:
@@ -125,14 +127,14 @@ class Gradient:
         self.bundles = [_bundle(group, list(starts)) for group, (_, starts) in zip(groups, self.forms)]
         self.workers, self.cost, self.batch = workers, _SLOPES_COST * cost, 4 if len(strands) < 8 else 1
 
-    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, values: np.ndarray, has_slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """For vectors along the last axis. One that has no finite gradient is given no likelihood."""
         flat = values.reshape(-1, values.shape[-1])
 
         def of_batch(first: int) -> np.ndarray:
             with jax.enable_x64(True):
                 members = np.minimum(first + np.arange(self.batch), len(flat) - 1)
-                return np.column_stack(_compiled(self.forms, self.bundles, flat[members]))
+                return np.column_stack(_compiled((self.forms, has_slopes), self.bundles, flat[members]))
 
         found = np.concatenate(self.workers.on_cores(of_batch, range(0, len(flat), self.batch)))[: len(flat)]
         found = np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.append(-1e15, 0 * flat[0]))

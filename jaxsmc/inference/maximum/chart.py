@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsmc.inference.ascent import Surface
+from jaxsmc.inference.ascent import Surface, composed
 from jaxsmc.plain import storable
 
 _INSIDE = 1e-9  # of the scale; a model may divide by a value at its bound
@@ -75,4 +75,4 @@ class Chart:
 
     def of(self, surface: Surface) -> Surface:
         """From a surface over the values, one over the points."""
-        return lambda points: surface(self.values(points))
+        return composed(surface, self.values)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsmc.inference.ascent import Surface, summit
+from jaxsmc.inference.ascent import Surface, composed, summit
 from jaxsmc.inference.maximum.chart import Chart
 from jaxsmc.plain import storable
 
@@ -43,10 +43,9 @@ class Peak:
 
     def climbed(self, surface: Surface, pull: float, held: int = -1) -> "Peak":
         chart, start = self.chart, self.point
-
-        def pulled(points: np.ndarray) -> np.ndarray:
-            return np.asarray(surface(chart.values(points)) - pull * np.sum((points - start) ** 2, axis=-1))
-
+        pulled = composed(
+            surface, chart.values, lambda points, heights: heights - pull * np.sum((points - start) ** 2, -1)
+        )
         top = summit(pulled, start, self.stepped, max(1e-3 if held >= 0 else 1e-4 if pull else 1e-7, self.slight), held)
         values = chart.values(top.point)
         signs = np.where(np.isclose(chart.points(values), top.point, atol=1e-3), 1, -1)  # beyond a fold, it is mirrored

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsmc.errors import FitError
-from jaxsmc.inference.ascent import LOWEST, Surface, stepped_coordinates
+from jaxsmc.inference.ascent import LOWEST, Sloped, Surface, composed, stepped_coordinates
 from jaxsmc.inference.corrected import Correction, Evidence
 from jaxsmc.inference.maximum.chart import Chart
 from jaxsmc.inference.maximum.designs import Aim, Estimator, Level, scattered
 from jaxsmc.inference.maximum.peaks import PULL, Peak, distinct
 from jaxsmc.inference.warm_up import TRUSTED, Warming, WarmUp
+from jaxsmc.likelihoods.choice import Choice
 from jaxsmc.likelihoods.interface import Effort
 from jaxsmc.likelihoods.smooth import log_likelihoods
 from jaxsmc.plain import storable
@@ -40,13 +41,24 @@ class Mode:
 
 def is_usable(warming: Warming, warm: WarmUp) -> bool:
     """Whether the smooth likelihood is a sound base for a regression: it has no noise, and is not far off."""
-    return not warming.chosen.is_noisy and warm.correction is not None and warm.correction.move < 3 * TRUSTED
+    is_near = warm.correction.move < 3 * TRUSTED if warm.correction else warm.chains is not None
+    return not warming.chosen.is_noisy and is_near
+
+
+def smooth_surface(chosen: Choice) -> Surface:
+    def with_slopes(values: np.ndarray, has_slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        assert chosen.gradient is not None  # the latest, as refining replaces it
+        return chosen.gradient(values, has_slopes)
+
+    if chosen.gradient:
+        return Sloped(lambda values: with_slopes(values, False)[0], with_slopes)
+    return functools.partial(log_likelihoods, chosen.smooth)
 
 
 def first_surface(warming: Warming, warm: WarmUp) -> Surface:
     """The smooth likelihood; or, if the warm-up had far to go from that, a normal that is like the posterior."""
     if is_usable(warming, warm) and warm.windows <= _NEAR_WINDOWS:
-        return functools.partial(log_likelihoods, warming.chosen.smooth)
+        return smooth_surface(warming.chosen)
     scale, points = warming.prior.scale, warm.ladder[-1].sample_bulk(Streams(0), 2000)
     centre, precision = points.mean(axis=0), np.linalg.inv(np.atleast_2d(np.cov(points.T)))
 
@@ -81,7 +93,7 @@ def first_peaks(warming: Warming, warm: WarmUp, streams: Streams) -> list[Peak]:
             values = (peak := before.climbed(surface, pull)).values
             near = chart.values(peak.point + 0.3 * streams.normal(15, len(values)) @ peak.root.T)
             if peak.height - before.height < 0.01 + 5 * pull + 10 * slight and (
-                not is_usable(warming, warm) or not smooth.refine(np.vstack([values, near]))
+                not is_usable(warming, warm) or not warming.chosen.refine(np.vstack([values, near]))
             ):
                 break
         # A correction's noise would hide a flat direction, which the smooth likelihood shares with the true one.
@@ -97,19 +109,20 @@ def response(smooth: Surface, peak: Peak, evidence: Evidence) -> tuple[Surface, 
     def inputs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return peak.chart.features(values)[..., ~peak.stepped], smooth(values)
 
-    def heights(values: np.ndarray) -> np.ndarray:
-        features, bare = inputs(values)
-        return bare + correction(features, bare)
+    def corrected(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        return np.asarray(heights + correction(peak.chart.features(values)[..., ~peak.stepped], heights))
 
     def variances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
         return correction.variances(correction.terms(*inputs(these)) - correction.terms(*inputs(those)))
 
     correction = Correction.fit(evidence._replace(points=peak.chart.features(evidence.points)[:, ~peak.stepped]))
-    return heights, variances
+    return composed(smooth, outer=corrected), variances
 
 
 def _within(surface: Surface, peak: Peak, reach: float) -> Surface:
-    return lambda values: surface(values) - 5 * np.maximum(peak.distances(values) - reach, 0) ** 2
+    return composed(
+        surface, outer=lambda values, heights: heights - 5 * np.maximum(peak.distances(values) - reach, 0) ** 2
+    )
 
 
 def refined(estimator: Estimator, smooth: Surface, surface: Surface, mode: Mode, streams: Streams) -> Iterator[Mode]:
