@@ -94,7 +94,7 @@ class Hamiltonian:
 
     def started(self, frames: list[Frame], streams: Streams) -> Chains:
         """In the first frame. Each of the peaks has its share of the chains, so R-hat shows if they are apart."""
-        peaks = [self.landscape(frame).points(0 * frame.centre[None])[0] for frame in frames]
+        peaks = [self.landscape(frame).peak for frame in frames]
         white = np.array([*map(self.landscape(frames[0]).white, peaks)])[np.arange(self.chains) % len(frames)]
         return Chains(frames[0], white + 0.5 * streams.normal(*white.shape))
 
@@ -138,10 +138,12 @@ class Hamiltonian:
         size, aim = len(self.prior.priors), _ACCEPTED
         chains = chains._replace(step=0.7 * size**-0.25)
         for window, length in enumerate(_WINDOWS):
+            if length > 1 and chains.step > size**-0.25:  # the posterior is all but round already
+                continue
             parts = []
             for number in range(1, 6):
                 chains, turns = self.run(chains, streams, math.ceil(length * max(size, 80) / 5 / self.chains))
-                aim = _WARY if window > 1 and turns.is_divergent.any() else aim
+                aim = _WARY if window and turns.is_divergent.any() else aim
                 change = np.clip(np.log((1 - aim) / (1.001 - turns.accepted.mean())) / (1 + number), -1, 0.3)
                 chains = chains._replace(
                     step=float(chains.step * np.exp(change)), gradients=float(turns.gradients.mean())

@@ -104,6 +104,10 @@ class Landscape(NamedTuple):
     def points(self, white: np.ndarray) -> np.ndarray:
         return self._given(white, np.zeros(len(white)), white)[2]
 
+    @property
+    def peak(self) -> np.ndarray:
+        return np.asarray(self.points(np.zeros((1, len(self.frame.centre))))[0])
+
     def _normals_at(self, point: np.ndarray) -> list[np.ndarray]:
         with jax.enable_x64(True):
             return [np.asarray(array)[0] for array in _normals(self.prior, point[None])]

@@ -59,9 +59,10 @@ class SmoothPosterior:
     def _peaks(self, gradient: Gradient, earlier: list[Frame], streams: Streams) -> list[Frame]:
         """The Laplace approximations that hold a share of the mass, best first."""
         prior, found = self.chosen.problem.prior, []
-        points = prior.scale.to_free(prior.sample(streams, 32))
-        points = np.vstack([np.median(points, axis=0), points[np.argsort(-gradient(prior.scale.from_free(points))[0])]])
         climbs = len(earlier) or int(np.clip(_SECONDS / (10 * (len(prior.priors) + 30) * gradient.cost), 1, 4))
+        points = prior.scale.to_free(drawn := prior.sample(streams, 200))
+        best = np.argsort(-gradient(drawn[: 8 * climbs], False)[0]) if climbs > 1 else np.empty(0, int)
+        points = np.vstack([np.median(points, axis=0), points[best]])
         self.progress.begin("Finding the peak", climbs, "climb")
         for number, start in enumerate(points[:climbs]):
             found.append(
@@ -71,7 +72,10 @@ class SmoothPosterior:
             )
             self.progress.reach(number + 1)
         found.sort(key=lambda peak: -peak[1])
-        return [frame for frame, mass in found if mass > max(found[0][1] - _RIVAL, LOWEST)]
+        rivals = [
+            Landscape(prior, gradient, frame) for frame, mass in found if mass > max(found[0][1] - _RIVAL, LOWEST)
+        ]
+        return [own.frame for own in rivals if own is rivals[0] or np.linalg.norm(rivals[0].white(own.peak)) > 3]
 
     def _log_likelihoods(self, points: np.ndarray) -> np.ndarray:
         values = self.chosen.problem.prior.scale.from_free(points.reshape(-1, points.shape[-1]))

@@ -194,9 +194,9 @@ class Warming:
 
 
 def guess_in(landscape: Landscape, streams: Streams) -> Mixture:
-    """One component, like the frame's normal. It serves only to place the pilots."""
+    """One component, like the frame's normal. It only places the pilots."""
     size = len(landscape.frame.centre)
-    points = landscape.points(streams.normal(200 + 20 * size, size))
+    points = landscape.points(streams.normal(200 + 10 * size, size))
     return Mixture(np.ones(1), points.mean(axis=0)[None], cholesky(np.atleast_2d(np.cov(points.T)))[None])
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels.jobs import propensities
 from jaxsmc.kernels.network import Burst, Network, total
-from jaxsmc.kernels.reverse import repeated, while_loop
+from jaxsmc.kernels.reverse import permuted, repeated, while_loop
 from jaxsmc.kernels.stacks import take
 
 _GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
@@ -124,15 +124,15 @@ class Flow:
     def _moved(self, law: Array, flows: list[Array]) -> list[Array]:
         """By each reaction. Forwards, its flow is indexed by the state that it leads to."""
         found, reactions = [], len(self.network.jumps)
-        for flow, link, jump in zip(flows, self.links, self.network.jumps):
-            part = law if self.backwards else flow * take(law, link)
+        for flow, link, onward, jump in zip(flows, self.links, self.space.targets, self.network.jumps):
+            part = law if self.backwards else flow * permuted(law, link, onward)
             for burst, step in zip(self.bursts, self.links[reactions:]):
                 part = self._spread(part, burst, step) if jump[burst.counter] else part
             found.append(flow * take(part, link) if self.backwards else part)
         return found
 
     def _flows(self, rates: list[Array]) -> list[Array]:
-        return [one if self.backwards else take(one, link) for one, link in zip(rates, self.links)]
+        return rates if self.backwards else list(map(permuted, rates, self.links, self.space.targets))
 
     def fired(self, law: Array, due: Array, elapsed: Array) -> tuple[Array, Array]:
         """After one firing of the reactions that are due, over their largest total rate; and that rate."""
@@ -150,10 +150,10 @@ class Flow:
     ) -> tuple[Array, Array]:
         needed = terms_needed(jumps.clock * time, limits.depth) + fewest
         events = jnp.where(needed <= limits.most_terms, jumps.clock * time, 0)
+        log_events = jnp.log(events)
 
         def add_term(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            power, found, log_weight = carry
-            log_weight = log_weight + jnp.log(events / (done + 1))
+            power, found, log_weight = *carry[:2], carry[2] + log_events - jnp.log(done + 1.0)
             power = total([jumps.stay * power, *self._moved(power, jumps.flows)])
             return power, found + jnp.exp(log_weight)[None] * power, log_weight
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsmc.kernels.stacks import take
+
 _CHECKPOINTS = 32
 
 
@@ -80,3 +82,15 @@ def repeated(count: Any, body: Callable[[Array, Any], Any], start: Any, in_rever
     if most:
         return lax.fori_loop(0, most, jax.checkpoint(lambda _, carry: turn(carry), prevent_cse=False), (0, start))[1]
     return while_loop(lambda carry: carry[0] < count.max(), turn, (jnp.zeros((), int), start), True)[1]
+
+
+@jax.custom_vjp
+def permuted(array: Array, sources: Array, targets: Array) -> Array:
+    """`take(array, sources)`. Given the inverse, its transpose is a gather too, and no slow scatter."""
+    return take(array, sources)
+
+
+permuted.defvjp(
+    lambda array, sources, targets: (take(array, sources), targets),
+    lambda targets, cotangent: (take(cotangent, targets), None, None),
+)

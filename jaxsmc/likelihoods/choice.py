@@ -131,6 +131,7 @@ def differentiable(problem: Problem, simulator: Simulator, probes: np.ndarray) -
     with contextlib.suppress(Unserved, NoGradient):
         master = MasterEquation(problem, simulator.workers, probes)
         if master.space.is_whole and len(master.space.states) <= _FEW_STATES:
+            master.most_terms, master.depth = 20 * master.most_terms, 2 * master.depth
             return master.strands(), False
     problem = with_burn_in(problem, probes[:1])
     chosen = _simulated(problem, simulator, Options(likelihood=MOMENTS), "paths", probes[0])

@@ -40,7 +40,7 @@ _IMPOSSIBLE = -230.0  # the log of a loss so small that a row with no probabilit
 # Of the fastest rate. A process that can die out is given the law in which it lingers, if it lingers so long.
 _RESTART_RATES = {False: 1e-250, True: 1e-13}
 _CELLS = 1 << 13  # states × vectors in a call, to stay in cache
-_ROW_CELLS = 1 << 19  # rows × vectors in a batch, for memory
+_ROW_CELLS = 1 << 17  # rows × vectors in a batch, for memory
 _MOST_BAND_CELLS = 3e7  # for the stationary law
 _STUCK = 5  # widenings that leave most of the stationary law on the edge
 
@@ -242,7 +242,7 @@ class MasterEquation:
         require_fixed_jumps(self.system)
         if self.problem.model.is_stationary:
             raise NoGradient("it starts in its stationary law")
-        limits: Any = _MOST_TERMS / 20, self.depth, self.coarseness
+        limits: Any = self.most_terms, self.depth / 1.5, self.coarseness
         kernel, runs = (
             _Kernel(self.system.network, self.space, Limits(*limits)),
             [*independent_runs(self.problem.intervals)],

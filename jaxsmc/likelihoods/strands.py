@@ -22,7 +22,7 @@ from jaxsmc.problem.starts import Start
 from jaxsmc.problem.system import System
 from jaxsmc.runtime.workers import Workers
 
-_LANES = 128  # strands at a time, to stay in cache
+_LANES = 512  # strands at a time, to stay in cache
 _SLOPES_COST = 8  # values
 
 

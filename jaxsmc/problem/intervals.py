@@ -112,13 +112,16 @@ def make_interval(
             ends_in_event=leg.event,
         )
 
+    last = leg_of(*legs[-1], target, observed)
+    if len(legs) == 1:
+        return last
     # All that is known at an earlier leg's end is that no timed reaction has fired.
     is_timed: Any = np.isin(np.arange(len(observed)), system.network.timed)
     quiet = unseen(target)._replace(seen=is_timed, value=target.value * ~is_timed, whole=target.whole * ~is_timed)
     earlier = tuple(
         replace(leg_of(*leg, quiet, np.where(is_timed, 0.0, np.nan)), kept=system.kept_within) for leg in legs[:-1]
     )
-    return replace(leg_of(*legs[-1], target, observed), earlier=earlier)
+    return replace(last, earlier=earlier)
 
 
 def can_share(system: System, interval: Interval) -> bool:
@@ -145,7 +148,7 @@ def stretches(intervals: Sequence[Interval], longest: int) -> Iterator[slice]:
 
 def stacked(rows: Sequence[Any], length: int) -> Any:
     """Equal pytrees as one, with a first axis of this length."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves + leaves[-1:] * (length - len(leaves))), *rows)
+    return jax.tree.map(lambda *leaves: np.array(leaves + leaves[-1:] * (length - len(leaves))), *rows)
 
 
 def make_target(cells: np.ndarray, bounds: np.ndarray, tolerances: np.ndarray, packed: np.ndarray) -> Target:
