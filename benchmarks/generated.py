@@ -30,7 +30,9 @@ def outcomes(properties: bool, seed: int) -> tuple[int, list[Outcome]]:
             return seed, (Properties if seed < REAL else LinearProperties)(seed).all()
         trial = (Trial if seed < REAL else LinearTrial)(seed)
         return seed, trial.likelihoods() + (
-            trial.fits() + trial.maximum() + trial.scenario() if seed % FITTED_EVERY == 0 else []
+            trial.fits() + trial.maximum() + trial.scenario() + trial.gradient() + trial.pooled_fit()
+            if seed % FITTED_EVERY == 0
+            else []
         )
     except Exception as error:  # the other models still count
         return seed, [Outcome("crash", "wrong", repr(error))]

@@ -34,7 +34,7 @@ def maximum(run: Run, state: RunState) -> MaximumEstimate:
         (chosen, modes), unmet = route.with_enough_burn_in(
             run,
             state,
-            lambda: route.follow(run, state, functools.partial(_searched, run, state)),
+            lambda: route.follow(run, state, functools.partial(_searched, run, state), will_sample=False),
             lambda found: found[1][0].peak.values[None],
         )
     return _estimate(run, chosen, modes, [*chosen.problem.unmet, *unmet])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from jaxsmc.api import fitting, prediction, updating
+from jaxsmc.api.exporting import exported
 from jaxsmc.api.extending import extended, keeps_the_past
 from jaxsmc.api.forecasting import Request, forecast
 from jaxsmc.api.outliers import check
@@ -182,10 +183,14 @@ class Posterior(Estimate):
         return PLOTS[kind](self)
 
     def to_arviz(self, key: Any = 0) -> Any:
-        """An ArviZ object with as many draws as the posterior is really worth. It needs the `arviz` extra."""
-        from jaxsmc.results.arviz_export import to_arviz
+        """An ArviZ object with as many draws as the posterior is really worth. It needs the `arviz` extra.
 
-        return to_arviz(self, key)
+        It has the groups `posterior`, `prior`, `observed_data`, `posterior_predictive` and `log_likelihood`. The last
+        is each noisy cell's density given the draw's hidden path; for several series with exact cells, and for
+        snapshots, it is each series' own. One series of exact cells has none. Drawing the paths may take as long as
+        the fit did.
+        """
+        return exported(self, Streams(key), key)
 
     def report(self, key: Any = 0, *, backtest: Backtest | None = None) -> str:
         """A self-contained HTML page: the verdict, the summary, the model against the data, and the diagnostics."""

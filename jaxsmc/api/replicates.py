@@ -31,14 +31,24 @@ _EVENTS_PER_COUNT = 30  # a guess at a path like the data
 _MANY_STOPPED = 0.05
 
 
-class _Study:
+class Study:
     def __init__(
         self, problem: Problem, streams: Streams, values_for: Callable[[int], np.ndarray], longest: float
     ) -> None:
         """`values_for` gives a series' parameter vectors, from its position. `longest` is a fitted path's events."""
         self.problem, self.streams, self.values_for, self.stopped, self.paths = problem, streams, values_for, 0, 0
-        largest = max(np.nan_to_num(np.abs(one.observed)).max() for one in problem.intervals)
+        largest = np.nan_to_num(np.abs([row.observed for row in problem.intervals])).max()
         self.cap = event_cap(None, max(_EVENTS_PER_COUNT * largest, longest))
+
+    @classmethod
+    def like(
+        cls, problem: Problem, estimate: Estimate, streams: Streams, values_for: Callable[[int], np.ndarray]
+    ) -> "Study":
+        """With room for paths like those of a fit."""
+        usual = estimate.counts["events"] // max(estimate.counts["simulations"], 1)
+        return cls(
+            problem, streams, values_for, max([usual, *(step["longest_path"] for step in estimate.liu_west_steps)])
+        )
 
     def run(self, intervals: list[Interval], values: np.ndarray) -> dict[str, np.ndarray]:
         system, timeline = self.problem.system, timeline_of(intervals)
@@ -129,17 +139,15 @@ def posterior_predictive(
 ) -> Predictive:
     chosen, units = pick(estimate.log_weights, runs, streams), estimate.unit_values
     values_for = functools.partial(with_own, estimate.values[chosen], None if units is None else units[chosen])
-    usual = estimate.counts["events"] // max(estimate.counts["simulations"], 1)
-    longest = max([usual, *(step["longest_path"] for step in estimate.liu_west_steps)])
-    return _Study(problem, streams, values_for, longest).result("posterior", drawn)
+    return Study.like(problem, estimate, streams, values_for).result("posterior", drawn)
 
 
-def _with_new_series(problem: Problem, streams: Streams, values: np.ndarray) -> _Study:
+def _with_new_series(problem: Problem, streams: Streams, values: np.ndarray) -> Study:
     def values_for(position: int) -> np.ndarray:
         fixed = problem.units[position].intervals[0].fixed
         return np.column_stack([values, problem.laws.draw(streams, values, fixed)]) if problem.model.each else values
 
-    return _Study(problem, streams, values_for, 0)
+    return Study(problem, streams, values_for, 0)
 
 
 def predictive_at(problem: Problem, streams: Streams, values: np.ndarray, runs: int = 400) -> Predictive:

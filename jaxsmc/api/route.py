@@ -19,7 +19,9 @@ from jaxsmc.problem.binding import Problem
 _Result = TypeVar("_Result")
 
 
-def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Result]) -> tuple[_Result, Problem]:
+def follow(
+    run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Result], will_sample: bool = True
+) -> tuple[_Result, Problem]:
     """`finish` on the first likelihood that gets to the end. Also gives the problem, with the burn-in that it had."""
     choices = choice.choices(run.problem, run.simulator, run.options, run.probes, burn_in=state.burn_in)
     seconds = max(run.options.exact_budget / 6, 3)
@@ -31,7 +33,7 @@ def follow(run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Resul
                 chosen.refine(values)
             while not (state.warm and state.warm.is_finished):
                 warm = state.warm or SmoothPosterior(chosen, run.progress).found(warming.streams)
-                state.warm = warming.after_window(warm)
+                state.warm = warming.after_window(warming.adapted(warm) if will_sample else warm)
                 run.save(state)
             return finish(warming, state.warm), chosen.problem
         except (Unserved, FitError) as error:

@@ -59,9 +59,11 @@ class Summit(NamedTuple):
 
 def stepped_coordinates(surface: Surface, point: np.ndarray) -> np.ndarray:
     """Those along which it is level between jumps, as it is along a change point under fixed steps."""
-    steps = np.multiply.outer([0, 1e-5, -3, -1, 1, 3], np.eye(len(point)))
-    heights = surface(point + steps)
-    return np.asarray((np.abs(heights[1] - heights[0]) < 1e-11) & (np.ptp(heights, axis=0) > 0.02))
+    axes, heights = np.eye(len(point)), surface(np.vstack([point, point + _HAIR * np.eye(len(point))]))
+    if (is_level := np.abs(heights[1:] - heights[0]) < 1e-11).any():
+        further = surface(point + np.multiply.outer([0, -3, -1, 1, 3], axes[is_level]))
+        is_level[is_level] = np.ptp(further, axis=0) > 0.02
+    return np.asarray(is_level)
 
 
 def summit(surface: Surface, point: np.ndarray, stepped: np.ndarray, arrived: float, held: int = -1) -> Summit:

@@ -32,7 +32,8 @@ from jaxsmc.weights import chain_ess
 
 _TURNS, _DEEPEST = 32, 8  # of a chain in one call; and the doublings in a turn
 _WINDOWS = 1, 1, 2, 1  # their draws, in units of the unknowns. The last tunes only the step
-_ACCEPTED, _WARY = 0.85, 0.96  # the chance to aim for; and that once a turn has diverged
+_TRUSTED = 3.0  # sds
+_ACCEPTED, _WARY = 0.8, 0.96  # the chance to aim for; and that once a turn has diverged
 
 
 @storable
@@ -99,12 +100,13 @@ class Hamiltonian:
         return Chains(frames[0], white + 0.5 * streams.normal(*white.shape))
 
     def corrected(self, chains: Chains, correction: Correction) -> tuple[Chains, float]:
-        """At the peak of the corrected likelihood; and how far off that is, in sds."""
+        """Moved as a normal would be by the correction's slope; and how far that is beyond its noise, in sds."""
         believed = replace(correction, coefficients=correction.share * correction.coefficients, covariance=np.empty(0))
-        frame = self.landscape(chains.frame._replace(correction=believed)).climbed(True)[0]
-        move = np.linalg.solve(chains.frame.root, frame.centre - chains.frame.centre)
-        white = np.linalg.solve(frame.root, chains.frame.root @ chains.white.T).T
-        return Chains(frame, white), float(np.sqrt(max(move @ move - correction.share**2 * correction.noise, 0)))
+        frames = chains.frame._replace(correction=believed), chains.frame
+        move = np.subtract(*(self.landscape(frame).with_slopes(chains.white)[1].mean(axis=0) for frame in frames))
+        distance = float(np.sqrt(max(move @ move - correction.share**2 * correction.noise, 0)))
+        frame = frames[0].moved(move * min(1, _TRUSTED / (distance + 1e-9)), np.eye(len(move)))
+        return chains._replace(frame=frame, step=chains.step * (distance < 1)), distance
 
     def run(self, chains: Chains, streams: Streams, count: int) -> tuple[Chains, Turns]:
         """So many turns of each."""
@@ -138,7 +140,7 @@ class Hamiltonian:
         size, aim = len(self.prior.priors), _ACCEPTED
         chains = chains._replace(step=0.7 * size**-0.25)
         for window, length in enumerate(_WINDOWS):
-            if length > 1 and chains.step > size**-0.25:  # the posterior is all but round already
+            if length > 1 and chains.step > 1.1 * size**-0.25:  # the posterior is all but round already
                 continue
             parts = []
             for number in range(1, 6):

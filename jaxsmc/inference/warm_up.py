@@ -85,9 +85,9 @@ class Warming:
         if not warm.chains or warm.chains.step:
             return warm
         self.progress.begin("Adapting the chains", 100, "%")
-        return replace(
-            warm, chains=self._hamiltonian.adapted(warm.chains, self.streams.child("chains"), self.progress.reach)
-        )
+        streams = self.streams.child("chains", warm.windows)
+        chains = self._hamiltonian.adapted(warm.chains, streams, self.progress.reach)
+        return replace(warm, chains=chains, ladder=[guess_in(self._hamiltonian.landscape(chains.frame), streams)])
 
     def sampler(self, warm: WarmUp, likelihood: Likelihood, effort: Effort, streams: Streams) -> Sampler:
         if not warm.chains:

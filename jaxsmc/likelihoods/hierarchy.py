@@ -258,4 +258,4 @@ class Hierarchy:
         units = np.stack(own_values, axis=1), np.stack(states, axis=1)
         whole = np.concatenate(traced, axis=1) if paths else None
         estimates = Estimates(np.sum(totals, axis=0), states[-1], np.sum(truncations, axis=0).clip(0, 1), whole, units)
-        return estimates, np.stack(by_series, axis=1)
+        return estimates._replace(terms=np.stack(totals, axis=1)), np.stack(by_series, axis=1)

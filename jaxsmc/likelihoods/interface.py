@@ -101,7 +101,7 @@ class Estimates(NamedTuple):
     paths: np.ndarray | None = None  # [vector, interval, state], if asked for
     # Under [each]: every series' own values [vector, series, name], and its last state [vector, series, state].
     units: tuple[np.ndarray, np.ndarray] | None = None
-    terms: np.ndarray | None = None  # [vector, interval]: each row's part, where a filter gives it
+    terms: np.ndarray | None = None  # [vector, interval]: each row's part, where known; or each series'
 
 
 class Likelihood(Protocol):

@@ -7,6 +7,7 @@ import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import jaxsmc
@@ -140,6 +141,27 @@ class Trial:
         (mean, sd), found, error = self.oracle.posterior(self.tables), posterior.mean["k"], posterior.mcse["k"]
         is_near = abs(found - mean) < ERRORS * error + 2 * _ORACLE_ERROR * sd
         return is_near, posterior.reliable, f"{found:.3f} ± {error:.3f}, truth {mean:.3f} with sd {sd:.3f}"
+
+    def gradient(self):
+        """The smooth likelihood's, against its own differences; and its value, where that is meant to be exact."""
+
+        def judge():
+            smooth = jaxsmc.smooth_log_likelihood(self.model, self.given)
+            with jax.enable_x64(True):
+                at = {"k": np.array([1 - 1e-5, 1, 1 + 1e-5])} | {name: np.zeros(3) for name in self.model.each}
+                (below, found, above), slopes = jax.tree.map(np.asarray, jax.vmap(jax.value_and_grad(smooth))(at))
+            is_near = smooth.approximate or bool(self.model.each) or abs(found - self.truth) < _ORACLE_ERROR
+            slope, rise = slopes["k"][1], (above - below) / 2e-5
+            details = f"{found:.3f}, truth {self.truth:.3f}; slope {slope:.5f}, by differences {rise:.5f}"
+            return is_near and abs(slope - rise) < 1e-4 * (1 + abs(rise)), True, details
+
+        return [outcome_of("gradient", judge)]
+
+    def pooled_fit(self):
+        """The prior's spread is made an unknown that is all but fixed. That keeps the truth, and calls for chains."""
+        twin, priors = copy.copy(self), {"k": "LogNormal(0, width)", "width": "Uniform(0.499, 0.501)"}
+        twin.model = jaxsmc.Model(**self.design.keywords() | {"priors": priors})
+        return [twin.fit()._replace(what="pooled fit")]
 
     def outlier(self):
         """A whole fit by simulation, with one noisy cell made far too large."""
