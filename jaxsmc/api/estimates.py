@@ -1,7 +1,7 @@
 """Gathering what a fit found into an `Estimate`, with its errors and its verdict."""
 
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,9 @@ def weighed_estimate(
         dict(zip(("unit_values", "unit_states"), found.units)),
         state.warm,
     )
+    if run.problem.model.each:  # chains draw the series' own values with the rest
+        found = found._replace(log_ratios=None)
+        cloud = replace(cloud, values=cloud.values[:, : len(run.problem.model.parameters)])
     problem, weights, count = run.problem, normalise(cloud.log_weights), len(np.unique(blocks))
 
     def error(terms: np.ndarray) -> float:

@@ -120,7 +120,12 @@ def _draw(run: Run, state: RunState, rounds: Iterator[Draws], ess: float) -> Non
 
 def _over_budget(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> Estimate:
     """The corrected smooth posterior, unless there is still the block filter to try."""
-    problem, streams, ess, first = run.problem, warming.streams.child("corrected"), run.options.ess, run.problem.legs[0]
+    problem, streams, ess, first = (
+        warming.chosen.problem,
+        warming.streams.child("corrected"),
+        run.options.ess,
+        run.problem.legs[0],
+    )
     state.may_go_further = True
     reason = (
         f"The exact posterior would cost about {duration(state.exact_cost or 0)} on two cores, over the budget of "
@@ -143,7 +148,7 @@ def _over_budget(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> E
     state.notes.append(reason)
     counts = run.simulator.counts
     if first.opening and counts.events > 1000 * counts.simulations:  # in one interval of a path
-        values = problem.completed(around[:1])
+        values = problem.completed(around[:1, : len(problem.model.parameters)])
         start = first.opening.draw(streams, values)[0][0]
         state.notes += faults.step_advice(problem.system, values[0], first.fixed, start, problem.legs[-1].duration)
     return weighed_estimate(run, state, sampler.weighed(own.draws), chosen, is_corrected=True)

@@ -137,6 +137,7 @@ def profile(run: Run, found: MaximumEstimate, index: int) -> Profile:
     name, stored, values = run.problem.model.parameters[index], found.search, np.array([*found.values.values()])
     options, chart = replace(run.options, likelihood=found.likelihood), Chart(**stored["chart"])
     chosen = next(choice.choices(run.problem, run.simulator, options, values[None], burn_in=stored["burn_in"]))
+    chosen = choice.with_gradients(chosen)[0]
     is_usable = stored["has_smooth"] and not chosen.is_noisy
     surface, estimator = _base(chosen, is_usable), _estimator(run, chosen, 0.1)
     stepped = stepped_coordinates(chart.of(surface), chart.points(values) + 0.01)

@@ -23,7 +23,8 @@ def follow(
     run: Run, state: RunState, finish: Callable[[Warming, WarmUp], _Result], will_sample: bool = True
 ) -> tuple[_Result, Problem]:
     """`finish` on the first likelihood that gets to the end. Also gives the problem, with the burn-in that it had."""
-    choices = choice.choices(run.problem, run.simulator, run.options, run.probes, burn_in=state.burn_in)
+    plain = choice.choices(run.problem, run.simulator, run.options, run.probes, burn_in=state.burn_in)
+    choices = (chosen for own in plain for chosen in choice.with_gradients(own, will_sample))
     seconds = max(run.options.exact_budget / 6, 3)
     affordable = max(run.budget, 1) * PROPOSAL_EFFICIENCY / run.options.ess
     for number, chosen in itertools.islice(enumerate(choices), state.choice, None):

@@ -14,6 +14,7 @@ from jaxsmc.errors import InputError, quote, suggest, warn_caller
 from jaxsmc.kernels import opaque
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.strands import Gradient, NoGradient, traced
+from jaxsmc.likelihoods.unfolded import own_unknowns
 from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind, tables_from
@@ -48,7 +49,9 @@ class SmoothLogLikelihood:
             given |= zip(members.flat, columns)
         for name in (name for name in known if name not in given and name in model.uses()):
             raise InputError(f"No value is given for the unknown {quote(family_of(name))}.")
-        return self._of_vector(jnp.concatenate([given.get(name, jnp.ones(1)) for name in known]))
+        shared = [given.get(name, jnp.ones(1)) for name in model.parameters]
+        own = [jnp.column_stack([given[name] for name in model.each]).ravel()] if model.each else []
+        return self._of_vector(jnp.concatenate([*shared, *own]))
 
 
 def smooth_log_likelihood(model: Model, data: Any) -> SmoothLogLikelihood:
@@ -73,10 +76,7 @@ def smooth_log_likelihood(model: Model, data: Any) -> SmoothLogLikelihood:
         raise NoGradient("its start is random. Give each random amount in [initial] a prior instead")
     run = Run.of(problem, Streams(0), Options(), Workers(alone=True), Progress(False))
     strands, approximate = choice.differentiable(problem, run.simulator, run.probes)
-    shared, own = len(problem.model.parameters), len(problem.tables) * np.arange(len(problem.model.each))
-    if len(own):
-        strands = [
-            strand._replace(unknowns=np.append(range(shared), shared + own + strand.series)) for strand in strands
-        ]
+    if problem.model.each:
+        strands = [strand._replace(unknowns=own_unknowns(problem, strand.series)) for strand in strands]
     warn_caller(problem.notices)
     return SmoothLogLikelihood(problem, Gradient(strands, run.simulator.workers, 0.0), approximate)

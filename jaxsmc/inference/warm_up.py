@@ -18,7 +18,7 @@ from jaxsmc.inference.frame import Landscape
 from jaxsmc.inference.importance import Draws
 from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
 from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING, ChainSampler, Sampler, no_likelihood
-from jaxsmc.likelihoods.choice import Choice
+from jaxsmc.likelihoods.choice import MASTER_EQUATION, Choice
 from jaxsmc.likelihoods.interface import AROUND, TYPICAL, Effort, Likelihood, Typical
 from jaxsmc.plain import storable
 from jaxsmc.problem.priors import JointPrior
@@ -28,6 +28,7 @@ from jaxsmc.weights import cholesky, flatten_weights, log_sum, normalise, pick
 
 MOST_WINDOWS = 6
 _SETTLED, TRUSTED = 1.5, 3.0  # in sds: a move that needs no further window; and the longest in one
+_POOR_SCATTER = 1.5  # a variance of the log weights, beyond the estimates' noise
 _LOW, _MISSED = 0.02, 0.1  # of the mean weight, for a draw to be searched again; of the whole, that may be found there
 
 
@@ -116,7 +117,8 @@ class Warming:
         wanted = (10 if warm.chains else 30) * terms_fitted
         effort = warm.effort.scaled(min(1, self.seconds / wanted / warm.effort.cost))
         count = block * max(4, math.ceil(np.clip(self.seconds / effort.cost, 10 * terms_fitted, wanted) / block))
-        if count * effort.cost > 10 * self.seconds or (warm.chains and not effort.noise):
+        is_smooth = not effort.noise and not (self.chosen.problem.model.each and self.chosen.name == MASTER_EQUATION)
+        if count * effort.cost > 10 * self.seconds or (warm.chains and is_smooth):
             return replace(warm, is_moving=False)
         values = self.prior.scale.from_free(points := guess.sample_bulk(streams, count))
         found, terms = self.chosen.likelihood.estimate(effort, streams, values), self.chosen.smooth.by_row(values)
@@ -135,6 +137,8 @@ class Warming:
         if is_right or not evidence.is_telling:
             return replace(warm, is_moving=False)
         if warm.chains and (correction := warm.correction):
+            if self.chosen.may_give_way and correction.scatter > _POOR_SCATTER + 2 * effort.noise:
+                raise FitError("The moment filter is too poor a guide for the chains.")
             chains, distance = self._hamiltonian.corrected(warm.chains, correction)
             warm, guess = replace(warm, chains=chains), guess_in(self._hamiltonian.landscape(chains.frame), streams)
         else:

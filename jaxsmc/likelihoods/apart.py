@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Typical
+from jaxsmc.likelihoods.interface import NOISE, Effort, Estimates, Likelihood, Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.strands import Strand
@@ -26,6 +26,27 @@ class PartsEffort(Effort):
     def scaled(self, factor: float) -> Self:
         efforts = [effort.scaled(factor) for effort in self.efforts]
         return self.times(sum(effort.cost for effort in efforts) / self.cost, efforts=efforts)
+
+
+def tuned_apart(
+    parts: Sequence[tuple[Likelihood, np.ndarray]],
+    earlier: Effort | None,
+    streams: Streams,
+    typical: Typical,
+    affordable: float,
+) -> PartsEffort:
+    """Each likelihood comes with the places of its unknowns."""
+    before, efforts = earlier.efforts if isinstance(earlier, PartsEffort) else [None] * len(parts), []
+    for number, (likelihood, unknowns) in enumerate(parts):
+        own = Typical(typical.values[:, unknowns], typical.log_ratios, typical.around[:, unknowns])
+        efforts.append(likelihood.tune(before[number], streams.child("part", number), own, affordable))
+    return PartsEffort(
+        cost=sum(effort.cost for effort in efforts),
+        noise=float(np.mean([effort.noise for effort in efforts])),  # each is given as if its share were the whole
+        most_truncation=min(effort.most_truncation for effort in efforts),
+        missed=list(dict.fromkeys(place for effort in efforts for place in effort.missed)),
+        efforts=efforts,
+    )
 
 
 @dataclass(frozen=True)
@@ -60,17 +81,8 @@ class FiltersApart:
         ]
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
-        before = earlier.efforts if isinstance(earlier, PartsEffort) else [None] * len(self.parts)
-        efforts = []
-        for number, (part, filters) in enumerate(zip(self.parts, self.filters)):
-            own = Typical(typical.values[:, part.unknowns], typical.log_ratios, typical.around[:, part.unknowns])
-            efforts.append(filters.tune(before[number], streams.child("part", number), own, affordable))
-        return PartsEffort(
-            cost=sum(one.cost for one in efforts),
-            noise=float(np.mean([one.noise for one in efforts])),  # each is given as if its share were the whole
-            missed=list(dict.fromkeys(place for one in efforts for place in one.missed)),
-            efforts=efforts,
-        )
+        parts = [(filters, part.unknowns) for part, filters in zip(self.parts, self.filters)]
+        return tuned_apart(parts, earlier, streams, typical, affordable)
 
     def _joined(self, states: Sequence[Any]) -> np.ndarray:
         order = np.argsort(np.concatenate([one.states for one in self.parts]))

@@ -23,6 +23,7 @@ from jaxsmc.likelihoods.smooth import Rough, Smoothly
 from jaxsmc.likelihoods.snapshot_paths import SnapshotPaths
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.likelihoods.strands import Gradient, NoGradient, Strand
+from jaxsmc.likelihoods.unfolded import Unfolded, with_own_priors
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.parts import independent_parts
 from jaxsmc.problem.places import cut_along, default_cut
@@ -42,6 +43,7 @@ _CHEAP_ANYWAY = 2.2  # modelled seconds
 _ROW_COST = 0.009  # of tuning a filter, in modelled seconds
 _CLEARLY = 2  # times cheaper, and more in truth, since simulation has pilots too
 _FEW_STATES = 1000
+_COMPILING, _MOST_FORMS = 30.0, 6  # modelled seconds for a gradient; and the kernels in one, as each is compiled
 _SHARED_VECTORS = 8  # of a hierarchy, in a block that shares paths
 
 Purpose = Literal["search", "point", "paths"]  # to find a posterior or a peak; one value; or hidden paths
@@ -54,6 +56,8 @@ class Choice:
     likelihood: Likelihood
     smooth: Smooth  # a cheap likelihood that finds the posterior
     approximation: str | None = None  # why results are not exact, if they are not
+    by_gradients: bool = False
+    may_give_way: bool = False  # to the same likelihood without them, if the smooth one proves poor
 
     @property
     def is_noisy(self) -> bool:
@@ -62,11 +66,8 @@ class Choice:
 
     @functools.cached_property
     def gradient(self) -> Gradient | None:
-        """Of the smooth likelihood, if it has one and a mixture would not serve."""
-        if len(self.problem.prior.priors) > MANY_UNKNOWNS or self.problem.prior.has_funnel:
-            with contextlib.suppress(NoGradient):
-                return Gradient(self.smooth.strands(), Workers(alone=True), self.smooth.cost)
-        return None
+        """Of the smooth likelihood."""
+        return Gradient(self.smooth.strands(), Workers(alone=True), self.smooth.cost) if self.by_gradients else None
 
     def refine(self, values: np.ndarray) -> bool:
         """The smooth likelihood, and its gradient with it."""
@@ -79,7 +80,7 @@ class Choice:
         likelihood: Likelihood = Smoothly(self.smooth)
         if isinstance(self.smooth, Hierarchy):
             inner = [Smoothly(smooth) for smooth in self.smooth.smooth if smooth]
-            likelihood = Hierarchy(self.problem, self.smooth.smooth, lambda index, _: inner[index])
+            likelihood = type(self.smooth)(self.problem, self.smooth.smooth, lambda index, _: inner[index])
         return Choice(MOMENTS, self.problem, likelihood, self.smooth, approximation)
 
 
@@ -121,6 +122,24 @@ def choices(
         yield _in_blocks(problem, simulator, options)
     if purpose == "search" and not chosen.is_noisy:
         yield replace(chosen, smooth=Rough(chosen.likelihood))
+
+
+def with_gradients(chosen: Choice, will_sample: bool = False) -> list[Choice]:
+    """By gradients first, where there are any and a mixture would not serve, or a lattice would be the dearer."""
+    prior, problem, trial = chosen.problem.prior, chosen.problem, replace(chosen, by_gradients=True)
+    is_large = len(prior.priors) > MANY_UNKNOWNS
+    is_called_for = is_large or (will_sample and prior.has_funnel)
+    if will_sample and isinstance(lattice := chosen.likelihood, Hierarchy) and not chosen.is_noisy:
+        # A lattice grows threefold with each name, and a chain's draw costs about as much as that for three.
+        is_dear = len(problem.model.each) > 2 and _SIMULATED_DRAWS * lattice.cost > _COMPILING
+        is_called_for = (is_large or is_dear) and not (problem.model.snapshots or shares_paths(problem))
+        unfolded = Unfolded(problem, lattice.smooth, lattice.inner)
+        trial = replace(trial, problem=with_own_priors(problem), likelihood=unfolded, smooth=unfolded)
+    with contextlib.suppress(NoGradient):
+        trial = replace(trial, may_give_way=not is_large)
+        if is_called_for and trial.gradient and len(trial.gradient.forms) <= _MOST_FORMS:
+            return [trial, *[chosen] * trial.may_give_way]
+    return [chosen]
 
 
 def differentiable(problem: Problem, simulator: Simulator, probes: np.ndarray) -> tuple[list[Strand], bool]:
