@@ -47,7 +47,7 @@ class SmoothLogLikelihood:
                 raise InputError(f"The value of {quote(name)} must have the shape {shape}, not {jnp.shape(value)}.")
             columns = jnp.broadcast_to(value, shape).reshape(-1, members.size).astype(float).T
             given |= zip(members.flat, columns)
-        for name in (name for name in known if name not in given and name in model.uses()):
+        for name in (name for name in known if name not in given and (name in model.each or model.is_read(name))):
             raise InputError(f"No value is given for the unknown {quote(family_of(name))}.")
         shared = [given.get(name, jnp.ones(1)) for name in model.parameters]
         own = [jnp.column_stack([given[name] for name in model.each]).ravel()] if model.each else []

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
-from scipy import linalg, optimize, special
+from scipy import optimize, special
 
 from jaxsmc.inference.corrected import Correction
 from jaxsmc.inference.frame import Frame, Landscape, log_target
@@ -154,7 +154,7 @@ class Hamiltonian:
                 reach(100 * (sum(_WINDOWS[:window]) + length * number / 5) / sum(_WINDOWS))
             if window < len(_WINDOWS) - 1:
                 kept = Turns(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts[not window :])))
-                centre, root = _matched(kept.white.reshape(-1, size), kept.slopes.reshape(-1, size))
+                centre, root = _matched(kept.white, kept.slopes)
                 white = np.linalg.solve(root, (chains.white - centre).T).T
                 chains = chains._replace(frame=chains.frame.moved(centre, root), white=white)
         return chains
@@ -171,13 +171,17 @@ class Hamiltonian:
         def shares(level: float) -> tuple[np.ndarray, np.ndarray]:
             return special.expit(others - level + odds), special.expit(level - log_ratios - odds)
 
-        middle = float(np.median(log_ratios))
-        level = optimize.brentq(
-            lambda level: shares(level)[0].mean() - np.exp(odds) * shares(level)[1].mean(), middle - 600, middle + 600
-        )
+        def excess(level: float) -> float:
+            return float(shares(level)[0].mean() - np.exp(odds) * shares(level)[1].mean())
+
+        every = np.append(others, log_ratios)
+        level = optimize.brentq(excess, every.min() - 50, every.max() + 50, maxiter=1000)
         theirs, ours = shares(level)
         counts = len(others), float(chain_ess(ours))
-        variance = sum((own / own.mean()).var() / count for own, count in zip((theirs, ours), counts))
+        variance = sum(
+            own.var() / own.mean() ** 2 / count if own.mean() > 1e-9 else np.inf
+            for own, count in zip((theirs, ours), counts)
+        )
         return float(level + np.linalg.slogdet(frame.root)[1]), float(np.sqrt(variance))
 
 
@@ -186,12 +190,14 @@ def log_normal(white: np.ndarray) -> np.ndarray:
 
 
 def _matched(white: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The geometric mean of the draws' covariance and the inverse of their gradients', each drawn towards 1."""
-    share = len(white) / (len(white) + white.shape[1] / 2)
-    spread, steepness = (
-        share * np.atleast_2d(np.cov(own.T)) + (1 - share) * np.eye(own.shape[1]) for own in (white, slopes)
-    )
-    lower = np.linalg.cholesky(spread)
-    sizes, axes = linalg.eigh(lower.T @ steepness @ lower)
+    """The geometric mean of the draws' covariance within chains, and the inverse of their gradients'."""
+
+    def covariance(draws: np.ndarray) -> np.ndarray:
+        """Drawn towards 1, as few draws say little of many unknowns."""
+        centred, size = np.concatenate(draws - draws.mean(axis=1, keepdims=True)), draws.shape[-1]
+        return np.asarray((centred.T @ centred + size / 2 * np.eye(size)) / (len(centred) - len(draws) + size / 2))
+
+    lower = np.linalg.cholesky(covariance(white))
+    sizes, axes = np.linalg.eigh(lower.T @ covariance(slopes) @ lower)
     root = lower @ axes * sizes**-0.25
-    return white.mean(axis=0) + root @ root.T @ slopes.mean(axis=0), root
+    return white.mean(axis=(0, 1)) + root @ root.T @ slopes.mean(axis=(0, 1)), root

@@ -63,7 +63,7 @@ class Draws:
     @property
     def ess(self) -> float:
         own = effective_size(self.log_weights) if self.sizes else 0.0
-        return own and 1 / (1 / own + max(self.autocorrelation_times.mean() - 1, 0) / len(self))
+        return own / (1 + own * float(self.autocorrelation_times.mean() - 1) / max(len(self), 1))
 
     def by_chain(self, column: np.ndarray) -> np.ndarray:
         """[chain, turn, ...]."""

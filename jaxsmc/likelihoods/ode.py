@@ -45,13 +45,16 @@ class _Kernel:
     shape: tuple[int, ...]  # of the shares, which cannot be padded
 
     def __call__(self, started: Any, varying: jax.Array, legs: _Leg) -> jax.Array:
-        return jax.vmap(self._of_lane, -1, -1)(started(Start.moments)[0], varying, legs)
+        """Lane by lane, as a solver's checkpoints are slow under `vmap`."""
+        lanes = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (started(Start.moments)[0], varying, legs))
+        return lax.map(lambda lane: self._of_lane(*lane), lanes).T
 
     def _of_lane(self, amounts: jax.Array, vector: jax.Array, legs: _Leg) -> jax.Array:
         """It is NaN from where a solve fails."""
         network, (floor, start) = self.method.network, ode.at_start(amounts, jnp.max(legs.duration))
 
         def take_leg(before: ode.Solution, leg: Any) -> tuple[ode.Solution, jax.Array]:
+            leg = (leg[0] * (before.status == FINISHED), *leg[1:])
             after = ode.after_leg(self.method, vector, lax.stop_gradient(floor), before, leg)
             status = jnp.where(before.status == FINISHED, after.status, before.status)
             return after._replace(status=status), after.amounts + jnp.where(status == FINISHED, 0, np.nan)

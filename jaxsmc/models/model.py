@@ -335,6 +335,10 @@ class Model:
                 found.setdefault(name, place)
         return found
 
+    def is_read(self, name: str) -> bool:
+        """Whether the paths or the columns depend on it, and not only priors or what is reported."""
+        return not self.uses().get(name, "[derived]").startswith("[derived]")
+
     def free_names(self) -> dict[str, str]:
         """Names that the model leaves open, for data columns or `simulate`'s parameters to supply."""
         return self._free_names

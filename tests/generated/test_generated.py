@@ -76,3 +76,12 @@ def test_the_oracle_against_a_closed_form(step):
     )
     found = Oracle(design).series_log_likelihood(2.0, {"time": np.array([1.2]), "y": [4.0]})
     assert found == pytest.approx(stats.binom.logpmf(4, 9, 0.7 * -np.expm1(-1.2)))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [3, 1003, 2001, 2004])
+def test_a_gradient_and_a_fit_by_chains(seed):
+    trial = (Trial if seed < 2000 else LinearTrial)(seed)
+    found = trial.gradient() + trial.pooled_fit()
+    assert {outcome.verdict for outcome in found} == {"right"}, found
