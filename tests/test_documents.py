@@ -12,7 +12,7 @@ from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = [
-    pytest.param(one, marks=[pytest.mark.long] * (one.name[0] != "1"))
+    pytest.param(one, marks=[pytest.mark.long] * (not one.name.startswith("1-")))
     for one in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 

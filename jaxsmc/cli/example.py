@@ -21,8 +21,8 @@ from jaxsmc.results.archive import write_atomically
 def example(name: str, directory: Path, overwrite: bool) -> None:
     """Write DIR/model.toml and DIR/data.csv.
 
-    NAME is eyam, seasonal, ages, cells, delays, line-list, panel, lotka-volterra, lotka-volterra-prey or
-    repressilator.
+    NAME is eyam, seasonal, ages, cells, delays, line-list, panel, ode, ricker, rt, lotka-volterra,
+    lotka-volterra-prey or repressilator.
     """
     texts = example_files(name)
     files = {directory / file: text.encode() for file, text in texts.items()}

@@ -76,6 +76,8 @@ def to_arviz(
         families = {family_of(cell.column) for cell in noisy}
         name = named(families.pop() if len(families) == 1 else "cells", noisy)
         groups["log_likelihood"] = {name: np.array([cell.log_densities for cell in noisy]).T[None]}
+    for terms in groups.get("log_likelihood", {}).values():  # counts make ties, at which ArviZ 1 refuses to fit a tail
+        terms += np.random.default_rng(0).uniform(0, 1e-9, terms.shape)
     is_old = arviz.__version__.startswith("0.")
     result = arviz.from_dict(*[groups] * (not is_old), **groups if is_old else {}, coords=coords, dims=dims)
     result["posterior"].attrs.update(
