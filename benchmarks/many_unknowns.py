@@ -82,7 +82,7 @@ def regions():
 
 
 def places():
-    for count in (10, 50):
+    for count in (50, 10):
         with tempfile.TemporaryDirectory() as name:
             truth = write_places(folder := Path(name), count)
             cells, found = cold("fit", folder / "model.toml", folder / "data.csv")
@@ -95,7 +95,7 @@ def panel():
         given = folder / "model.toml", folder / "data.csv", "--series=patient"
         cells, found = cold("maximise", *given)
         row("maximum", *cells, f"{found['log_likelihood']:.4f}")
-        cells, found = cold("fit", *given)
+        cells, found = cold("fit", *given, "--joint")
         row("posterior", *cells, *from_truth(found, truth))
 
 

@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 
+import pandas as pd
 import pytest
 
 import jaxsmc
@@ -53,3 +54,13 @@ def test_a_notebook_runs_and_shows_a_table(path, tmp_path, monkeypatch):
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("<th>mcse</th>" in one.get("text/html", "") for one in shown)
     assert any("image/png" in one for one in shown) == any(".plot(" in cell.source for cell in notebook.cells)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_forecaster_s_week_ends_in_a_submission(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"^jaxsmc (.*)", (ROOT / "docs" / "flusight.md").read_text(encoding="utf-8"), re.MULTILINE):
+        assert run(shlex.split(line.replace(".csv --tasks", ".parquet --tasks"))) == 0, line
+    table = pd.read_parquet("submission.parquet")
+    assert len(table) == 4 * 5 * 123 and sorted(set(table["horizon"])) == [-1, 0, 1, 2, 3]

@@ -16,7 +16,7 @@ from jaxsmc.api.periods import report_times
 from jaxsmc.api.posterior import Posterior, carried_on, write_run
 from jaxsmc.api.run import Run
 from jaxsmc.data.table import Data
-from jaxsmc.errors import FitError, InputError, quote, warn_caller
+from jaxsmc.errors import FitError, InputError, quote, suggest, warn_caller
 from jaxsmc.models.expressions import DEFAULTS
 from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
@@ -24,7 +24,7 @@ from jaxsmc.problem.binding import Problem, bind, tables_from
 from jaxsmc.results import storage
 from jaxsmc.results.archive import write_atomically
 from jaxsmc.results.quantities import series_names
-from jaxsmc.results.scores import Backtest, scored
+from jaxsmc.results.scores import Backtest, baseline_quantiles, scored
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
@@ -41,6 +41,7 @@ def backtest(
     ess: int = 400,
     *,
     paths: int = 2000,
+    known: Sequence[str] = (),
     progress: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -49,9 +50,10 @@ def backtest(
 ) -> Backtest:
     """Forecast from each origin, and score the forecasts against the rows that came later.
 
-    `origins` are times, and `horizons` count rows after each. A forecast sees no later row, and so its covariates keep
-    their last values. Each origin's posterior is updated for the next. The other arguments are `fit`'s; `out` gets the
-    last origin's run, `scores.csv`, and a report that shows both.
+    `origins` are times or dates, and `horizons` count rows after each. A forecast sees no later row, and no later
+    release; it is scored against the latest. Its covariates keep their last values, but for those named as `known` in
+    advance. Each origin's fit starts from the last posterior. The other arguments are `fit`'s; `out` gets the last
+    origin's run, `scores.csv`, and a report that shows both.
     """
     settings, streams, started = Options.from_keywords({"ess": ess, **options}), Streams(key), time.perf_counter()
     whole = bind(model, tables_from(model, data), settings.tolerance)
@@ -61,7 +63,14 @@ def backtest(
     )
     if not steps:
         raise InputError("Give at least one horizon, such as [1, 2, 3, 4].")
-    task = {"origins": times, "horizons": steps, "paths": check_whole("paths", paths, 100, 1e7)}
+    task: dict[str, Any] = {"origins": times, "horizons": steps, "paths": check_whole("paths", paths, 100, 1e7)}
+    known, covariates = (
+        [known] if isinstance(known, str) else list(known),
+        sorted(set(map(family_of, whole.model.free_names())) - set(DEFAULTS)),
+    )
+    for name in (name for name in known if name not in covariates):
+        raise InputError(f"known: the model has no covariate {quote(name)}.{suggest(name, covariates)}")
+    task |= {"known": known} if known else {}
     with (
         kept_in(out, whole, settings, streams, resume, overwrite, task) as (checkpoint, stored),
         contextlib.closing(bar := Progress(progress)),
@@ -73,13 +82,13 @@ def backtest(
             own, when = streams.child("origin", number), whole.tables[0].time_text(origin)
             problem = bind(model, _known(whole.tables, origin), settings.tolerance)
             try:
-                if posterior is None or sum(map(len, problem.tables)) > sum(map(len, posterior.data)):
+                if posterior is None or [*map(Data.to_plain, problem.tables)] != [*map(Data.to_plain, posterior.data)]:
                     posterior = carried_on(Run.of(problem, own, settings, Workers(), Progress(False)), posterior)
             except FitError as error:
                 raise FitError(f"From the origin {when}: {error}", error.posterior) from None
             notes = [one for one in posterior.warnings if one not in problem.notices]
             notes = notes[:1] * (not posterior.reliable or posterior.approximate)
-            rows.extend(_scores(whole, problem, posterior, own.child("forecast"), origin, steps, paths, notes))
+            rows.extend(_scores(whole, problem, posterior, own.child("forecast"), origin, steps, paths, known, notes))
             warnings += [f"From the origin {when}: {one}" for one in dict.fromkeys(notes)]
             if checkpoint and checkpoint.is_due:
                 state = {"done": number + 1, "rows": rows, "warnings": warnings}
@@ -87,7 +96,7 @@ def backtest(
             bar.reach(number + 1)
         if not rows:
             raise InputError("No cell is filled at those horizons after any origin, so there is nothing to score.")
-        held = ", ".join(sorted({quote(family_of(name)) for name in whole.model.free_names() if name not in DEFAULTS}))
+        held = ", ".join(quote(name) for name in covariates if name not in known)
         warnings += [f"Each forecast holds {held} at the value that it had at the origin."] * bool(held)
         result = Backtest(rows, whole.tables, whole.notices + warnings, time.perf_counter() - started)
         if checkpoint and posterior and jax.process_index() == 0:
@@ -117,7 +126,12 @@ def _origins(whole: Problem, given: Any) -> list[float]:
 def _known(tables: Sequence[Data], origin: float) -> list[Data]:
     """Each keeps its name, though some may not have begun."""
     named = [replace(one, name=name) for one, name in zip(tables, series_names(tables))] if len(tables) > 1 else tables
-    return [one.up_to(origin + 1e-12 * abs(origin)) for one in named if one.times[0] <= origin]
+    if not (found := [then for table in named if (then := table.as_of(origin + 1e-12 * abs(origin)))]):
+        first = tables[0].time_text(min(table.released[0] for table in tables))
+        raise InputError(
+            f"origins: nothing had been released by {tables[0].time_text(origin)}. Begin at {first} or later."
+        )
+    return found
 
 
 def _scores(
@@ -128,6 +142,7 @@ def _scores(
     origin: float,
     horizons: list[int],
     paths: int,
+    known: list[str],
     warnings: list[str],
 ) -> Iterator[dict[str, Any]]:
     """A column that accrues over its empty cells is forecast at its own rows."""
@@ -136,21 +151,31 @@ def _scores(
         if len(names) > 1 and names[series] not in fitted:
             continue
         position = fitted.index(names[series]) if len(names) > 1 else 0
-        known = len(problem.tables[position])
-        later, by_times = np.unique(table.times[known:])[: horizons[-1]], {}
+        then, by_times = problem.tables[position], {}
+        scored_times = np.unique(table.times[table.times > origin + 1e-12 * abs(origin)])[: horizons[-1]]
+        later = np.unique(
+            table.times[(table.times > then.times[-1]) & (table.times <= scored_times.max(initial=origin))]
+        )
+        given = {
+            name: table[name] for name in whole.model.free_names() if family_of(name) in known and table.find(name)
+        }
+        covariates = Data(table.times, given, table.rows, table.source) if given else None
         for column in (column for column in whole.system.columns if table.find(column.column)):
-            cells = table[column.column]
-            if not len(times := later[np.isin(later, report_times(table, column))]):
+            cells, reported = table[column.column], report_times(table, column)
+            if not len(times := later[np.isin(later, reported)]):
                 continue
             if times.tobytes() not in by_times:
-                request = Request(times, paths, series=position, are_rows=True)
+                request = Request(times, paths, covariates, position, are_rows=True)
                 by_times[times.tobytes()] = forecast(problem, posterior, Streams(streams.words), request)
-            found, seen = by_times[times.tobytes()], cells[:known][~np.isnan(cells[:known])]
+            found, past = by_times[times.tobytes()], then[column.column][np.isin(then.times, reported)]
             warnings += found.warnings
-            for row in np.flatnonzero(np.isin(table.times, times) & ~np.isnan(cells)):
-                draws = found.observed[column.column][:, np.searchsorted(times, table.times[row])]
-                horizon = int(np.searchsorted(later, table.times[row])) + 1
+            for row in np.flatnonzero(np.isin(table.times, np.intersect1d(times, scored_times)) & ~np.isnan(cells)):
+                draws = found.observed[column.column][:, (ahead := int(np.searchsorted(times, table.times[row])))]
+                horizon = int(np.searchsorted(scored_times, table.times[row])) + 1
                 if horizon in horizons and not np.isnan(draws).all():
                     where = {"origin": origin, "horizon": horizon, "column": column.column, "series": series}
-                    score = scored(draws[~np.isnan(draws)], float(cells[row]), float(seen[-1]) if len(seen) else np.nan)
-                    yield {**where, "time": float(table.times[row]), **score}
+                    score = scored(draws[~np.isnan(draws)], float(cells[row]), baseline_quantiles(past, ahead + 1))
+                    own = {**where, "time": float(table.times[row]), **score}
+                    yield own | {
+                        group + "_2" * (group in own): level for group, level in found.levels_of(column.column)
+                    }

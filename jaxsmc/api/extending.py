@@ -69,7 +69,8 @@ def _as_whole(own: Data, given: Data, snapshots: bool) -> Data | None:
         return None
     shift = own.clock.shift_from(given.clock, "The new rows")
     whole = replace(given, name=own.name)
-    whole = replace(whole, times=given.times + shift, origin=own.origin, offsets=own.offsets) if shift else whole
+    moved = {"times": given.times + shift, "released": given.released + shift}
+    whole = replace(whole, **moved, origin=own.origin, offsets=own.offsets) if shift else whole
     if snapshots:
         old, new = (_cells(one, list(own.columns))[np.argsort(one.rows)] for one in (own, whole))
         return whole if len(new) > len(old) and np.array_equal(old, new[: len(old)], equal_nan=True) else None

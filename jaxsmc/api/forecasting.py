@@ -16,6 +16,7 @@ from jaxsmc.api.periods import Reports, one_report_each, plan_reports
 from jaxsmc.api.prediction import History, fresh_starts, hidden_paths, series_position, with_own
 from jaxsmc.data.table import Data
 from jaxsmc.errors import InputError, quote
+from jaxsmc.models.completeness import is_of_completeness
 from jaxsmc.models.expressions import DEFAULTS, interpolated_column, names_in
 from jaxsmc.models.groups import family_of
 from jaxsmc.models.model import Model
@@ -72,7 +73,10 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
     )
     system = _free_running(model, problem.system)
     table, warnings = _future_covariates(problem, fitted, request.covariates, origin.time, request.new)
-    times = read_times(request.times, fitted.clock, origin.time)
+    past = _rows_before(problem, request, fitted, origin.time)
+    asked = read_times(request.times, fitted.clock, None if len(past) else origin.time)
+    if not len(times := asked[len(past) :]):
+        raise InputError(f"A nowcast must reach the last row. Add {fitted.time_text(origin.time)} to the times.")
     if request.are_rows:
         plan = one_report_each(system.columns, times)
     else:
@@ -80,7 +84,7 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
     known = None if request.since is None else _own_covariates(problem.model, fitted)
     timeline = make_timeline(
         *(model, system, origin.time, plan.times),
-        {**DEFAULTS, **model.constants, **dict(zip(origin.system.fixed, origin.fixed))},
+        {**DEFAULTS, **model.constants, **_when_complete(origin.system, origin.fixed)},
         *(table, fitted.clock),
         kept=None if origin.kept is None else system.laid_out(origin.kept, origin.system, system.kept),
         done=0 if origin.kept is None else len(problem.model.events),
@@ -110,6 +114,8 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
     result.observed = {column.column: result.observed[column.column] for column in system.columns}
     label(result, model, system, names_at(times), (count, len(times)))
     result.times, result.start, result.clock, result.position = times, origin.time, fitted.clock, position
+    if len(past):
+        _with_nowcasts(result, problem, origin, streams, past)
     result.parameters = dict(zip(system.varying, origin.values.T))
     warnings += [] if request.are_rows else _held(model, origin, table, known, times[-1])
     idle = _without_effect(problem.model, model, system, timeline)
@@ -120,6 +126,41 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
         others = [other for other in range(len(labels)) if other != position and request.series is None]
         result.other_series = functools.partial(_of_series, estimate, streams.words, request, others)
     return result.indexed_as(model)
+
+
+def _when_complete(system: System, fixed: np.ndarray) -> dict[str, Any]:
+    """By name, from an array whose first axis is the name."""
+    return {name: 0 * value if is_of_completeness(name) else value for name, value in zip(system.fixed, fixed)}
+
+
+def _with_nowcasts(result: Paths, problem: Problem, origin: _Origin, streams: Streams, times: np.ndarray) -> None:
+    """Puts earlier rows in front, from the hidden paths that the forecast carries on."""
+    system, history = origin.system, origin.history
+    assert history is not None
+    places, shape = np.searchsorted(history.times, times), (len(origin.values), len(times))
+    fixed = np.column_stack(
+        [
+            *_when_complete(system, np.array([history.rows[own].fixed_after for own in places]).T).values(),
+            np.empty((len(times), 0)),
+        ]
+    )
+    names = system.named(origin.values[:, None], fixed, system.reals(history.states[:, places]))
+    names |= history.firings.at_rows(times, problem.units[result.position].intervals)
+    label(past := Paths(times, {}), problem.model, system, names, shape)
+    past.observed = draw_observations(system.columns, streams, names, shape, by_inversion=True)
+    for own, earlier in (
+        (result.counts, past.counts),
+        (result.counters, past.counters),
+        (result.observed, past.observed),
+    ):
+        own.update({name: np.hstack([earlier.get(name, np.full(shape, np.nan)), later]) for name, later in own.items()})
+    for name, mean in means(system.columns, names, shape).items():
+        period, later = result.hub_targets[name]
+        result.hub_targets[name] = period, np.hstack([past.observed[name], later])
+        result.means[name] = functools.partial(
+            lambda *both: np.hstack([own() for own in both]), mean, result.means[name]
+        )
+    result.times = np.append(times, result.times)
 
 
 def _of_series(estimate: Estimate, key: np.ndarray, request: Request, positions: Sequence[int]) -> list[Paths]:
@@ -153,7 +194,10 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
     table, last = problem.tables[position], own[-1]
     since = last.time if request.since is None else _row_time(table, request.since)
     shows_old_counts = bool(model.derived_counters) and read_times(request.times, table.clock)[0] == since
-    if since == last.time and not (model.delays or model.renewals or shows_old_counts):
+    needs_paths = (
+        model.delays or model.renewals or shows_old_counts or len(_rows_before(problem, request, table, since))
+    )
+    if since == last.time and not needs_paths:
         ends = estimate.states if last is taken[-1] else None
         ends = ends if estimate.unit_states is None else estimate.unit_states[:, position]
         if ends is not None and ends.size:
@@ -164,6 +208,13 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
     row = history.rows[-1]
     parts = row.fixed_after, row.kept_after, history.values, history.states[:, -1]
     return _Origin(since, drawn.problem.system, *parts, history, drawn.warnings)
+
+
+def _rows_before(problem: Problem, request: Request, table: Data, start: float) -> np.ndarray:
+    """The times asked for that are nowcasts of earlier rows."""
+    times = read_times(request.times, table.clock)
+    may_nowcast = any(map(is_of_completeness, problem.system.fixed)) and request.since is None and not request.new
+    return np.array([_row_time(table, time, "times") for time in times[(times < start) & may_nowcast]])
 
 
 def _afresh(
@@ -180,12 +231,12 @@ def _afresh(
     return _Origin(leg.opening.time, system, leg.fixed, kept, values, fresh_starts(problem, first, streams, values))
 
 
-def _row_time(table: Data, since: Any) -> float:
-    time = table.clock.read(since, "since")
+def _row_time(table: Data, given: Any, where: str = "since") -> float:
+    time = table.clock.read(given, where)
     nearest = float(table.times[np.argmin(np.abs(table.times - time))])
     if not abs(nearest - time) <= 1e-9 * max(1, abs(nearest)):
         raise InputError(
-            f"since: no row is at {table.time_text(time)}. Give a row's time, such as {table.time_text(nearest)}."
+            f"{where}: no row is at {table.time_text(time)}. Give a row's time, such as {table.time_text(nearest)}."
         )
     return nearest
 

@@ -43,7 +43,7 @@ class LogLikelihood(float):
 def parameter_vector(model: Model, params: Mapping[str, Any]) -> np.ndarray:
     """One that only other priors name may be left out, as nothing reads it."""
     parents = {name: 1.0 for prior in model.priors.values() for name in prior.parents if not model.is_read(name)}
-    values = parents | split_overrides(model, params)[0]
+    values = parents | dict.fromkeys(model.completeness_errors, 0.0) | split_overrides(model, params)[0]
     for name in model.parameters:
         if name not in values:
             raise InputError(

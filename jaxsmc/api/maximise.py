@@ -15,7 +15,7 @@ from jaxsmc.api.run import Run
 from jaxsmc.errors import InputError, quote, suggest, warn_caller
 from jaxsmc.models.model import Model
 from jaxsmc.plain import fingerprints
-from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.problem.binding import bind, check_model, tables_from
 from jaxsmc.results import storage
 from jaxsmc.results.folders import claimed
 from jaxsmc.results.maximum import MaximumEstimate, Profile
@@ -81,6 +81,7 @@ def maximise(
     The warnings tell of other modes, a maximum on a bound, and flat directions.
     """
     settings = Options.from_keywords(options, LikelihoodOptions.__annotations__)
+    model = check_model(model).as_written.with_expected_completeness()
     run = Run.of(
         bind(model, tables_from(model, data), settings.tolerance), Streams(key), settings, Workers(), Progress(progress)
     )

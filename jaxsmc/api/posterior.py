@@ -19,6 +19,7 @@ from jaxsmc.api.replicates import posterior_predictive
 from jaxsmc.api.run import Run, RunState
 from jaxsmc.api.trajectories import Drawn
 from jaxsmc.errors import FitError, InputError, quote, suggest, warn_caller
+from jaxsmc.inference.mixture import fit_mixture
 from jaxsmc.models.model import Model
 from jaxsmc.problem.binding import Problem, bind
 from jaxsmc.results import storage
@@ -140,11 +141,11 @@ class Posterior(Estimate):
         is_same = sum(one.copies for one in problem.intervals) == sum(one.copies for one in earlier.intervals)
         if is_same and not revised and keeps_the_past(earlier, problem):
             raise InputError("The new rows hold no observation. Check their column names and values.")
-        if revised:
+        if revised and not any(table.versions for table in tables):
             others = f" So were rows of {len(revised) - 1} more series." * (len(revised) > 1)
             problem.notices.append(f"{revised[0]}: an old row was revised, so all the rows were fitted again.{others}")
         run = Run.of(problem, Streams(key), settings, Workers(), Progress(progress))
-        updated = carried_on(run, None if revised else self)
+        updated = carried_on(run, self)
         warn_caller(updated.warnings)
         return updated
 
@@ -248,15 +249,14 @@ def finish(work: Callable[[], Estimate]) -> Posterior:
 
 
 def carried_on(run: Run, earlier: Posterior | None) -> Posterior:
-    """From an earlier posterior, if that is sound and the run's rows begin with its own."""
-    if (
-        earlier
-        and earlier.reliable
-        and not earlier.outdated
-        and keeps_the_past(past := earlier._problem(), run.problem)
-    ):
-        return finish(lambda: updating.update(run, earlier, len(past.intervals)))
-    return finish(lambda: fitting.fit(run, RunState()))
+    """From a sound earlier posterior: by its draws if the run's rows begin with its own, or else as a guess."""
+    if not (earlier and earlier.reliable and not earlier.outdated):
+        return finish(lambda: fitting.fit(run, RunState()))
+    points = run.problem.prior.scale.to_free(earlier.values)
+    started = replace(run, guess=fit_mixture(points, earlier.log_weights, widen=1.2))
+    if keeps_the_past(past := earlier._problem(), run.problem):
+        return finish(lambda: updating.update(started, earlier, len(past.intervals)))
+    return finish(lambda: fitting.fit(started, RunState()))
 
 
 def load_posterior(directory: str | os.PathLike[str], model: Model | None = None) -> Posterior:

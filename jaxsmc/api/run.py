@@ -12,6 +12,7 @@ from jaxsmc.api.checkpoint import Checkpoint, identity
 from jaxsmc.errors import InputError
 from jaxsmc.inference.importance import Draws
 from jaxsmc.inference.maximum.search import Mode
+from jaxsmc.inference.mixture import Mixture
 from jaxsmc.inference.sweep import Sweep
 from jaxsmc.inference.updating import Weighed
 from jaxsmc.inference.warm_up import WarmUp
@@ -59,6 +60,7 @@ class Run:
     checkpoint: Checkpoint | None = None
     kept: Weighed | None = None  # the draws of the fit that this one updates, reweighted
     ess_share: float = 1.0  # to reach with those
+    guess: Mixture | None = None  # from that fit, to start from
 
     @classmethod
     def of(

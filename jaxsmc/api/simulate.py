@@ -74,7 +74,7 @@ def simulate(
     times, model = read_times(times, clock, start), with_memories(model, model.constants | given, draws)
     system, constants = (
         system_for(model, (*draws, *model.each), counters=model.derived_counters),
-        model.constants | given,
+        dict.fromkeys(model.completeness_errors, 0.0) | model.constants | given,
     )
     for reason in misremembered(model, draws, times[-1] - start):
         raise InputError(f"The paths cannot be simulated, because {reason}.")

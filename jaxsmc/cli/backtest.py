@@ -33,6 +33,7 @@ from jaxsmc.data.cells import is_number
 @click.option("--origins", required=True, metavar="START:STOP:STEP", help="The times to forecast from; or a list.")
 @click.option("--horizons", required=True, metavar="FIRST:LAST", help="In rows after each origin; or a list, as 1,2,4.")
 @click.option("--paths", type=int, default=2000, metavar="N", show_default=True, help="For each forecast.")
+@click.option("--known", multiple=True, metavar="NAME", help="A covariate known in advance. Repeat for each.")
 @seed_flag
 @ess_flag(default=400)
 @method_flag

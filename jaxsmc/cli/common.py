@@ -22,7 +22,7 @@ from jaxsmc.results.archive import write_atomically
 from jaxsmc.simulation.options import LIKELIHOODS, METHODS, PROPOSALS
 
 Command = Callable[..., None]
-_READER_OPTIONS = ("time", "delimiter", "decimal", "dayfirst", "encoding", "sheet")
+_READER_OPTIONS = ("time", "delimiter", "decimal", "dayfirst", "encoding", "sheet", "released", "as_of")
 _MOST_TIMES = 1_000_000
 
 
@@ -65,6 +65,8 @@ reader_flags = _options(
     click.option("--dayfirst/--monthfirst", default=None, help="The order in dates such as 01/02/2024."),
     click.option("--encoding", metavar="NAME", help="The table's text encoding."),
     click.option("--sheet", metavar="NAME", help="The sheet of an xlsx workbook."),
+    click.option("--released", metavar="COLUMN", help="When each row was published.  [default: as_of]"),
+    click.option("--as-of", metavar="DATE", help="Read the table as it stood then."),
 )
 budget_flag = click.option(
     "--exact-budget",

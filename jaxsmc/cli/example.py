@@ -21,8 +21,8 @@ from jaxsmc.results.archive import write_atomically
 def example(name: str, directory: Path, overwrite: bool) -> None:
     """Write DIR/model.toml and DIR/data.csv.
 
-    NAME is eyam, seasonal, ages, cells, delays, line-list, panel, ode, ricker, rt, lotka-volterra,
-    lotka-volterra-prey or repressilator.
+    NAME is eyam, seasonal, ages, cells, delays, line-list, panel, ode, ricker, rt, flusight,
+    lotka-volterra, lotka-volterra-prey or repressilator.
     """
     texts = example_files(name)
     files = {directory / file: text.encode() for file, text in texts.items()}
@@ -31,4 +31,6 @@ def example(name: str, directory: Path, overwrite: bool) -> None:
     for path, content in files.items():
         write_atomically(path, content)
     flags = re.search(r"^# Fit it with( --.*)\.$", texts["model.toml"], re.MULTILINE)
-    click.echo(f"Fit it with: jaxsmc fit {' '.join(map(str, files))}{flags[1] if flags else ''}")
+    click.echo(
+        f"Fit it with: jaxsmc fit {directory / 'model.toml'} {directory / 'data.csv'}{flags[1] if flags else ''}"
+    )

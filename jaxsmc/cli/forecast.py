@@ -15,7 +15,11 @@ from jaxsmc.cli.common import (
     paths_flags,
 )
 from jaxsmc.data.cells import is_number
+from jaxsmc.errors import InputError
+from jaxsmc.results.archive import write_atomically
 from jaxsmc.results.tables import as_csv
+
+_HUB_OPTIONS = "reference_date", "target", "columns", "samples", "tasks"
 
 
 @click.command()
@@ -35,7 +39,14 @@ from jaxsmc.results.tables import as_csv
     "--event", "events", multiple=True, metavar="TEXT", help="For a scenario, as 'at 40: S -> V; 500'. Repeat for each."
 )
 @click.option("--since", metavar="TIME", help="The row from which the paths begin.  [default: the last]")
-@click.option("--hub", type=path_type, metavar="FILE", help="Also write the hubverse's quantile format here.")
+@click.option("--hub", type=path_type, metavar="FILE", help="Also write a hub's table here, as CSV or .parquet.")
+@click.option("--reference-date", metavar="DATE", help="For --hub: what horizons count from.  [default: the last row]")
+@click.option("--target", metavar="NAME", help="For --hub: the target's name.  [default: the column's]")
+@click.option(
+    "--hub-column", "columns", multiple=True, metavar="NAME=VALUE", help="For --hub: one more. Repeat for each."
+)
+@click.option("--samples", type=int, default=0, metavar="N", help="For --hub: paths to write beside the quantiles.")
+@click.option("--tasks", type=path_type, metavar="FILE", help="For --hub: the tasks.json that the table must meet.")
 @paths_flags
 def forecast(
     directory: Path,
@@ -51,6 +62,11 @@ def forecast(
     """Forecast from the run saved in DIR, and print a CSV of means and quantiles."""
     check_free(out, overwrite)
     check_free(hub, overwrite)
+    for_hub = {name: value for name in _HUB_OPTIONS if (value := options.pop(name))}
+    if for_hub and hub is None:
+        raise InputError(
+            "--reference-date, --target, --hub-column, --samples and --tasks are for a hub's table. Add --hub FILE."
+        )
     posterior = load_posterior(directory)
     if not posterior.complete:
         click.echo(
@@ -60,6 +76,8 @@ def forecast(
     wanted = parse_times(times)
     paths = posterior.forecast(seed, wanted, changes=parse_settings(changes, "--change"), **options)
     if hub is not None:
-        frame = paths.to_hub()
-        deliver(as_csv(list(frame.columns), frame.itertuples(index=False)), hub)
+        for_hub["columns"] = parse_settings(for_hub.get("columns", ()), "--hub-column")
+        frame = paths.to_hub(**for_hub)
+        is_parquet, rows = hub.suffix.lower() == ".parquet", frame.itertuples(index=False)
+        write_atomically(hub, frame.to_parquet(index=False) if is_parquet else as_csv(list(frame), rows).encode())
     deliver((paths.to_csv if each_path else paths.summary_csv)(with_dates=not is_number(str(wanted[0]))), out)

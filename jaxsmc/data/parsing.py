@@ -14,9 +14,10 @@ from jaxsmc.data.calendar_units import is_season, year_and_number
 from jaxsmc.data.cells import infer_decimal, is_number, to_number, to_range
 from jaxsmc.data.dates import to_date
 from jaxsmc.data.grids import Sheet, no_time_column
-from jaxsmc.data.headers import fold, is_release_name, time_headers
+from jaxsmc.data.headers import fold, time_headers
 from jaxsmc.data.layouts import widened
 from jaxsmc.data.panels import Panel, panel_of, series_headers, without_totals
+from jaxsmc.data.releases import Releases, latest, release_header
 from jaxsmc.data.table import Data, title_of
 from jaxsmc.data.time_cells import TimeColumn, Times
 from jaxsmc.data.time_columns import choose_time, starts_again
@@ -37,7 +38,11 @@ class _Column(NamedTuple):
 
 
 def tables_in(
-    sheet: Sheet, written: Written, needed: Collection[str] | None = None, earlier: Data | None = None
+    sheet: Sheet,
+    written: Written,
+    needed: Collection[str] | None = None,
+    earlier: Data | None = None,
+    as_of: Any = None,
 ) -> list[Data]:
     """`written` holds the reader's options. With `needed`, a bad cell in any other column is no error."""
     if written.decimal not in (None, ".", ","):
@@ -45,8 +50,22 @@ def tables_in(
     if not sheet.rows:
         raise InputError(f"{sheet.source}: the table has no rows under its header.")
     by = series_headers(sheet, written.by)
-    panel = panel_of(widened(sheet, [*(needed or ()), *by]), by, written.time)
-    return _Parser(panel, written, needed).tables(earlier)
+    sheet, releases = widened(sheet, [*(needed or ()), *by]), None
+    if header := release_header(sheet, written.released, needed or ()):
+        others = replace(sheet, headers=["" if own == header else own for own in sheet.headers])
+        if not (timed := [own for own in _time_candidates(others, written.time, needed or ()) if own]):
+            raise InputError(
+                f"{sheet.source}: {quote(header)} says when each value was published, and is not the time it is "
+                "for. Add a column of those."
+            )
+        sheet, releases = latest(sheet, header, [*timed, *by], written.dayfirst, as_of)
+    elif as_of is not None:
+        raise InputError(
+            f"{sheet.source}: as_of needs a column of release dates. Call it as_of, or name it with "
+            "--released (released=)."
+        )
+    parser = _Parser(panel_of(sheet, by, written.time), written, needed)
+    return [parser.with_releases(table, releases) if releases else table for table in parser.tables(earlier)]
 
 
 class _Parser:
@@ -105,6 +124,19 @@ class _Parser:
                 table.labels.update({header: [column.cells[row] for row in rows]} if column.may_be_labels else {})
             tables.append(table)
         return without_totals(tables)
+
+    def with_releases(self, table: Data, releases: Releases) -> Data:
+        versions = {header: np.full((len(table), len(releases.dates), 3), np.nan) for header in table.headers}
+        for index, number in enumerate(table.rows):
+            for position, cells in releases.changes[number]:
+                for header in versions.keys() & cells.keys():
+                    value = to_number(cells[header], self.decimal)
+                    limits = to_range(cells[header], self.decimal) if value is None else None
+                    # A word is given as an infinite value, since only its being there can be known.
+                    versions[header][index, position:] = (
+                        (np.nan, *limits) if limits else (np.inf if value is None else value, np.nan, np.nan)
+                    )
+        return replace(table, released=releases.times(table.clock, table.source), versions=versions)
 
     def _times(self, written: Written, earlier: Data | None) -> Times:
         sheet, starts = self.sheet, self.panel.edges[1:-1].tolist()
@@ -189,13 +221,6 @@ class _Parser:
 
 
 def _time_candidates(sheet: Sheet, time: str | None, needed: Collection[str]) -> list[str]:
-    releases = [header for header in sheet.headers if is_release_name(header) and header not in needed]
-    for header in releases:
-        if len(set(map(str, sheet.column(header)))) > 1 or header in time_headers(sheet.headers, time):
-            raise InputError(
-                f"{sheet.source}: the column {quote(header)} says when each value was published, and a table of "
-                "several releases cannot be read. Keep the latest value for each time, and remove that column."
-            )
     found = [header for header in time_headers(sheet.headers, time) if time or header != "T" or "T" not in needed]
     if time is not None or set(found) - {"T"}:
         return found
@@ -207,4 +232,4 @@ def _time_candidates(sheet: Sheet, time: str | None, needed: Collection[str]) ->
             for cell in cells
         )
 
-    return [header for header in sheet.headers if header not in releases and holds_times(header)] or found
+    return [header for header in sheet.headers if header and holds_times(header)] or found

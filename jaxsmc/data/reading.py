@@ -26,14 +26,19 @@ def read_data(
     encoding: str | None = None,
     sheet: str | None = None,
     columns: Collection[str] | None = None,
+    released: str | None = None,
+    as_of: Any = None,
 ) -> Data:
     """Read a table from a CSV, TSV or xlsx file.
 
     The options settle what the file leaves ambiguous; an error names the one needed. With `columns`, a bad cell
     in any other column is no error.
+
+    A column `as_of`, or the one that `released` names, says when each value was published. For each time, level and
+    series the latest release counts; or, with `as_of`, the latest up to that date.
     """
     found = read_sheet(Path(path), time, delimiter, encoding, sheet, columns or ())
-    (data,) = tables_in(found, Written(time, decimal, dayfirst), columns)
+    (data,) = tables_in(found, Written(time, decimal, dayfirst, released=released), columns, as_of=as_of)
     if data.not_a_series and columns is None and not _may_be_snapshots(data):
         raise InputError(data.not_a_series)
     return data
@@ -60,13 +65,17 @@ def read_series(
     encoding: str | None = None,
     sheet: str | None = None,
     columns: Collection[str] | None = None,
+    released: str | None = None,
+    as_of: Any = None,
 ) -> dict[str, Data]:
     """Read a long table into one data set for each value of the column `by`. The options are `read_data`'s.
 
     Several columns, as a list or as `farm+pen`, name a series together. All the series share one clock.
     """
-    written = Written(time, decimal, dayfirst, by if isinstance(by, str) else "+".join(by))
-    tables = tables_in(read_sheet(Path(path), time, delimiter, encoding, sheet, columns or ()), written, columns)
+    written = Written(time, decimal, dayfirst, by if isinstance(by, str) else "+".join(by), released=released)
+    tables = tables_in(
+        read_sheet(Path(path), time, delimiter, encoding, sheet, columns or ()), written, columns, as_of=as_of
+    )
     return {str(table.name): table for table in tables}
 
 
@@ -90,4 +99,5 @@ def later_rows(given: Any, earlier: Data, columns: Collection[str]) -> list[Data
         return [as_data(given, columns)]
     time = written.time if time_headers(sheet.headers, written.time) else None
     by = written.by if written.by and headers_named(sheet.headers, written.by) else None
-    return tables_in(sheet, Written(time, written.decimal, written.dayfirst, by), columns, earlier)
+    released = written.released if written.released and headers_named(sheet.headers, written.released) else None
+    return tables_in(sheet, Written(time, written.decimal, written.dayfirst, by, released=released), columns, earlier)

@@ -42,6 +42,9 @@ class Data:
     labels: dict[str, list[Any]] = field(default_factory=dict)  # where times repeat, cells that may be a group's levels
     row_names: tuple[str, ...] = ()  # from a first column of words that has no header
     spare: tuple[str, ...] = ()  # headers that are two readings of the same cells, so that a model needs only some
+    # With several releases: their times, and each column as it stood at each, as [row, release, (value, low, high)].
+    released: np.ndarray = field(default_factory=lambda: np.empty(0))
+    versions: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.times):
@@ -121,11 +124,30 @@ class Data:
         rows = slice(int(np.searchsorted(self.times, time, "right")))
         cut: dict[str, Any] = {
             name: {key: cells[rows] for key, cells in getattr(self, name).items()}
-            for name in ("columns", "texts", "labels")
+            for name in ("columns", "texts", "labels", "versions")
         }
         ranges = {name: limits[rows] for name, limits in self.ranges.items() if not np.isnan(limits[rows]).all()}
         written = replace(self.written, cells={name: cells[rows] for name, cells in self.written.cells.items()})
         return replace(self, times=self.times[rows], rows=self.rows[rows], ranges=ranges, written=written, **cut)
+
+    def as_of(self, time: float) -> "Data | None":
+        """Its rows until then, as the releases up to then gave them; or None if there were none."""
+        count = int(np.searchsorted(self.released, time, "right")) if self.versions else 1
+        if not count or self.times[0] > time:
+            return None
+        table = self.up_to(time)
+        versions = {name: own[:, :count] for name, own in table.versions.items()}
+        if not versions:
+            return table
+        if not (is_known := np.any([~np.isnan(own[:, -1]).all(axis=1) for own in versions.values()], axis=0)).any():
+            return None
+        then = {name: own[:, -1] for name, own in versions.items() if name in table.columns}
+        columns = {name: np.where(np.isinf(own[:, 0]), table.columns[name], own[:, 0]) for name, own in then.items()}
+        ranges = {name: own[:, 1:] for name, own in then.items()}
+        table = replace(
+            table, columns=table.columns | columns, ranges=ranges, versions=versions, released=self.released[:count]
+        )
+        return table.up_to(table.times[is_known][-1])
 
     def followed_by(self, later: "Data") -> "Data":
         """This table with `later`'s rows added."""
@@ -173,6 +195,7 @@ class Data:
             unreadable={**self.unreadable, **later.unreadable},
             texts={},
             labels={},
+            versions={},
             levels={
                 name: one for table in (later, self) for name, one in table.levels.items() if name in table.columns
             },
@@ -186,8 +209,15 @@ class Data:
         ranges = {name: [list(map(repr, row)) for row in limits.tolist()] for name, limits in self.ranges.items()}
         levels = {name: list(one) for name, one in self.levels.items() if name in self.columns}
         optional = {"unit": self.unit != "day" and self.unit, "ranges": ranges, "name": self.name, "levels": levels}
+        versions = {
+            name: np.vectorize(repr)(own.astype(object)).tolist()
+            for name, own in self.versions.items()
+            if name in self.columns
+        }
+        optional |= {"versions": versions, "released": versions and self.released.tolist()}
+        written = {key: value for key, value in asdict(self.written).items() if key != "released" or value}
         return {key: value for key, value in optional.items() if value} | {
-            "reading": {"offsets": self.offsets, "written": asdict(self.written)},
+            "reading": {"offsets": self.offsets, "written": written},
             "times": self.times.tolist(),
             "columns": {
                 name: [None if np.isnan(cell) else cell for cell in cells.tolist()]
@@ -214,6 +244,8 @@ class Data:
             offsets=tuple(map(tuple, reading["offsets"])),
             levels={header: tuple(one) for header, one in plain.get("levels", {}).items()},
             written=Written(**reading["written"]),
+            released=np.array(plain.get("released", []), float),
+            versions={header: np.array(own, float) for header, own in plain.get("versions", {}).items()},
         )
 
     def __repr__(self) -> str:

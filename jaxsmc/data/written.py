@@ -24,6 +24,7 @@ class Written:
     # Unless the times were plain numbers: the text of the columns that might have given them, and those that did.
     cells: dict[str, list[str]] = field(default_factory=dict)
     used: list[str] = field(default_factory=list)
+    released: str | None = None  # the reader's option
 
     def _matched(self, later: "Written") -> dict[str, list[str]]:
         """Both tables' cells, if the later has the same columns and no option that says otherwise."""

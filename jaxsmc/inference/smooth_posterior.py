@@ -17,6 +17,7 @@ from jaxsmc.likelihoods.smooth import log_likelihoods
 from jaxsmc.likelihoods.strands import Gradient
 from jaxsmc.runtime.progress import Progress
 from jaxsmc.runtime.random_streams import Streams
+from jaxsmc.weights import effective_size
 
 _SECONDS = 12.0  # modelled, for a ladder, and again for following its ridges
 _MOST_REFINEMENTS = 6
@@ -28,19 +29,24 @@ class SmoothPosterior:
     chosen: Choice
     progress: Progress
 
-    def found(self, streams: Streams) -> WarmUp:
-        """Ever better guesses at it. The likelihood is made more precise on the way."""
+    def found(self, streams: Streams, guess: Mixture | None = None) -> WarmUp:
+        """Ever better guesses at it. The likelihood is made more precise on the way.
+
+        A `guess`, as from a fit of fewer rows, takes the prior's place as the start.
+        """
         prior, ladder, refined_at, frames = (
             self.chosen.problem.prior,
             list[Mixture](),
             list[np.ndarray](),
             list[Frame](),
         )
+        ladder += [guess] if guess and guess.means.shape[1] == len(prior.priors) else []
+        is_kept = False
         for number in range(_MOST_REFINEMENTS):
             own = streams.child("tempering", number)
-            if (gradient := self.chosen.gradient) and (frames := self._peaks(gradient, frames, own)):
+            if (gradient := self.chosen.gradient) and (frames := self._peaks(gradient, frames, ladder, own)):
                 ladder = [guess_in(Landscape(prior, gradient, frames[0]), own)]
-            else:
+            elif not (is_kept := bool(ladder) and not number and self._serves(ladder[-1], own)):
                 ladder += self._tempered(ladder[-1], own)[-1:] if ladder else self._tempered(None, own)
             values = prior.scale.from_free(ladder[-1].sample_bulk(own, 32)) if ladder else prior.sample(own, 32)
             if not self.chosen.refine(values):
@@ -51,18 +57,25 @@ class SmoothPosterior:
         if not ladder:
             raise no_likelihood()
         size, most = len(prior.priors), _SECONDS / self.chosen.smooth.cost
-        if (draws := 64 * (6 + size + size**2 // 8)) < most and not self.chosen.is_noisy:
+        if (draws := 64 * (6 + size + size**2 // 8)) < most and not (self.chosen.is_noisy or is_kept):
             # With few unknowns, a mixture follows a ridge with no transport.
             ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread if size > 4 else None, most))
         return WarmUp(ladder, refined_at)
 
-    def _peaks(self, gradient: Gradient, earlier: list[Frame], streams: Streams) -> list[Frame]:
+    def _serves(self, guess: Mixture, streams: Streams) -> bool:
+        """Whether it is near enough for the later stages to mend."""
+        points = guess.sample(streams, 60 + 10 * guess.means.shape[1])
+        return effective_size(self._log_target(points) - guess.log_density(points)) > len(points) / 6
+
+    def _peaks(self, gradient: Gradient, earlier: list[Frame], guesses: list[Mixture], streams: Streams) -> list[Frame]:
         """The Laplace approximations that hold a share of the mass, best first."""
         prior, found = self.chosen.problem.prior, []
         climbs = len(earlier) or int(np.clip(_SECONDS / (10 * (len(prior.priors) + 30) * gradient.cost), 1, 4))
         points = prior.scale.to_free(drawn := prior.sample(streams, 200))
         best = np.argsort(-gradient(drawn[: 8 * climbs], False)[0]) if climbs > 1 else np.empty(0, int)
         points = np.vstack([np.median(points, axis=0), points[best]])
+        if guesses and not earlier:
+            points, climbs = guesses[-1].means[-1:], 1
         self.progress.begin("Finding the peak", climbs, "climb")
         for number, start in enumerate(points[:climbs]):
             found.append(

@@ -18,13 +18,14 @@ from jaxsmc.likelihoods.strands import Strand, independent_runs, require_known_d
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval, stacked, stretches
 from jaxsmc.problem.starts import Start
+from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.costs import moments_cost
 
 _ROWS_PER_CALL = 32
 _CELLS = 4096  # of a batch's covariances, to stay in cache
 _SMALL_BATCH, _SLOW_CALL = 16, 0.1  # and the modelled seconds for a batch
-_MOST_PIECES = 64
+_MOST_PIECES, _AT_ONCE = 64, 256
 _CLOSE = 0.25  # in log likelihood: how little halving the pieces may change the differences between vectors
 _LONG_SERIES = 20  # rows with a hidden state; a shorter series gains too little from twisting
 _MOST_UNROLLED = 16  # states; the time to compile grows as their cube
@@ -77,6 +78,12 @@ class MomentFilter:
         # A climb asks for few vectors at a time, so a batch that would take long is cut finer.
         most = min(np.clip(_CELLS // size**2, 64, 512), max(_SMALL_BATCH, _SLOW_CALL / self.cost))
         self.batch = 1 if problem.system.wide else batch or 1 << int(np.log2(most))
+
+    @property
+    def has_normal_states(self) -> bool:
+        """Whether all are amounts of either sign, which its normal describes well enough to forecast from."""
+        network = self.problem.system.network
+        return not (any(network.is_count) or any(network.is_positive) or self.problem.model.snapshots)
 
     @property
     def cost(self) -> float:
@@ -157,6 +164,24 @@ class MomentFilter:
 
         terms = np.concatenate(self._batches(run, values))
         return self.problem.by_interval(np.where(terms < np.inf, terms, -np.inf))
+
+    def with_states(self, values: np.ndarray, streams: Streams) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihoods, and a last state for each vector from the filter's own normal."""
+
+        def run(some: np.ndarray) -> list[np.ndarray]:
+            calls = [
+                (found, found.log_likelihoods[: rows.stop].sum(axis=0)) for rows, found in self._run(some, self.pieces)
+            ]
+            sizes, axes = np.linalg.eigh(np.nan_to_num(np.moveaxis(calls[-1][0].covariance, -1, 0), posinf=0, neginf=0))
+            found = sum(total for _, total in calls), calls[-1][0].mean.T, axes * np.sqrt(sizes.clip(0))[:, None]
+            return [np.asarray(array)[: len(some)] for array in found]
+
+        totals, states = [], []
+        for first in range(0, len(values), _AT_ONCE):  # the roots would fill the memory
+            own, means, roots = map(np.concatenate, zip(*self._batches(run, values[first : first + _AT_ONCE])))
+            totals.append(own)
+            states.append(means + np.einsum("nij,nj->ni", roots, streams.normal(*means.shape)))
+        return np.concatenate(totals), self.problem.system.held(np.concatenate(states))
 
     def refine(self, values: np.ndarray) -> bool:
         began, coarse = self.pieces, self.by_row(values).sum(axis=1)

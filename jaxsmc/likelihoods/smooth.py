@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsmc.likelihoods.interface import Effort, Estimates, Likelihood, Smooth, Typical
+from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.likelihoods.strands import NoGradient, Strand
 from jaxsmc.runtime.random_streams import Streams
 
@@ -21,7 +22,7 @@ def log_likelihoods(smooth: Smooth, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Smoothly:
-    """A `Likelihood` with no noise, and no hidden states."""
+    """A `Likelihood` with no noise. It has hidden states only where they are nearly normal."""
 
     smooth: Smooth
 
@@ -36,7 +37,10 @@ class Smoothly:
         paths: bool = False,
         log_ratios: np.ndarray | None = None,
     ) -> Estimates:
-        totals, states = log_likelihoods(self.smooth, values), np.zeros((len(values), 0), np.int32)
+        if isinstance(self.smooth, MomentFilter) and self.smooth.has_normal_states:
+            totals, states = self.smooth.with_states(values, streams)
+        else:
+            totals, states = log_likelihoods(self.smooth, values), np.zeros((len(values), 0), np.int32)
         return Estimates(np.where(totals > -1e11, totals, -np.inf), states, np.zeros(len(values)))
 
 

@@ -23,6 +23,7 @@ from jaxsmc.models import distributions
 from jaxsmc.models.amounts import read_updates, real_species, with_flows
 from jaxsmc.models.bursts import with_burst_events
 from jaxsmc.models.changes import by_member, checked, primed, with_curves
+from jaxsmc.models.completeness import error_names, is_of_completeness
 from jaxsmc.models.definitions import (
     constant_trees,
     constant_values,
@@ -87,6 +88,7 @@ class Model:
 
     _reading = _Reading({})
     _before_data: "Model | None" = None
+    constants: dict[str, float]
     memories: tuple[Any, ...] = ()  # of `problem.renewal`, once that has written out the delays in rates
 
     def __init__(
@@ -135,6 +137,12 @@ class Model:
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
         self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
         self._constant_trees, self._written_priors = constant_trees(given["constants"]), given["priors"]
+        self.completeness_errors = [
+            name for name in error_names(self._given["observe"].values()) if name not in self._constant_trees
+        ]
+        self._written_priors |= {
+            name: self._written_priors.get(name, "Normal(0, 1)") for name in self.completeness_errors
+        }
 
         own |= {name for section in (*RIVALS, "initial", "update") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
@@ -151,7 +159,9 @@ class Model:
         self.reactions, self.bursts = with_burst_events(
             [replace(reaction, rate=read(reaction.rate, reaction.title)) for reaction in written], defined
         )
-        self.observations = tuple(read_observation(*entry, counting, defined) for entry in given["observe"].items())
+        self.observations = tuple(
+            read_observation(*entry, counting, defined, given["observe"]) for entry in given["observe"].items()
+        )
         self.delays = tuple(delay for one in self.observations for delay in one.delays)
         delayed = (Counter(delay.counter.label, None) for delay in self.delays)
         self.derived_counters = tuple(dict.fromkeys([*counting.used_by(*self.derived.values()), *delayed]))
@@ -174,6 +184,11 @@ class Model:
         self.initial = self._read_initial(given["initial"])
         self._add_stages(read_stages(given["stages"], self.reactions, self.real))
         self._check_names()
+        of_releases = dict.fromkeys(filter(is_of_completeness, self.uses()), 0.0)
+        self._constant_trees, self.constants = (
+            self._constant_trees | constant_trees(of_releases),
+            self.constants | of_releases,
+        )
         check_structure(self)
         if self.is_ode:  # a series' random start is integrated out, as its own values are
             self.each |= {start_draw(name): _STANDARD for name, law in self.initial.items() if isinstance(law, Written)}
@@ -437,6 +452,11 @@ class Model:
         names = ["reactions", "bursts", "events", "observations", "initial", "random", "each", "step", "timed"]
         names += ["updates", "renewals"]
         return all(getattr(self, name) == getattr(other, name) for name in names)
+
+    def with_expected_completeness(self) -> "Model":
+        """For a maximum, which has no prior to hold the error in that."""
+        constants = self._given["constants"] | dict.fromkeys(self.completeness_errors, 0.0)
+        return self._read_again(self._reading, constants=constants) if self.completeness_errors else self
 
     def with_step(self, step: float | str | None) -> "Model":
         """The model with another fixed step, or with none."""

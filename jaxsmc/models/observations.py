@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxsmc.errors import InputError, quote, suggest
 from jaxsmc.kernels.densities import CONTINUOUS, SUM_TOLERANCE
+from jaxsmc.models.completeness import with_completeness
 from jaxsmc.models.delay_laws import DelayLaw
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import (
@@ -171,7 +172,9 @@ def _is_delay(node: Expression) -> bool:
     return is_accrued or called_name(node) == "delayed"
 
 
-def read_observation(column: str, text: object, counting: Counting, derived: Mapping[str, Expression]) -> Observation:
+def read_observation(
+    column: str, text: object, counting: Counting, derived: Mapping[str, Expression], columns: Collection[str] = ()
+) -> Observation:
     where, delays = f"[observe] {column}", list[Delay]()
     if not isinstance(text, str):
         raise InputError(f'{where}: write an expression or a distribution in quotes, such as "Poisson(I)".')
@@ -189,7 +192,8 @@ def read_observation(column: str, text: object, counting: Counting, derived: Map
         delays.append(Delay(name, counter, written_law, where, column if called_name(node) == "accrued" else None))
         return Name(name)
 
-    tree = rewrite(counting.written_out(written := parse(text, where), where, column), written_out)
+    written = with_completeness(parse(text, where), column, columns, where)
+    tree = rewrite(counting.written_out(written, where, column), written_out)
     if called_name(written) == "which":
         return Observation(column, None, (tree,), holders=tuple(names_in(tree)))
     family, given = _noise(tree, where) if called_name(tree) else (None, (tree,))

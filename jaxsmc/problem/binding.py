@@ -30,6 +30,7 @@ from jaxsmc.problem.laws import Laws
 from jaxsmc.problem.precision import check_precision
 from jaxsmc.problem.priors import JointPrior
 from jaxsmc.problem.renewal import with_memories
+from jaxsmc.problem.revisions import completeness_by_row
 from jaxsmc.problem.series import Series
 from jaxsmc.problem.snapshots import COPIES, snapshot_intervals
 from jaxsmc.problem.system import EVENT, System
@@ -279,9 +280,17 @@ def bind(
     )
     problem = Problem(model, tuple(tables), system, prior, [], notices, WildDraws(prior if overrides is None else None))
     tolerances, likely = _tolerances(model, system, tolerance), functools.cache(lambda: _likely(problem, values))
+    completeness, notices = completeness_by_row(model, tables)
+    problem.notices += notices
     for series, (table, found) in enumerate(zip(tables, headers)):
         dated = model.on_clock(table.clock) if table.clock != tables[0].clock else model
-        rows = Series(Columns(dated, system, table, found, problem.notices), series, tolerances, likely, problem.wild)
+        rows = Series(
+            Columns(dated, system, table, found, problem.notices, completeness[series]),
+            series,
+            tolerances,
+            likely,
+            problem.wild,
+        )
         problem.intervals += (
             snapshot_intervals(rows, values, counts) if model.snapshots else rows.intervals(values, counts, every_row)
         )

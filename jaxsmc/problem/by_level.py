@@ -73,7 +73,7 @@ def _with_member_headers(model: Model, names: Sequence[str], table: Data) -> Dat
     for name, count in Counter(new.get(one, one) for one in table.headers).most_common(1):
         if count > 1:
             raise InputError(f"{table.title}: two columns stand for {name}. Keep one.")
-    parts = "columns", "unreadable", "ranges", "texts", "levels", "labels"
+    parts = "columns", "unreadable", "ranges", "texts", "levels", "labels", "versions"
     renamed = {part: {new.get(key, key): one for key, one in getattr(table, part).items()} for part in parts}
     return replace(table, **renamed) if new else table  # type: ignore[arg-type]
 
@@ -133,7 +133,7 @@ class _Pivot:
         )
 
     def table(self, families: Sequence[str], names: Sequence[str]) -> Data:
-        long, columns, ranges = self.long, {}, dict[str, np.ndarray]()
+        long, columns, ranges, versions = self.long, {}, dict[str, np.ndarray](), dict[str, np.ndarray]()
         wanted = [*names, *(one for one in families if set(self.model.shapes[one]) <= set(self.keys))]
         owners = {header: name for name in wanted if (header := long.find(name, wanted))}
         for header in (one for one in long.headers if one not in self.keys.values() and one in owners):
@@ -141,7 +141,8 @@ class _Pivot:
             members = self.model.members[owners[header]].ravel() if shape else [header]
             for name, cells in zip(members, self._spread(header, shape).transpose(1, 2, 0)):
                 columns[name] = cells[0]
-                ranges |= {} if np.isnan(cells[1:]).all() else {name: cells[1:].T}
+                ranges |= {} if np.isnan(cells[1:3]).all() else {name: cells[1:3].T}
+                versions |= {name: cells[3:].T.reshape(len(self.firsts), -1, 3)} if len(cells) > 3 else {}
         unused = {one: "it is not used" for one in long.headers if one not in (*owners, *self.keys.values())}
         totals = np.flatnonzero(np.any([one == _TOTAL for one in self.positions.values()], axis=0))
         notices = tuple(
@@ -154,6 +155,7 @@ class _Pivot:
             rows=tuple(long.rows[row] for row in self.firsts),
             unreadable=unused,
             ranges=ranges,
+            versions=versions,
             notices=long.notices + notices,
             not_a_series=None if len(long.written.used) else long.not_a_series,
             texts={},
@@ -164,10 +166,11 @@ class _Pivot:
         )
 
     def _spread(self, header: str, shape: Sequence[str]) -> np.ndarray:
-        """[row, member, the value and its limits]."""
+        """[row, member, the value and its limits, and then those at each release]."""
         long, sizes = self.long, [len(self.model.groups[group]) for group in shape]
         cells = np.column_stack([long[header], long.limits(header)])
-        is_filled, places = ~np.isnan(cells).all(axis=1), np.zeros(len(long), int)
+        whole = np.column_stack([cells, long.versions.get(header, cells[:, :0]).reshape(len(long), -1)])
+        is_filled, places = ~np.isnan(whole).all(axis=1), np.zeros(len(long), int)
         for group, size in zip(shape, sizes):
             own = self.positions[group]
             for row in np.flatnonzero(is_filled & (own == _NONE))[:1]:
@@ -178,9 +181,10 @@ class _Pivot:
                     "rows; if it was never observed, one with an empty cell will do."
                 )
             is_filled, places = is_filled & (own >= 0), places * size + own
-        found, filled = np.full((len(self.firsts), int(np.prod(sizes)), 3), np.nan), np.flatnonzero(is_filled)
-        found[self.rows[filled[::-1]], places[filled[::-1]]] = cells[filled[::-1]]
-        kept = found[self.rows[filled], places[filled]]
+        filled = np.flatnonzero(is_filled)
+        found = np.full((len(self.firsts), int(np.prod(sizes)), whole.shape[1]), np.nan)
+        found[self.rows[filled[::-1]], places[filled[::-1]]] = whole[filled[::-1]]
+        kept = found[self.rows[filled], places[filled], :3]
         for row in filled[~((kept == cells[filled]) | (np.isnan(kept) & np.isnan(cells[filled]))).all(axis=1)][:1]:
             others = [group for group in self.keys if group not in shape]
             raise InputError(

@@ -22,6 +22,7 @@ class Columns:
     table: Data
     headers: dict[str, str]  # of the model's names that the table has
     notices: list[str]
+    completeness: dict[str, np.ndarray]  # its covariates, by row
 
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells [row, column], and their bounds, as `make_target` takes them. Private columns are left empty."""
@@ -99,7 +100,9 @@ class Columns:
         for position, name in enumerate(self.system.fixed):
             if is_about_time(name):
                 continue
-            if name in overrides or name in model.constants:
+            if name in self.completeness:
+                fixed[:, position] = self.completeness[name]
+            elif name in overrides or name in model.constants:
                 fixed[:, position] = overrides.get(name, model.constants.get(name))
             elif name in self.headers:
                 fixed[:, position] = self._covariate(name, observed)

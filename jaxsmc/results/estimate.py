@@ -73,7 +73,7 @@ class Estimate:
     approximate: bool
     complete: bool  # False when the fit stopped before the last row
     values: np.ndarray  # [draw, parameter]
-    states: np.ndarray  # [draw, species], at the last row taken in; the moment filter gives none
+    states: np.ndarray  # [draw, species], at the last row taken in; the moment filter may give none
     log_weights: np.ndarray
     blocks: np.ndarray  # draws in different blocks are independent
     log_evidence: float

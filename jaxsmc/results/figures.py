@@ -142,3 +142,10 @@ def filtered(axes: Axes, bands: dict[str, np.ndarray], series: int, clock: Clock
     time, low, median, high = (bands[field][bands["series"] == series] for field in ("time", "low", "median", "high"))
     axes.fill_between(clock.dates(time), low, high, color=BLUE, alpha=0.2, linewidth=0, label="90% band")
     axes.plot(clock.dates(time), median, color=BLUE, linewidth=1, label="filtered median")
+
+
+def log_if_wide(axes: Axes, counts: np.ndarray) -> None:
+    """Where they span orders of magnitude. Zero stays on the axis."""
+    if len(seen := counts[~np.isnan(counts)]) and seen.min() >= 0 and seen.max() > 50 * max(np.quantile(seen, 0.1), 1):
+        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+        axes.set_ylim(bottom=seen.min() / 2)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from jaxsmc.data.clock import Clock
 from jaxsmc.results.estimate import Estimate
-from jaxsmc.results.figures import ORANGE, add_legend, band, dots, filtered, make_panels
+from jaxsmc.results.figures import ORANGE, add_legend, band, dots, filtered, log_if_wide, make_panels
 
 
 def plot_fans(
@@ -16,6 +16,7 @@ def plot_fans(
     position: int = -1,
 ) -> Figure:
     """With an estimate, the data of the series at `position` too; and before a forecast, the filtered states."""
+    series = dict(sorted(series.items(), key=lambda item: item[0][1] != "observed"))
     figure, panels = make_panels([name + " (observed)" * (kind == "observed") for name, kind in series], clock)
     table = estimate.data[position] if estimate and not estimate.model.snapshots else None
     states = (
@@ -30,5 +31,7 @@ def plot_fans(
         if estimate and kind == "state" and name in states:
             filtered(axes, states[name], position % len(estimate.data), clock)
         dots(axes, [table] if table else [], name)
+        if kind == "observed":
+            log_if_wide(axes, table[name] if table and table.find(name) in table.columns else np.median(values, axis=0))
     add_legend(figure)
     return figure

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -69,15 +69,34 @@ class Paths(Mapping[str, np.ndarray]):
 
         return quantile_frame(self, levels)
 
-    def to_hub(self) -> "DataFrame":
-        """The observed columns, in the hubverse's quantile format, with every level and every series.
+    def to_hub(
+        self,
+        reference_date: Any = None,
+        target: str | None = None,
+        columns: Mapping[str, Any] | None = None,
+        samples: int = 0,
+        tasks: Any = None,
+    ) -> "DataFrame":
+        """The observed columns in the hubverse's format, with every level and every series.
 
-        `horizon` counts the data's periods from `reference_date`, and a count is that of the one period which ends at
-        `target_end_date`. For daily data that are forecast whole weeks ahead, the period is a week.
+        `horizon` counts the data's periods from `reference_date`, which by default is the forecast's start. A count is
+        whole, and is that of the one period which ends at `target_end_date`. For daily data that are forecast whole
+        weeks ahead, the period is a week.
+
+        `target` replaces the column's name, `columns` adds some with one value each, and `samples` adds so many paths
+        to the quantiles. With `tasks`, a hub's tasks.json, the table has that hub's columns and levels, and an
+        `InputError` gives the reason if the hub would refuse it.
         """
+        from jaxsmc.results.hubs import Hub
         from jaxsmc.results.quantile_tables import hub_frame
 
-        return hub_frame([*self.other_series(), self])
+        hub = None if tasks is None else Hub(tasks)
+        return hub_frame([*self.other_series(), self], reference_date, target, columns or {}, samples, hub)
+
+    def levels_of(self, name: str) -> list[tuple[str, str]]:
+        """Each group of an indexed name's member, with its level."""
+        places = np.argwhere(self.members[family] == name) if (family := family_of(name)) in self.members else ()
+        return [(group, levels[place]) for own in places for (group, levels), place in zip(self.groups[family], own)]
 
     def indexed_as(self, model: Model) -> "Paths":
         self.groups = {name: [(group, model.groups[group]) for group in shape] for name, shape in model.shapes.items()}

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsmc.data.clock import Clock
-from jaxsmc.errors import InputError
+from jaxsmc.errors import InputError, quote
 from jaxsmc.models.groups import family_of
-from jaxsmc.results.scores import HUB_LEVELS
+from jaxsmc.results.hubs import Hub
+from jaxsmc.results.scores import HUB_LEVELS, shown_time
 
 _HUB_COLUMNS = "reference_date", "target", "horizon", "target_end_date", "output_type", "output_type_id", "value"
 _UNEVEN = 0.12  # of a period, as months are
@@ -24,12 +25,12 @@ class Tabled(Protocol):
     start: float | None
     clock: Clock
     observed: dict[str, np.ndarray]
-    members: Mapping[str, np.ndarray]
-    groups: dict[str, list[tuple[str, Sequence[str]]]]
     hub_targets: dict[str, tuple[float | None, np.ndarray]]
     series_label: tuple[str, str] | None
 
     def series(self) -> dict[tuple[str, str], np.ndarray]: ...
+
+    def levels_of(self, name: str) -> list[tuple[str, str]]: ...
 
 
 def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -38,32 +39,18 @@ def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         return np.nanquantile(values, levels, axis=0).T
 
 
-def shown_time(clock: Clock, time: float) -> str | float:
-    """A week or a month is given by its last day."""
-    if clock.origin is None or clock.unit == "day":
-        return clock.text(time) if clock.origin else float(time)
-    if clock.unit == "week":
-        return str(np.datetime64(clock.origin, "D") + round(7 * time) + 6)
-    return str((np.datetime64(clock.origin, "M") + round(time) + 1).astype("M8[D]") - 1)
-
-
 def _labels(paths: Tabled, name: str) -> tuple[str, dict[str, str]]:
     """A column's family; and its series and levels, under headers that differ from each other and from a hub's own."""
     family, pairs = family_of(name), list[tuple[str, str]]()
     if paths.series_label:
         headers, parts = paths.series_label[0].split("+"), paths.series_label[1].split(" / ")
         pairs += zip(headers, parts) if len(headers) == len(parts) else [paths.series_label]
-    places: Any = np.argwhere(paths.members[family] == name) if family in paths.members else []
-    pairs += (
-        [(group, levels[place]) for (group, levels), place in zip(paths.groups[family], places[0])]
-        if len(places)
-        else []
-    )
+    pairs += (levels := paths.levels_of(name))
     found: dict[str, str] = {}
     for header, text in pairs:
         names = itertools.chain([header], (f"{header}_{number}" for number in itertools.count(2)))
         found[next(candidate for candidate in names if candidate not in found and candidate not in _HUB_COLUMNS)] = text
-    return (family if len(places) else name), found
+    return (family if levels else name), found
 
 
 def quantile_frame(paths: Tabled, levels: Sequence[float]) -> pd.DataFrame:
@@ -86,29 +73,54 @@ def quantile_frame(paths: Tabled, levels: Sequence[float]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def hub_frame(every_series: Sequence[Tabled]) -> pd.DataFrame:
-    """The reference date is the latest at which one of the forecasts starts."""
+def hub_frame(
+    every_series: Sequence[Tabled],
+    reference_date: Any,
+    target: str | None,
+    columns: Mapping[str, Any],
+    samples: int,
+    hub: Hub | None,
+) -> pd.DataFrame:
+    """By default the reference date is the latest at which one of the forecasts starts."""
     if not every_series[-1].observed:
         raise InputError("These paths have no observed column to put in a hub's table.")
-    rows = []
+    if target is not None and len(families := set(map(family_of, every_series[-1].observed))) > 1:
+        raise InputError(
+            f"One target cannot name the columns {', '.join(sorted(families))}. Name each column as the hub does."
+        )
+    rows, levels = [], hub.levels(target or family_of(next(iter(every_series[-1].observed)))) if hub else HUB_LEVELS
     for paths in every_series:
-        start = max(
+        starts = (
             (other.times[0] if other.start is None else other.start)
             + paths.clock.shift_from(other.clock, "Some series")
             for other in every_series
         )
+        start = max(starts) if reference_date is None else paths.clock.read(reference_date, "reference_date")
         for name, observed in paths.observed.items():
-            (target, labels), (period, values) = _labels(paths, name), paths.hub_targets.get(name, (None, observed))
-            quantiles = quantiles_of(values, HUB_LEVELS).tolist()
-            for time, horizon, found in zip(paths.times, _horizons(paths.times - start, period), quantiles):
-                task = shown_time(paths.clock, start), target, horizon, shown_time(paths.clock, time), "quantile"
-                rows += [dict(zip(_HUB_COLUMNS, (*task, *pair))) | labels for pair in zip(HUB_LEVELS, found)]
-    return pd.DataFrame(rows)
+            (family, labels), (period, values) = _labels(paths, name), paths.hub_targets.get(name, (None, observed))
+            quantiles, whole = quantiles_of(values, levels), np.flatnonzero(~np.isnan(values).any(axis=1))
+            quantiles = quantiles.round() if not np.nan_to_num(values % 1).any() else quantiles
+            if not 0 <= samples <= len(whole):
+                raise InputError(
+                    f"samples is {samples:,}, but there are {len(whole):,} whole paths. Ask for more paths."
+                )
+            # The paths are in the order of the posterior's draws, so the samples are spread over them.
+            drawn = values[whole[np.linspace(0, len(whole), samples, endpoint=False).astype(int)]]
+            for time, horizon, *found in zip(paths.times, _horizons(paths.times - start, period), quantiles, drawn.T):
+                task = shown_time(paths.clock, start), target or family, horizon, shown_time(paths.clock, time)
+                outputs = [("quantile", *pair) for pair in zip(levels, found[0].tolist())]
+                outputs += [("sample", *pair) for pair in enumerate(found[1].tolist(), 1)]
+                rows += [dict(zip(_HUB_COLUMNS, (*task, *output))) | labels for output in outputs]
+    frame = pd.DataFrame(rows)
+    for name in set(columns) & set(frame.columns):
+        raise InputError(f"The table has a column {quote(name)} already. Leave it out of columns (--hub-column).")
+    frame = frame.assign(**columns)
+    return hub.submission(frame) if hub else frame
 
 
 def _horizons(ahead: np.ndarray, period: float | None) -> list[float]:
     """Where the data have no usual period, it is the shortest between the times."""
-    gaps = np.diff(ahead, prepend=0)
+    gaps = np.diff(np.union1d(ahead, [0]))
     periods = ahead / (period or gaps[gaps > 0].min(initial=np.inf))
     is_whole = np.abs(periods - periods.round()).max() < _UNEVEN
     return list(periods.round().astype(int).tolist() if is_whole else periods.tolist())

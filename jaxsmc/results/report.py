@@ -91,6 +91,7 @@ def report(
     parts = [
         f'<p class="{style}"><b>{sentence}</b></p>',
         *(f'<p class="warning">{html.escape(text)}</p>' for text in estimate.warnings),
+        *(_backtest_parts(backtest) if backtest else []),
         estimate.summary()._repr_html_(),
         _section("The model against the data", "Data that keep outside the bands show where the model fails.", fit),
     ]
@@ -98,7 +99,6 @@ def report(
         parts.append(_section("Hidden paths", "What went on, given all the data.", paths))
     if checks is not None:
         parts.append(f"<h2>One-step checks</h2>{checks._repr_html_()}")
-    parts += _backtest_parts(backtest) if backtest else []
     has_history = checks is not None and bool(estimate.steps) and not estimate.history_warnings
     sections = [
         (bool(estimate.model.own_names), "series", "Each series", "Its own values, drawn towards the population's."),
@@ -117,7 +117,7 @@ def report(
 def _backtest_parts(backtest: Backtest) -> list[str]:
     note = "Each forecast saw only the rows up to its origin. The evidence can prefer a model that forecasts worse."
     warned = [f'<p class="warning">{html.escape(text)}</p>' for text in backtest.warnings]
-    return [_section("Past forecasts", note, backtest.plot()), *warned, backtest._repr_html_()]
+    return [_section("Past forecasts", note, backtest.plot()), backtest._repr_html_(), *warned, "<h2>The last fit</h2>"]
 
 
 def maximum_report(maximum: MaximumEstimate, fit: Figure | str) -> str:

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsmc.data.clock import Clock
 from jaxsmc.data.table import Data
+from jaxsmc.models.groups import family_of
 from jaxsmc.results import tables
 from jaxsmc.results.estimate import Summary, finite_or_none
 from jaxsmc.results.quantities import series_names
@@ -22,6 +24,15 @@ _SHOWN = {"q025": 0.025, "q250": 0.25, "q500": 0.5, "q750": 0.75, "q975": 0.975}
 _MOST_PANELS = 12
 
 
+def shown_time(clock: Clock, time: float) -> str | float:
+    """A week or a month is given by its last day."""
+    if clock.origin is None or clock.unit == "day":
+        return clock.text(time) if clock.origin else float(time)
+    if clock.unit == "week":
+        return str(np.datetime64(clock.origin, "D") + round(7 * time) + 6)
+    return str((np.datetime64(clock.origin, "M") + round(time) + 1).astype("M8[D]") - 1)
+
+
 def weighted_interval_score(levels: Sequence[float], quantiles: np.ndarray, observed: float) -> float:
     """With the median and the ends of central intervals, it is twice the mean pinball loss (Bracher, Ray, Gneiting and
     Reich 2021).
@@ -29,15 +40,24 @@ def weighted_interval_score(levels: Sequence[float], quantiles: np.ndarray, obse
     return float(2 * np.mean(((observed <= quantiles) - np.array(levels)) * (quantiles - observed)))
 
 
-def scored(draws: np.ndarray, observed: float, last: float) -> dict[str, Any]:
-    """The baseline is a forecast of the last value for certain, whose score is its absolute error."""
+def baseline_quantiles(past: np.ndarray, ahead: int) -> np.ndarray:
+    """The hubs' baseline: the last value, spread by sums of its past changes with both signs. `past` may have gaps."""
+    if not len(seen := np.flatnonzero(~np.isnan(past))):
+        return np.full(len(HUB_LEVELS), np.nan)
+    changes = changes if len(changes := np.diff(past)[~np.isnan(np.diff(past))]) else np.zeros(1)
+    steps = np.random.default_rng(0).choice(np.append(changes, -changes), (ahead + len(past) - 1 - seen[-1], 5000))
+    sums = steps.sum(axis=0)
+    return np.maximum(past[seen[-1]] + np.quantile([sums, -sums], HUB_LEVELS), 0 if np.nanmin(past) >= 0 else -np.inf)
+
+
+def scored(draws: np.ndarray, observed: float, baseline: np.ndarray) -> dict[str, Any]:
     quantiles = np.quantile(draws, HUB_LEVELS)
     shown = {name: float(quantiles[HUB_LEVELS.index(level)]) for name, level in _SHOWN.items()}
     return {
         "observed": observed,
         **shown,
         "wis": weighted_interval_score(HUB_LEVELS, quantiles, observed),
-        "baseline_wis": abs(observed - last),
+        "baseline_wis": weighted_interval_score(HUB_LEVELS, baseline, observed),
         "covered_50": shown["q250"] <= observed <= shown["q750"],
         "covered_95": shown["q025"] <= observed <= shown["q975"],
     }
@@ -56,8 +76,8 @@ class Backtest:
         names, found = series_names(self.data), []
         for row in self.rows:
             clock, own = self.data[row["series"]].clock, row | {"series": names[row["series"]]}
-            if clock.origin and clock.unit == "day":
-                own |= {"origin_date": clock.text(row["origin"]), "date": clock.text(row["time"])}
+            if clock.origin:
+                own |= {"origin_date": shown_time(clock, row["origin"]), "date": shown_time(clock, row["time"])}
             found.append({name: cell for name, cell in own.items() if name != "series" or len(names) > 1})
         return found
 
@@ -68,10 +88,10 @@ class Backtest:
         return pandas.DataFrame(self._records())
 
     def summary(self) -> Summary:
-        """Means for each column, at each horizon and over them all."""
-        rows = {}
-        for column in dict.fromkeys(row["column"] for row in self.rows):
-            own = [row for row in self.rows if row["column"] == column]
+        """Means for each column, and first over all its levels, at each horizon and over them all."""
+        rows, columns = {}, list(dict.fromkeys(row["column"] for row in self.rows))
+        for column in dict.fromkeys([*map(family_of, columns), *columns]):
+            own = [row for row in self.rows if column in (row["column"], family_of(row["column"]))]
             for horizon in (*sorted({row["horizon"] for row in own}), None):
                 some = [row for row in own if horizon in (None, row["horizon"])]
                 name = f"{column}, {'all horizons' if horizon is None else f'{horizon} ahead'}"
@@ -92,7 +112,7 @@ class Backtest:
 
     def plot(self) -> "Figure":
         """Each origin's forecast, over the data."""
-        from jaxsmc.results.figures import ORANGE, add_legend, dots, make_panels
+        from jaxsmc.results.figures import ORANGE, add_legend, dots, log_if_wide, make_panels
 
         names = series_names(self.data)
         shown = list(dict.fromkeys((row["series"], row["column"]) for row in self.rows))[:_MOST_PANELS]
@@ -107,6 +127,7 @@ class Backtest:
                     draw = axes.fill_between if len(time) > 1 else functools.partial(axes.vlines, linewidth=6)
                     draw(when, low, high, color=ORANGE, alpha=alpha, label=f"{label} forecast")
             dots(axes, [self.data[series]], column)
+            log_if_wide(axes, self.data[series][column])
         add_legend(figure)
         return figure
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsmc import InputError, Model, read_data, read_series
+from jaxsmc import Model, read_data, read_series
 from jaxsmc.data.reading import as_data
 from jaxsmc.problem.binding import bind, tables_from, wanted_headers
 
@@ -60,8 +60,7 @@ def test_a_long_table_of_one_variable_gives_no_notice(saved):
 def test_a_release_date_is_never_the_time(saved, header):
     rows = f"{header},target_end_date,y / 2025-01-22,2025-01-04,30 / 2025-01-22,2025-01-11,50"
     assert read_data(saved(rows)).times.tolist() == [0, 7]
-    with pytest.raises(InputError, match="when each value was published"):
-        read_data(saved(f"{rows} / 2025-01-29,2025-01-11,55"))
+    assert read_data(saved(f"{rows} / 2025-01-29,2025-01-11,55"))["y"].tolist() == [30, 55]
 
 
 def test_zoned_columns_keep_their_dates_whatever_holds_them():
