@@ -37,7 +37,7 @@ def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> tuple[list
         position = len(earlier) - 1 if later.name is None or is_sole else _position(later.name, names)
         if position is not None:
             own = tables[position]
-            if whole := _as_whole(own, later, model.snapshots):
+            if whole := (not model.snapshots and own.revised_by(later)) or _as_whole(own, later, model.snapshots):
                 _check_nothing_is_lost(own, whole, wanted_columns(model))
                 tables[position], revised = (
                     whole,

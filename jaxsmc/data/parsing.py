@@ -136,7 +136,8 @@ class _Parser:
                     versions[header][index, position:] = (
                         (np.nan, *limits) if limits else (np.inf if value is None else value, np.nan, np.nan)
                     )
-        return replace(table, released=releases.times(table.clock, table.source), versions=versions)
+        released = releases.times(table.clock, table.source)
+        return replace(table, released=released, versions=versions) if len(released) else table
 
     def _times(self, written: Written, earlier: Data | None) -> Times:
         sheet, starts = self.sheet, self.panel.edges[1:-1].tolist()

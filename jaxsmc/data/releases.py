@@ -24,6 +24,8 @@ class Releases(NamedTuple):
 
     def times(self, clock: Clock, source: str) -> np.ndarray:
         if (clock.origin is None) != isinstance(self.dates[0], float):
+            if len(self.dates) == 1:
+                return np.empty(0)
             raise InputError(f"{source}: the times and the releases must both be dates, or both be numbers.")
         return np.array([clock.read(date, source) for date in self.dates])
 
@@ -80,9 +82,7 @@ def _keys(sheet: Sheet, known: list[str], published: list[Any]) -> list[tuple[st
     )
 
 
-def latest(
-    sheet: Sheet, header: str, known: list[str], dayfirst: bool | None, as_of: Any
-) -> tuple[Sheet, Releases | None]:
+def latest(sheet: Sheet, header: str, known: list[str], dayfirst: bool | None, as_of: Any) -> tuple[Sheet, Releases]:
     """The sheet as it stood, less that column. `known` are the time's and the series'. An empty cell is no change."""
     published, place = _moments(sheet, header, dayfirst), sheet.headers.index(header)
     until = max(published) if as_of is None else _moment(as_of, dayfirst is not False)
@@ -99,10 +99,9 @@ def latest(
         if own <= until
     ]
     sheet = replace(sheet, headers=sheet.headers[:place] + sheet.headers[place + 1 :], rows=rows)
-    if len(dates := sorted(set(published := [own for own in published if own <= until]))) == 1:
-        return sheet, None
+    dates = sorted(set(published := [own for own in published if own <= until]))
     positions, by_key = {date: position for position, date in enumerate(dates)}, dict[Any, list[tuple[int, Row]]]()
-    for key, date, row in zip(_keys(sheet, known, published), published, rows):
+    for key, date, row in zip(_keys(sheet, known, published) if len(dates) > 1 else range(len(rows)), published, rows):
         by_key.setdefault(key, []).append((positions[date], row))
     merged, changes = list[Row](), {}
     for versions in by_key.values():
@@ -119,4 +118,4 @@ def latest(
         ]
         cells = {name: cell for _, changed in own for name, cell in changed.items()}
         merged.append((max(versions)[1][0], [cells.get(name, "") for name in sheet.headers]))
-    return replace(sheet, rows=merged, long=True), Releases(dates, changes)
+    return replace(sheet, rows=merged, long=sheet.long or len(dates) > 1), Releases(dates, changes)

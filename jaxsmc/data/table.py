@@ -42,7 +42,7 @@ class Data:
     labels: dict[str, list[Any]] = field(default_factory=dict)  # where times repeat, cells that may be a group's levels
     row_names: tuple[str, ...] = ()  # from a first column of words that has no header
     spare: tuple[str, ...] = ()  # headers that are two readings of the same cells, so that a model needs only some
-    # With several releases: their times, and each column as it stood at each, as [row, release, (value, low, high)].
+    # With releases: their times, and each column as it stood at each, as [row, release, (value, low, high)].
     released: np.ndarray = field(default_factory=lambda: np.empty(0))
     versions: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -92,6 +92,12 @@ class Data:
             part: {name: entry for name, entry in getattr(self, part).items() if name != header}
             for part in ("unreadable", "texts", "ranges", "labels")
         }
+        coded = {
+            name: np.where(np.isnan(own), np.nan, [np.inf, np.nan, np.nan])
+            for name, own in self.versions.items()
+            if name == header
+        }
+        others["versions"] = self.versions | coded
         return replace(self, columns=self.columns | {header: cells}, levels=self.levels | {header: levels}, **others)
 
     @property
@@ -121,7 +127,9 @@ class Data:
 
     def up_to(self, time: float) -> "Data":
         """Its rows until then."""
-        rows = slice(int(np.searchsorted(self.times, time, "right")))
+        return self._of_rows(slice(int(np.searchsorted(self.times, time, "right"))))
+
+    def _of_rows(self, rows: slice) -> "Data":
         cut: dict[str, Any] = {
             name: {key: cells[rows] for key, cells in getattr(self, name).items()}
             for name in ("columns", "texts", "labels", "versions")
@@ -132,22 +140,43 @@ class Data:
 
     def as_of(self, time: float) -> "Data | None":
         """Its rows until then, as the releases up to then gave them; or None if there were none."""
-        count = int(np.searchsorted(self.released, time, "right")) if self.versions else 1
-        if not count or self.times[0] > time:
+        if self.times[0] > time:
             return None
-        table = self.up_to(time)
+        table, count = self.up_to(time), int(np.searchsorted(self.released, time, "right"))
+        if len(self.released) < 2:  # a lone date is only that of the download
+            return replace(table, released=np.empty(0), versions={})
         versions = {name: own[:, :count] for name, own in table.versions.items()}
-        if not versions:
-            return table
-        if not (is_known := np.any([~np.isnan(own[:, -1]).all(axis=1) for own in versions.values()], axis=0)).any():
+        if not (is_known := np.any([~np.isnan(own).all(axis=(1, 2)) for own in versions.values()], axis=0)).any():
             return None
-        then = {name: own[:, -1] for name, own in versions.items() if name in table.columns}
-        columns = {name: np.where(np.isinf(own[:, 0]), table.columns[name], own[:, 0]) for name, own in then.items()}
-        ranges = {name: own[:, 1:] for name, own in then.items()}
-        table = replace(
-            table, columns=table.columns | columns, ranges=ranges, versions=versions, released=self.released[:count]
-        )
-        return table.up_to(table.times[is_known][-1])
+        return table._at_release(self.released[:count], versions).up_to(table.times[is_known][-1])
+
+    def _at_release(self, released: np.ndarray, versions: dict[str, np.ndarray]) -> "Data":
+        """With the last of these as its cells."""
+        last = {name: own[:, -1] for name, own in versions.items() if name in self.columns}
+        columns = {name: np.where(np.isinf(own[:, 0]), self.columns[name], own[:, 0]) for name, own in last.items()}
+        ranges = {name: own[:, 1:] for name, own in last.items() if not np.isnan(own[:, 1:]).all()}
+        return replace(self, columns=self.columns | columns, ranges=ranges, versions=versions, released=released)
+
+    def revised_by(self, given: "Data") -> "Data | None":
+        """With later releases, which list only what changed; or None if that table is no such thing."""
+        later = self.continuing(given)
+        released, old = given.released + later.times[0] - given.times[0], int(np.sum(later.times <= self.times[-1]))
+        is_later = self.versions and later.versions and released[0] > self.released[-1]
+        if not (
+            is_later
+            and np.isin(later.times[:old], self.times).all()
+            and np.diff(self.times).all()
+            and np.diff(later.times).all()
+        ):
+            return None
+        table, versions = self.pooled_with(given._of_rows(slice(old, None))) if old < len(later) else self, {}
+        for name, own in self.versions.items():
+            both = np.pad(own, [(0, len(table) - len(self)), (0, 0), (0, 0)], constant_values=np.nan)
+            versions[name] = both = np.pad(both, [(0, 0), (0, len(released)), (0, 0)], "edge")
+            if (new := later.versions.get(later.find(name) or "")) is not None:
+                places = np.searchsorted(table.times, later.times), slice(len(self.released), None)
+                both[places] = np.where(np.isnan(new).all(axis=2, keepdims=True), both[places], new)
+        return table._at_release(np.append(self.released, released), versions)
 
     def followed_by(self, later: "Data") -> "Data":
         """This table with `later`'s rows added."""
@@ -195,6 +224,7 @@ class Data:
             unreadable={**self.unreadable, **later.unreadable},
             texts={},
             labels={},
+            released=np.empty(0),
             versions={},
             levels={
                 name: one for table in (later, self) for name, one in table.levels.items() if name in table.columns

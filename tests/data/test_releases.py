@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxsmc
 from jaxsmc import InputError, read_data
+from jaxsmc.api.extending import extended
 from jaxsmc.problem.binding import tables_from
 from jaxsmc.problem.revisions import completeness_by_row
 from tests.common import warns
@@ -49,6 +50,15 @@ def test_the_latest_release_counts_and_any_earlier_one_can_be_had(path):
     assert cells(jaxsmc.Data.from_plain(table.to_plain()).as_of(7)) == cells(then)
     series = jaxsmc.read_series(path, "place", released="published")
     assert series["01"]["cases"].tolist() == [9, 1, 2] and series["01"].as_of(7)["cases"].tolist() == [4, 1]
+
+
+def test_a_later_release_alone_joins_the_earlier_ones(path):
+    header, *rows = TEXT.replace("published", "as_of").splitlines()
+    path.write_text("\n".join([header, *rows[3:7]]))
+    earlier = tables_from(BY_PLACE, path)
+    path.write_text("\n".join([header, *rows[:3]]))
+    (table,), revised = extended(BY_PLACE, earlier, path)
+    assert cells(table) == [[9, 1, 2], [7, 3, -1]] and cells(table.as_of(7)) == cells(earlier[0]) and revised
 
 
 @pytest.mark.parametrize(
