@@ -28,7 +28,12 @@ def power(base: Any, exponent: Any, xp: Any) -> Any:
         return base ** int(exponent)
     if xp is jnp and jnp.result_type(base, exponent) == jnp.float32:
         return _by_series(jnp.asarray(base, jnp.float32), jnp.asarray(exponent, jnp.float32))
-    return _by_logs(base, exponent, xp)
+    if xp is not jnp:
+        return _by_logs(base, exponent, xp)
+    # The log of 0, as in a Hill function of an amount that starts there, would spoil the gradient.
+    return jnp.where(
+        base == 0, lax.stop_gradient(_by_logs(0.0 * base, exponent)), _by_logs(base + (base == 0), exponent)
+    )
 
 
 def _with_sign(size: Any, base: Any, exponent: Any, xp: Any) -> Any:

@@ -28,6 +28,7 @@ from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.parts import independent_parts
 from jaxsmc.problem.places import cut_along, default_cut
 from jaxsmc.problem.priors import MANY_UNKNOWNS
+from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.burn_in import NOT_MIXED, burn_in
 from jaxsmc.simulation.options import Options
@@ -137,9 +138,16 @@ def with_gradients(chosen: Choice, will_sample: bool = False) -> list[Choice]:
         trial = replace(trial, problem=with_own_priors(problem), likelihood=unfolded, smooth=unfolded)
     with contextlib.suppress(NoGradient):
         trial = replace(trial, may_give_way=not is_large)
-        if is_called_for and trial.gradient and len(trial.gradient.forms) <= _MOST_FORMS:
+        if is_called_for and trial.gradient and _is_of_use(trial.gradient, trial.problem):
             return [trial, *[chosen] * trial.may_give_way]
     return [chosen]
+
+
+def _is_of_use(gradient: Gradient, problem: Problem) -> bool:
+    """A user's expression may have a value and yet no slope, as at a cusp."""
+    drawn = problem.prior.sample(Streams(0), 99)
+    probes = np.median(drawn, axis=0), *drawn[:15]
+    return len(gradient.forms) <= _MOST_FORMS and any(gradient(values)[1].any() for values in probes)
 
 
 def differentiable(problem: Problem, simulator: Simulator, probes: np.ndarray) -> tuple[list[Strand], bool]:

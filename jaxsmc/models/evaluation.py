@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxsmc.kernels.powers import power
-from jaxsmc.kernels.reverse import guarded
+from jaxsmc.kernels.reverse import guarded, root
 from jaxsmc.models.expressions import BELL, COMPARISONS, DEFAULTS, Call, Expression, Name, Number, names_in, walk
 
 _FOLDS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
@@ -63,6 +63,8 @@ def _apply(call: Call, arguments: list[Any], xp: Any, in_double: bool, rounded: 
     if function == BELL:
         outer, inner = (xp.maximum(reach - xp.abs(arguments[0]), 0) for reach in (2, 1))
         return (outer * outer * outer - 4 * inner * inner * inner) * (1 / 6)
+    if function == "sqrt" and xp is jnp:
+        return root(arguments[0])
     if function in ("ndtr", "ndtri"):
         return getattr(jax.scipy.special if xp is jnp else special, function)(arguments[0])
     if function in ("sin", "cos") and xp is jnp and jnp.result_type(arguments[0]) == jnp.float32:

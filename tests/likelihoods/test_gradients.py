@@ -124,6 +124,18 @@ def test_the_moment_filter_s_is_the_kalman_filter_s_over_places_and_a_branch_tha
     assert_follows(smooth, truth, {"phi": np.array([0.8, -0.3, 0.5]), "sd": 0.7}, within=3e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_power_and_a_root_of_an_amount_that_starts_at_zero():
+    model = jaxsmc.Model(
+        ["-> X; k", "-> Y; X^n + sqrt(X)"],
+        **{"real": True, "start": 0, "initial": {"X": 0, "Y": 0}, "observe": {"y": "Normal(Y, 1)"}},
+        priors={"k": "LogNormal(0, 1)", "n": "LogNormal(1, 0.2)"},
+    )
+    smooth = jaxsmc.smooth_log_likelihood(model, {"time": [1], "y": [3]})
+    assert_follows(smooth, lambda k, n: stats.norm.logpdf(3, k**n / (n + 1) + k**0.5 / 1.5), {"k": 1.3, "n": 2.5}, 1e-4)
+
+
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.long
