@@ -1,6 +1,6 @@
 """The first stage of the route: from the prior to the posterior under the smooth likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,15 +32,13 @@ class SmoothPosterior:
     def found(self, streams: Streams, guess: Mixture | None = None) -> WarmUp:
         """Ever better guesses at it. The likelihood is made more precise on the way.
 
-        A `guess`, as from a fit of fewer rows, takes the prior's place as the start.
+        A `guess`, as from a fit of fewer rows, takes the prior's place as the start, unless starting afresh is quick.
         """
-        prior, ladder, refined_at, frames = (
-            self.chosen.problem.prior,
-            list[Mixture](),
-            list[np.ndarray](),
-            list[Frame](),
-        )
-        ladder += [guess] if guess and guess.means.shape[1] == len(prior.priors) else []
+        prior, ladder = self.chosen.problem.prior, list[Mixture]()
+        refined_at, frames, size = list[np.ndarray](), list[Frame](), len(prior.priors)
+        is_dear = self.chosen.gradient or not tempering.population(size, 10 * self.chosen.smooth.cost, _SECONDS)
+        if guess and is_dear and guess.means.shape[1] == size:
+            ladder = [replace(guess, roots=2 * guess.roots), guess]
         is_kept = False
         for number in range(_MOST_REFINEMENTS):
             own = streams.child("tempering", number)
@@ -56,7 +54,7 @@ class SmoothPosterior:
             return WarmUp(ladder, refined_at, chains=Hamiltonian(prior, gradient).started(frames, own))
         if not ladder:
             raise no_likelihood()
-        size, most = len(prior.priors), _SECONDS / self.chosen.smooth.cost
+        most = _SECONDS / self.chosen.smooth.cost
         if (draws := 64 * (6 + size + size**2 // 8)) < most and not (self.chosen.is_noisy or is_kept):
             # With few unknowns, a mixture follows a ridge with no transport.
             ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread if size > 4 else None, most))

@@ -13,7 +13,7 @@ from jaxsmc import InputError, Model
 from jaxsmc.api.checkpoint import Checkpoint
 from jaxsmc.cli.program import run
 from jaxsmc.inference.updating import Weighed
-from jaxsmc.results.scores import HUB_LEVELS, weighted_interval_score
+from jaxsmc.results.scores import HUB_LEVELS, baseline_quantiles, weighted_interval_score
 from tests.common import warns
 
 TEXT = """start = -7
@@ -77,7 +77,9 @@ def test_a_backtest_sees_no_later_row_or_covariate():
         # Each quantile errs by about 0.05 sd, and by at most a count.
         truth = weighted_interval_score(HUB_LEVELS, law.ppf(HUB_LEVELS), observed)
         assert one.wis == pytest.approx(truth, abs=0.12 * law.std())
-        assert one.baseline_wis == abs(observed - CASES[last])
+        assert one.baseline_wis == weighted_interval_score(
+            HUB_LEVELS, baseline_quantiles(np.array(CASES[: last + 1], float), one.horizon), observed
+        )
         assert one.covered_95 == (law.ppf(0.025) <= observed <= law.ppf(0.975))
 
 

@@ -20,6 +20,7 @@ def decay(noise):
         return jaxsmc.fit(0, jaxsmc.Model("X -> ; k*X", **keywords), {"time": TIMES, "y": CELLS}).to_arviz()
 
 
+@pytest.mark.long
 def test_each_noisy_cell_has_its_density_and_its_replicates():
     exported = decay("Poisson(X)")
     means = 20 * np.exp(-exported["posterior"]["k"].values[0][:, None] * TIMES[[0, 1, 2, 3, 5]])
