@@ -105,7 +105,8 @@ def latest(sheet: Sheet, header: str, known: list[str], dayfirst: bool | None, a
         by_key.setdefault(key, []).append((positions[date], row))
     merged, changes = list[Row](), {}
     for versions in by_key.values():
-        own = changes[max(versions)[1][0]] = [
+        _, (number, _) = max(versions)
+        own = changes[number] = [
             (
                 position,
                 {
@@ -117,5 +118,5 @@ def latest(sheet: Sheet, header: str, known: list[str], dayfirst: bool | None, a
             for position, (_, cells) in sorted(versions)
         ]
         cells = {name: cell for _, changed in own for name, cell in changed.items()}
-        merged.append((max(versions)[1][0], [cells.get(name, "") for name in sheet.headers]))
+        merged.append((number, [cells.get(name, "") for name in sheet.headers]))
     return replace(sheet, rows=merged, long=sheet.long or len(dates) > 1), Releases(dates, changes)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
-from scipy import optimize, special
+from scipy import special
 
 from jaxsmc.inference.corrected import Correction
 from jaxsmc.inference.frame import Frame, Landscape, log_target
@@ -32,7 +32,6 @@ from jaxsmc.weights import chain_ess
 
 _TURNS, _DEEPEST = 32, 8  # of a chain in one call; and the doublings in a turn
 _WINDOWS = 1, 1, 2, 1  # their draws, in units of the unknowns. The last tunes only the step
-_TRUSTED = 3.0  # sds
 _ACCEPTED, _WARY = 0.8, 0.96  # the chance to aim for; and that once a turn has diverged
 
 
@@ -99,13 +98,13 @@ class Hamiltonian:
         white = np.array([*map(self.landscape(frames[0]).white, peaks)])[np.arange(self.chains) % len(frames)]
         return Chains(frames[0], white + 0.5 * streams.normal(*white.shape))
 
-    def corrected(self, chains: Chains, correction: Correction) -> tuple[Chains, float]:
+    def corrected(self, chains: Chains, correction: Correction, longest: float) -> tuple[Chains, float]:
         """Moved as a normal would be by the correction's slope; and how far that is beyond its noise, in sds."""
         believed = replace(correction, coefficients=correction.share * correction.coefficients, covariance=np.empty(0))
         frames = chains.frame._replace(correction=believed), chains.frame
         move = np.subtract(*(self.landscape(frame).with_slopes(chains.white)[1].mean(axis=0) for frame in frames))
         distance = float(np.sqrt(max(move @ move - correction.share**2 * correction.noise, 0)))
-        frame = frames[0].moved(move * min(1, _TRUSTED / (distance + 1e-9)), np.eye(len(move)))
+        frame = frames[0].moved(move * min(1, longest / (distance + 1e-9)), np.eye(len(move)))
         return chains._replace(frame=frame, step=chains.step * (distance < 1)), distance
 
     def run(self, chains: Chains, streams: Streams, count: int) -> tuple[Chains, Turns]:
@@ -173,6 +172,8 @@ class Hamiltonian:
 
         def excess(level: float) -> float:
             return float(shares(level)[0].mean() - np.exp(odds) * shares(level)[1].mean())
+
+        from scipy import optimize  # slow to import
 
         every = np.append(others, log_ratios)
         level = optimize.brentq(excess, every.min() - 50, every.max() + 50, maxiter=1000)

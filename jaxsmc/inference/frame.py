@@ -129,11 +129,7 @@ class Landscape(NamedTuple):
 
     def climbed(self, is_last: bool) -> tuple[Frame, float]:
         """The frame of the Laplace approximation, and its log evidence; or else one that is fit for another climb."""
-        frame, size, is_child = (
-            self.frame,
-            len(self.frame.centre),
-            np.array([bool(own.parents) for own in self.prior.priors]),
-        )
+        frame, size, is_child = self.frame, len(self.frame.centre), self.prior.is_child
         surface = Sloped(self.heights, self.with_slopes)
         top = summit(surface, np.zeros(size), np.zeros(size, bool), 0.01 if is_last else size / 10)
         if is_last:
@@ -150,7 +146,7 @@ class Landscape(NamedTuple):
 
 def laplace(prior: JointPrior, gradient: Gradient, start: np.ndarray) -> tuple[Frame, float]:
     """Above this point. The likelihood comes in by degrees, so that the first steps heed its broad shape."""
-    is_child, zeros = np.array([bool(own.parents) for own in prior.priors]), np.zeros(len(start))
+    is_child, zeros = prior.is_child, np.zeros(len(start))
     frame = Frame(
         zeros, zeros, start * ~is_child, np.diag(np.where(is_child, 1, prior.spread)), Correction.nothing(len(start))
     )

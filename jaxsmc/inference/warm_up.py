@@ -139,7 +139,7 @@ class Warming:
         if warm.chains and (correction := warm.correction):
             if self.chosen.may_give_way and correction.scatter > _POOR_SCATTER + 2 * effort.noise:
                 raise FitError("The moment filter is too poor a guide for the chains.")
-            chains, distance = self._hamiltonian.corrected(warm.chains, correction)
+            chains, distance = self._hamiltonian.corrected(warm.chains, correction, TRUSTED)
             warm, guess = replace(warm, chains=chains), guess_in(self._hamiltonian.landscape(chains.frame), streams)
         else:
             guess, distance = _moved(guess, correction := Correction.fit(evidence), streams)

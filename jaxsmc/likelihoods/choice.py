@@ -134,8 +134,9 @@ def with_gradients(chosen: Choice, will_sample: bool = False) -> list[Choice]:
         # A lattice grows threefold with each name, and a chain's draw costs about as much as that for three.
         is_dear = len(problem.model.each) > 2 and _SIMULATED_DRAWS * lattice.cost > _COMPILING
         is_called_for = (is_large or is_dear) and not (problem.model.snapshots or shares_paths(problem))
-        unfolded = Unfolded(problem, lattice.smooth, lattice.inner)
-        trial = replace(trial, problem=with_own_priors(problem), likelihood=unfolded, smooth=unfolded)
+        if is_called_for:
+            unfolded = Unfolded(problem, lattice.smooth, lattice.inner)
+            trial = replace(trial, problem=with_own_priors(problem), likelihood=unfolded, smooth=unfolded)
     with contextlib.suppress(NoGradient):
         trial = replace(trial, may_give_way=not is_large)
         if is_called_for and trial.gradient and _is_of_use(trial.gradient, trial.problem):

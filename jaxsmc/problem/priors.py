@@ -94,6 +94,7 @@ class JointPrior:
         self.scale = Scale(tuple((prior.low, prior.high) for prior in priors))
         self.low, self.high = np.array(self.scale.bounds).reshape(-1, 2).T
         self.places = {prior.name: place for place, prior in enumerate(priors)}
+        self.is_child = np.array([bool(prior.parents) for prior in priors], bool)
         self._order = dependency_order({prior.name: prior.parents for prior in priors}, "priors")
         self._signature = tuple((prior.source, *map(self.places.get, prior.parents)) for prior in priors)
 
