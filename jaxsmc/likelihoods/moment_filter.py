@@ -179,7 +179,7 @@ class MomentFilter:
         totals, states = [], []
         for first in range(0, len(values), _AT_ONCE):  # the roots would fill the memory
             own, means, roots = map(np.concatenate, zip(*self._batches(run, values[first : first + _AT_ONCE])))
-            totals.append(own)
+            totals.append(np.where(own < np.inf, own, -np.inf))
             states.append(means + np.einsum("nij,nj->ni", roots, streams.normal(*means.shape)))
         return np.concatenate(totals), self.problem.system.held(np.concatenate(states))
 
