@@ -33,7 +33,9 @@ def follow(
             for values in state.warm.refined_at if state.warm else ():
                 chosen.refine(values)
             while not (state.warm and state.warm.is_finished):
-                warm = state.warm or SmoothPosterior(chosen, run.progress).found(warming.streams, run.guess)
+                warm = state.warm or SmoothPosterior(chosen, run.progress, will_sample).found(
+                    warming.streams, run.guess
+                )
                 state.warm = warming.after_window(warming.adapted(warm) if will_sample else warm)
                 run.save(state)
             return finish(warming, state.warm), chosen.problem

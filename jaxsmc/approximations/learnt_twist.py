@@ -21,7 +21,8 @@ from jaxsmc.kernels.lanes import either
 from jaxsmc.kernels.linearisation import ROUNDING_VARIANCE, stack, with_jacobian
 from jaxsmc.kernels.network import Network, Target, combine, total
 from jaxsmc.kernels.reverse import finite
-from jaxsmc.kernels.stacks import columns, joined, joined_rows
+from jaxsmc.kernels.stacks import columns, joined_rows, picked_rows
+from jaxsmc.kernels.tilting import Tilts
 
 _NEAR = 3.0  # sds, beyond which u grows only as a square root, so that ψ has heavy tails
 _REACH = 4.0  # sds of a parameter, beyond which a regression is not trusted
@@ -55,7 +56,7 @@ class Outlook(NamedTuple):
         gaps = jnp.where(self.target.seen[:, None], finite(gaps / jnp.sqrt(variances + rounding)), 0)
         amounts = either(network.is_positive, [jnp.log(jnp.maximum(level, _TINY)) for level in counts], counts)
         levels = either(network.is_count, [jnp.log(count + 1) for count in counts], amounts)
-        return once(joined([joined_rows(levels), gaps]))
+        return once(picked_rows([once(row) for row in (*levels, *gaps)]))
 
 
 class Basis(NamedTuple):
@@ -95,7 +96,7 @@ class Fitted(NamedTuple):
     def log_value(self, variables: Any, positions: Any, once: Callable[[Any], Any] = lambda same: same) -> Any:
         xp, u = variables.__array_namespace__(), once(self.basis.standardised(variables, positions))
         upper, zero = (one[:, None] for one in self.separate.T)
-        both = xp.stack([*u, *positions])
+        both = np.stack([*u, *positions]) if xp is np else once(picked_rows([*u, *positions]))
         terms = sum(once(both * _mix(self.pairs, both))) + sum(
             once(upper * xp.maximum(u, 0) ** 2 + zero * self.basis.extinct(variables))
         )
@@ -147,10 +148,10 @@ class Learnt(NamedTuple):
     def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         return self.end[1].log_value(self.variables(network, jobs, states, once), self._own(jobs, once)[1], once)
 
-    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Tilts:
         (outlook, fitted), (varying, v) = self.start, self._own(jobs, once)
         variables = outlook.variables(network, varying, jobs.states, once)
         u, extinct = once(fitted.basis.standardised(variables, v)), fitted.basis.extinct(variables)[: len(jobs.states)]
         tilts = once(_mix(fitted.tilts, [*u, *extinct, *v]))
         reactions, random = jnp.split(tilts, [len(network.jumps)])
-        return joined([jnp.maximum(1 + reactions, _LEAST_FACTOR), random, jnp.zeros_like(random)])
+        return Tilts(jnp.maximum(1 + reactions, _LEAST_FACTOR), random, jnp.zeros_like(random))

@@ -22,8 +22,8 @@ from jaxsmc.kernels.lanes import Lanes, either
 from jaxsmc.kernels.network import Network, total
 from jaxsmc.kernels.reverse import finite
 from jaxsmc.kernels.small_matrices import SmallMatrices, identity, transpose
-from jaxsmc.kernels.stacks import fetch, joined, store, take, within
-from jaxsmc.kernels.tilting import factor
+from jaxsmc.kernels.stacks import fetch, joined, store
+from jaxsmc.kernels.tilting import Tilts, factor
 
 _LARGEST = 1e18  # so that products stay within float32
 _TRUST = 0.85  # in full, what the linearisation gets wrong would leave heavy weights
@@ -57,7 +57,7 @@ def _away(network: Network, states: Array, centres: list[Array], once: Once) -> 
 
 
 class LinearTwist(NamedTuple):
-    """The last axis is the filter's. For several rows, there is a first axis too."""
+    """The last axis is the filter's, or the job's for the methods. For several rows, there is a first axis too."""
 
     quadratics: Array  # [state, 2 + state]: a centre, and there the gradient and curvature of log p(later rows | state)
     starts: Array  # [state]: the centre at the row's start
@@ -74,7 +74,7 @@ class LinearTwist(NamedTuple):
 
     def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         """Written out term by term: XLA's reductions over so short an axis are twenty times slower."""
-        entries = [[take(one, jobs.owner) for one in row[: 3 + state]] for state, row in enumerate(self.quadratics)]
+        entries = [list(row[: 3 + state]) for state, row in enumerate(self.quadratics)]
         away = _away(network, states, [row[0] for row in entries], once)
         found = total(
             [
@@ -84,17 +84,11 @@ class LinearTwist(NamedTuple):
         )
         return jnp.clip(jnp.where(jnp.isnan(found), 0, found), -1e30, 1e30)
 
-    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
-        owner, states = jobs.owner, jobs.states
-        offsets = self.tilts.shape[2] * jnp.arange(self.tilts.shape[1], dtype=jnp.int32)[:, None]
-        constant, *slopes = (
-            take(one.reshape(-1), offsets + within(owner, self.tilts.shape[2])[None]) for one in self.tilts
-        )
-        away = _away(network, states, [take(one, owner) for one in self.starts], once)
-        tilts = finite(total([constant, *(slope * one[None] for slope, one in zip(slopes, away))]))
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Tilts:
+        (constant, *slopes), away = self.tilts, _away(network, jobs.states, list(self.starts), once)
+        tilts = once(finite(total([constant, *(slope * distance[None] for slope, distance in zip(slopes, away))])))
         reactions = len(network.jumps)
-        curvatures = [take(one, owner)[None] for one in self.curvatures[reactions:]]
-        return joined([factor(tilts[:reactions], _STEEPEST), tilts[reactions:], *curvatures])
+        return Tilts(factor(tilts[:reactions], _STEEPEST), tilts[reactions:], self.curvatures[reactions:])
 
 
 @stage_on_host

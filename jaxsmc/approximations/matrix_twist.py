@@ -18,7 +18,7 @@ from jaxsmc.kernels.jobs import Jobs
 from jaxsmc.kernels.network import Network
 from jaxsmc.kernels.reverse import finite
 from jaxsmc.kernels.stacks import columns, joined
-from jaxsmc.kernels.tilting import factor
+from jaxsmc.kernels.tilting import Tilts, factor
 
 _FURTHEST = 4.0  # spreads from the reference vector, beyond which nothing is extrapolated
 _STEEPEST = 1.5
@@ -55,7 +55,7 @@ class MatrixTwist(NamedTuple):
         found = _times(jnp.ones(len(away), jnp.float32), away * slopes)
         return jnp.clip(jnp.where(jnp.isnan(found), 0, found), -1e30, 1e30)
 
-    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Tilts:
         tilts = finite(_times(self.tilts, joined(self._about(network, jobs, jobs.states, self.starts, once))))
         reactions, random = jnp.split(tilts, [network.choices])
-        return joined([factor(reactions, _STEEPEST), random, jnp.broadcast_to(self.curvatures[:, None], random.shape)])
+        return Tilts(factor(reactions, _STEEPEST), random, jnp.broadcast_to(self.curvatures[:, None], random.shape))

@@ -31,7 +31,9 @@ from jaxsmc.kernels.backend import Once, stage
 from jaxsmc.kernels.jobs import Jobs, mean_propensities
 from jaxsmc.kernels.network import Network, Target, lane_total
 from jaxsmc.kernels.random_bits import threefry, uniform
-from jaxsmc.kernels.stacks import columns, fetch, joined, store, take
+from jaxsmc.kernels.stacks import columns, fetch, joined, picked_rows, store, take
+from jaxsmc.kernels.tiles import by_owner, tiled
+from jaxsmc.kernels.tilting import Tilts
 
 _PATTERNS = 16  # of extinct species; with over four counts, some share a place
 _BANDS, _BAND_WIDTH = 4, 4.0  # of log weight
@@ -40,13 +42,13 @@ _STEEPEST, _MOST_FIRINGS = 3.0, 2.0  # a reaction's factor may pass the first on
 
 
 class Twist(Protocol):
-    """A twisting function at one leg, as a pytree. `states` is [state, job]."""
+    """A twisting function at one leg, as a pytree. `states` is [state, job], and so is the filter's axis."""
 
     def log_value(self, network: Network, jobs: Jobs, states: Array, once: Once) -> Array:
         """At the leg's end."""
 
-    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Array:
-        """For paths from the leg's start, as `tilting.Tilt` takes it."""
+    def tilt(self, network: Network, jobs: Jobs, once: Once) -> Tilts:
+        """For paths from the leg's start."""
 
     def for_filters(self, select: Callable[[Any], Any]) -> Self:
         """With `select` applied to the arrays whose last axis is the filter."""
@@ -108,15 +110,29 @@ def _by_group(reduce: Any, values: list[Array], groups: Array, count: int, is_so
     return reduce(jnp.stack(values, axis=1), groups, count, indices_are_sorted=is_sorted)
 
 
-def _tilts(network: Network, jobs: Jobs, twist: Twist, exploring: Array) -> Array:
+def _tilts(variant: programs.Variant, twist: Twist, exploring: Array, jobs: Jobs) -> Tilts:
     """Rare reactions are also hastened, as in balanced failure biasing (Shahabuddin 1994)."""
-    once = Once(jobs.size)
+    network, once = variant.network, Once(jobs.size)
     values, state, span = jobs.values(network, once), network.split(jobs.states), jobs.durations[0]
-    firings = network.join(mean_propensities(network.for_events, state, values, span / 2)) * span
-    rarity = jnp.where(firings > 0, 1 / (firings + 1e-12), 0)
-    factors, rest = jnp.split(twist.tilt(network, jobs, once), [len(firings)])
-    factors = jnp.clip(factors, exploring * _RARE_FIRINGS * rarity, jnp.maximum(_STEEPEST, _MOST_FIRINGS * rarity))
-    return once(joined([factors, rest]))
+    tilts = twist.for_filters(functools.partial(by_owner, variant.layout, jobs.owner)).tilt(network, jobs, once)
+    factors = []
+    for factor, rate in zip(
+        network.split(tilts.factors), mean_propensities(network.for_events, state, values, span / 2)
+    ):
+        rarity = jnp.where(rate * span > 0, 1 / (rate * span + 1e-12), 0)
+        bounds = exploring * _RARE_FIRINGS * rarity, jnp.maximum(_STEEPEST, _MOST_FIRINGS * rarity)
+        factors.append(once(jnp.clip(factor, *bounds)))
+    return tilts._replace(factors=factors[0] if factors[0].ndim > 1 else picked_rows(factors))
+
+
+def _log_twists(variant: programs.Variant, twist: Twist, jobs: Jobs, states: Array) -> tuple[Array, Array | None]:
+    """And the variables to learn from, if there are any."""
+    network, once = variant.network, Once(jobs.size)
+    twist = twist.for_filters(functools.partial(by_owner, variant.layout, jobs.owner))
+    log_twists = once(twist.log_value(network, jobs, states, once))
+    if variant.tallied and isinstance(twist, Learnt):
+        return log_twists, twist.variables(network, jobs, states, once)
+    return log_twists, None
 
 
 def _guided(variant: programs.Variant, batch: programs.Batch, row: Rows, slots: Array) -> programs.Ends:
@@ -144,7 +160,8 @@ def _propagate(
     if variant.guided:
         return _guided(variant, batch, row, slots)
     assert row.twist is not None
-    batch = batch._replace(tilts=_tilts(variant.network, jobs, row.twist, defence.exploring))
+    tilts = functools.partial(_tilts, variant, row.twist, defence.exploring)
+    batch = batch._replace(tilts=tiled(variant.network, variant.layout, tilts, jobs))
     bridged, tilted = (
         functools.partial(programs.run_batch, one, batch, None) for one in (variant, variant._replace(bridged=False))
     )
@@ -188,7 +205,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
         )
     else:
         vectors = take(before.vectors, parents)
-        log_weights += row.share * take(filters.log_ratios, vectors)
+        log_weights = once(log_weights + row.share * take(filters.log_ratios, vectors))
 
     key, durations = jnp.stack(threefry(filters.key, number, np.uint32(0))), jnp.full(capacity, row.duration)
     jobs = Jobs(key, jnp.uint32(0), size, filters.max_events, starts, durations, vectors, filters.varying, row.fixed)
@@ -196,14 +213,13 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
         variant, programs.Batch(jobs, row.target, settings=row.settings, arrivals=due), row, slots, defence
     )
 
-    ends = ends._replace(log_weight=once(ends.log_weight))
-    log_weights = once(jnp.where(running & (ends.log_weight > -jnp.inf), log_weights + ends.log_weight, -jnp.inf))
+    log_weights = jnp.where(running & (ends.log_weight > -jnp.inf), log_weights + ends.log_weight, -jnp.inf)
     scores, variables = log_weights, None
     if row.twist is not None:
-        log_twist = row.twist.log_value(network, jobs, ends.states, once)
-        scores = once(log_weights + jnp.where(jnp.isnan(log_twist), 0, log_twist))
-        if variant.tallied and isinstance(row.twist, Learnt):
-            variables = joined([row.twist.variables(network, jobs, ends.states, once), log_twist[None]])
+        twists = functools.partial(_log_twists, variant, row.twist)
+        log_twists, variables = tiled(network, variant.layout, twists, jobs, ends.states)
+        scores = log_weights + jnp.where(jnp.isnan(log_twists), 0, log_twists)
+        variables = None if variables is None else joined([variables, log_twists[None]])
     events, groups = jnp.where(log_weights > -jnp.inf, ends.events, 0), jnp.where(running, owner, width)
     peaks = _by_group(jax.ops.segment_max, [log_weights, scores, events.astype(jnp.float32)], groups, width)
     alive = (slots >= 0) & (peaks[:, 0] > -jnp.inf)

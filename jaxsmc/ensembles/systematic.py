@@ -72,5 +72,5 @@ def resample(
     children = jnp.where(is_last & (scale > 0), count, jnp.minimum(reached.astype(jnp.int32), count))
     parents = owners(layout, take(earlier, slot) * count + children, capacity)
 
-    owner = take(living, jnp.minimum(lax.div(job, count), len(alive) - 1))
+    owner = take(living, jnp.clip(lax.div(job, count), 0, jnp.maximum(ranks[-1] - 1, 0)))
     return slots, owner, parents, take(once(before.log_weights - jnp.log(units * scale)), parents)

@@ -28,6 +28,7 @@ _RIVAL = 4.0  # in log mass
 class SmoothPosterior:
     chosen: Choice
     progress: Progress
+    will_sample: bool = True
 
     def found(self, streams: Streams, guess: Mixture | None = None) -> WarmUp:
         """Ever better guesses at it. The likelihood is made more precise on the way.
@@ -54,7 +55,8 @@ class SmoothPosterior:
             return WarmUp(ladder, refined_at, chains=Hamiltonian(prior, gradient).started(frames, own))
         if not ladder:
             raise no_likelihood()
-        most = _SECONDS / self.chosen.smooth.cost
+        is_proposal = self.will_sample or self.chosen.likelihood is not self.chosen.smooth
+        most = is_proposal * _SECONDS / self.chosen.smooth.cost
         if (draws := 64 * (6 + size + size**2 // 8)) < most and not (self.chosen.is_noisy or is_kept):
             # With few unknowns, a mixture follows a ridge with no transport.
             ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread if size > 4 else None, most))

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxsmc.kernels.jobs import View
 from jaxsmc.kernels.network import Lanes, Network, Target, combine, exact_gaps, total
-from jaxsmc.kernels.tilting import Tilt, bounded
+from jaxsmc.kernels.tilting import Tilt, Tilts, bounded
 
 _SHRINK = 0.7  # of the time that remains, from one renewal of the rates to the next
 _SHORTEST = 1e-3  # of the leg
@@ -36,7 +36,7 @@ def _skellam_rate(gap: Array, both: Array, left: Array) -> Array:
 class Bridge(Tilt):
     """Reactions that move no such column keep their tilts."""
 
-    def __init__(self, network: Network, tilts: Array, target: Target, duration: Array) -> None:
+    def __init__(self, network: Network, tilts: Tilts, target: Target, duration: Array) -> None:
         super().__init__(network, tilts)
         self.network, self.target, self.shortest = network, target, _SHORTEST * duration
         columns = [

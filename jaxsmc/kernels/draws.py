@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsmc.kernels import densities
 from jaxsmc.kernels.near_one import log_near_one
-from jaxsmc.kernels.quantiles import Law, any_lane, count_at
+from jaxsmc.kernels.quantiles import Law, any_lane, count_at, normal_beyond
 from jaxsmc.kernels.random_bits import Generator, fine_uniform, two_words, uniform
 
 _MOST_ATTEMPTS = 200  # only an invalid argument could need so many
@@ -24,7 +24,8 @@ Attempt = Callable[[Array, Array], tuple[Array, Array]]  # from two words to a v
 
 
 def _normal(bits: Array) -> Array:
-    return np.float32(np.sqrt(2)) * lax.erf_inv(2 * uniform(bits) - 1)
+    below = uniform(bits)
+    return jnp.where(below < 0.5, np.float32(-1), np.float32(1)) * normal_beyond(jnp.minimum(below, 1 - below))
 
 
 def normal(generator: Generator) -> Drawn:

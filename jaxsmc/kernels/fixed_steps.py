@@ -295,7 +295,9 @@ class Stepper:
         valid += [rate >= 0 for rate in rates]
         # A count may wrap round to a plausible one, so what a step adds is judged in floats.
         in_range = (self.arrivals(rates) * length <= max(network.ceilings)) & (lane_total(rates) < np.inf)
-        active = running & _all_hold(valid, running) & in_range
+        checks = once(jnp.where(_all_hold(valid, running), np.float32(1), 0) + 2 * in_range)
+        valid, in_range = [(checks == 1) | (checks == 3)], checks > 1
+        active = running & (checks == 3)
         means = tuple(once(jnp.where(active, rate * length, 0)) for rate in rates)
         view = View(state, values, rates, self.span - elapsed, once, path.unguided)
         proposed = self.proposal.factors(self.proposal.seek(memory, view.remaining), view)

@@ -1,16 +1,19 @@
 """log1p and expm1 by short series, in float32. XLA's own cost twice as much, which the fixed-step loop feels."""
 
-import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 
 def polynomial(x: Array, coefficients: list[float]) -> Array:
-    return functools.reduce(
-        lambda inner, one: inner * x + one, coefficients[-2::-1], jnp.full_like(x, coefficients[-1])
-    )
+    """By Estrin's scheme. With Horner's, the processor would wait for each term in turn."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2])] + terms[len(terms) // 2 * 2 :]
+        x = x * x
+    return terms[0]
 
 
 def log_near_one(excess: Array) -> Array:

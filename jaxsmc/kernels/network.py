@@ -121,7 +121,7 @@ class Network:
     reads: np.ndarray  # [column, state]: whether the column's law depends on it
     noisy: bool
     smooth: tuple[bool, ...]  # [column]: whether its density is smooth in counts that are not whole
-    elementwise: bool  # whether `rates` is known to hold nothing but elementwise arithmetic
+    elementwise: bool  # whether the rates and the densities are known to hold nothing but elementwise arithmetic
     events: tuple[Event, ...]
     random: tuple[RandomRate, ...]
     random_scales: Callable[..., Sequence[Array]]  # as `rates`: the sd of each one's noise over a unit of time

@@ -18,9 +18,9 @@ def _log_weight_after(log_weight: Array, step: Step) -> Array:
     return log_weight
 
 
-def with_unguided(log_weight: Array, share: Array | None) -> Array:
+def with_unguided(log_weight: Array, share: Array) -> Array:
     """From log p/q to log p/(αp + (1 - α)q), for a share α of unguided paths (Hesterberg 1995). It is at most 1/α."""
-    return log_weight if share is None else -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) - log_weight)
+    return -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) - log_weight)
 
 
 class PathWeight(Recorder):

@@ -22,7 +22,8 @@ from jaxsmc.kernels.network import Network, Target, in_any
 from jaxsmc.kernels.path_weights import PathWeight, WeightAndTally, with_unguided
 from jaxsmc.kernels.random_bits import Seed, threefry
 from jaxsmc.kernels.stacks import store
-from jaxsmc.kernels.tilting import Tilt
+from jaxsmc.kernels.tiles import tiled
+from jaxsmc.kernels.tilting import Tilt, Tilts
 from jaxsmc.kernels.wide import WideNetwork
 from jaxsmc.kernels.wide_steps import WideStepper
 
@@ -57,7 +58,7 @@ class Batch(NamedTuple):
     half_widths: Array | None = None  # [job], in log speed
     settings: steering.Settings | None = None
     tables: linear_noise.Request | None = None
-    tilts: Array | None = None  # as `Tilt` takes them
+    tilts: Tilts | None = None
     unguided_share: Array | None = None  # the chance with which `jobs.unguided` was drawn
     arrivals: tuple[Array, Array] | None = None  # [delay, job]: what is due already, and the share of new firings
 
@@ -127,23 +128,30 @@ def _simulate(network: Network, layout: Layout, proposal: Proposal, recorder: Re
     return lax.cond(which > 0, after_event, lambda _: results, which)
 
 
-def _simulate_scaled(network: Network, layout: Layout, factors: Array, jobs: Jobs) -> Results:
+def _simulate_scaled(network: Network, layout: Layout, tilts: Tilts, jobs: Jobs) -> Results:
     """Under constant factors the tallies give the weight, which is cheaper than keeping it at each event."""
-    reactions, followed = len(factors), factors if jobs.unguided is None else jnp.where(jobs.unguided, 1, factors)
-    tallies = WeightAndTally(reactions, weighs=False)
+    followed = tilts if jobs.unguided is None else tilts._replace(factors=jnp.where(jobs.unguided, 1, tilts.factors))
+    tallies = WeightAndTally(len(tilts.factors), weighs=False)
     results = _simulate(network, layout, Tilt(network, followed), tallies, jobs._replace(unguided=None))
-    return results._replace(record=results.record.weighed(factors))
+    tally = tiled(
+        network, layout, lambda _, tally, factors: tally.weighed(factors), jobs, results.record, tilts.factors
+    )
+    return results._replace(record=tally)
 
 
 def _log_density(variant: Variant, jobs: Jobs, states: Array, target: Target) -> Array:
-    """Most stages of a twisted filter end at no row, and with many columns it pays to skip them."""
+    """Most stages of a twisted filter end at no row, and skip it."""
     network = variant.network
 
-    def at_the_row() -> Array:
+    def of_tile(jobs: Jobs, states: Array, delayed: Array | None) -> Array:
         # Fused with these gathers, the density would be scalar code.
-        return network.log_density(network.split(states), jobs.values(network, Once(jobs.size)), target)
+        values = jobs.values(network, once := Once(jobs.size))
+        return once(network.log_density(network.split(states), values, target._replace(delayed=delayed)))
 
-    if not (variant.has_many_columns and variant.tilted):
+    def at_the_row() -> Array:
+        return tiled(network, variant.layout, of_tile, jobs, states, target.delayed)
+
+    if not (network.noisy and variant.tilted):
         return at_the_row()
     return lax.cond((target.seen | (target.side != 0)).any(), at_the_row, lambda: jnp.zeros_like(jobs.durations))
 
@@ -170,8 +178,8 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
 
     scored = steering.Scored(recorder, proposal) if variant.scored and isinstance(proposal, steering.Steering) else None
 
-    if type(proposal) is Tilt and variant.tallied and network.has_constant_rates:
-        results = _simulate_scaled(network, variant.layout, proposal.by_job, jobs)
+    if batch.tilts is not None and not variant.bridged and variant.tallied and network.has_constant_rates:
+        results = _simulate_scaled(network, variant.layout, batch.tilts, jobs)
     else:
         results = _simulate(network, variant.layout, proposal, scored or recorder, jobs)
     results, log_rate = timed.fire(network, jobs, target, results) if network.timed else (results, jnp.zeros(()))
@@ -198,7 +206,9 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
                 results._replace(status=jnp.where(has_left, OVERFLOWED, results.status)),
                 finished & ~has_left,
             )
-        log_weight += with_unguided(own, batch.unguided_share) if isinstance(own, Array) else 0
+        if (share := batch.unguided_share) is not None:
+            own = tiled(network, variant.layout, lambda _, own: with_unguided(own, share), jobs, own)
+        log_weight += own if isinstance(own, Array) else 0
         log_weight = jnp.where(log_rate > -jnp.inf, log_weight + log_rate, -jnp.inf) if network.timed else log_weight
     if variant.tallied:
         firings, exposures = (jnp.stack(one).astype(jnp.float32) for one in results.record[1:])

@@ -61,22 +61,26 @@ def _count_up(law: Law, wanted: Array, above: Array) -> Array:
     """The count with a chance `above` beyond it. The sum runs down that tail, so 1e-9 is not lost beside 1."""
 
     def further(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, mass, beyond, found = carry
+        k, mass, beyond = carry
+        left, found = beyond, k + 1
         for _ in range(_TERMS_PER_TURN):
             k = k + 1
-            found = jnp.where(beyond > 0, k, found)
-            mass = mass * law.rise(k) * (1 / k)
-            beyond = beyond - mass
+            mass = mass * (law.rise(k) * (1 / k))
+            left = left - mass
+            found = jnp.where(left > 0, k + 1, found)
         # Rounding may leave a sliver of the tail that no term takes. It goes to the middle, where it changes least.
-        is_left = (beyond > 0) & (mass <= negligible) & (k > law.mean)
-        return k, mass, jnp.where(is_left, 0, beyond), jnp.where(is_left, jnp.round(law.mean), found)
+        left = jnp.where(
+            (mass <= negligible) & (k > law.mean) & (left > 0), -jnp.round(law.mean), jnp.where(left > 0, left, -found)
+        )
+        return k, mass, jnp.where(beyond > 0, left, beyond)
 
     log_chance = law.log_none()
     none = jnp.exp(log_chance)
     some = Once(above)(chance_of_any(-log_chance, none))
-    negligible, beyond = 1e-9 * some, jnp.where(wanted, some - above, 0)
-    start: tuple[Array, ...] = jnp.float32(0), none, beyond, jnp.zeros_like(beyond)
-    return lax.while_loop(lambda carry: any_lane(carry[2] > 0), further, start)[3]
+    # XLA works through the terms again for each array in the loop, so a lane that has its count holds it as -beyond.
+    negligible, beyond = 1e-9 * some, jnp.where(wanted & (some > above), some - above, 0)
+    start: tuple[Array, ...] = jnp.float32(0), none, beyond
+    return -lax.while_loop(lambda carry: any_lane(carry[2] > 0), further, start)[2]
 
 
 def _sum_inwards(law: Law, wanted: Array, tail: Array, upper: Array, far: Array) -> Array:

@@ -66,3 +66,12 @@ def joined(parts: Sequence[Array], axis: int = 0) -> Array:
 
 def joined_rows(rows: Sequence[Array]) -> Array:
     return joined([one[None] for one in rows])
+
+
+def picked_rows(rows: Sequence[Array]) -> Array:
+    """A stack of a few stored rows, by selects. These vectorise even where XLA fuses them into their readers."""
+    places = lax.broadcasted_iota(jnp.int32, (len(rows), 1), 0)
+    found = jnp.broadcast_to(rows[0], (len(rows), *rows[0].shape))
+    for place, row in enumerate(rows[1:], 1):
+        found = jnp.where(places == place, row[None], found)
+    return found

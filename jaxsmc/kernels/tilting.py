@@ -5,6 +5,8 @@ rows. A reaction's holds for a whole interval, and a random rate's falls as its 
 does not follow the state on the way, but it costs little more than blind simulation.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,11 +31,17 @@ def factor(tilt: Array, steepest: float) -> Array:
     return tilt + jnp.sqrt(1 + tilt * tilt)
 
 
+class Tilts(NamedTuple):
+    """Each is [entry, job]."""
+
+    factors: Array  # of the loop's choices
+    slopes: Array  # of the random rates
+    curvatures: Array
+
+
 class Tilt(Proposal):
-    def __init__(self, network: Network, tilts: Array) -> None:
-        """`tilts` is [entry, job]: the factors of the loop's choices, and the random rates' slopes and curvatures."""
-        self.by_job, rest = jnp.split(tilts, [network.choices])
-        self.rows = network.split(self.by_job), tuple(row for half in jnp.split(rest, 2) for row in network.split(half))
+    def __init__(self, network: Network, tilts: Tilts) -> None:
+        self.rows = network.split(tilts.factors), (*network.split(tilts.slopes), *network.split(tilts.curvatures))
 
     def begin(self, job: Array, owner: Array) -> tuple[Lanes, Lanes]:
         return jax.tree.map(lambda one: columns(one, job), self.rows)

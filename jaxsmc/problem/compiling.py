@@ -138,7 +138,9 @@ def build_system(
     assigned = [*dict(updates), *(rate.name for rate in random if rate.kind == "count")]
     touched = [*assigned, *(name for event in triggers for name in event.species)]
     untouched = ~(reads * np.isin(state_names, touched)).any(axis=1)
-    nodes = _distinct_calls(one.rate for one in process.reactions)
+    nodes = _distinct_calls(
+        [*(reaction.rate for reaction in process.reactions), *(tree for column in lowered for tree in column.arguments)]
+    )
     thinned = STEPS not in fixed and changes_with_time(*(one.rate for one in reactions))
     kernel_events = tuple(kernel_event(scope, one, STEPS in fixed) for one in lowered_events)
     bursting = {name for one in events if one.counter for name in one.species} | set(assigned).difference(real)

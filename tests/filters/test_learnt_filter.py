@@ -18,6 +18,7 @@ from jaxsmc.filters.training import staged, train
 from jaxsmc.kernels.bridge import Bridge, _skellam_rate
 from jaxsmc.kernels.jobs import View
 from jaxsmc.kernels.path_weights import with_unguided
+from jaxsmc.kernels.tilting import Tilts
 from jaxsmc.likelihoods.particle_filter import FilterEffort, ParticleFilters
 from jaxsmc.plain import packed, unpacked
 from jaxsmc.problem.binding import bind, tables_from
@@ -164,5 +165,7 @@ def test_the_bridge_s_factors_are_finite_where_its_arithmetic_overflows():
     network, target = problem.system.network, problem.legs[0].target
     ones, rates = np.ones((len(network.jumps), 1), np.float32), (jax.numpy.full(1, 1e30),) * len(network.jumps)
     view = View(tuple(np.full((len(network.is_count), 1), 300_000, np.int32)), (), rates, ones[0], lambda same: same)
-    factors = Bridge(network, ones, target, np.float32(1)).factors((tuple(ones), ()), view)[0]
+    factors = Bridge(network, Tilts(ones, ones[:0], ones[:0]), target, np.float32(1)).factors((tuple(ones), ()), view)[
+        0
+    ]
     assert np.isfinite(factors).all()

@@ -203,7 +203,7 @@ def test_the_twisting_function_is_gaussian_in_the_log_of_a_growing_count():
     )
     problem = bind(model, tables_from(model, {"time": [1, 2], "y": 1000 * np.exp([0.5, 1.0])}))
     twist = MomentFilter(problem, Workers()).twist(np.array([[0.5]]))
-    first_row = jax.tree.map(lambda one: jax.numpy.asarray(one[0]), twist)
+    first_row = jax.tree.map(lambda table: jax.numpy.asarray(table[0, ..., :1]), twist)
     states = jax.numpy.asarray([[824, 3297]])
     jobs = Jobs(*[None] * 6, np.zeros(2, np.int32), None, None)
     quadratics = first_row.log_value(problem.system.network, jobs, states, lambda same: same)
