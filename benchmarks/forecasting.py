@@ -30,9 +30,7 @@ def season(every=1):
     hub = hub.rename(columns={"origin": "origin_date", "target_end_date": "date"})
     with tempfile.TemporaryDirectory() as folder:
         model = jaxsmc.load_model(model_file(folder, table := FLUSIGHT / "2023.csv"))
-    found = jaxsmc.backtest(
-        0, model, table, sorted(set(hub["origin_date"]))[::every], [1, 2, 3, 4], likelihood="moments"
-    )
+    found = jaxsmc.backtest(0, model, table, sorted(set(hub["origin_date"]))[::every], [1, 2, 3, 4])
     means = found.scores.merge(hub)[["wis", "baseline_wis", "ensemble", "baseline", "covered_95"]].mean()
     ratios = [f"{name} {means[name] / means['baseline']:.2f}" for name in ("wis", "ensemble", "baseline_wis")]
     row("over the hub's baseline", *ratios, f"95% cover {means['covered_95']:.1%}", f"{found.seconds:.0f} s")
@@ -41,9 +39,7 @@ def season(every=1):
 def places():
     with tempfile.TemporaryDirectory() as folder:
         table, run, cache = FLUSIGHT / "all.csv", Path(folder, "run"), str(Path(folder, "cache"))
-        seconds, memory, found = whole_process(
-            ["fit", model_file(folder, table), table, "--likelihood=moments", "--out", run], cache
-        )
+        seconds, memory, found = whole_process(["fit", model_file(folder, table), table, "--out", run], cache)
         began, paths = (
             time.perf_counter(),
             jaxsmc.load(run).forecast(0, pd.date_range("2024-01-06", periods=5, freq="7D")),
@@ -75,8 +71,8 @@ def update():
     with tempfile.TemporaryDirectory() as folder:
         model = jaxsmc.load_model(model_file(folder, table := FLUSIGHT / "2023.csv"))
     before, after = (jaxsmc.read_data(table, as_of=date) for date in ("2023-12-02", "2023-12-09"))
-    posterior, seconds = jaxsmc.fit(0, model, before, likelihood="moments"), []
-    for work in (lambda: posterior.update(1, after), lambda: jaxsmc.fit(1, model, after, likelihood="moments")):
+    posterior, seconds = jaxsmc.fit(0, model, before), []
+    for work in (lambda: posterior.update(1, after), lambda: jaxsmc.fit(1, model, after)):
         began = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - began)

@@ -26,6 +26,7 @@ from jaxsmc.problem.compiling import system_for
 from jaxsmc.problem.delays import Firings, Periods, reported_times
 from jaxsmc.problem.intervals import Interval
 from jaxsmc.problem.noise import draw_observations
+from jaxsmc.problem.nowcasts import completed
 from jaxsmc.problem.renewal import with_memories_of
 from jaxsmc.problem.system import EVENT, System
 from jaxsmc.results.estimate import Estimate
@@ -106,7 +107,10 @@ def forecast(problem: Problem, estimate: Estimate, streams: Streams, request: Re
     for reports, columns in plan.columns.items():
         ends, rows = np.array(reports.times), problem.units[position].intervals
         names = names_at(ends) | _delays(simulated.firings, columns, origin, rows, ends)
-        for name, drawn in draw_observations(columns, streams, names, (count, len(ends)), by_inversion=True).items():
+        observed = draw_observations(columns, streams, names, (count, len(ends)), by_inversion=True)
+        if _may_nowcast(problem, request):
+            observed = completed(observed, problem.system, rows, streams.child("nowcast"), names, ends)
+        for name, drawn in observed.items():
             result.observed[name] = reports.at_times_asked(times, drawn)
             result.hub_targets[name] = reports.hub_period, reports.at_times_asked(times, drawn, reports.hub_period)
         for name, mean in means(columns, names, (count, len(ends))).items():
@@ -145,9 +149,10 @@ def _with_nowcasts(result: Paths, problem: Problem, origin: _Origin, streams: St
         ]
     )
     names = system.named(origin.values[:, None], fixed, system.reals(history.states[:, places]))
-    names |= history.firings.at_rows(times, problem.units[result.position].intervals)
+    names |= history.firings.at_rows(times, rows := problem.units[result.position].intervals)
     label(past := Paths(times, {}), problem.model, system, names, shape)
-    past.observed = draw_observations(system.columns, streams, names, shape, by_inversion=True)
+    observed = draw_observations(system.columns, streams, names, shape, by_inversion=True)
+    past.observed = completed(observed, problem.system, rows, streams.child("earlier"), names, times)
     for own, earlier in (
         (result.counts, past.counts),
         (result.counters, past.counters),
@@ -213,8 +218,13 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
 def _rows_before(problem: Problem, request: Request, table: Data, start: float) -> np.ndarray:
     """The times asked for that are nowcasts of earlier rows."""
     times = read_times(request.times, table.clock)
-    may_nowcast = any(map(is_of_completeness, problem.system.fixed)) and request.since is None and not request.new
-    return np.array([_row_time(table, time, "times") for time in times[(times < start) & may_nowcast]])
+    return np.array(
+        [_row_time(table, time, "times") for time in times[(times < start) & _may_nowcast(problem, request)]]
+    )
+
+
+def _may_nowcast(problem: Problem, request: Request) -> bool:
+    return any(map(is_of_completeness, problem.system.fixed)) and request.since is None and not request.new
 
 
 def _afresh(

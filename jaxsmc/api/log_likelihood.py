@@ -86,7 +86,7 @@ def log_likelihood(
         likelihood=likelihood,
         blocks=blocks,
     )
-    tables = tables_from(model, data)
+    tables, options = tables_from(model, data), options.with_default(model.likelihood)
     model = model.as_written.with_open(params if isinstance(params, Mapping) else ())
     problem = bind(model, tables, tolerance, params)
     values, streams = parameter_vector(model, params), Streams(key)

@@ -15,6 +15,7 @@ from jaxsmc.likelihoods.apart import FiltersApart
 from jaxsmc.likelihoods.block_filter import BlockFilter
 from jaxsmc.likelihoods.interface import Effort, Typical
 from jaxsmc.likelihoods.master_equation import MasterEquation
+from jaxsmc.likelihoods.normal_states import NormalStates
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.state_space import Unserved
 from jaxsmc.problem.binding import Problem, bind
@@ -31,9 +32,8 @@ _TUNED_ESS, _AFFORDABLE = 200, 1.0  # the work that the filter is tuned for; and
 
 
 def _options_of(estimate: Estimate) -> Options:
-    """The moment filter has no states, so a result of its own is simulated."""
-    name = choice.SIMULATED if estimate.likelihood == choice.MOMENTS else estimate.likelihood
-    return Options.from_keywords({**estimate.settings, "likelihood": name, "ess": _TUNED_ESS})
+    unasked = {"proposal": "auto"} if estimate.likelihood == choice.MOMENTS else {}
+    return Options.from_keywords({**estimate.settings, "likelihood": estimate.likelihood, "ess": _TUNED_ESS} | unasked)
 
 
 def history_of(problem: Problem, estimate: Estimate) -> dict[str, Any]:
@@ -73,7 +73,9 @@ class Refiltering:
         problem, options, probes = self.problem, self.options, self.values[:4]
         simulator = Simulator(problem.system, Workers(alone=True), options.steering)
         with contextlib.suppress(*[Unserved] * bool(problem.model.derived_counters)):  # they multiply the states
-            return next(choice.choices(problem, simulator, options, probes, "paths"))
+            chosen = next(choice.choices(problem, simulator, options, probes, "paths"))
+            if chosen.name != choice.MOMENTS or isinstance(chosen.likelihood, NormalStates):
+                return chosen
         return next(choice.choices(problem, simulator, replace(options, likelihood=choice.SIMULATED), probes, "paths"))
 
     @functools.cached_property
@@ -112,7 +114,7 @@ class Refiltering:
             found = likelihood.estimate(effort, streams, self.values, paths=True)
             assert found.paths is not None
             return self.values, _with_due(self.problem, self.values, found.paths)
-        assert isinstance(likelihood, ParticleFilters | FiltersApart | BlockFilter)
+        assert isinstance(likelihood, ParticleFilters | FiltersApart | BlockFilter | NormalStates)
         alive, states = likelihood.filtered(effort, streams, self.values[:_VECTORS], _STATES_EACH)
         if not alive.any():
             raise FitError("No filter that could be afforded matched every row, so the hidden states are not known.")

@@ -80,7 +80,7 @@ class Run:
             raise InputError("Liu-West cannot integrate out the values in [each]. Use method auto or exact.")
         if (problem.model.delays or problem.model.renewals) and options.method == "liu-west":
             raise InputError("Liu-West keeps no history of firings, which delayed() needs. Use method auto or exact.")
-        check_likelihood(problem, options)
+        check_likelihood(problem, options := options.with_default(problem.model.likelihood))
         drawn = problem.prior.sample(Streams(0), 99)
         probes = np.vstack([np.median(drawn, axis=0), drawn[:3]])
         problem.check_precision(probes[0])

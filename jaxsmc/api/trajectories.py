@@ -76,6 +76,9 @@ def _at_its_own_draws(again: Refiltering, estimate: Estimate, streams: Streams, 
 def _one_filter_each(again: Refiltering, values: np.ndarray, streams: Streams, seconds: float) -> Drawn:
     """For an approximate posterior, whose exact one may be out of reach."""
     effort, problem = again.effort.scaled(min(2, seconds / len(values) / again.effort.cost)), again.problem
+    if not effort.noise:  # then several paths may share a vector
+        shared = len(values) // int(np.clip(seconds / effort.cost / 3, min(_LEAST_ESS, len(values)), len(values)))
+        values = values[np.arange(len(values)) // shared * shared]
     estimates = again.choice.likelihood.estimate(effort, streams, values, paths=True)
     alive = np.flatnonzero(estimates.log_likelihoods > -np.inf)
     if not len(alive) or estimates.paths is None:

@@ -70,6 +70,7 @@ class Linearised(NamedTuple):
     responses: Array  # [state, source of noise]: how far a unit of it moves the state at the row, on average over time
     score: Array  # the row's gradient in the state at `mean`, and its curvature
     information: Array
+    covariance: Array  # about `mean`
 
 
 class Filtered(NamedTuple):
@@ -272,8 +273,8 @@ class _Row(Linearisation):
             if self.network.smooth[column] if isinstance(column, int) else any(self.network.smooth):
                 counts = self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None])
                 values = self.network.split(self.varying[:, None]) + self.network.split(self.row.fixed)
-                densities = self.network.column_densities(self.network.split(counts), values, target)
-                density = jnp.where(is_smooth, densities[column], density)
+                own = self.network.column_density(self.network.split(counts), values, target, column)
+                density = jnp.where(is_smooth, own, density)
             return density - (logs - centre[None]) ** 2 / (2 * spread[None])
 
         counted = target.seen[column] | ((target.side[column] != 0) & is_smooth)
@@ -321,7 +322,9 @@ class _Row(Linearisation):
             carried = (self.matmul(by_counts, so_far.covariance) * by_counts).sum(axis=1)
             spreads = jnp.stack([jnp.diagonal(so_far.covariance).T, carried + jnp.diagonal(noise).T])
             responses = moves / (sizes[None] + 1e-300)
-            found = Linearised(so_far.mean, predicted, mean, transition, noise, spreads, responses, score, information)
+            found = Linearised(
+                so_far.mean, predicted, mean, transition, noise, spreads, responses, score, information, covariance
+            )
             return jax.tree.map(lambda one: one.astype(jnp.float32), found)
 
         blank = jax.tree.map(lambda stacked: jnp.zeros_like(stacked[0]), so_far.linearised)
@@ -342,7 +345,7 @@ def filter_moments(network: Network, series: Series) -> Filtered:
         jnp.zeros((length, size, *more, batch), jnp.float32) for more in ((), (size,), (network.noise_sources,))
     )
     blank = Linearised(
-        vector, vector, vector, matrix, matrix, jnp.stack([vector] * 2, axis=1), by_source, vector, matrix
+        vector, vector, vector, matrix, matrix, jnp.stack([vector] * 2, axis=1), by_source, vector, matrix, matrix
     )
     return lax.fori_loop(
         0, series.size, take_row, Filtered(series.mean, series.covariance, jnp.zeros((length, batch)), blank)

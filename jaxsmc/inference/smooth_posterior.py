@@ -55,8 +55,8 @@ class SmoothPosterior:
             return WarmUp(ladder, refined_at, chains=Hamiltonian(prior, gradient).started(frames, own))
         if not ladder:
             raise no_likelihood()
-        is_proposal = self.will_sample or self.chosen.likelihood is not self.chosen.smooth
-        most = is_proposal * _SECONDS / self.chosen.smooth.cost
+        # Where these draws cost as much as the sampler's, it had better adapt the proposal as it goes.
+        most = _SECONDS / self.chosen.smooth.cost * (self.will_sample / 6 if self.chosen.is_smooth else 1)
         if (draws := 64 * (6 + size + size**2 // 8)) < most and not (self.chosen.is_noisy or is_kept):
             # With few unknowns, a mixture follows a ridge with no transport.
             ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread if size > 4 else None, most))

@@ -29,6 +29,7 @@ from jaxsmc.weights import cholesky, flatten_weights, log_sum, normalise, pick
 MOST_WINDOWS = 6
 _SETTLED, TRUSTED = 1.5, 3.0  # in sds: a move that needs no further window; and the longest in one
 _POOR_SCATTER = 1.5  # a variance of the log weights, beyond the estimates' noise
+_USELESS_NOISE = 25.0  # a variance of the log estimates, whose bias would lead a regression astray
 _LOW, _MISSED = 0.02, 0.1  # of the mean weight, for a draw to be searched again; of the whole, that may be found there
 
 
@@ -113,6 +114,11 @@ class Warming:
         """A filter favours the place where it was tuned, so each correction rests on the latest window alone."""
         streams, guess = self.streams.child("window", warm.windows), warm.ladder[-1]
         warm = self._tuned(warm, streams, points := guess.sample_bulk(streams, TYPICAL), guess.log_density(points))
+        if self.chosen.is_smooth:
+            terms = (
+                self.chosen.smooth.by_row(self.prior.scale.from_free(points)) if not warm.chains else np.empty((1, 0))
+            )
+            return replace(warm, row_heights=_typical_heights(terms), is_moving=False)
         block, terms_fitted = warm.effort.block, len(self.prior.priors) + 1
         wanted = (10 if warm.chains else 30) * terms_fitted
         effort = warm.effort.scaled(min(1, self.seconds / wanted / warm.effort.cost))
@@ -120,12 +126,14 @@ class Warming:
         is_smooth = not effort.noise and not (self.chosen.problem.model.each and self.chosen.name == MASTER_EQUATION)
         if count * effort.cost > 10 * self.seconds or (warm.chains and is_smooth):
             return replace(warm, is_moving=False)
+        if effort.noise > _USELESS_NOISE and warm.effort.cost > self.affordable and not self.chosen.is_noisy:
+            return replace(warm, correction=None, is_moving=False, has_collapsed=True)
         values = self.prior.scale.from_free(points := guess.sample_bulk(streams, count))
         found, terms = self.chosen.likelihood.estimate(effort, streams, values), self.chosen.smooth.by_row(values)
         if not np.isfinite(found.log_likelihoods).any() and effort.cost >= warm.effort.cost:
             raise no_likelihood()
         self.progress.note(best=found.log_likelihoods.max())
-        row_heights = np.quantile(np.fmax(terms if found.terms is None else found.terms, LOWEST), 0.75, axis=0)
+        row_heights = _typical_heights(terms if found.terms is None else found.terms)
         evidence = Evidence(points, terms.sum(axis=1), found.log_likelihoods, np.arange(count) // block)
         warm = replace(
             warm, row_heights=row_heights, correction=Correction.fit(evidence) if evidence.is_telling else None
@@ -195,6 +203,10 @@ class Warming:
         found = found + self.prior.log_density_free(points) - draws.log_mixture[tried] - log_mean
         is_missed = log_sum(found) + np.log(len(low) / len(tried) / len(draws)) > np.log(_MISSED)
         return tried[np.argsort(-found)[: np.sum(found > np.log(_MISSED)) * is_missed]]
+
+
+def _typical_heights(terms: np.ndarray) -> np.ndarray:
+    return np.asarray(np.quantile(np.fmax(terms, LOWEST), 0.75, axis=0))
 
 
 def guess_in(landscape: Landscape, streams: Streams) -> Mixture:

@@ -114,6 +114,7 @@ class Network:
     rate_bounds: Callable[[Lanes, Lanes, Array, Array], Sequence[tuple[Array, Array]]] | None
     log_density: Callable[[Lanes, Lanes, Target], Array]  # of the row, given int counts and parameter values
     column_densities: Callable[[Lanes, Lanes, Target], ByColumn]  # its terms, whether or not seen
+    column_density: Callable[[Lanes, Lanes, Target, Any], Array]  # one of them
     # A Gaussian stand-in for the row: per column, (observed - expected, variance).
     misfit: Callable[[Lanes, Lanes, Target], tuple[ByColumn, ByColumn]]
     readouts: Rows  # [column][species] for exact columns that are whole-number sums; zeros for the others

@@ -16,6 +16,7 @@ from jaxsmc.likelihoods.hierarchy import Hierarchy, first_nodes
 from jaxsmc.likelihoods.interface import NOISE, Likelihood, Smooth
 from jaxsmc.likelihoods.master_equation import MasterEquation
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter, is_long
+from jaxsmc.likelihoods.normal_states import NormalStates
 from jaxsmc.likelihoods.ode import Ode
 from jaxsmc.likelihoods.particle_filter import ParticleFilters
 from jaxsmc.likelihoods.shared_paths import SharedPaths, shares_paths
@@ -65,6 +66,11 @@ class Choice:
         """Whether the smooth likelihood is."""
         return isinstance(self.smooth, Rough)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the likelihood is the smooth one itself."""
+        return self.name in (MASTER_EQUATION, ODE, MOMENTS) and not self.problem.model.each
+
     @functools.cached_property
     def gradient(self) -> Gradient | None:
         """Of the smooth likelihood."""
@@ -79,7 +85,9 @@ class Choice:
     def by_moments(self, approximation: str = "it is the moment filter's, and nothing was simulated") -> "Choice":
         """With the smooth likelihood in the true one's place."""
         likelihood: Likelihood = Smoothly(self.smooth)
-        if isinstance(self.smooth, Hierarchy):
+        if isinstance(self.smooth, MomentFilter) and self.smooth.has_normal_states:
+            likelihood = NormalStates(self.smooth)
+        elif isinstance(self.smooth, Hierarchy):
             inner = [Smoothly(smooth) for smooth in self.smooth.smooth if smooth]
             likelihood = type(self.smooth)(self.problem, self.smooth.smooth, lambda index, _: inner[index])
         return Choice(MOMENTS, self.problem, likelihood, self.smooth, approximation)
@@ -284,7 +292,9 @@ def _in_blocks(problem: Problem, simulator: Simulator, options: Options) -> Choi
 
 
 def may_take_blocks(problem: Problem, options: Options) -> bool:
-    return options.may_fall_back_on_blocks and default_cut(problem, options.blocks) is not None
+    """It is for counts, which may fade out. The moment filter follows amounts better than it would."""
+    has_counts = any(problem.system.network.is_count)
+    return options.may_fall_back_on_blocks and has_counts and default_cut(problem, options.blocks) is not None
 
 
 def check_likelihood(problem: Problem, options: Options) -> None:

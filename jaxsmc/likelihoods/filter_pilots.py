@@ -71,10 +71,12 @@ class FilterPilots:
                 np.isfinite(found.log_totals).all() and schedule.particles.max() > _CHECKED_PARTICLES[1] / 4
             )
             agrees, schedule = tuned.agrees and (number > 0 or schedule.is_learnt), tuned.schedule
-            is_dear = is_futile or tuned.allocation.cost > FAR_OVER * self.affordable
-            if gives_way(tuned) or (tuned.is_sound and (agrees or is_dear)):
+            if gives_way(tuned) or (tuned.is_sound and (agrees or is_futile or self.is_dear(tuned))):
                 break
         return tuned
+
+    def is_dear(self, tuned: Tuned) -> bool:
+        return tuned.allocation.cost > FAR_OVER * self.affordable
 
     def is_cheap(self, tuned: Tuned) -> bool:
         """Whether a further pilot would cost little beside the check."""

@@ -51,7 +51,8 @@ class FilterTuner:
             if pilots.is_better(other, best):
                 return other
         best = best if best.is_checked else pilots.checked(pilots.sized(best.schedule))
-        if best.missed and not self._may_learn(linear.schedule) and best.schedule.defence != SEARCHING:
+        may_search = best.schedule.defence != SEARCHING and not pilots.is_dear(best)
+        if best.missed and may_search and not self._may_learn(linear.schedule):
             return pilots.checked(pilots.sized(replace(best.schedule, defence=SEARCHING)))
         return best
 

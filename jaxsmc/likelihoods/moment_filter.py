@@ -18,14 +18,13 @@ from jaxsmc.likelihoods.strands import Strand, independent_runs, require_known_d
 from jaxsmc.problem.binding import Problem
 from jaxsmc.problem.intervals import Interval, stacked, stretches
 from jaxsmc.problem.starts import Start
-from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.costs import moments_cost
 
 _ROWS_PER_CALL = 32
 _CELLS = 4096  # of a batch's covariances, to stay in cache
 _SMALL_BATCH, _SLOW_CALL = 16, 0.1  # and the modelled seconds for a batch
-_MOST_PIECES, _AT_ONCE = 64, 256
+_MOST_PIECES = 64
 _CLOSE = 0.25  # in log likelihood: how little halving the pieces may change the differences between vectors
 _LONG_SERIES = 20  # rows with a hidden state; a shorter series gains too little from twisting
 _MOST_UNROLLED = 16  # states; the time to compile grows as their cube
@@ -128,7 +127,7 @@ class MomentFilter:
         kernel = _Kernel(self.network, moments.Reversal(int(pieces.max() * (pieces.max() < 2 * pieces.mean()))))
         return [Strand.of(kernel, system, *run) for run in runs]
 
-    def _run(
+    def run(
         self, values: np.ndarray, pieces: int, twists: bool = False, path: ReferencePath | None = None
     ) -> Iterator[tuple[slice, Any]]:
         """One batch: for each call, its intervals' place among its rows, and its outputs."""
@@ -149,7 +148,7 @@ class MomentFilter:
             mean, covariance = found.mean, found.covariance
             yield slice(extra, used), found
 
-    def _batches(self, function: Any, values: np.ndarray) -> list[Any]:
+    def in_batches(self, function: Any, values: np.ndarray) -> list[Any]:
         return self.workers.on_cores(
             function, [values[first : first + self.batch] for first in range(0, len(values), self.batch)]
         )
@@ -157,31 +156,13 @@ class MomentFilter:
     def by_row(self, values: np.ndarray, pieces: int | None = None) -> np.ndarray:
         def run(some: np.ndarray) -> np.ndarray:
             terms = []
-            for rows, found in self._run(some, pieces or self.pieces):
+            for rows, found in self.run(some, pieces or self.pieces):
                 terms.append(np.array(found.log_likelihoods[rows]))
                 terms[-1][0] += found.log_likelihoods[: rows.start].sum(axis=0)
             return np.concatenate(terms).T[: len(some)] * [one.copies for one in self.problem.legs]
 
-        terms = np.concatenate(self._batches(run, values))
+        terms = np.concatenate(self.in_batches(run, values))
         return self.problem.by_interval(np.where(terms < np.inf, terms, -np.inf))
-
-    def with_states(self, values: np.ndarray, streams: Streams) -> tuple[np.ndarray, np.ndarray]:
-        """The log likelihoods, and a last state for each vector from the filter's own normal."""
-
-        def run(some: np.ndarray) -> list[np.ndarray]:
-            calls = [
-                (found, found.log_likelihoods[: rows.stop].sum(axis=0)) for rows, found in self._run(some, self.pieces)
-            ]
-            sizes, axes = np.linalg.eigh(np.nan_to_num(np.moveaxis(calls[-1][0].covariance, -1, 0), posinf=0, neginf=0))
-            found = sum(total for _, total in calls), calls[-1][0].mean.T, axes * np.sqrt(sizes.clip(0))[:, None]
-            return [np.asarray(array)[: len(some)] for array in found]
-
-        totals, states = [], []
-        for first in range(0, len(values), _AT_ONCE):  # the roots would fill the memory
-            own, means, roots = map(np.concatenate, zip(*self._batches(run, values[first : first + _AT_ONCE])))
-            totals.append(np.where(own < np.inf, own, -np.inf))
-            states.append(means + np.einsum("nij,nj->ni", roots, streams.normal(*means.shape)))
-        return np.concatenate(totals), self.problem.system.held(np.concatenate(states))
 
     def refine(self, values: np.ndarray) -> bool:
         began, coarse = self.pieces, self.by_row(values).sum(axis=1)
@@ -196,14 +177,14 @@ class MomentFilter:
     def twist(self, values: np.ndarray, path: ReferencePath | None = None) -> LinearTwist:
         """For every leg and vector. It is linearised about the path, or else about the filter's own means."""
         distinct, places = np.unique(values, axis=0, return_inverse=True)
-        batches = self._batches(functools.partial(self._twist, path), distinct)
+        batches = self.in_batches(functools.partial(self._twist, path), distinct)
         tables: list[Any] = [np.concatenate(one, axis=-1).take(places.ravel(), axis=-1) for one in zip(*batches)]
         return LinearTwist(*tables)
 
     def _twist(self, path: ReferencePath | None, values: np.ndarray) -> list[np.ndarray]:
         size, parts = len(self.problem.system.state_names), []
         later: Any = np.zeros((size, 1 + size, self.batch))
-        for stretch, (rows, found) in reversed([*zip(self._stretches, self._run(values, self.pieces, True, path))]):
+        for stretch, (rows, found) in reversed([*zip(self._stretches, self.run(values, self.pieces, True, path))]):
             opens = np.zeros(_ROWS_PER_CALL, bool)
             opens[rows] = [one.opening is not None for one in self.problem.legs[stretch]]
             with jax.enable_x64(True):

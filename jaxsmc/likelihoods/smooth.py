@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsmc.likelihoods.interface import Effort, Estimates, Likelihood, Smooth, Typical
-from jaxsmc.likelihoods.moment_filter import MomentFilter
 from jaxsmc.likelihoods.strands import NoGradient, Strand
 from jaxsmc.runtime.random_streams import Streams
 
@@ -22,7 +21,7 @@ def log_likelihoods(smooth: Smooth, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Smoothly:
-    """A `Likelihood` with no noise. It has hidden states only where they are nearly normal."""
+    """A `Likelihood` with no noise, and no hidden states."""
 
     smooth: Smooth
 
@@ -37,10 +36,7 @@ class Smoothly:
         paths: bool = False,
         log_ratios: np.ndarray | None = None,
     ) -> Estimates:
-        if isinstance(self.smooth, MomentFilter) and self.smooth.has_normal_states:
-            totals, states = self.smooth.with_states(values, streams)
-        else:
-            totals, states = log_likelihoods(self.smooth, values), np.zeros((len(values), 0), np.int32)
+        totals, states = log_likelihoods(self.smooth, values), np.zeros((len(values), 0), np.int32)
         return Estimates(np.where(totals > -1e11, totals, -np.inf), states, np.zeros(len(values)))
 
 

@@ -13,7 +13,19 @@ from jaxsmc.models.group_tables import is_file
 from jaxsmc.models.model import SECTIONS, Model
 from jaxsmc.text_files import decode, read_bytes
 
-_KEYS = ("start", "reactions", "sbml", "report", "events", "step", "snapshots", "real", "groups", *SECTIONS)
+_KEYS = (
+    "start",
+    "reactions",
+    "sbml",
+    "report",
+    "events",
+    "step",
+    "snapshots",
+    "real",
+    "likelihood",
+    "groups",
+    *SECTIONS,
+)
 _STRINGS = r'"""(?:\\.|[^\\])*?"{3,5}', r"'''.*?'{3,5}", r'"(?:\\.|[^\\"\n])*"', r"'[^'\n]*'"
 _TOKEN = re.compile("|".join([r"#[^\n]*", *_STRINGS, r"(?P<key>\w++)(?=[ \t]*=)|\w+"]), re.DOTALL)
 

@@ -83,7 +83,7 @@ class Model:
     NumPyro distribution, and `rates` maps a reaction's label to a JAX function whose arguments are named after
     species and parameters. Arrays and frames serve for the files of `groups` and of indexed entries. `report`
     lists constants or derived quantities for `simulate` to write out. `real` lists the species that are amounts and
-    not counts, or is true for all of them.
+    not counts, or is true for all of them. `likelihood` is used by any call that names no other.
     """
 
     _reading = _Reading({})
@@ -113,6 +113,7 @@ class Model:
         timed: Mapping[str, Any] | None = None,
         real: bool | Sequence[str] = False,
         update: Mapping[str, Any] | None = None,
+        likelihood: str | None = None,
     ) -> None:
         tables = constants, priors, initial, observe, derived, random, update, each, stages, timed
         given = dict(zip(SECTIONS, map(_table, SECTIONS, tables)))
@@ -123,6 +124,7 @@ class Model:
         self._given = {"start": start, "reactions": lines["reactions"], "report": _names(report), **layout.given}
         self._given |= {"events": lines["events"], "step": step, "snapshots": snapshots, "groups": layout.tables}
         self._given["real"] = list(real) if isinstance(real, tuple) else real
+        self._given["likelihood"] = self.likelihood = likelihood
         if not isinstance(snapshots, bool):
             raise InputError("snapshots must be true or false.")
         self.snapshots, self.is_stationary = snapshots, isinstance(start, str) and start == "stationary"

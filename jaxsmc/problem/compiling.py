@@ -180,6 +180,7 @@ def build_system(
         rate_factors=functools.partial(scope.of_values, alphas) if separates else None,
         log_density=row.log_density,
         column_densities=row.column_densities,
+        column_density=row.column_density,
         misfit=row.misfit,
         readouts=tuple(readouts),
         ratchets=_find_ratchets(untouched[:, None] * reads @ jumps.T) if reads.any() else (),

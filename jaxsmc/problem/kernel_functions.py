@@ -78,17 +78,18 @@ class RowFunctions:
     observations: Sequence[Observation]
     readouts: Sequence[tuple[int, ...]]
 
-    def _arguments(self, state: Lanes, values: Lanes, target: Target) -> list[list[Array]]:
+    def _arguments(self, state: Lanes, values: Lanes, target: Target, column: int) -> list[Array]:
         delayed = delayed_values(self.observations, target)
         values = (*values[: len(self.scope.varying) - len(delayed)], *delayed, *target.fixed)
-        return [self.scope.evaluate(one.arguments, state, values) for one in self.observations]
+        return self.scope.evaluate(self.observations[column].arguments, state, values)
+
+    def column_density(self, state: Lanes, values: Lanes, target: Target, column: int) -> Array:
+        given, readout = self._arguments(state, values, target, column), self.readouts[column]
+        whole = combine(readout, state) if any(readout) else None
+        return column_density(self.observations[column], _cell(target, column), given, whole)
 
     def column_densities(self, state: Lanes, values: Lanes, target: Target) -> list[Array]:
-        columns = zip(self.observations, self._arguments(state, values, target), self.readouts)
-        return [
-            column_density(one, _cell(target, column), given, combine(readout, state) if any(readout) else None)
-            for column, (one, given, readout) in enumerate(columns)
-        ]
+        return [self.column_density(state, values, target, column) for column in range(len(self.observations))]
 
     def log_density(self, state: Lanes, values: Lanes, target: Target) -> Array:
         counted = target.seen | (target.side != 0)
@@ -96,8 +97,10 @@ class RowFunctions:
         return total([jnp.zeros(state[0].shape, jnp.float32), *terms])
 
     def misfit(self, state: Lanes, values: Lanes, target: Target) -> tuple[list[Array], list[Array]]:
-        columns = enumerate(zip(self.observations, self._arguments(state, values, target)))
-        pairs = [column_misfit(one, _cell(target, column), given) for column, (one, given) in columns]
+        pairs = [
+            column_misfit(observation, _cell(target, column), self._arguments(state, values, target, column))
+            for column, observation in enumerate(self.observations)
+        ]
         return [gap for gap, _ in pairs], [variance for _, variance in pairs]
 
 

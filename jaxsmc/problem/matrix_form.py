@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsmc.kernels import sparse
 from jaxsmc.kernels.lanes import as_floats
@@ -102,6 +102,17 @@ class _Rows:
         ]
         return self._in_order(parts, state[0])
 
+    def column_density(self, state: Lanes, values: Lanes, target: Target, column: Array) -> Array:
+        """Of a column with noise."""
+        found = jnp.zeros(state[0].shape[1:], state[0].dtype)
+        for observation, columns, cells, given in self._by_kind(state, values, target):
+            if observation.family:
+                place = jnp.sum(columns < column).clip(max=len(columns) - 1)
+                own = functools.partial(lax.dynamic_index_in_dim, index=place, keepdims=False)
+                density = column_density(observation, cells.by_column(own), list(map(own, given)), None)
+                found = jnp.where(jnp.any(columns == column), density, found)
+        return found
+
     def log_density(self, state: Lanes, values: Lanes, target: Target) -> Array:
         counted = (target.seen | (target.side != 0)).reshape(-1, *[1] * (state[0].ndim - 1))
         return jnp.where(counted, self.column_densities(state, values, target), 0).sum(axis=0).astype(jnp.float32)
@@ -173,6 +184,7 @@ def wide_network(
         rate_factors=None,
         log_density=row.log_density,
         column_densities=row.column_densities,
+        column_density=row.column_density,
         misfit=row.misfit,
         elementwise=network.elementwise and network.steps_at is None,
         events=tuple(

@@ -88,7 +88,7 @@ def hub_frame(
         raise InputError(
             f"One target cannot name the columns {', '.join(sorted(families))}. Name each column as the hub does."
         )
-    rows, levels = [], hub.levels(target or family_of(next(iter(every_series[-1].observed)))) if hub else HUB_LEVELS
+    rows = []
     for paths in every_series:
         starts = (
             (other.times[0] if other.start is None else other.start)
@@ -98,6 +98,7 @@ def hub_frame(
         start = max(starts) if reference_date is None else paths.clock.read(reference_date, "reference_date")
         for name, observed in paths.observed.items():
             (family, labels), (period, values) = _labels(paths, name), paths.hub_targets.get(name, (None, observed))
+            levels = hub.levels(target or family) if hub else HUB_LEVELS
             quantiles, whole = quantiles_of(values, levels), np.flatnonzero(~np.isnan(values).any(axis=1))
             quantiles = quantiles.round() if not np.nan_to_num(values % 1).any() else quantiles
             if not 0 <= samples <= len(whole):

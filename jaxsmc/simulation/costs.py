@@ -66,7 +66,7 @@ def moments_cost(system: System, rows: int, pieces: int) -> float:
     """The moment filter at one parameter vector, with so many pieces in all its rows."""
     states, network = len(system.state_names), system.network
     each = 1.5 * states**2 * (states * (6 if network.steps_at is None else 1) + network.noise_sources)
-    each, column = (15_000 + each / 24, 10_000) if system.wide else (each, 600)
+    each, column = (15_000 + each / 24, 10_000 + states**2 / 2) if system.wide else (each, 600)
     return _SECONDS * (pieces * each + column * rows * len(system.observations))
 
 

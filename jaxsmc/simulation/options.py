@@ -106,6 +106,11 @@ class Options:
             given["steering"] = Steering(**given["steering"])
         return cls(**given)
 
+    def with_default(self, likelihood: str | None) -> "Options":
+        """With a model's own likelihood, unless the caller has asked for something that bears on the choice."""
+        is_open = (self.likelihood, self.method) == ("auto", "auto") and not self.implies_simulation
+        return dataclasses.replace(self, likelihood=likelihood) if likelihood and is_open else self
+
     def to_plain(self) -> dict[str, Any]:
         """JSON values that `from_keywords` accepts. A user's steering function is recorded as the default rule."""
         rule = self.steering.rule if isinstance(self.steering.rule, str) else Steering().rule

@@ -1,5 +1,7 @@
 """Tables of releases: what counts, and how complete a young cell is."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,10 @@ from scipy import stats
 import jaxsmc
 from jaxsmc import InputError, read_data
 from jaxsmc.api.extending import extended
-from jaxsmc.problem.binding import tables_from
+from jaxsmc.problem.binding import bind, tables_from
+from jaxsmc.problem.nowcasts import completed
 from jaxsmc.problem.revisions import completeness_by_row
+from jaxsmc.runtime.random_streams import Streams
 from tests.common import warns
 
 TEXT = """published,date,place,cases,note
@@ -107,6 +111,7 @@ def test_a_fit_allows_for_what_is_still_to_come_and_a_nowcast_is_complete(tmp_pa
     assert abs(posterior.mean["rate"] - finals.mean()) < posterior.sd["rate"]
     paths = posterior.forecast(0, [8, 9, 10, 11], 500)
     assert paths.expected("y").mean(axis=0) == pytest.approx([*finals[-3:], finals.mean()], rel=0.15)
+    assert paths.observed["y"][:, 2].min() >= posterior.data[0]["y"][-1]
     assert paths.to_hub()["horizon"].unique().tolist() == [-2, -1, 0, 1]
     with warns("fewer than two releases"):
         found = jaxsmc.log_likelihood(0, model, {"time": [1], "y": [3]}, {"rate": 3}, 5000)
@@ -127,3 +132,26 @@ def test_a_backtest_sees_no_later_release_but_knows_what_it_is_told():
     same = ["q025", "q500", "q975"]
     assert plain[same].equals(other[same]) and (other["observed"] == plain["observed"] + 50).all()
     assert plain["q500"].tolist() == pytest.approx([100, 10, 10, 10], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("noise", "mean", "variance"),
+    [
+        ("Poisson(completeness(y)*100)", 40, 40),
+        ("Binomial(200, completeness(y)/2)", 130 * 2 / 7, 130 * 2 / 7 * 5 / 7),
+        ("NegativeBinomial2(completeness(y)*100, 10)", 40 * 8 / 7, 40 * 8 / 7 + (40 * 8 / 7) ** 2 / 80),
+        ("Mixture(0.5, Poisson(completeness(y)*100), Poisson(completeness(y)*10*100))", 40, 40),
+        ("ZeroInflated(0.5, Poisson(completeness(y)*100))", 40, 40),
+    ],
+)
+def test_a_nowcast_adds_the_rest_to_what_has_been_reported(noise, mean, variance):
+    """70 have been reported, at a completeness of 0.6."""
+    model = jaxsmc.Model(**ARRIVALS, observe={"y": noise.replace("100", "(100 + 0*X)")})
+    system = (problem := bind(model, tables_from(model, {"time": [1], "y": [70]}))).system
+    fixed = dict.fromkeys(system.fixed, 0.0) | {"shortfall of y": -np.log(0.6)}
+    row = replace(problem.intervals[0], fixed_after=np.array([*fixed.values()]))
+    names = dict.fromkeys((*system.fixed, *system.varying, "X"), 0.0)
+    drawn = completed({"y": np.zeros((20_000, 2))}, system, [row], Streams(0), names, np.array([1.0, 2.0]))["y"]
+    assert drawn[:, 0].mean() - 70 == pytest.approx(mean, abs=4 * np.sqrt(variance / len(drawn)))
+    assert drawn[:, 0].var() == pytest.approx(variance, rel=0.05)
+    assert not drawn[:, 1].any()

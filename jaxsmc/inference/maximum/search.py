@@ -42,7 +42,7 @@ class Mode:
 def is_usable(warming: Warming, warm: WarmUp) -> bool:
     """Whether the smooth likelihood is a sound base for a regression: it has no noise, and is not far off."""
     is_near = warm.correction.move < 3 * TRUSTED if warm.correction else warm.chains is not None
-    return not warming.chosen.is_noisy and is_near
+    return warming.chosen.is_smooth or (is_near and not warming.chosen.is_noisy)
 
 
 def smooth_surface(chosen: Choice) -> Surface:
