@@ -50,8 +50,8 @@ def c_program(folder: Path, source: Path, *flags: str) -> Callable[..., float]:
 def yardstick() -> None:
     """Seconds from another machine scale by this."""
     with tempfile.TemporaryDirectory() as folder:
-        program = c_program(Path(folder), HERE / "gillespie.c")
-        seconds, events = min(timed(lambda: program(0, 5000, 10)) for _ in range(3))
+        program = c_program(Path(folder), HERE / "baseline.c")
+        seconds, events = min(timed(lambda: program(0, 5000)) for _ in range(3))
     print(f"Scalar C does {events / seconds / 1e6:.0f} million Lotka-Volterra events a second.\n")
 
 

@@ -1,4 +1,6 @@
-"""Compiles every kernel for an A100, with no device: the seconds, and what would make it wait or vary.
+"""Compiles every kernel for an A100, with no device: the seconds, and what each turn of its loops would cost.
+
+A launch is one kernel; a wait is a loop or a branch whose test the host must read. It fails if a loop holds a sort.
 
 It needs `pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin` at jaxlib's version, and NVIDIA's `nvidia-cuda-nvcc`
 and `nvidia-nvvm`. Set JAX_PLATFORMS=cpu and XLA_FLAGS=--xla_gpu_cuda_data_dir=.../site-packages/nvidia/cu13.
@@ -9,6 +11,7 @@ import contextlib
 import re
 import sys
 import time
+from collections import Counter
 from typing import Any
 from unittest import mock
 
@@ -18,10 +21,10 @@ from jax.experimental import topologies
 
 import jaxsmc
 from benchmarks.common import begin, example, row
-from benchmarks.round_trips import LAYOUT
+from benchmarks.round_trips import GPU_LAYOUT, LAYOUT
 from benchmarks.speed import TRUTHS
 from jaxsmc.api import selftest
-from jaxsmc.kernels.backend import GPU_LAYOUT, GPU_OPTIONS, Layout, chosen_device
+from jaxsmc.kernels.backend import GPU_OPTIONS, Layout, chosen_device
 from jaxsmc.runtime import workers
 
 A100 = """
@@ -56,7 +59,7 @@ class Catcher:
     def __init__(self) -> None:
         device = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
         self.sharding, self.jit = jax.sharding.SingleDeviceSharding(device), jax.jit
-        self.seen, self.seconds, self.case = set(), [], ""
+        self.seen, self.seconds, self.sorts, self.case = set(), [], 0, ""
 
     def __call__(self, function: Any, **options: Any) -> Any:
         compiled = self.jit(function, **options)
@@ -80,18 +83,33 @@ class Catcher:
         lowered = self.jit(function, static_argnums=0).lower(for_gpu(static), *shapes)
         text = lowered.compile(GPU_OPTIONS).as_text()
         self.seconds.append(seconds := time.perf_counter() - started)
-        loops = re.findall(r"^.* while\(.*$", text, re.MULTILINE)
-        lengths = [int(found[1]) for one in loops if (found := re.search(r'known_trip_count":\{"n":"(\d+)', one))]
+        turns = sorted(loop_turns(text), key=lambda turn: turn["launches"])
         sums = re.findall(r"= f\d+\S* scatter\((?!.*unique_indices=true).*scatter-add", text)
-        if seconds > QUICK or sums:
-            row(
-                self.case,
-                function.__name__,
-                f"{seconds:.1f}",
-                len(loops) - len(lengths),
-                max(lengths, default=0),
-                len(sums),
-            )
+        self.sorts += (sorts := sum(turn["sorts"] for turn in turns))
+        if seconds > QUICK or sums or sorts:
+            launches, waits = (", ".join(str(turn[kind]) for turn in turns[-4:]) for kind in ("launches", "waits"))
+            row(self.case, function.__name__, f"{seconds:.1f}", len(turns), launches, waits, sorts, len(sums))
+
+
+def loop_turns(text: str) -> list[Counter]:
+    """For each loop in a compiled program: what one turn holds, with its branches but not its inner loops' turns."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+
+    def counted(name: str) -> Counter:
+        found = Counter()
+        for line in bodies[name].splitlines():
+            if not (operation := re.search(r" = .*? ([a-z][a-z-]*)\(", line)):
+                continue
+            if operation[1] in ("conditional", "call"):
+                for callee in set(re.findall(r"%([\w.-]+)", line.partition(operation[0])[2])) & bodies.keys():
+                    found += counted(callee)
+            fused = bodies.get((re.search(r"calls=%([\w.-]+)", line) or [0, ""])[1], "")
+            found["sorts"] += operation[1] == "sort" or " sort(" in fused or "RadixSort" in line
+            found["launches"] += operation[1] in ("fusion", "custom-call", "sort", "copy")
+            found["waits"] += operation[1] == "conditional" or (operation[1] == "while" and "known_trip" not in line)
+        return found
+
+    return [counted(body) for body in re.findall(r" while\(.*body=%([\w.-]+)", text)]
 
 
 def larger() -> dict[str, Any]:
@@ -113,13 +131,16 @@ def larger() -> dict[str, Any]:
 def main() -> None:
     begin()
     catcher, cases = Catcher(), selftest.CHECKS | larger()
-    row("case", "kernel", "seconds", "loops that wait on the host", "longest other loop", "atomic sums of floats")
+    row(
+        "case", "kernel", "seconds", "loops", "launches in a turn of the largest", "waits", "sorts", "atomic float sums"
+    )
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(jax, "jit", catcher))
         stack.enter_context(mock.patch.multiple(workers, default_layout=lambda: LAYOUT, usable_cores=lambda: 1))
         for catcher.case in sys.argv[1:] or cases:
             cases[catcher.case]()
     print(f"\n{len(catcher.seconds)} kernels; the slowest took {max(catcher.seconds):.0f} s.")
+    sys.exit(f"The loops hold {catcher.sorts} sorts." if catcher.sorts else 0)
 
 
 if __name__ == "__main__":

@@ -15,9 +15,10 @@ import numpy as np
 
 import jaxsmc
 from benchmarks.common import SHARED, begin, case, case_files, example, row
-from jaxsmc.kernels.backend import GPU_LAYOUT
+from jaxsmc.kernels.backend import gpu_layout
 from jaxsmc.runtime import workers
 
+GPU_LAYOUT = gpu_layout(108)  # an A100's
 # The lanes are a CPU's, which changes no result and keeps the run short.
 LAYOUT = workers.default_layout()._replace(
     **{name: getattr(GPU_LAYOUT, name) for name in ("jobs", "fewest_jobs", "table_floats", "many_calls")}

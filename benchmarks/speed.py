@@ -123,7 +123,7 @@ def compare(name: str, folder: Path) -> None:
     model, truth, times = example(name)[0], TRUTHS[name], np.arange(INTERVALS + 1)
     jax.clear_caches()
     runners: dict[str, Runner] = {
-        "scalar C": in_c(folder, "gillespie.c", int(name == "repressilator"), PATHS[name] // 8, INTERVALS),
+        "scalar C": in_c(folder, "baseline.c", int(name == "repressilator"), PATHS[name] // 8),
         "jaxsmc.simulate": lambda seed: jaxsmc.simulate(seed, model, truth, times, PATHS[name]).events,
     }
     first = {label: timed(functools.partial(runner, 0)) for label, runner in runners.items()}

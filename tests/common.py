@@ -12,8 +12,10 @@ from scipy import stats
 
 import jaxsmc
 from jaxsmc.inference.liu_west.ancestors import Candidates
+from jaxsmc.kernels.backend import gpu_layout
 from tests.master_equation import Chain, exactly, quadrature
 
+GPU_LAYOUT = gpu_layout(16)
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared, with the public data, is absent")

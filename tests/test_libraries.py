@@ -86,3 +86,22 @@ def test_each_version_of_python_has_a_compile_cache_of_its_own(tmp_path):
     env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
     assert python("-m", "jaxsmc", "simulate", tmp_path / "m.toml", "--times", "0:2:1", env=env).returncode == 0
     assert {path.parent.name for path in (tmp_path / "jaxsmc").rglob("*-cache")} == {sys.implementation.cache_tag}
+
+
+SECOND_PROCESS = """
+import jax, jax.numpy as jnp
+settings = dict(jax.config.values)
+import jaxsmc
+assert settings.items() <= jax.config.values.items()
+jnp.sin(jnp.ones(3))
+jax.monitoring.register_event_listener(lambda event, **_: event.endswith("cache_hits") and print("found"))
+jaxsmc.simulate(0, jaxsmc.Model("-> X; 1", initial={"X": 0}), {}, [0, 1])
+"""
+
+
+@pytest.mark.slow
+def test_a_second_python_process_finds_the_compiled_model(tmp_path):
+    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    first, second = (python("-c", SECOND_PROCESS, env=env | {"XDG_CACHE_HOME": str(tmp_path)}) for _ in range(2))
+    assert (first.returncode, first.stdout) == (0, "") and "found" in second.stdout, first.stderr
+    assert list(tmp_path.rglob("jit_trajectories-*"))

@@ -14,7 +14,6 @@ import jaxsmc
 from jaxsmc import FitError, InputError, JaxsmcWarning
 from jaxsmc.cli.backtest import backtest
 from jaxsmc.cli.compare import compare
-from jaxsmc.cli.compile_cache import is_cache_trouble, keep_compiled_code
 from jaxsmc.cli.example import example
 from jaxsmc.cli.fit import fit
 from jaxsmc.cli.forecast import forecast
@@ -24,6 +23,7 @@ from jaxsmc.cli.prior import prior
 from jaxsmc.cli.selftest import selftest
 from jaxsmc.cli.simulate import simulate
 from jaxsmc.cli.update import update
+from jaxsmc.compile_cache import is_cache_trouble, keep_compiled_code
 from jaxsmc.runtime.memory import memory_named
 
 
@@ -62,6 +62,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 def main() -> None:
     gc.freeze()  # what the imports made lasts for good, so later collections need not visit it
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     keep_compiled_code()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

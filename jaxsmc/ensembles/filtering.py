@@ -27,7 +27,7 @@ from jaxsmc.approximations.learnt_twist import Learnt
 from jaxsmc.ensembles import arrivals
 from jaxsmc.ensembles.systematic import Particles, resample
 from jaxsmc.kernels import linear_noise, programs, steering
-from jaxsmc.kernels.backend import Once, stage
+from jaxsmc.kernels.backend import Layout, Once, stage
 from jaxsmc.kernels.jobs import Jobs, mean_propensities
 from jaxsmc.kernels.network import Network, Target, lane_total
 from jaxsmc.kernels.random_bits import threefry, uniform
@@ -36,6 +36,7 @@ from jaxsmc.kernels.tiles import by_owner, tiled
 from jaxsmc.kernels.tilting import Tilts
 
 _PATTERNS = 16  # of extinct species; with over four counts, some share a place
+_DIGITS = 3  # of a sum in fixed point, each of ten bits or more
 _BANDS, _BAND_WIDTH = 4, 4.0  # of log weight
 _RARE_FIRINGS = 0.2  # the fewest that any possible reaction is given in a leg, for each unit of β
 _STEEPEST, _MOST_FIRINGS = 3.0, 2.0  # a reaction's factor may pass the first only while it fires less than the second
@@ -106,8 +107,22 @@ class Record(NamedTuple):
     variables: Array | None  # as `Learnt.variables`, and then log ψ
 
 
-def _by_group(reduce: Any, values: list[Array], groups: Array, count: int, is_sorted: bool = True) -> Array:
-    return reduce(jnp.stack(values, axis=1), groups, count, indices_are_sorted=is_sorted)
+def _group_peaks(values: list[Array], groups: Array, count: int, is_sorted: bool = True) -> Array:
+    """[group, value]."""
+    return jax.ops.segment_max(jnp.stack(values, axis=1), groups, count, indices_are_sorted=is_sorted)
+
+
+def _group_sums(layout: Layout, values: list[Array], groups: Array, count: int, is_sorted: bool = True) -> Array:
+    """[group, value], of values from -1 to 1. A GPU would sort floats to add them repeatably, so it adds digits."""
+    add = functools.partial(jax.ops.segment_sum, segment_ids=groups, num_segments=count, indices_are_sorted=is_sorted)
+    left, base = jnp.stack(values, axis=1), np.float32(2**30 // len(groups))
+    if layout.on_cpu:
+        return add(left)
+    total = jnp.zeros((), jnp.float32)
+    for place in range(1, _DIGITS + 1):
+        digits = jnp.round(left * base)
+        total, left = total + add(digits.astype(jnp.int32)).astype(jnp.float32) / base**place, left * base - digits
+    return total
 
 
 def _tilts(variant: programs.Variant, twist: Twist, exploring: Array, jobs: Jobs) -> Tilts:
@@ -140,7 +155,10 @@ def _guided(variant: programs.Variant, batch: programs.Batch, row: Rows, slots: 
     assert row.guidance is not None
     network, jobs, width, (grid, aim) = variant.network, batch.jobs, len(slots), row.guidance
     groups = jnp.where(jnp.arange(len(jobs.owner)) < jobs.size, jobs.owner, width)
-    means = _by_group(jax.ops.segment_sum, list(network.as_floats(jobs.states)), groups, width).T / row.particles
+    floats = list(network.as_floats(jobs.states))
+    sizes = jnp.maximum(_group_peaks([jnp.abs(level) for level in floats], groups, width), 1e-30)
+    shares = [level / take(size, jobs.owner) for level, size in zip(floats, sizes.T)]
+    means = (_group_sums(variant.layout, shares, groups, width) * sizes).T / row.particles
     anchors = jnp.where(row.kept[:, None], jnp.stack(network.as_state(means)), row.restart[:, None])
     used = jnp.max(jnp.where(slots >= 0, jnp.arange(1, width + 1, dtype=jnp.int32), 0))
     request = linear_noise.Request(used, jobs.varying, row.fixed, anchors, row.duration, aim, grid)
@@ -168,18 +186,21 @@ def _propagate(
     return lax.cond(row.bridged, bridged, tilted) if variant.bridged else tilted()
 
 
-def _even_over_strata(network: Network, states: Array, depths: Array, scores: Array, owner: Array, width: int) -> Array:
+def _even_over_strata(
+    variant: programs.Variant, states: Array, depths: Array, scores: Array, owner: Array, width: int
+) -> Array:
     """Chances that give each filter's strata equal shares, and within each follow the scores.
 
     `depths` is each log weight's distance below its filter's largest.
     """
+    network = variant.network
     marks = (np.int32(1) << np.arange(len(states), dtype=np.int32) % 4) * np.array(network.is_count)
     pattern = lane_total(network.split(jnp.where(states == 0, marks[:, None], 0)))
     band, strata = jnp.clip(depths / _BAND_WIDTH, 0, _BANDS - 1).astype(jnp.int32), _BANDS * _PATTERNS
     groups = owner * strata + band * _PATTERNS + (pattern & np.int32(_PATTERNS - 1))
-    peaks = _by_group(jax.ops.segment_max, [scores], groups, width * strata, False)[:, 0]
+    peaks = _group_peaks([scores], groups, width * strata, False)[:, 0]
     weights = jnp.where(scores > -jnp.inf, jnp.exp(scores - take(peaks, groups)), 0)
-    totals = _by_group(jax.ops.segment_sum, [weights], groups, width * strata, False).reshape(width, strata)
+    totals = _group_sums(variant.layout, [weights], groups, width * strata, False).reshape(width, strata)
     return weights / take(jnp.maximum(totals * (totals > 0).sum(axis=1, keepdims=True), 1).ravel(), groups)
 
 
@@ -221,17 +242,17 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
         scores = log_weights + jnp.where(jnp.isnan(log_twists), 0, log_twists)
         variables = None if variables is None else joined([variables, log_twists[None]])
     events, groups = jnp.where(log_weights > -jnp.inf, ends.events, 0), jnp.where(running, owner, width)
-    peaks = _by_group(jax.ops.segment_max, [log_weights, scores, events.astype(jnp.float32)], groups, width)
+    peaks = _group_peaks([log_weights, scores, events.astype(jnp.float32)], groups, width)
     alive = (slots >= 0) & (peaks[:, 0] > -jnp.inf)
     peaks = jnp.where(alive[:, None], peaks, 0)
     weights, twisted = (jnp.exp(one - take(peak, owner)) for one, peak in zip((log_weights, scores), peaks.T))
-    totals = _by_group(jax.ops.segment_sum, [weights, twisted, twisted * twisted], groups, width)
+    totals = _group_sums(variant.layout, [weights, twisted, twisted * twisted], groups, width)
     totals = jnp.where(alive[:, None], totals, 1)
     log_likelihoods, log_twisted = (peaks[:, :2] + jnp.log(totals[:, :2])).T
     own = take(totals, owner)
     even = lax.cond(
         defence.exploring > 0,
-        lambda: _even_over_strata(network, ends.states, take(peaks[:, 0], owner) - log_weights, scores, owner, width),
+        lambda: _even_over_strata(variant, ends.states, take(peaks[:, 0], owner) - log_weights, scores, owner, width),
         lambda: jnp.zeros_like(scores),
     )
     chances = (1 - defence.unguided - defence.exploring) * twisted / own[:, 1]

@@ -43,7 +43,7 @@ def chosen_first(layout: Layout, chosen: Array) -> tuple[Array, Array]:
     """The places of the chosen, in order and then padded; and how many are chosen up to each place."""
     ranks, places = running_sum(layout, chosen), jnp.arange(len(chosen), dtype=jnp.int32)
     order = jnp.zeros_like(places).at[jnp.where(chosen, ranks - 1, len(chosen))]
-    return order.set(places, mode="drop", wrap_negative_indices=False), ranks
+    return order.add(places, mode="drop", wrap_negative_indices=False), ranks
 
 
 def resample(
@@ -62,7 +62,7 @@ def resample(
 
     # By old slot: where its chances begin, their sum, and the living filters before it.
     bounds = take(edges, jnp.minimum(jnp.arange(len(alive) + 1, dtype=jnp.int32) * before.each, capacity))
-    held = jnp.zeros(len(alive), bool).at[jnp.where(alive, before.slot, len(alive))].set(True, mode="drop")
+    held = jnp.zeros_like(slots).at[jnp.where(alive, before.slot, len(alive))].add(1, mode="drop") > 0
     mass, earlier = jnp.diff(bounds), running_sum(layout, held) - held
     job = jnp.arange(capacity, dtype=jnp.int32)
     slot = jnp.minimum(lax.div(job, before.each), len(alive) - 1)

@@ -15,6 +15,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxsmc.compile_cache import keep_compiled_code
+
 
 class Layout(NamedTuple):
     """How a kernel call is laid out. No path depends on it."""
@@ -37,10 +39,14 @@ class Layout(NamedTuple):
         return self._replace(jobs=min(room, self.jobs))
 
 
-# On a CPU the lanes stay in the first-level cache. On a GPU they must fill the device, and a fixed,
-# stride spares a host round trip per event.
-CPU_LAYOUT = Layout(64, 16, None, 8192, 128, 1 << 21, True, 8192, True)
-GPU_LAYOUT = Layout(32768, 0, 16, 1 << 18, 4096, 1 << 26, False, 32768, False)
+CPU_LAYOUT = Layout(64, 16, None, 8192, 128, 1 << 21, True, 8192, True)  # the lanes stay in the first-level cache
+_THREADS_PER_CORE = 2048  # that a GPU's multiprocessor holds
+
+
+def gpu_layout(cores: int) -> Layout:
+    """The lanes fill so many multiprocessors, and a fixed stride spares a wait on the host at each event."""
+    lanes = 1 << (cores * _THREADS_PER_CORE).bit_length() - 1
+    return Layout(lanes, 0, 16, max(1 << 18, 2 * lanes), 4096, 1 << 26, False, 32768, False)
 
 
 def chosen_device() -> Any:
@@ -55,7 +61,9 @@ def platform() -> str:
 
 
 def default_layout() -> Layout:
-    return CPU_LAYOUT if platform() == "cpu" else GPU_LAYOUT
+    if platform() == "cpu":
+        return CPU_LAYOUT
+    return gpu_layout(getattr(chosen_device() or jax.local_devices()[0], "core_count", 16))
 
 
 _CPU_OPTIONS = {
@@ -94,18 +102,19 @@ def compiler_options(static: Any = None) -> dict[str, Any]:
 @functools.cache
 def _accepted_options(name: str, has_many_columns: bool) -> dict[str, Any]:
     """They come and go between versions."""
+    keep_compiled_code()
     on_cpu = _CPU_OPTIONS if has_many_columns else _CPU_OPTIONS | _OLDER_EMITTER
     wanted: dict[str, Any] = on_cpu if name == "cpu" else GPU_OPTIONS
     return wanted if _accepts(wanted) else {name: value for name, value in wanted.items() if _accepts({name: value})}
 
 
 # XLA aborts the process on a call that it cannot compile whole, so any other version is first tried in a child.
-_KNOWN_TO_COMPILE_WHOLE = ("0.10.0", "0.10.1", "0.10.2", "0.12.1")
+_KNOWN_TO_COMPILE_WHOLE = ("0.10.0", "0.10.1", "0.10.2", "0.12.1", "0.12.2")
 _PROBE = """
 import sys
 sys.path.append(sys.argv[1])
 import warnings, jax, jaxsmc, jaxsmc.kernels.backend as backend
-from jaxsmc.cli.compile_cache import is_cache_trouble
+from jaxsmc.compile_cache import is_cache_trouble
 warnings.showwarning = lambda message, *_: is_cache_trouble(str(message))
 jax.config.update("jax_platforms", "cpu")
 backend._survives_whole_loops = lambda: True

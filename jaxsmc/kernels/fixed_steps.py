@@ -378,7 +378,7 @@ class Stepper:
             jnp.maximum(status, FINISHED),
             Tally(log_weight, *tallies) if tallied else log_weight,
             (blocks * width).astype(jnp.float32) * self.steps,
-            jobs.residues.at[self.summed].set(network.join(lost))
+            jobs.residues.at[self.summed].set(network.join(lost), unique_indices=True)
             if lost and jobs.residues is not None
             else jobs.residues,
         )

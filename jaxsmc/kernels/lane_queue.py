@@ -53,10 +53,11 @@ def _refill_together(stepper: Stepper, width: int, progress: _Progress) -> _Prog
     lanes, done = progress.lanes, stepper.is_done(progress.lanes)
     rank = jnp.cumsum(done, dtype=jnp.int32)
     fresh = stepper.load(width + progress.finished + jnp.maximum(rank - 1, 0))
-    rows = jnp.where(done, lanes.job, len(progress.written))
+    # No two rows may be alike, even past the end, or a GPU would sort them to make the result repeatable.
+    rows = jnp.where(done, lanes.job, len(progress.written) + jnp.arange(len(done), dtype=jnp.int32))
     return progress._replace(
         lanes=jax.tree.map(lambda new, old: jnp.where(done, new, old), fresh, lanes),
-        written=progress.written.at[rows].set(_fields(stepper, lanes), mode="drop"),
+        written=progress.written.at[rows].set(_fields(stepper, lanes), mode="drop", unique_indices=True),
         finished=progress.finished + rank[-1],
     )
 

@@ -104,7 +104,7 @@ class WideStepper(Stepper):
             takes = -np.minimum(network.takes, 0)
             stock = counts - sparse.product((takes * network.is_simple[:, None]).T, fired[0])
             given = *(one.T for one in sparse.entries(takes[crowded].astype(np.int32))), fired[0][crowded]
-            return [fired[0].at[crowded].set(lax.scan(_take_what_is_left, stock, given)[1])]
+            return [fired[0].at[crowded].set(lax.scan(_take_what_is_left, stock, given)[1], unique_indices=True)]
         return fired
 
     def may_wrap(self, fired: list[Array]) -> Any:

@@ -13,7 +13,7 @@ from jaxsmc.inference.liu_west import steps
 from jaxsmc.inference.liu_west.ancestors import Candidates, Slot
 from jaxsmc.inference.liu_west.candidates import CloudSource
 from jaxsmc.inference.liu_west.propagator import Propagator
-from jaxsmc.kernels.backend import CPU_LAYOUT, GPU_LAYOUT
+from jaxsmc.kernels.backend import CPU_LAYOUT
 from jaxsmc.kernels.programs import Ends
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime import workers as workers_module
@@ -21,7 +21,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.proposals import Blind, Guided, Steered
 from jaxsmc.simulation.simulator import Simulator
-from tests.common import SIR_CHAIN, SIR_DATA, assert_mean, sir, sir_data
+from tests.common import GPU_LAYOUT, SIR_CHAIN, SIR_DATA, assert_mean, sir, sir_data
 from tests.kernels.test_programs import Recording, assert_program_lowers
 from tests.master_equation import exactly
 

@@ -10,7 +10,6 @@ from jaxsmc import Model, Steering, log_likelihood
 from jaxsmc.approximations import moments
 from jaxsmc.ensembles import filtering, shared_rows
 from jaxsmc.kernels import master
-from jaxsmc.kernels.backend import GPU_LAYOUT
 from jaxsmc.likelihoods import moment_filter
 from jaxsmc.likelihoods.interface import Typical
 from jaxsmc.likelihoods.moment_filter import MomentFilter
@@ -20,7 +19,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.options import Options
 from jaxsmc.simulation.simulator import Simulator
-from tests.common import SIR_DATA, sir
+from tests.common import GPU_LAYOUT, SIR_DATA, sir
 from tests.kernels.test_programs import assert_lowers_for_cuda, assert_program_lowers
 
 DATA = {"time": [1, 2], "y": [4, 6]}

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsmc.kernels.backend import CPU_LAYOUT, GPU_LAYOUT
+from jaxsmc.kernels.backend import CPU_LAYOUT
 from jaxsmc.kernels.lane_queue import run_queue
 from jaxsmc.kernels.stacks import take
+from tests.common import GPU_LAYOUT
 
 CAPACITY = 300
 

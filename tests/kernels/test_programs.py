@@ -10,14 +10,14 @@ from jaxsmc import Model, Steering
 from jaxsmc.inference.liu_west import steps
 from jaxsmc.inference.liu_west.propagator import Propagator
 from jaxsmc.kernels import programs
-from jaxsmc.kernels.backend import GPU_LAYOUT, default_layout
+from jaxsmc.kernels.backend import default_layout
 from jaxsmc.problem.binding import bind, tables_from
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.runtime.workers import Workers
 from jaxsmc.simulation.proposals import Blind, Guided, Steered
 from jaxsmc.simulation.simulator import Simulator
 from jaxsmc.simulation.steering_tuner import SteeringTuner
-from tests.common import SIR_DATA, copies_of, sir
+from tests.common import GPU_LAYOUT, SIR_DATA, copies_of, sir
 
 PLANS = [Blind(), Blind(coupled=True), Steered(), Steered(coupled=True), Guided()]
 

@@ -1,11 +1,15 @@
 """What a GPU would get wrong, imitated on a CPU."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsmc
+from benchmarks.gpu_compile import loop_turns
+from jaxsmc.ensembles import filtering
 from jaxsmc.kernels import backend, programs
 from jaxsmc.models.evaluation import evaluate
 from jaxsmc.models.expressions import parse
@@ -33,7 +37,7 @@ def test_a_gpu_is_asked_for_ordered_sums(monkeypatch):
 
 def test_work_is_cut_for_every_gpu():
     workers = Workers()
-    workers.layout, workers.width = backend.GPU_LAYOUT, 4
+    workers.layout, workers.width = backend.gpu_layout(16), 4
     assert workers.ways == 4
 
 
@@ -69,3 +73,34 @@ print(used)
 def test_the_default_device_is_used_by_every_thread():
     found = python("-c", ON_THE_SECOND_DEVICE, cwd=ROOT)
     assert found.stdout.strip() == "{1}", found.stderr
+
+
+def test_the_lanes_fill_the_device():
+    for cores in (16, 108, 132):
+        layout = backend.gpu_layout(cores)
+        assert cores * 1024 < layout.lanes <= cores * 2048 and layout.jobs >= 2 * layout.lanes
+
+
+@pytest.mark.parametrize("count", [1000, 1 << 18])
+def test_a_gpu_s_sums_of_digits_are_as_precise_as_floats(count):
+    random = np.random.default_rng(0)
+    groups, weights = np.sort(random.integers(3, size=count)), np.float32(np.exp(-random.exponential(9, count)))
+    found = filtering._group_sums(backend.gpu_layout(16), [weights, -np.ones_like(weights)], groups, 2)
+    expected = np.column_stack([np.bincount(groups, weights), -np.bincount(groups)])[:2]
+    assert np.asarray(found) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_runs_on_a_cpu():
+    found = python("-m", "benchmarks.gpu", "loops", "eyam", "many", "--small", cwd=ROOT)
+    assert found.returncode == 0, found.stdout + found.stderr
+    assert len(re.findall(r"\| simulate \S+ \| \d+ M/s \|  \| \d+ M/s", found.stdout)) == 3
+    assert "exact, ESS" in found.stdout and "2 of 2" in found.stdout
+
+
+def test_a_sort_within_a_loop_is_counted():
+    def turn(_, values):
+        return jax.lax.cond(values[0] > 0, jnp.sort, jnp.sin, values)
+
+    text = jax.jit(lambda count, values: jax.lax.fori_loop(0, count, turn, values)).lower(3, np.ones(9999)).compile()
+    assert [(own["sorts"], own["waits"]) for own in loop_turns(text.as_text())] == [(1, 1)]
