@@ -111,7 +111,8 @@ class SmoothPosterior:
             return np.column_stack([log_starts, self._log_target(points) - np.maximum(log_starts, LOWEST)])
 
         self.progress.begin("Tempering", 100, "%")
-        climbs = 1 if start else int(np.clip(_SECONDS / (24 * (size**2 + size + 14) * cost), 2, 8))
+        affordable = _SECONDS / (24 * (size**2 + size + 14) * cost)
+        climbs = 1 if start or affordable < 0.1 else int(np.clip(affordable, 2, 8))
         drawn, powers = count or 16 * climbs, list[float]()
         points = start.sample(streams, drawn) if start else from_prior[:drawn]
         ladder = [fit_mixture(from_prior, np.zeros(len(from_prior)), 10)]

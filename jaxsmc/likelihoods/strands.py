@@ -5,6 +5,8 @@ Strands of one form lie side by side along the last axis, and so do the paramete
 """
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -125,17 +127,26 @@ class Gradient:
         groups = [[strands[place] for place in own] for own in positions_by(own.kernel for own in strands).values()]
         self.forms = tuple((group[0].kernel, tuple(dict.fromkeys(own.start for own in group))) for group in groups)
         self.bundles = [_bundle(group, list(starts)) for group, (_, starts) in zip(groups, self.forms)]
+        self.chunks = [
+            (form, jax.tree.map(operator.itemgetter(slice(number, number + 1)), bundle))
+            for form, bundle in zip(self.forms, self.bundles)
+            for number in range(len(bundle[-1]))
+        ]
         self.workers, self.cost, self.batch = workers, _SLOPES_COST * cost, 4 if len(strands) < 8 else 1
 
     def __call__(self, values: np.ndarray, has_slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """For vectors along the last axis. One that has no finite gradient is given no likelihood."""
         flat = values.reshape(-1, values.shape[-1])
 
-        def of_batch(first: int) -> np.ndarray:
+        def of_chunk(task: tuple[int, tuple[Any, Any]]) -> np.ndarray:
+            first, (form, chunk) = task
             with jax.enable_x64(True):
                 members = np.minimum(first + np.arange(self.batch), len(flat) - 1)
-                return np.column_stack(_compiled((self.forms, has_slopes), self.bundles, flat[members]))
+                return np.column_stack(_compiled(((form,), has_slopes), [chunk], flat[members]))
 
-        found = np.concatenate(self.workers.on_cores(of_batch, range(0, len(flat), self.batch)))[: len(flat)]
+        # A climb asks for one vector at a time, so the cores share out its chunks.
+        parts = self.workers.on_cores(of_chunk, [*itertools.product(range(0, len(flat), self.batch), self.chunks)])
+        found = np.reshape(parts, (-1, len(self.chunks), *parts[0].shape)).sum(axis=1)
+        found = found.reshape(-1, found.shape[-1])[: len(flat)]
         found = np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.append(-1e15, 0 * flat[0]))
         return found[:, 0].reshape(values.shape[:-1]), found[:, 1:].reshape(values.shape)

@@ -120,14 +120,12 @@ class Calendar:
 
     def legs(self, fixed: np.ndarray, after: np.ndarray, start: float, end: float, from_start: bool) -> list[Leg]:
         """An event at `end` is included, and reads the values `after` it. One at `start` is only if `from_start`."""
-        within = slice(
-            *np.searchsorted(
-                self.times,
-                [start + self.tolerance * (-1 if from_start else 1), end + self.tolerance],
-                "right",
-            )
-        )
+        ends = start + self.tolerance * (-1 if from_start else 1), end + self.tolerance
+        within = slice(*self.times.searchsorted(ends, "right"))
         times, numbers = self.times[within], self.numbers[within]
+        steps = self._steps_between(start, end, self.step) if self.step is not None and end > start else 0
+        if not (len(times) or self.grain) and end - start > self.tolerance:
+            return [Leg(float(end - start), self.at(fixed, start, end, steps), False)]
         if self.grain:
             places = np.searchsorted(times, finer := self.grain.cuts(start, end))
             times, numbers = np.insert(times, places, finer), np.insert(numbers, places, 0)
@@ -138,18 +136,17 @@ class Calendar:
         cuts[end - cuts <= self.tolerance] = end
         cuts[cuts - start <= self.tolerance] = start if from_start else cuts[cuts - start <= self.tolerance]
         counts = np.zeros(len(cuts))
-        if self.step is not None and end > start:
-            steps = self._steps_between(start, end, self.step)
+        if steps:
             counts = np.ceil((cuts - start) / (end - start) * steps - 1e-6).clip(0)
             cuts = np.where(counts == steps, end, start + counts * (end - start) / steps)
         parts = zip([start, *cuts[:-1]], cuts, np.diff(counts, prepend=0), numbers)
         legs = [
             Leg(
                 float(until - since),
-                self.at(fixed if n <= early else after, since, until, int(steps), event),
+                self.at(fixed if n <= early else after, since, until, int(count), event),
                 bool(event),
             )
-            for n, (since, until, steps, event) in enumerate(parts)
+            for n, (since, until, count, event) in enumerate(parts)
         ]
         return [leg for leg in legs if leg.duration or leg.event] or legs
 
