@@ -17,9 +17,9 @@ def against_exact(method: str) -> None:
     for name in KNOWN:
         model, data, exact = case(name)
         fits = [jaxsmc.fit(seed, model, data, 2000, method=method, likelihood="simulated") for seed in SEEDS]
-        mean, sd, evidence = np.max([errors(one.to_dict(), exact) for one in fits], axis=0)
-        effort = f"{np.mean([one.simulations for one in fits]):,.0f}", "/".join(f"{one.seconds:.0f}" for one in fits)
-        methods, lanes = "/".join({one.method for one in fits}), f"{fits[0].to_dict()['lane_use']:.0%}"
+        mean, sd, evidence = np.max([errors(fit.to_dict(), exact) for fit in fits], axis=0)
+        effort = f"{np.mean([fit.simulations for fit in fits]):,.0f}", "/".join(f"{fit.seconds:.0f}" for fit in fits)
+        methods, lanes = "/".join({fit.method for fit in fits}), f"{fits[0].to_dict()['lane_use']:.0%}"
         row(name, methods, f"{mean:.2f}", f"{sd:.0%}", f"{evidence:.2f}", *effort, lanes)
     if method == "liu-west":
         fits = [jaxsmc.fit(seed, *case("lv_paper_prey")[:2], 2000, method=method) for seed in SEEDS]
@@ -27,7 +27,7 @@ def against_exact(method: str) -> None:
         row(
             "lv_paper_prey, from the truth",
             method,
-            f"{max(abs(one.mean[name] - value) / one.sd[name] for one in fits for name, value in truth.items()):.2f}",
+            f"{max(abs(fit.mean[name] - value) / fit.sd[name] for fit in fits for name, value in truth.items()):.2f}",
         )
 
 
@@ -48,10 +48,10 @@ def standard_errors() -> None:
         model, data, _ = case(name)
         fits = [jaxsmc.fit(seed, model, data, 500, method=method, likelihood="simulated") for seed in range(60)]
         means = [
-            np.std([one.mean[key] for one in fits], ddof=1) / np.mean([one.mcse[key] for one in fits])
+            np.std([fit.mean[key] for fit in fits], ddof=1) / np.mean([fit.mcse[key] for fit in fits])
             for key in model.parameters
         ]
-        evidence = np.std([one.log_evidence for one in fits], ddof=1) / np.mean([one.log_evidence_se for one in fits])
+        evidence = np.std([fit.log_evidence for fit in fits], ddof=1) / np.mean([fit.log_evidence_se for fit in fits])
         row(name, method, ", ".join(f"{ratio:.2f}" for ratio in means), f"{evidence:.2f}")
 
 

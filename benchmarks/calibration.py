@@ -31,20 +31,20 @@ def main() -> None:
         {name: median * random.lognormal(0, SPREAD) for name, median in MEDIANS.items()} for _ in range(DATA_SETS)
     ]
     drawn = [jaxsmc.simulate(10_000 + n, MODEL, truth, TIMES, observe=True).observed for n, truth in enumerate(truths)]
-    tables = [{"time": TIMES[:-1]} | {name: values[0, :-1] for name, values in one.items()} for one in drawn]
-    cases = [one["cases"][0] for one in drawn]
+    tables = [{"time": TIMES[:-1]} | {name: values[0, :-1] for name, values in table.items()} for table in drawn]
+    cases = [table["cases"][0] for table in drawn]
     row("method", "quantity", "rank histogram", "p-value of uniformity", "90% interval covers")
     for method in sys.argv[1:] or ("exact", "liu-west"):
         fits = jaxsmc.fit_many(0, MODEL, tables, 300, method=method, likelihood="simulated")
         ranks = {
-            name: [one.weighted[1] @ (one.weighted[0][name] < truth[name]) for one, truth in zip(fits, truths)]
+            name: [fit.weighted[1] @ (fit.weighted[0][name] < truth[name]) for fit, truth in zip(fits, truths)]
             for name in MODEL.parameters
         }
-        forecasts = [one.forecast(seed, TIMES[-1:], 1000).observed["cases"] for seed, one in enumerate(fits)]
+        forecasts = [fit.forecast(seed, TIMES[-1:], 1000).observed["cases"] for seed, fit in enumerate(fits)]
         # Ties among counts are broken at random, which makes a correct rank exactly uniform.
         ranks["held-out row"] = [
-            np.mean(drawn < one[-1]) + random.uniform() * np.mean(drawn == one[-1])
-            for drawn, one in zip(forecasts, cases)
+            np.mean(drawn < column[-1]) + random.uniform() * np.mean(drawn == column[-1])
+            for drawn, column in zip(forecasts, cases)
         ]
         for name, values in ranks.items():
             histogram = np.histogram(np.clip(values, 0, 1), BINS, (0, 1))[0]

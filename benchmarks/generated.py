@@ -45,10 +45,10 @@ def main(count: int, first: int, properties: bool) -> None:
     with multiprocessing.get_context("spawn").Pool(usable_cores(), maxtasksperchild=10) as pool:
         results = pool.imap_unordered(functools.partial(outcomes, properties), range(first, first + count))
         for seed, found in tqdm(results, total=count):
-            for one in found:
-                tally[one.what][one.verdict] += 1
-                if one.verdict != "right":
-                    print(f"seed {seed}, {one.what}, {one.verdict}: {one.details}")
+            for finding in found:
+                tally[finding.what][finding.verdict] += 1
+                if finding.verdict != "right":
+                    print(f"seed {seed}, {finding.what}, {finding.verdict}: {finding.details}")
     row("", *VERDICTS)
     for what, counts in tally.items():
         row(what, *(counts[verdict] for verdict in VERDICTS))

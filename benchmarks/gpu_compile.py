@@ -49,7 +49,7 @@ def for_gpu(static: Any) -> Any:
     if isinstance(static, Layout):
         return GPU_LAYOUT._replace(jobs=static.jobs)
     if isinstance(static, tuple):
-        return getattr(static, "_make", tuple)([for_gpu(one) for one in static])
+        return getattr(static, "_make", tuple)([for_gpu(part) for part in static])
     return static
 
 
@@ -77,7 +77,7 @@ class Catcher:
 
     def compile(self, function: Any, static: Any, arrays: Any) -> None:
         shapes = jax.tree.map(
-            lambda one: jax.ShapeDtypeStruct(np.shape(one), jax.typeof(one).dtype, sharding=self.sharding), arrays
+            lambda array: jax.ShapeDtypeStruct(np.shape(array), jax.typeof(array).dtype, sharding=self.sharding), arrays
         )
         started = time.perf_counter()
         lowered = self.jit(function, static_argnums=0).lower(for_gpu(static), *shapes)
@@ -116,8 +116,8 @@ def larger() -> dict[str, Any]:
     (model, data), (seasonal, weeks) = example("repressilator"), example("seasonal")
     truth, first = TRUTHS["repressilator"], data.up_to(data.times[1])
     middle = {
-        name: float(np.median(one.distribution({}).sample(jax.random.key(0), (99,))))
-        for name, one in seasonal.priors.items()
+        name: float(np.median(prior.distribution({}).sample(jax.random.key(0), (99,))))
+        for name, prior in seasonal.priors.items()
     }
     return {
         "Repressilator": lambda: jaxsmc.log_likelihood(0, model, first, truth),

@@ -81,10 +81,10 @@ def size() -> None:
     for levels in (8, 32, 128):
         model, truth, times = seir(levels), {"beta": 0.9, "q": 0.4}, np.arange(0, 99, 7)
         cases = jaxsmc.simulate(0, model, truth, times, observe=True).observed["cases"][0, 1:]
-        data = {"time": times[1:], **{str(level): one for level, one in enumerate(cases.T, 1)}}
+        data = {"time": times[1:], **{str(level): column for level, column in enumerate(cases.T, 1)}}
         runs = [timed(lambda: jaxsmc.log_likelihood(0, model, data, truth)) for _ in range(2)]  # noqa: B023
         row(levels, 4 * levels, repr(runs[0][1]), *(f"{seconds:.1f}" for seconds, _ in runs))
 
 
 if __name__ == "__main__":
-    run_parts({one.__name__: one for one in (compiling, simulation, rotavirus, towns, blocks, size)})
+    run_parts({part.__name__: part for part in (compiling, simulation, rotavirus, towns, blocks, size)})

@@ -70,13 +70,13 @@ def filters() -> None:
     contenders = {"pypomp": with_pypomp(), "blind": functools.partial(ours, proposal="blind"), "auto": ours}
     # They take turns, so that a noisy spell hits them all. The first round compiles.
     rounds = np.array(
-        [[timed(functools.partial(one, seed)) for one in contenders.values()] for seed in range(1 + RUNS)]
+        [[timed(functools.partial(contender, seed)) for contender in contenders.values()] for seed in range(1 + RUNS)]
     )
     row("filter", "mean", "variance", "seconds", "million particle steps/s", "seconds × variance")
     for name, (times, estimates) in zip(contenders, rounds.transpose(1, 2, 0)):
         seconds, variance = np.median(times[1:]), estimates.var(ddof=1)
         figures = estimates.mean(), variance, seconds, PARTICLES * STEPS / seconds / 1e6, seconds * variance
-        row(name, *(f"{one:.2f}" for one in figures))
+        row(name, *(f"{figure:.2f}" for figure in figures))
 
 
 def with_thirteen() -> jaxsmc.Model:

@@ -55,7 +55,7 @@ def vague_priors() -> None:
         priors = {name: f"LogNormal({mean}, {spread})" for name, mean in (("a", 0), ("b", -5), ("c", 0))}
         model = jaxsmc.Model("x -> 2 x; a*x\nx + y -> 2 y; b*x*y\ny -> ; c*y", priors=priors)
         fits = [jaxsmc.fit(seed, model, data, 100, method="liu-west") for seed in range(3)]
-        row(spread, ", ".join(f"{one.simulations:,}" for one in fits))
+        row(spread, ", ".join(f"{fit.simulations:,}" for fit in fits))
 
 
 def tables() -> None:

@@ -19,13 +19,13 @@ POINTS = {
 def run(name: str, seeds: str = "20") -> None:
     folder, rows, params, truth = POINTS[name]
     model, data, _ = case(folder)
-    table = {"time": data.times[:rows], **{one: data[one][:rows] for one in data.headers}}
+    table = {"time": data.times[:rows], **{header: data[header][:rows] for header in data.headers}}
     seconds, found = timed(
         lambda: [
             jaxsmc.log_likelihood(seed, model, table, params, likelihood="simulated") for seed in range(int(seeds))
         ]
     )
-    errors = np.array([one.standard_error for one in found])
+    errors = np.array([estimate.standard_error for estimate in found])
     summary = (
         np.mean(found),
         np.std(found, ddof=1),
@@ -37,8 +37,8 @@ def run(name: str, seeds: str = "20") -> None:
         name,
         seeds,
         truth,
-        *(f"{one:.2f}" for one in summary),
-        sum(one.reliable for one in found),
+        *(f"{figure:.2f}" for figure in summary),
+        sum(estimate.reliable for estimate in found),
         f"{seconds / len(found):.0f}",
     )
 
@@ -57,5 +57,5 @@ if __name__ == "__main__":
         "reliable",
         "seconds",
     )
-    for one in sys.argv[1:] or POINTS:
-        run(*one.split(":"))
+    for given in sys.argv[1:] or POINTS:
+        run(*given.split(":"))

@@ -86,7 +86,7 @@ def count(name: str) -> None:
     figures = [round(totals[name]) for name in ("trips", "sent", "returned")]
     filled = posterior.simulations / max(totals["lanes"], 1)
     # A call lasts as long as its longest path, or its share of all the steps.
-    longest = np.mean([one["longest_path"] for one in posterior.steps]) * bool(posterior.simulations)
+    longest = np.mean([step["longest_path"] for step in posterior.steps]) * bool(posterior.simulations)
     turns = totals["trips"] * longest + posterior.counts["lane_steps"] / GPU_LAYOUT.lanes
     figures.insert(1, round(totals["trips"] + turns / GPU_LAYOUT.stride))
     for _ in range(2):

@@ -33,14 +33,16 @@ def many() -> None:
     datasets = epidemics(64)
     for method in ("auto", "liu-west"):
         ways = [
-            lambda sets, method=method: [jaxsmc.fit(seed, SIR, one, method=method) for seed, one in enumerate(sets)],
+            lambda sets, method=method: [
+                jaxsmc.fit(seed, SIR, table, method=method) for seed, table in enumerate(sets)
+            ],
             lambda sets, method=method: jaxsmc.fit_many(0, SIR, sets, method=method),
         ]
         results = [way(datasets) for way in ways]
         seconds = np.array([[timed(functools.partial(way, datasets))[0] for way in ways] for _ in range(ROUNDS)])
         gaps = [
-            (one.mean[name] - other.mean[name]) / np.hypot(one.mcse[name], other.mcse[name])
-            for one, other in zip(*results)
+            (looped.mean[name] - other.mean[name]) / np.hypot(looped.mcse[name], other.mcse[name])
+            for looped, other in zip(*results)
             for name in SIR.parameters
         ]
         row(

@@ -84,8 +84,8 @@ def cells() -> None:
 def genes() -> None:
     model, random = example("cells")[0], np.random.default_rng(0)
     levels = random.lognormal(3, 0.3, (200, 1)) * random.beta(*random.lognormal(0, 0.5, (2, 200, 1)), (200, 28))
-    seconds, fits = timed(lambda: jaxsmc.fit_many(0, model, [{"mRNA": one} for one in random.poisson(levels)]))
-    good = sum(isinstance(one, jaxsmc.Posterior) and one.reliable and not one.approximate for one in fits)
+    seconds, fits = timed(lambda: jaxsmc.fit_many(0, model, [{"mRNA": counts} for counts in random.poisson(levels)]))
+    good = sum(isinstance(fit, jaxsmc.Posterior) and fit.reliable and not fit.approximate for fit in fits)
     row("200 genes of 28 cells", f"{seconds:.0f} s", f"{good} are exact and reliable")
 
 
@@ -100,7 +100,9 @@ def patients() -> None:
     times = np.arange(400) / 50
     paths = jaxsmc.simulate(0, model, truth | {"well": 1, "ill": 0, "dead": 0}, times, 5000)
     visits = np.column_stack([np.zeros(5000, int), random.integers(20, 80, (5000, 4)).cumsum(axis=1)])
-    tables = [{"time": times[own], "state": 1 + one[own]} for own, one in zip(visits, paths["ill"] + 2 * paths["dead"])]
+    tables = [
+        {"time": times[own], "state": 1 + states[own]} for own, states in zip(visits, paths["ill"] + 2 * paths["dead"])
+    ]
     del paths
     describe("5,000 patients", lambda: jaxsmc.fit(0, model, tables), truth)
     row("peak MB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
@@ -116,7 +118,7 @@ def units() -> None:
 
     def fit_for(count: int) -> Callable[[], jaxsmc.Posterior]:
         counts = jaxsmc.simulate(0, model, truth | {"X": 20}, times, count)["X"]
-        return functools.partial(jaxsmc.fit, 0, model, [{"time": times, "X": one} for one in counts])
+        return functools.partial(jaxsmc.fit, 0, model, [{"time": times, "X": column} for column in counts])
 
     tenfold("units", fit_for, 10, truth)
 

@@ -91,7 +91,7 @@ def rebop(name: str) -> Runner:
                 system.add_reaction(rate, reactants, products)
 
     def run(seed: int) -> float:
-        path = {key: one.to_numpy() for key, one in system.run(start, tmax=span, nb_steps=2000, rng=seed).items()}
+        path = {key: series.to_numpy() for key, series in system.run(start, tmax=span, nb_steps=2000, rng=seed).items()}
         if name == "lotka-volterra":
             return span * np.mean(path["x"] + 0.00005 * path["x"] * path["y"] + 0.6 * path["y"])
         genes = [(path[f"m{gene}"], path[f"p{gene}"]) for gene in (1, 2, 3)]
@@ -152,7 +152,7 @@ def compare(name: str, folder: Path) -> None:
         {label: timed(functools.partial(runner, seed)) for label, runner in runners.items()}
         for seed in range(1, REPEATS + 1)
     ]
-    rates = {label: np.median([one[label][1] / one[label][0] for one in rounds]) for label in runners}
+    rates = {label: np.median([timings[label][1] / timings[label][0] for timings in rounds]) for label in runners}
     for label, rate in rates.items():
         compiling = max(0.0, first[label][0] - first[label][1] / rate)
         row(name, label, f"{rate / 1e6:.1f}", f"{rate / rates['scalar C']:.2f}", f"{compiling:.1f}")

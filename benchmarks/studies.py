@@ -55,8 +55,8 @@ def measure(name: str, seed: str = "0", program: str | None = None, checkout: st
         accuracy = "{:.2f} sd, {:.0%}, {:.2f}".format(*errors(found, json.loads(exact.read_text())))
     else:
         accuracy = ", ".join(
-            f"{key} {one['mean']:.4g} ± {one['sd']:.3g} ({one['q025']:.3g} to {one['q975']:.3g})"
-            for key, one in found["parameters"].items()
+            f"{key} {summary['mean']:.4g} ± {summary['sd']:.3g} ({summary['q025']:.3g} to {summary['q975']:.3g})"
+            for key, summary in found["parameters"].items()
         )
     verdict = f"{found['method']}, {found['likelihood']}, ESS {found['ess']:.0f}, {found['simulations']:,} simulations"
     verdict += ", unreliable" * (not found["reliable"])
@@ -88,5 +88,5 @@ if __name__ == "__main__":
     begin()
     yardstick()
     row("case", "result", "seconds", "peak MB", "log evidence", "worst errors; or means, sds and 95% intervals")
-    for one in arguments.cases:
-        run(one, arguments.against)
+    for named in arguments.cases:
+        run(named, arguments.against)

@@ -54,9 +54,11 @@ def encode(value: Any, keep_array: Callable[[np.ndarray], Any]) -> Any:
 
 def _are_alike(rows: list[Any]) -> bool:
     """Whether they are dicts of arrays, with the same keys, shapes and types."""
-    if not all(isinstance(row, dict) and row and all(type(one) is np.ndarray for one in row.values()) for row in rows):
+    if not all(
+        isinstance(row, dict) and row and all(type(value) is np.ndarray for value in row.values()) for row in rows
+    ):
         return False
-    return len({tuple((key, one.shape, one.dtype) for key, one in row.items()) for row in rows}) == 1
+    return len({tuple((key, array.shape, array.dtype) for key, array in row.items()) for row in rows}) == 1
 
 
 def fingerprints(parts: dict[str, Any]) -> dict[str, str]:

@@ -35,7 +35,7 @@ def imports(text):
     found = set()
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsmc"):
-            found |= {f"{node.module}.{one.name}".removeprefix("jaxsmc.") for one in node.names}
+            found |= {f"{node.module}.{name.name}".removeprefix("jaxsmc.") for name in node.names}
             found.add(node.module.removeprefix("jaxsmc."))
     return found & set(SOURCES)
 
@@ -44,7 +44,7 @@ def test_imports_point_down():
     order = LAYERS + FOUNDATIONS
     assert {name.split(".")[0] for name in SOURCES if "." in name} == set(order)
     for name, text in SOURCES.items():
-        folder, used = name.split(".")[0], {one.split(".")[0] for one in imports(text) if "." in one}
+        folder, used = name.split(".")[0], {module.split(".")[0] for module in imports(text) if "." in module}
         allowed = order[order.index(folder) :] if folder in LAYERS else [folder]
         assert name.startswith("__") or used <= set(allowed), name
 

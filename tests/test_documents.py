@@ -13,8 +13,8 @@ from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = [
-    pytest.param(one, marks=[pytest.mark.long] * (not one.name.startswith("1-")))
-    for one in sorted((ROOT / "notebooks").glob("*.ipynb"))
+    pytest.param(path, marks=[pytest.mark.long] * (not path.name.startswith("1-")))
+    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
 ]
 
 
@@ -52,8 +52,8 @@ def test_a_notebook_runs_and_shows_a_table(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("<th>mcse</th>" in one.get("text/html", "") for one in shown)
-    assert any("image/png" in one for one in shown) == any(".plot(" in cell.source for cell in notebook.cells)
+    assert any("<th>mcse</th>" in output.get("text/html", "") for output in shown)
+    assert any("image/png" in output for output in shown) == any(".plot(" in cell.source for cell in notebook.cells)
 
 
 @pytest.mark.slow

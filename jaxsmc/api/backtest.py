@@ -59,7 +59,7 @@ def backtest(
     whole = bind(model, tables_from(model, data), settings.tolerance)
     times, steps = (
         _origins(whole, origins),
-        sorted({check_whole("A horizon", one, 1, 1e6) for one in np.ravel(horizons)}),
+        sorted({check_whole("A horizon", given, 1, 1e6) for given in np.ravel(horizons)}),
     )
     if not steps:
         raise InputError("Give at least one horizon, such as [1, 2, 3, 4].")
@@ -86,10 +86,10 @@ def backtest(
                     posterior = carried_on(Run.of(problem, own, settings, Workers(), Progress(False)), posterior)
             except FitError as error:
                 raise FitError(f"From the origin {when}: {error}", error.posterior) from None
-            notes = [one for one in posterior.warnings if one not in problem.notices]
+            notes = [text for text in posterior.warnings if text not in problem.notices]
             notes = notes[:1] * (not posterior.reliable or posterior.approximate)
             rows.extend(_scores(whole, problem, posterior, own.child("forecast"), origin, steps, paths, known, notes))
-            warnings += [f"From the origin {when}: {one}" for one in dict.fromkeys(notes)]
+            warnings += [f"From the origin {when}: {note}" for note in dict.fromkeys(notes)]
             if checkpoint and checkpoint.is_due:
                 state = {"done": number + 1, "rows": rows, "warnings": warnings}
                 checkpoint.write(state | {"posterior": storage.to_plain(posterior)})
@@ -111,9 +111,9 @@ def backtest(
 def _origins(whole: Problem, given: Any) -> list[float]:
     if whole.model.snapshots:
         raise InputError("A backtest follows series through time, so it does not apply to snapshots.")
-    if len({one.origin for one in whole.tables}) > 1:
+    if len({table.origin for table in whole.tables}) > 1:
         raise InputError("A backtest needs one clock. Put the series in one table, and name the column (--series).")
-    first, last = min(one.times[0] for one in whole.tables), max(one.times[-1] for one in whole.tables)
+    first, last = min(table.times[0] for table in whole.tables), max(table.times[-1] for table in whole.tables)
     times, text = read_times(given, whole.tables[0].clock, name="origins"), whole.tables[0].time_text
     for origin in times[(times < first) | (times >= last)][:1]:
         raise InputError(
@@ -125,7 +125,9 @@ def _origins(whole: Problem, given: Any) -> list[float]:
 
 def _known(tables: Sequence[Data], origin: float) -> list[Data]:
     """Each keeps its name, though some may not have begun."""
-    named = [replace(one, name=name) for one, name in zip(tables, series_names(tables))] if len(tables) > 1 else tables
+    named = (
+        [replace(table, name=name) for table, name in zip(tables, series_names(tables))] if len(tables) > 1 else tables
+    )
     if not (found := [then for table in named if (then := table.as_of(origin + 1e-12 * abs(origin)))]):
         first = tables[0].time_text(min(table.released[0] for table in tables))
         raise InputError(
@@ -146,7 +148,7 @@ def _scores(
     warnings: list[str],
 ) -> Iterator[dict[str, Any]]:
     """A column that accrues over its empty cells is forecast at its own rows."""
-    names, fitted = series_names(whole.tables), [one.name for one in problem.tables]
+    names, fitted = series_names(whole.tables), [table.name for table in problem.tables]
     for series, table in enumerate(whole.tables):
         if len(names) > 1 and names[series] not in fitted:
             continue

@@ -55,8 +55,8 @@ class Checkpoint:
         # A fit that ran out may be resumed with more, so its budget is left out. Stored formats 1 and 2 kept it in.
         method = "auto" if options.method == "exact" else options.method
         self.identity, *self.older = (
-            fingerprints(identity(problem, replace(options, method=one, exact_budget=budget), streams, task))
-            for one in (method, options.method)
+            fingerprints(identity(problem, replace(options, method=alike, exact_budget=budget), streams, task))
+            for alike in (method, options.method)
             for budget in (Options().exact_budget, options.exact_budget)
         )
 
@@ -71,7 +71,7 @@ class Checkpoint:
             )
         stored = read_archive(self.path, _KIND)
         for name, digest in self.identity.items():
-            if stored["identity"][name] not in (digest, *(one[name] for one in self.older)):
+            if stored["identity"][name] not in (digest, *(older[name] for older in self.older)):
                 raise InputError(
                     f"{self.path}: this checkpoint is for a fit with different {name}. Use the same {name}, or delete "
                     "it to start again."

@@ -25,14 +25,14 @@ def compare(runs: Mapping[str, Run] | Sequence[Run]) -> Comparison:
     if isinstance(runs, str | os.PathLike) or len(runs) < 2:
         raise InputError("Give two or more fits to compare.")
     if not isinstance(runs, Mapping):
-        named = {str(index if isinstance(one, Posterior) else one): one for index, one in enumerate(runs)}
+        named = {str(index if isinstance(run, Posterior) else run): run for index, run in enumerate(runs)}
         if len(named) < len(runs):
             raise InputError("The same run is given twice. Give each once.")
         runs = named
     fits: dict[str, Estimate] = {
-        str(name): one if isinstance(one, Posterior) else load_posterior(one) for name, one in runs.items()
+        str(name): run if isinstance(run, Posterior) else load_posterior(run) for name, run in runs.items()
     }
-    (first, cells), *others = ((name, _cells_explained(name, one)) for name, one in fits.items())
+    (first, cells), *others = ((name, _cells_explained(name, fit)) for name, fit in fits.items())
     for name, other in others:
         for cell in [*(cells - other), *(other - cells)][:1]:
             raise InputError(
@@ -50,10 +50,10 @@ def _cells_explained(name: str, fit: Estimate) -> Counter[tuple[Any, ...]]:
     if not fit.complete:
         raise InputError(f"{quote(name)} stopped before the end of its data, so its evidence covers only some rows.")
     problem, cells = bind(fit.model, fit.data, fit.settings["tolerance"]), Counter[tuple[Any, ...]]()
-    for one in problem.intervals:
-        table = problem.tables[one.series]
-        targets = [(table.times[one.row], one.target)]
-        targets += [(table.times[0], one.opening.noisy)] if one.opening and one.opening.noisy else []
+    for row in problem.intervals:
+        table = problem.tables[row.series]
+        targets = [(table.times[row.row], row.target)]
+        targets += [(table.times[0], row.opening.noisy)] if row.opening and row.opening.noisy else []
         for time, target in targets:
             for index in np.flatnonzero(target.seen | (target.side != 0)):
                 column, details = (
@@ -62,6 +62,6 @@ def _cells_explained(name: str, fit: Estimate) -> Counter[tuple[Any, ...]]:
                 )
                 if table.find(column) or problem.system.observations[index].is_timed:
                     cells[
-                        (one.series, round(float(time), 9), fold(column), *(float(part[index]) for part in details))
-                    ] += one.copies
+                        (row.series, round(float(time), 9), fold(column), *(float(part[index]) for part in details))
+                    ] += row.copies
     return cells

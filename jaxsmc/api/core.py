@@ -130,15 +130,15 @@ class Core:
         # The parameters are not known yet, so the guide's grid is sized from the counts.
         rows: list[Any] = [
             (
-                np.float32(one.duration),
-                one.packed,
-                one.target,
-                grid_for(one, self._system, 100 + 5 * np.nansum(np.abs(one.observed))),
-                one.aim,
-                one.kept,
+                np.float32(leg.duration),
+                leg.packed,
+                leg.target,
+                grid_for(leg, self._system, 100 + 5 * np.nansum(np.abs(leg.observed))),
+                leg.aim,
+                leg.kept,
                 np.True_,
             )
-            for one in problem.legs
+            for leg in problem.legs
         ]
         rows += [(np.float32(0), rows[-1][1], nothing, rows[-1][3], nothing, rows[-1][5], np.False_)] * spare
         counts = np.array([evaluate(plain.get(name, Number(0)), {}) for name in self._system.state_names], np.int32)

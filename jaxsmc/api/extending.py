@@ -23,13 +23,15 @@ def extended(model: Model, earlier: Sequence[Data], new_rows: Any) -> tuple[list
 
     A whole table takes the place of its series. Also gives where the first revised row of each is.
     """
-    is_named = isinstance(new_rows, Mapping) and new_rows and all(isinstance(one, Data) for one in new_rows.values())
+    is_named = (
+        isinstance(new_rows, Mapping) and new_rows and all(isinstance(table, Data) for table in new_rows.values())
+    )
     if not is_named:
         parts = new_rows if isinstance(new_rows, list | tuple) else [new_rows]
         new_rows = [table for part in parts for table in later_rows(part, earlier[-1], wanted_headers(model))]
     tables, given = list(earlier), tables_from(model, new_rows, earlier)
-    names = [one.name or str(index) for index, one in enumerate(earlier)]
-    if len(given) > 1 and any(one.name is None for one in given):
+    names = [table.name or str(index) for index, table in enumerate(earlier)]
+    if len(given) > 1 and any(table.name is None for table in given):
         raise InputError("update takes one table of new rows, or tables by the names of their series, as in a dict.")
     revised: list[str] = []
     for later in given:
@@ -59,7 +61,10 @@ def _cells(table: Data, names: Sequence[str]) -> np.ndarray:
     absent = np.full((len(table), 3), np.nan)
     headers = [header if (header := table.find(name, names)) in table.columns else None for name in names]
     return np.column_stack(
-        [table.times, *(np.column_stack([table[one], table.limits(one)]) if one else absent for one in headers)]
+        [
+            table.times,
+            *(np.column_stack([table[header], table.limits(header)]) if header else absent for header in headers),
+        ]
     )
 
 
@@ -72,7 +77,7 @@ def _as_whole(own: Data, given: Data, snapshots: bool) -> Data | None:
     moved = {"times": given.times + shift, "released": given.released + shift}
     whole = replace(whole, **moved, origin=own.origin, offsets=own.offsets) if shift else whole
     if snapshots:
-        old, new = (_cells(one, list(own.columns))[np.argsort(one.rows)] for one in (own, whole))
+        old, new = (_cells(table, list(own.columns))[np.argsort(table.rows)] for table in (own, whole))
         return whole if len(new) > len(old) and np.array_equal(old, new[: len(old)], equal_nan=True) else None
     if given.not_a_series or whole.times[0] > own.times[0] or whole.times[-1] < own.times[-1]:
         return None
@@ -103,17 +108,17 @@ def _revised(own: Data, whole: Data, names: Sequence[str]) -> list[str]:
 
 
 def _position(name: str, names: list[str]) -> int | None:
-    alike = [index for index, one in enumerate(names) if normal(one).casefold() == normal(name).casefold()]
+    alike = [index for index, key in enumerate(names) if normal(key).casefold() == normal(name).casefold()]
     return names.index(name) if name in names else alike[0] if len(alike) == 1 else None
 
 
 def keeps_the_past(earlier: Problem, later: Problem) -> bool:
     """Whether the earlier rows still come first, and have the likelihood and the hidden state that they had."""
 
-    def parts(one: Interval) -> list[Any]:
-        opening = one.opening and (one.opening.fixed, one.opening.conditions, one.opening.noisy)
-        legs = [(leg.duration, leg.fixed, leg.target) for leg in one.legs]
-        return jax.tree.leaves((one.series, one.kept, one.kept_after, opening, legs))
+    def parts(row: Interval) -> list[Any]:
+        opening = row.opening and (row.opening.fixed, row.opening.conditions, row.opening.noisy)
+        legs = [(leg.duration, leg.fixed, leg.target) for leg in row.legs]
+        return jax.tree.leaves((row.series, row.kept, row.kept_after, opening, legs))
 
     return (
         earlier.system.state_names == later.system.state_names

@@ -179,15 +179,15 @@ def _mean_as_asked(reports: Reports, times: np.ndarray, mean: Callable[[], np.nd
 
 def _free_running(model: Model, fitted: System) -> System:
     """With the fit's columns, the counters in [derived], and no [timed]."""
-    exact = [one.column for one in fitted.columns[len(model.observations) :]]
-    censored = [one.column for one in fitted.columns if one.censored]
+    exact = [column.column for column in fitted.columns[len(model.observations) :]]
+    censored = [column.column for column in fitted.columns if column.censored]
     return system_for(model, fitted.varying, exact, censored, counters=model.derived_counters)
 
 
 def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Request, position: int) -> _Origin:
     model, count = problem.model, check_whole("paths", request.paths, 1, 1e7)
     taken = problem.intervals if estimate.complete else problem.intervals[: len(estimate.steps)]
-    own, chosen = [one for one in taken if one.series == position], pick(estimate.log_weights, count, streams)
+    own, chosen = [row for row in taken if row.series == position], pick(estimate.log_weights, count, streams)
     if not own:
         raise InputError("The fit stopped before that series.")
     values, units = estimate.values[chosen], None if estimate.unit_values is None else estimate.unit_values[chosen]
@@ -296,8 +296,8 @@ def _without_effect(fitted: Model, model: Model, system: System, timeline: Timel
         return model.events[number - 1].condition is not None or number in fired
 
     events = [
-        f"The {one.title} falls outside the forecast, so it changes nothing. To change the past, give `since`."
-        for number, one in enumerate(model.events, 1)
+        f"The {event.title} falls outside the forecast, so it changes nothing. To change the past, give `since`."
+        for number, event in enumerate(model.events, 1)
         if number > len(fitted.events) and not is_live(number)
     ]
     idle = model.idle_changes(is_live)

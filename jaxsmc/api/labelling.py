@@ -22,9 +22,9 @@ def label(result: Paths, model: Model, system: System, names: Mapping[str, Any],
         name: names[name] if name in states else np.full(shape, evaluate(tree, names), float)
         for name, tree in trees.items()
     }
-    result.counters = {one.name: names[one.name] for one in system.counters if not one.is_private}
+    result.counters = {counter.name: names[counter.name] for counter in system.counters if not counter.is_private}
 
 
 def means(columns: Sequence[Observation], names: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
     """Each is worked out when it is asked for."""
-    return {one.column: functools.partial(expected_value, one, names, shape) for one in columns}
+    return {column.column: functools.partial(expected_value, column, names, shape) for column in columns}

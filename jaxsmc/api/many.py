@@ -52,7 +52,7 @@ def fit_each(model: Model, datasets: Sequence[Any], streams: Streams, options: O
         bar.close()
     if jax.process_count() > 1:
         for share in exchange(lambda: [(index, _to_plain(outcomes[index])) for index in own]):
-            outcomes.update((index, _from_plain(model, **one)) for index, one in share if index not in own)
+            outcomes.update((index, _from_plain(model, **plain)) for index, plain in share if index not in own)
     return [outcomes[index] for index in range(len(datasets))]
 
 

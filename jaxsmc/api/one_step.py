@@ -109,7 +109,7 @@ def _wait(column: str, hazard: float) -> Cell:
     """The hazard that builds up between timed firings is a unit exponential (time rescaling; Brown et al. 2002)."""
     if not hazard:  # a tie, or a wait too short for these paths to weigh
         hazard = math.log(2)
-    return _cell(column, hazard, [-math.log1p(-one) for one in _BAND], min(math.exp(-hazard), -math.expm1(-hazard)))
+    return _cell(column, hazard, [-math.log1p(-level) for level in _BAND], min(math.exp(-hazard), -math.expm1(-hazard)))
 
 
 def _cell(column: str, observed: float, band: list[float], tail: float) -> Cell:

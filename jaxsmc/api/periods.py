@@ -106,7 +106,7 @@ def _degree(tree: Expression, counters: set[str]) -> set[int]:
         return {int(bool(counters & set(names_in(tree))))}
     if len(signed := terms(tree)) > 1:
         return {degree for term, _ in signed for degree in _degree(term, counters)}
-    moving = [(one, power) for one, power in factors(tree) if counters & set(names_in(one))]
+    moving = [(factor, power) for factor, power in factors(tree) if counters & set(names_in(factor))]
     is_scaled = isinstance(tree, Call) and len(moving) == 1 and moving[0][1] == 1 and moving[0][0] != tree
     return _degree(moving[0][0], counters) if is_scaled else {-1}
 

@@ -57,7 +57,7 @@ class Posterior(Estimate):
             return super().filtered()
         by_row = refiltering(self).filtered
         return [
-            by_row[one.series, one.row] | {"time": one.time, "series": one.series} for one in self._problem().intervals
+            by_row[row.series, row.row] | {"time": row.time, "series": row.series} for row in self._problem().intervals
         ]
 
     def forecast(
@@ -138,7 +138,7 @@ class Posterior(Estimate):
         settings = Options.from_keywords({**self.settings, **options} | ({} if ess is None else {"ess": ess}))
         tables, revised = extended(self.model, self.data, new_rows)
         earlier, problem = self._problem(), bind(self.model, tables, settings.tolerance)
-        is_same = sum(one.copies for one in problem.intervals) == sum(one.copies for one in earlier.intervals)
+        is_same = sum(row.copies for row in problem.intervals) == sum(row.copies for row in earlier.intervals)
         if is_same and not revised and keeps_the_past(earlier, problem):
             raise InputError("The new rows hold no observation. Check their column names and values.")
         if revised and not any(table.versions for table in tables):
@@ -175,7 +175,7 @@ class Posterior(Estimate):
         from jaxsmc.results.plots import PLOTS
 
         if kind == "fit":
-            noisy = any(one.family for one in self.model.observations)
+            noisy = any(column.family for column in self.model.observations)
             return self._plot_fit(Streams(0), self._some_paths(Streams(1)) if noisy else "")
         if kind not in PLOTS:
             kinds = ["fit", *PLOTS]

@@ -84,7 +84,7 @@ class History(NamedTuple):
 
     @property
     def times(self) -> np.ndarray:
-        return np.array([one.time for one in self.rows])
+        return np.array([row.time for row in self.rows])
 
 
 def trajectories_of(drawn: Drawn, streams: Streams, position: int) -> Paths:

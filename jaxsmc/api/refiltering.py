@@ -64,8 +64,8 @@ class Refiltering:
     @property
     def known_states(self) -> np.ndarray | None:
         """[interval, state], if the data leave nothing hidden."""
-        ends, system = [one.known_end for one in self.problem.intervals], self.problem.system
-        hidden = any(one is None for one in ends) or len(system.state_names) > len(system.species)
+        ends, system = [row.known_end for row in self.problem.intervals], self.problem.system
+        hidden = any(end is None for end in ends) or len(system.state_names) > len(system.species)
         return None if hidden else np.array(ends)
 
     @functools.cached_property
@@ -89,9 +89,9 @@ class Refiltering:
         Under "due" is what each delay then has on the way to the next row.
         """
         intervals, values = self.problem.intervals, self.values
-        if all(one.known_end is not None for one in intervals):
+        if all(row.known_end is not None for row in intervals):
             states = np.broadcast_to(
-                [one.known_end for one in intervals], (len(values), len(intervals), len(intervals[0].kept))
+                [row.known_end for row in intervals], (len(values), len(intervals), len(intervals[0].kept))
             )
         else:
             values, states = self._filter()

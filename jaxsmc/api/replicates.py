@@ -62,9 +62,9 @@ class Study:
     def panels(self, drawn: Drawn | None) -> Iterator[Panel]:
         problem, names = self.problem, series_names(self.problem.tables)
         columns = [
-            (index, one)
-            for index, one in enumerate(problem.system.observations)
-            if one.is_timed or any(table.find(one.column) for table in problem.tables)
+            (index, column)
+            for index, column in enumerate(problem.system.observations)
+            if column.is_timed or any(table.find(column.column) for table in problem.tables)
         ]
         # Of many series, an even spread.
         for position in np.unique(
@@ -80,44 +80,46 @@ class Study:
                 yield from self._snapshots(intervals, values, columns, suffix)
                 continue
             runs, fitted = self.run(intervals, values), drawn and trajectories_of(drawn, self.streams, position)
-            times = np.array([one.time for one in intervals])
-            for index, one in columns:
+            times = np.array([row.time for row in intervals])
+            for index, shown in columns:
                 observed = np.array([interval.observed[index] for interval in intervals])
-                if one.is_timed:
+                if shown.is_timed:
                     so_far = np.nancumsum(observed)
-                    counted = Data(times, {one.column: so_far}, (0,) * len(times), origin=table.origin, unit=table.unit)
-                    title = f"{one.counters[0].label}, in all{suffix}"
-                    yield Panel(title, counted, one.column, times, so_far, runs[one.column].cumsum(axis=1))
+                    counted = Data(
+                        times, {shown.column: so_far}, (0,) * len(times), origin=table.origin, unit=table.unit
+                    )
+                    title = f"{shown.counters[0].label}, in all{suffix}"
+                    yield Panel(title, counted, shown.column, times, so_far, runs[shown.column].cumsum(axis=1))
                     continue
                 given = (
-                    fitted.observed[one.column][:, np.searchsorted(fitted.times, times)]
-                    if fitted and one.family
+                    fitted.observed[shown.column][:, np.searchsorted(fitted.times, times)]
+                    if fitted and shown.family
                     else None
                 )
                 if any(interval.target.seen[index] or interval.target.side[index] for interval in intervals):
-                    yield Panel(one.column + suffix, table, one.column, times, observed, runs[one.column], given)
+                    yield Panel(shown.column + suffix, table, shown.column, times, observed, runs[shown.column], given)
 
     def _snapshots(
         self, intervals: list[Interval], values: np.ndarray, columns: list[Any], suffix: str
     ) -> Iterator[Panel]:
-        groups = [list(rows) for _, rows in itertools.groupby(intervals, lambda one: (id(one.opening), one.time))]
+        groups = [list(rows) for _, rows in itertools.groupby(intervals, lambda row: (id(row.opening), row.time))]
         table = self.problem.tables[intervals[0].series]
         for rows in (
-            sorted(groups, key=lambda rows: -sum(one.copies for one in rows))[:_MOST_PANELS]
+            sorted(groups, key=lambda rows: -sum(row.copies for row in rows))[:_MOST_PANELS]
             if len(groups) > _MOST_PANELS
             else groups
         ):
-            copies = np.array([one.copies for one in rows])
+            copies = np.array([row.copies for row in rows])
             runs = self.run(rows[:1], values[:_STUDIES].repeat(min(copies.sum(), _MOST_COPIES), axis=0))
-            when = f" at time {table.time_text(rows[0].time)}" * (len({one.time for one in intervals}) > 1)
-            for index, one in columns:
+            when = f" at time {table.time_text(rows[0].time)}" * (len({row.time for row in intervals}) > 1)
+            for index, column in columns:
                 observed = np.array([row.observed[index] for row in rows])
                 if (seen := ~np.isnan(observed)).any():
-                    studies = runs[one.column].reshape(len(values[:_STUDIES]), -1)
+                    studies = runs[column.column].reshape(len(values[:_STUDIES]), -1)
                     yield Panel(
-                        one.column + when + suffix,
+                        column.column + when + suffix,
                         table,
-                        one.column,
+                        column.column,
                         np.array([rows[0].time]),
                         observed[seen],
                         studies,

@@ -120,7 +120,7 @@ def simulate(
         names[delay.name] = firings.ending_in(index, Periods.ending_at(times, times))
     label(result, model, system, names, states.shape[:2])
     readable = names.keys() - unknown
-    known = [one for one in system.columns if readable.issuperset(names_in(*one.arguments))]
+    known = [column for column in system.columns if readable.issuperset(names_in(*column.arguments))]
     result.times, result.clock, result.warnings = times, clock, notices + model.notices + result.warnings
     result.means, result.parameters = means(known, names, states.shape[:2]), draws
     if observe:

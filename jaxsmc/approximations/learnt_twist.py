@@ -43,14 +43,16 @@ class Outlook(NamedTuple):
         """[state and then column, particle]."""
         states, values = jnp.where(self.kept[:, None], states, self.restart[:, None]), (*varying, *self.fixed)
         counts = network.as_floats(states)
-        firings = [once(one * self.time) for one in mean_propensities(network, tuple(states), values, 0.0)]
+        firings = [once(rate * self.time) for rate in mean_propensities(network, tuple(states), values, 0.0)]
         ahead = network.drifted(network.with_mean_noise(counts, values, 0.0), values, 0.0, self.time)
         ends = [level + combine(jumps, firings) for level, jumps in zip(ahead, zip(*network.jumps))]
-        ends = [jnp.maximum(one, 1e-3) if is_count else one for one, is_count in zip(ends, network.is_count)]
+        ends = [jnp.maximum(end, 1e-3) if is_count else end for end, is_count in zip(ends, network.is_count)]
         gaps, slopes = with_jacobian(
             network, lambda point: network.misfit(point, values, self.target)[0], joined_rows(ends)
         )
-        spreads = [one * combine(jump, list(slopes.swapaxes(0, 1))) ** 2 for one, jump in zip(firings, network.jumps)]
+        spreads = [
+            fired * combine(jump, list(slopes.swapaxes(0, 1))) ** 2 for fired, jump in zip(firings, network.jumps)
+        ]
         variances = total([stack(network.misfit(tuple(ends), values, self.target)[1], gaps), *spreads])
         rounding = np.where(network.smooth, 1e-12, ROUNDING_VARIANCE).astype(np.float32)[:, None]
         gaps = jnp.where(self.target.seen[:, None], finite(gaps / jnp.sqrt(variances + rounding)), 0)
@@ -80,7 +82,9 @@ def _mix(coefficients: Any, features: Any) -> Any:
     """coefficients @ [1, features]. For XLA it goes term by term, as its products over so short an axis are slow."""
     if isinstance(coefficients, np.ndarray) and len(features):
         return coefficients[:, :1] + coefficients[:, 1:] @ np.asarray(features)
-    return sum((column[:, None] * one[None] for column, one in zip(coefficients.T[1:], features)), coefficients[:, :1])
+    return sum(
+        (column[:, None] * feature[None] for column, feature in zip(coefficients.T[1:], features)), coefficients[:, :1]
+    )
 
 
 class Fitted(NamedTuple):
@@ -95,7 +99,7 @@ class Fitted(NamedTuple):
 
     def log_value(self, variables: Any, positions: Any, once: Callable[[Any], Any] = lambda same: same) -> Any:
         xp, u = variables.__array_namespace__(), once(self.basis.standardised(variables, positions))
-        upper, zero = (one[:, None] for one in self.separate.T)
+        upper, zero = (column[:, None] for column in self.separate.T)
         both = np.stack([*u, *positions]) if xp is np else once(picked_rows([*u, *positions]))
         terms = sum(once(both * _mix(self.pairs, both))) + sum(
             once(upper * xp.maximum(u, 0) ** 2 + zero * self.basis.extinct(variables))

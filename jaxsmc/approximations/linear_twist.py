@@ -78,8 +78,8 @@ class LinearTwist(NamedTuple):
         away = _away(network, states, [row[0] for row in entries], once)
         found = total(
             [
-                one * total([row[1], -row[-1] * one / 2, *(-cross * other for cross, other in zip(row[2:-1], away))])
-                for one, row in zip(away, entries)
+                gap * total([row[1], -row[-1] * gap / 2, *(-cross * other for cross, other in zip(row[2:-1], away))])
+                for gap, row in zip(away, entries)
             ]
         )
         return jnp.clip(jnp.where(jnp.isnan(found), 0, found), -1e30, 1e30)
@@ -107,7 +107,7 @@ def backward_pass(
 
     def take_row(done: Array, carry: tuple[Array, LinearTwist]) -> tuple[Array, LinearTwist]:
         (later, found), index = carry, size - 1 - done
-        row = jax.tree.map(lambda one: matrices.once(tame(one.astype(jnp.float64))), fetch(rows, index))
+        row = jax.tree.map(lambda part: matrices.once(tame(part.astype(jnp.float64))), fetch(rows, index))
         curvature = later[:, 1:] + row.information
         # From about the filtered mean to about the predicted one.
         shifts, counted = _shifts(network, jnp.minimum(row.mean, row.predicted))
@@ -133,5 +133,5 @@ def backward_pass(
         earlier = jnp.where(opens[index], 0, tame(matrices.matmul(transpose(row.transition), blurred)))
         return earlier, store(found, index, jax.tree.map(matrices.once, twist))
 
-    blank = jax.tree.map(lambda one: jnp.zeros(one.shape, jnp.float32), LinearTwist.flat(*rows.responses.shape))
+    blank = jax.tree.map(lambda table: jnp.zeros(table.shape, jnp.float32), LinearTwist.flat(*rows.responses.shape))
     return lax.fori_loop(0, size, take_row, (later, blank))

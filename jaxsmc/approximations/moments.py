@@ -179,7 +179,7 @@ class _Row(Linearisation):
                 carry = through(self.linearise(carry[0], time, (index + 0.5) * time), carry)
             else:
                 carry = through(self.linearise_step(carry[0], time, index * time), carry)
-            for number in (number for number, one in enumerate(self.network.events, 1) if one.burst):
+            for number in (number for number, event in enumerate(self.network.events, 1) if event.burst):
                 carry = after_event(number, carry)
             return carry
 
@@ -200,7 +200,9 @@ class _Row(Linearisation):
             row.pieces, one_piece, start, bool(self.reversal), self.reversal.most_pieces if self.reversal else 0
         )
         # Events with a condition are left out: they have no smooth form.
-        for number in (number for number, one in enumerate(self.network.events, 1) if one.parts and not one.condition):
+        for number in (
+            number for number, event in enumerate(self.network.events, 1) if event.parts and not event.condition
+        ):
             due = row.fixed[self.network.event_at] == number
             carry = when(due, functools.partial(after_event, number), carry)
         return carry
@@ -218,7 +220,7 @@ class _Row(Linearisation):
         target, found = self.row.target, (mean, covariance, jnp.zeros(mean.shape[1]))
         if not self.is_single:
             for column in range(len(self.network.smooth)):
-                found = self.observe(column, found, [one[column] for one in self.stand_in(found[0])])
+                found = self.observe(column, found, [part[column] for part in self.stand_in(found[0])])
             return found
         linear = self.stand_in(mean)
 
@@ -325,7 +327,7 @@ class _Row(Linearisation):
             found = Linearised(
                 so_far.mean, predicted, mean, transition, noise, spreads, responses, score, information, covariance
             )
-            return jax.tree.map(lambda one: one.astype(jnp.float32), found)
+            return jax.tree.map(lambda part: part.astype(jnp.float32), found)
 
         blank = jax.tree.map(lambda stacked: jnp.zeros_like(stacked[0]), so_far.linearised)
         found = log_likelihood, lax.cond(self.twists, linearised, lambda: blank)

@@ -56,7 +56,7 @@ def backtest(
 ) -> None:
     """Forecast DATA from past origins, and score the forecasts against what came."""
     steps = parse_times(horizons + ":1" * (horizons.count(":") == 1), "--horizons")
-    steps = [float(one) if is_number(str(one)) else one for one in steps]
+    steps = [float(step) if is_number(str(step)) else step for step in steps]
     model = jaxsmc.load_model(model_file)
     data = read_table(model, data_file, options, series)
     result = jaxsmc.backtest(seed, model, data, parse_times(origins, "--origins"), steps, **options)

@@ -47,9 +47,21 @@ max_events_flag = click.option(
     "--max-events", type=float, metavar="N", help="The event cap for one path over one interval."
 )
 matching_flags = _options(
-    click.option("--likelihood", type=click.Choice(LIKELIHOODS), default="auto", show_default=True),
+    click.option(
+        "--likelihood",
+        type=click.Choice(LIKELIHOODS),
+        default="auto",
+        show_default=True,
+        help="How the likelihood is worked out. blocks and moments are approximate.",
+    ),
     click.option("--blocks", metavar="GROUP", help="The group that the block filter cuts along, if there are several."),
-    click.option("--proposal", type=click.Choice(PROPOSALS), default="auto", show_default=True),
+    click.option(
+        "--proposal",
+        type=click.Choice(PROPOSALS),
+        default="auto",
+        show_default=True,
+        help="How simulations are led towards the next row. Each one gives the same posterior.",
+    ),
     click.option(
         "--steering", default="local-linear", metavar="RULE", show_default=True, help="The rule for steered proposals."
     ),
@@ -79,7 +91,13 @@ budget_flag = click.option(
 ess_flag = functools.partial(
     click.option, "--ess", type=int, metavar="M", show_default=True, help="The effective sample size to reach."
 )
-method_flag = click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True)
+method_flag = click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="auto",
+    show_default=True,
+    help="auto is exact as far as --exact-budget allows; exact has no budget; liu-west is the paper's method.",
+)
 progress_flag = click.option(
     "--progress/--no-progress", default=None, help="Show a progress bar.  [default: in a terminal]"
 )

@@ -178,7 +178,7 @@ def _join_processes() -> None:
 def _save_overview(out: Path, source: str, results: dict[str, Any]) -> None:
     from jaxsmc.results.report import series_report, series_table
 
-    fits = {name: str(one) if isinstance(one, FitError) else one for name, one in results.items()}
+    fits = {name: str(fit) if isinstance(fit, FitError) else fit for name, fit in results.items()}
     write_atomically(out / "summary.csv", as_csv(*series_table(fits)).encode())
     storage.save_report(out, series_report(source, fits))
     tell_where(out)

@@ -24,7 +24,7 @@ _HUB_OPTIONS = "reference_date", "target", "columns", "samples", "tasks"
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=path_type)
-@click.option("--paths", type=int, default=2000, metavar="N", show_default=True)
+@click.option("--paths", type=int, default=2000, metavar="N", show_default=True, help="How many paths to draw.")
 @click.option("--each-path", is_flag=True, help="Print the paths themselves, not their summary.")
 @click.option("--series", metavar="NAME", help="Of a joint fit: the series to carry on.  [default: the last]")
 @click.option("--new", is_flag=True, help="A series not yet seen, which starts as that one did.")

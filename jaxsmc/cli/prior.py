@@ -17,7 +17,7 @@ _FORMATS = ("png", "pdf", "svg")
 @click.argument("model_file", metavar="MODEL", type=path_type)
 @click.argument("data_file", metavar="DATA", type=path_type)
 @click.option("--out", type=path_type, metavar="FILE", default="prior.png", show_default=True, help="The picture.")
-@click.option("--runs", type=int, default=400, metavar="N", show_default=True)
+@click.option("--runs", type=int, default=400, metavar="N", show_default=True, help="How many draws from the priors.")
 @click.option("--series", metavar="COLUMN", help="The column that tells a long table's series apart.")
 @overwrite_flag
 @seed_flag

@@ -24,16 +24,16 @@ def selftest(as_json: bool) -> None:
             click.echo(text)
 
     say(f"device: {len(devices)} × {device}, {usable_cores()} cores; jaxsmc {__version__}, JAX {jax.__version__}")
-    for one in verdicts():
-        found.append(one)
-        detail = one.error or f"{one.found:.4f} ± {one.standard_error:.4f}, expected {one.expected:.4f}"
-        say(f"{'ok   ' if one.passed else 'WRONG'}  {one.name:<{width}}  {one.seconds:4.1f} s  {detail}")
-    failed = [one.name for one in found if not one.passed]
+    for verdict in verdicts():
+        found.append(verdict)
+        detail = verdict.error or f"{verdict.found:.4f} ± {verdict.standard_error:.4f}, expected {verdict.expected:.4f}"
+        say(f"{'ok   ' if verdict.passed else 'WRONG'}  {verdict.name:<{width}}  {verdict.seconds:4.1f} s  {detail}")
+    failed = [verdict.name for verdict in found if not verdict.passed]
     speed = events_per_second() if found[0].passed else None
     say(f"speed: {speed / 1e6:,.0f} million events a second" if speed else "speed: not measured")
     if as_json:
         result = {"passed": not failed, "device": device, "platform": platform, "devices": len(devices)}
-        result |= {"events_per_second": speed, "checks": [one._asdict() for one in found]}
+        result |= {"events_per_second": speed, "checks": [verdict._asdict() for verdict in found]}
         click.echo(json.dumps(finite_or_none(result)))
     if failed:
         raise FitError(

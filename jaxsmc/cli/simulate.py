@@ -22,7 +22,7 @@ from jaxsmc.cli.common import (
 @click.command()
 @click.argument("model_file", metavar="MODEL", type=path_type)
 @set_flag
-@click.option("--paths", type=int, default=1, metavar="N", show_default=True)
+@click.option("--paths", type=int, default=1, metavar="N", show_default=True, help="How many paths to simulate.")
 @click.option("--observe", is_flag=True, help="Add a draw of each [observe] column.")
 @max_events_flag
 @paths_flags

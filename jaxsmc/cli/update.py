@@ -58,7 +58,7 @@ def update(
     """Bring the run saved in DIR up to date. DATA has the new rows alone, or the whole extended table."""
     posterior, own = load_posterior(directory), directory.parent if directory.is_file() else directory
     options = {name: value for name in _FIT_OPTIONS if (value := reader.pop(name)) is not None}
-    is_told = series is not None or any(one is not None for one in reader.values())
+    is_told = series is not None or any(given is not None for given in reader.values())
     rows = read_table(posterior.model, data_file, reader, series) if is_told else data_file
     with claimed(out := out or own):
         is_in_place = directory.resolve() in (out.resolve(), out.resolve() / storage.POSTERIOR_FILE)

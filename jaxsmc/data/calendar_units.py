@@ -39,7 +39,7 @@ _MONTHS = {
 def year_and_number(cell: Any, marked_week: bool) -> Numbered | None:
     """From 2021-W05 if `marked_week`; otherwise from 2021-05, 202105 or 5/2021, which may be a week or a month."""
     text = f"{cell:.10g}" if isinstance(cell, float) else str(cell)
-    match = next(filter(None, (one.fullmatch(text) for one in (_WEEKS if marked_week else _UNMARKED))), None)
+    match = next(filter(None, (pattern.fullmatch(text) for pattern in (_WEEKS if marked_week else _UNMARKED))), None)
     return (int(match["year"]), int(match["number"])) if match and int(match["number"]) <= 53 else None
 
 

@@ -89,7 +89,7 @@ def to_number(cell: Any, decimal: str) -> float | None:
 def to_range(cell: Any, decimal: str) -> tuple[float, float] | None:
     """The lowest and highest values that a cell such as <5, >=100, 3-7 or 3..7 allows."""
     if ends := _RANGE.fullmatch(cell) if isinstance(cell, str) else None:
-        low, high = (to_number(one, decimal) for one in ends.groups())
+        low, high = (to_number(end, decimal) for end in ends.groups())
         is_padded = re.match("0[0-9]", ends[1]) or re.match("0[0-9]", ends[2])  # as a date's parts are
         return (low, high) if low is not None and high is not None and low <= high and not is_padded else None
     match = _CENSORED.fullmatch(cell) if isinstance(cell, str) else None
@@ -110,8 +110,10 @@ def infer_decimal(columns: Iterable[tuple[str, list[Any]]], delimiter: str | Non
     votes = {".": 0, ",": 0}
     unsettled: list[tuple[str, str, bool]] = []
     for header, cells in columns:
-        parts = ((ends.groups() if (ends := _RANGE.fullmatch(one)) else [one]) for one in cells if isinstance(one, str))
-        texts = [_plain(one.lstrip("<>≤≥= ")) for some in parts for one in some]
+        parts = (
+            (ends.groups() if (ends := _RANGE.fullmatch(cell)) else [cell]) for cell in cells if isinstance(cell, str)
+        )
+        texts = [_plain(number.lstrip("<>≤≥= ")) for some in parts for number in some]
         for text in texts:
             fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(text)] if "." in text or "," in text else []
             if len(fits) == 1:

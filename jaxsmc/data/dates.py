@@ -75,7 +75,9 @@ def _without_weekday(cell: Any) -> str:
 
 def _parse(text: str, dayfirst: bool, yearfirst: bool) -> datetime.datetime:
     # dateutil would take GMT+1 as POSIX does, for an hour behind.
-    text = _NAMED_OFFSET.sub(lambda one: f"{'+' if one[1] == '+' else '-'}{int(one[2]):02}:{one[3] or '00'}", text)
+    text = _NAMED_OFFSET.sub(
+        lambda match: f"{'+' if match[1] == '+' else '-'}{int(match[2]):02}:{match[3] or '00'}", text
+    )
     if len(text) > 60:
         raise ValueError(text)
     if match := _QUARTER.fullmatch(text):
@@ -95,10 +97,12 @@ def _parse(text: str, dayfirst: bool, yearfirst: bool) -> datetime.datetime:
         if not re.search(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|[0-9][a-z]{3}[0-9]", text.casefold()):
             raise ValueError(text)
         first = {"yearfirst": yearfirst, "dayfirst": not (yearfirst or text[:4].isdigit())}
-        one, other = (_by_dateutil(text, datetime.datetime(year, year - 2000, 1), **first) for year in (2001, 2002))
-        if one != other:
+        first_try, other = (
+            _by_dateutil(text, datetime.datetime(year, year - 2000, 1), **first) for year in (2001, 2002)
+        )
+        if first_try != other:
             raise ValueError(text)
-        return one
+        return first_try
     elif re.fullmatch(r"[0-9]{4}-?W[0-9]{2}", text):
         raise ValueError(text)  # a week is not its Monday
     else:
@@ -143,11 +147,13 @@ def to_dates(
     complete = {order: dates for order, dates in complete.items() if clashes[order] == len(cells)}
 
     rival, usual = complete.pop((False, True), None), list(complete.values())
-    rising, falling = ([one for one in usual if _is_sorted(one, starts, backwards)] for backwards in (False, True))
+    rising, falling = (
+        [order for order in usual if _is_sorted(order, starts, backwards)] for backwards in (False, True)
+    )
     if rival and any(_is_sorted(rival, starts, backwards) for backwards in (False, True)) and not (rising or falling):
         return rival
     best = rising or falling or usual or [rival or []]
-    if rival and dayfirst is None and all(_FAR_SHORTER * _span(rival) < _span(one) for one in best):
+    if rival and dayfirst is None and all(_FAR_SHORTER * _span(rival) < _span(order) for order in best):
         raise InputError(
             f"{place(0)}: the date {quote(cells[0])} is ambiguous; the year may come first or last. Write it with four "
             "digits. If it comes last, --dayfirst or --monthfirst (dayfirst=True or False) also says so."

@@ -204,8 +204,10 @@ def _find_header(
             _refuse_if_transposed(cells, source)
     if not found and time is None:
         found = [(key, row) for key, grid in grids.items() if (row := _untimed_header_index(grid)) is not None]
-        return sorted(found, key=lambda one: (len(grids[one[0]][one[1]]), one[0] == ","))[-1:] or _fail(source, time)
-    return sorted(found, key=lambda one: (one[1], -found.index(one))) or _fail(source, time)
+        return sorted(found, key=lambda pair: (len(grids[pair[0]][pair[1]]), pair[0] == ","))[-1:] or _fail(
+            source, time
+        )
+    return sorted(found, key=lambda pair: (pair[1], -found.index(pair))) or _fail(source, time)
 
 
 def _fail(source: str, time: str | None) -> NoReturn:
@@ -303,7 +305,7 @@ def _tidy(source: str, header: list[Any], rows: list[Row], delimiter: str | None
     for end in (0, -1):
         while len(rows) > 1 and _is_note(rows[end][1]):
             notices.append(f"{source}, row {rows.pop(end)[0]}: ignored, as it holds text and no values.")
-    timed = [headers.index(one) for one in time_headers(headers, None)]
+    timed = [headers.index(header) for header in time_headers(headers, None)]
     if sums := {number for number, cells in rows if _is_summary(cells, rows, timed)}:
         rows, later = [row for row in rows if row[0] not in sums], f" So are {len(sums) - 1} more." * (len(sums) > 1)
         notices.append(f"{source}, row {min(sums)}: ignored, as it sums up other rows.{later}")

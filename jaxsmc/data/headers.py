@@ -73,7 +73,7 @@ def headers_named(headers: list[Any], names: str) -> list[str]:
     texts = [header for header in headers if isinstance(header, str)]
 
     def named(name: str) -> list[str]:
-        return [one for one in texts if one == name] or [one for one in texts if fold(one) == fold(name)]
+        return [text for text in texts if text == name] or [text for text in texts if fold(text) == fold(name)]
 
     parts = [named(part.strip()) for part in names.split("+")]
     return named(names) or ([header for part in parts for header in part] if all(parts) else [])

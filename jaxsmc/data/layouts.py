@@ -22,8 +22,10 @@ def widened(sheet: Sheet, needed: Collection[str]) -> Sheet:
     Where no two variables share a row's other cells, the names may only be labels, so the values keep their column too.
     """
     free = [header for header in sheet.headers if fold(header) not in map(fold, needed)]
-    names = [one for one in free if fold(one) in _NAME_HEADERS and not any(map(is_number, sheet.column(one)))]
-    values = [one for one in free if fold(one) in _VALUE_HEADERS]
+    names = [
+        header for header in free if fold(header) in _NAME_HEADERS and not any(map(is_number, sheet.column(header)))
+    ]
+    values = [header for header in free if fold(header) in _VALUE_HEADERS]
     if len(names) != 1 or len(values) != 1:
         return sheet
     name_at, value_at = sheet.headers.index(names[0]), sheet.headers.index(values[0])

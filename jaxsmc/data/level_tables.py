@@ -26,7 +26,7 @@ def read_level_sheet(path: Path, names: Sequence[str], sizes: Sequence[int] = ()
         if block := unlabelled(rows, known, sizes):
             return Sheet(str(path), [], block, key if len(key) == 1 else None)
         named = [[level_position(as_level(cell), known) for cell in cells] for _, cells in rows[:_HEADER_ROWS]]
-        counts = [sum(one is not None for one in cells) for cells in named]
+        counts = [sum(cell is not None for cell in cells) for cells in named]
         width = statistics.mode([len(cells) for _, cells in rows] or [0])
         for first in [index for index, count in enumerate(counts) if count and len(rows[index][1]) >= width - 1][:1]:
             cells, above = rows[first][1], rows[first - 1][1] if first else []
@@ -48,7 +48,7 @@ def read_level_sheet(path: Path, names: Sequence[str], sizes: Sequence[int] = ()
         raise InputError(
             f"{path}: found no table that names {known[0]} or its levels. Add a header and a column{bare}."
         )
-    _, width, key, (header, *rows) = max(found, key=lambda one: one[:2])
+    _, width, key, (header, *rows) = max(found, key=lambda entry: entry[:2])
     while rows and _is_footer(rows[-1][1], width, known):
         rows.pop()
     return _sheet(str(path), header[1], rows, width, key if len(key) == 1 else None)

@@ -54,7 +54,7 @@ def panel_of(sheet: Sheet, by: list[str], time: str | None) -> Panel:
 
 def _merge_cases(sheet: Sheet, groups: dict[tuple[str, ...], list[Row]], time: str | None) -> tuple[str, ...]:
     """Labels that differ only in letter case are one series, unless both are seen at one time."""
-    timed, notices = [sheet.headers.index(one) for one in time_headers(sheet.headers, time)], []
+    timed, notices = [sheet.headers.index(header) for header in time_headers(sheet.headers, time)], []
     firsts: dict[tuple[str, ...], tuple[str, ...]] = {}
 
     def times(label: tuple[str, ...]) -> set[tuple[str, ...]]:
@@ -93,32 +93,32 @@ def is_near_the_sum(totals: np.ndarray, sums: np.ndarray) -> bool:
 
 def without_totals(tables: list[Data]) -> list[Data]:
     """A series with a name such as Total is left out if it is about the sum of the others."""
-    suspects = [one for one in tables if any(map(SUMMARY.fullmatch, str(one.name).split(" / ")))]
-    others = [one for one in tables if one not in suspects]
+    suspects = [table for table in tables if any(map(SUMMARY.fullmatch, str(table.name).split(" / ")))]
+    others = [table for table in tables if table not in suspects]
     if not suspects or not others:
         return tables
-    totals = [one for one in suspects if _sums_up(one, others)]
+    totals = [table for table in suspects if _sums_up(table, others)]
     notices = tuple(
-        f"{one.title}: ignored, as it sums up other series."
-        if one in totals
-        else f"{one.title}: it is taken as a series like the rest. If it only sums them up, remove its rows."
-        for one in suspects
+        f"{table.title}: ignored, as it sums up other series."
+        if table in totals
+        else f"{table.title}: it is taken as a series like the rest. If it only sums them up, remove its rows."
+        for table in suspects
     )
-    return [replace(one, notices=one.notices + notices) for one in tables if one not in totals]
+    return [replace(table, notices=table.notices + notices) for table in tables if table not in totals]
 
 
 def _sums_up(total: Data, others: list[Data]) -> bool:
     """In some column, over the series whose names agree with its own but for the word."""
     label = str(total.name).split(" / ")
     parts = [
-        one
-        for one in others
-        if all(mine == theirs or SUMMARY.fullmatch(mine) for mine, theirs in zip(label, str(one.name).split(" / ")))
+        other
+        for other in others
+        if all(mine == theirs or SUMMARY.fullmatch(mine) for mine, theirs in zip(label, str(other.name).split(" / ")))
     ]
 
     def matches(header: str, cells: np.ndarray) -> bool:
-        held = [one for one in parts if header in one.columns]
-        sums = [sum(np.nansum(one.columns[header][one.times == time]) for one in held) for time in total.times]
+        held = [part for part in parts if header in part.columns]
+        sums = [sum(np.nansum(table.columns[header][table.times == time]) for table in held) for time in total.times]
         return is_near_the_sum(cells, np.array(sums))
 
     return len(parts) > 1 and any(matches(*column) for column in total.columns.items())

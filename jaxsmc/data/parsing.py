@@ -91,8 +91,8 @@ class _Parser:
     def tables(self, earlier: Data | None) -> list[Data]:
         sheet, needed = self.sheet, self.needed or ()
         texts = {
-            one: [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in sheet.column(one)]
-            for one in self.candidates
+            header: [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in sheet.column(header)]
+            for header in self.candidates
         }
         times = self._times(replace(self.written, cells=texts), earlier)
         is_plain = times.elapsed or (len(texts) == 1 and not times.clock.origin and times.values.max() < _LEAST_CODE)
@@ -144,11 +144,11 @@ class _Parser:
         if not self.candidates:
             return Times(np.zeros(len(sheet.rows)), ())
         if earlier and (found := earlier.written.read_on(earlier.times, earlier.clock, written, self.row_at)):
-            used = tuple(one for one in self.candidates if fold(one) in map(fold, earlier.written.used))
+            used = tuple(header for header in self.candidates if fold(header) in map(fold, earlier.written.used))
             return Times(found[0], used, found[1])
         parts = [
-            TimeColumn(one, sheet.column(one), self.row_at, sheet.source, self.decimal, written.dayfirst, starts)
-            for one in self.candidates
+            TimeColumn(header, sheet.column(header), self.row_at, sheet.source, self.decimal, written.dayfirst, starts)
+            for header in self.candidates
         ]
         return choose_time(parts, self.needed or (), told=written.time is not None)
 
@@ -160,8 +160,10 @@ class _Parser:
             moments < len(cells) and min(Counter(map(str, cells)).values()) >= min(2, moments) and bool(self.candidates)
         )
         values = [to_number(cell, self.decimal) for cell in cells]
-        limits = [to_range(cell, self.decimal) if one is None else (np.nan, np.nan) for cell, one in zip(cells, values)]
-        is_bad = np.array([one is None for one in limits])
+        limits = [
+            to_range(cell, self.decimal) if value is None else (np.nan, np.nan) for cell, value in zip(cells, values)
+        ]
+        is_bad = np.array([pair is None for pair in limits])
         # A column of words is a note until a model asks for it; a column of numbers with a bad cell is a mistake.
         if header in self.wanted and is_bad.any() and not may_be_labels:
             numbers = sum(is_number(cell) or str(cell).startswith("=") for cell in cells)
@@ -169,7 +171,7 @@ class _Parser:
             has_levels = not texts.isdisjoint(self.needed or ()) or any(map(_OPEN_LEVEL.fullmatch, texts))
             if numbers >= is_bad.sum() and not has_levels:
                 raise InputError(self._bad_cell(header, cells, int(np.argmax(is_bad))))
-        limits = [one or (np.nan, np.nan) for one in limits]
+        limits = [pair or (np.nan, np.nan) for pair in limits]
         levels = words.vocabulary(cells) if is_bad.any() else ()
         return _Column(cells, np.array(values, float), np.array(limits), is_bad, levels, may_be_labels)
 

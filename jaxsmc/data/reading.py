@@ -51,7 +51,11 @@ def _may_be_snapshots(data: Data) -> bool:
     if data.row_names or data.texts:  # the quantities may run down the side
         return True
     unnamed = [cells for name, cells in data.columns.items() if not fold(name).startswith(("cell", "id", "sample"))]
-    return len(unnamed) == 1 or data.find("copies") is not None or not any((np.diff(one) > 0).all() for one in unnamed)
+    return (
+        len(unnamed) == 1
+        or data.find("copies") is not None
+        or not any((np.diff(column) > 0).all() for column in unnamed)
+    )
 
 
 def read_series(

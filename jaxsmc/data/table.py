@@ -210,9 +210,13 @@ class Data:
 
         def cells(name: str) -> np.ndarray:
             absent = 1.0 if fold(name) == "copies" else np.nan
-            return np.concatenate([one[name] if one.find(name) else np.full(len(one), absent) for one in (self, later)])
+            return np.concatenate(
+                [table[name] if table.find(name) else np.full(len(table), absent) for table in (self, later)]
+            )
 
-        limits = {name: np.concatenate([one.limits(one.find(name) or name) for one in (self, later)]) for name in names}
+        limits = {
+            name: np.concatenate([table.limits(table.find(name) or name) for table in (self, later)]) for name in names
+        }
         rows = self.rows + tuple(range(max(self.rows) + 1, max(self.rows) + 1 + len(later)))
         return replace(
             self,
@@ -227,7 +231,10 @@ class Data:
             released=np.empty(0),
             versions={},
             levels={
-                name: one for table in (later, self) for name, one in table.levels.items() if name in table.columns
+                name: levels
+                for table in (later, self)
+                for name, levels in table.levels.items()
+                if name in table.columns
             },
             written=self.written.joined(later.written, order),
             notices=later.notices,
@@ -237,7 +244,7 @@ class Data:
     def to_plain(self) -> dict[str, Any]:
         """The table as JSON values. Checkpoints hold a hash of them, so a key that does not apply is left out."""
         ranges = {name: [list(map(repr, row)) for row in limits.tolist()] for name, limits in self.ranges.items()}
-        levels = {name: list(one) for name, one in self.levels.items() if name in self.columns}
+        levels = {name: list(levels) for name, levels in self.levels.items() if name in self.columns}
         optional = {"unit": self.unit != "day" and self.unit, "ranges": ranges, "name": self.name, "levels": levels}
         versions = {
             name: np.vectorize(repr)(own.astype(object)).tolist()
@@ -272,7 +279,7 @@ class Data:
             ranges=ranges,
             name=name,
             offsets=tuple(map(tuple, reading["offsets"])),
-            levels={header: tuple(one) for header, one in plain.get("levels", {}).items()},
+            levels={header: tuple(levels) for header, levels in plain.get("levels", {}).items()},
             written=Written(**reading["written"]),
             released=np.array(plain.get("released", []), float),
             versions={header: np.array(own, float) for header, own in plain.get("versions", {}).items()},

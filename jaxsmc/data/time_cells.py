@@ -49,7 +49,7 @@ def from_dates(dates: list[datetime.datetime], headers: tuple[str, ...], chosen:
     days, offsets = [(date - origin) / DAY for date in dates], []
     if origin.tzinfo:
         hours = sorted((day, 24 * ((date.utcoffset() or 0 * DAY) / DAY)) for day, date in zip(days, dates))
-        offsets = [next(alike) for _, alike in itertools.groupby(hours, lambda one: one[1])]
+        offsets = [next(alike) for _, alike in itertools.groupby(hours, lambda pair: pair[1])]
         origin = origin.astimezone(datetime.UTC).replace(tzinfo=None)
     return Times(np.array(days), headers, Clock(origin, offsets=tuple(offsets)), "day", chosen)
 
@@ -106,9 +106,9 @@ class TimeColumn:
         """Every cell's reading, or nothing if one has none."""
         found = []
         for cell in self.cells:
-            if (one := read(cell)) is None:
+            if (parsed := read(cell)) is None:
                 return []
-            found.append(one)
+            found.append(parsed)
         return found
 
     def _numbered(self) -> Times | None:
@@ -153,7 +153,7 @@ class TimeColumn:
             return None
         stated = stated_unit(self.header)
         unit = stated if stated in SECONDS else "day" if isinstance(self.cells[0], datetime.timedelta) else "hour"
-        seconds, form = np.array([one.total_seconds() for one in durations]), ""
+        seconds, form = np.array([duration.total_seconds() for duration in durations]), ""
         if all(str(cell).count(":") == 1 for cell in self.cells):
             short = unit in ("minute", "second")
             seconds, form = (seconds / 60, "as minutes:seconds, ") if short else (seconds, "as hours:minutes, ")

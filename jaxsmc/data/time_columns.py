@@ -24,15 +24,17 @@ def choose_time(columns: list[TimeColumn], needed: Collection[str], told: bool) 
         return _of_one_series(columns, needed, told)
     edges = itertools.pairwise([0, *columns[0].starts, len(columns[0].cells)])
     longest = slice(*max(edges, key=lambda pair: pair[1] - pair[0]))
-    return by_headers(columns, _of_one_series([one.part(longest) for one in columns], needed, told).headers)
+    return by_headers(columns, _of_one_series([column.part(longest) for column in columns], needed, told).headers)
 
 
 def by_headers(columns: list[TimeColumn], headers: Collection[str]) -> Times:
     """From the columns that served some of the rows, with any coarser one that the others need."""
-    own = _of_one_series([one for one in columns if one.header in headers], (), told=True)
+    own = _of_one_series([column for column in columns if column.header in headers], (), told=True)
     gaps = np.delete(np.diff(own.values), np.array(columns[0].starts, int) - 1)
     with contextlib.suppress(InputError):
-        whole = _joined([one.read() for one in columns], columns[0].row_at) if len(columns) > len(headers) else None
+        whole = (
+            _joined([column.read() for column in columns], columns[0].row_at) if len(columns) > len(headers) else None
+        )
         comes_round = (gaps < 0).any() and (gaps > 0).any()
         if whole and set(headers) < set(whole.headers) and (len(whole.headers) > 2 or comes_round):
             return whole
@@ -41,7 +43,7 @@ def by_headers(columns: list[TimeColumn], headers: Collection[str]) -> Times:
 
 def _of_one_series(columns: list[TimeColumn], needed: Collection[str], told: bool) -> Times:
     if not told:
-        columns = [one for one in columns if one.header != "T"] or columns
+        columns = [column for column in columns if column.header != "T"] or columns
     if len(columns) == 1:
         return columns[0].read()
     readings, errors = [], {}
@@ -53,12 +55,14 @@ def _of_one_series(columns: list[TimeColumn], needed: Collection[str], told: boo
     for header, error_found in errors.items():
         if told or not readings or fold(header) == "time" or _may_be_a_part(header, readings):
             raise error_found
-    if not told and any(_rises(one) and fold(one.headers[0]) == "time" for one in readings):
+    if not told and any(_rises(reading) and fold(reading.headers[0]) == "time" for reading in readings):
         # Beside a time that serves alone, a column that the model reads is a covariate.
-        readings = [one for one in readings if one.headers[0] not in needed or fold(one.headers[0]) == "time"]
+        readings = [
+            reading for reading in readings if reading.headers[0] not in needed or fold(reading.headers[0]) == "time"
+        ]
     found = _joined(readings, columns[0].row_at) or (None if told else _alone(readings))
     if found is None:
-        names = [one.header for one in columns]
+        names = [column.header for column in columns]
         raise InputError(
             f"{columns[0].source}: any of {', '.join(names)} could be the time column, and they do not fit together "
             "as the parts of a date. If one alone gives the time, choose it with --time (time=). Otherwise combine "
@@ -69,7 +73,9 @@ def _of_one_series(columns: list[TimeColumn], needed: Collection[str], told: boo
 
 def _may_be_a_part(header: str, readings: list[Times]) -> bool:
     """A column that cannot be read is passed over only if another tells every row apart."""
-    return is_plain_time_name(header) and not any(len(set(one.values)) == len(one.values) for one in readings)
+    return is_plain_time_name(header) and not any(
+        len(set(reading.values)) == len(reading.values) for reading in readings
+    )
 
 
 def _rises(times: Times) -> bool:
@@ -78,12 +84,14 @@ def _rises(times: Times) -> bool:
 
 def _alone(readings: list[Times]) -> Times | None:
     """The finest column, if the others only repeat what it says."""
-    most = max(len(set(one.values)) for one in readings)
-    finest = [one for one in readings if len(set(one.values)) == most]
-    ordered = [one for one in finest if np.all(np.diff(one.values) >= 0) or np.all(np.diff(one.values) <= 0)] or finest
-    named = [one for one in ordered if fold(one.headers[0]) == "time"]
-    named = named or [one for one in ordered if is_plain_time_name(one.headers[0])] or ordered
-    named = [one for one in named if one.clock.origin] * _only_parts_of_a_date(named) or named
+    most = max(len(set(reading.values)) for reading in readings)
+    finest = [reading for reading in readings if len(set(reading.values)) == most]
+    ordered = [
+        reading for reading in finest if np.all(np.diff(reading.values) >= 0) or np.all(np.diff(reading.values) <= 0)
+    ] or finest
+    named = [reading for reading in ordered if fold(reading.headers[0]) == "time"]
+    named = named or [reading for reading in ordered if is_plain_time_name(reading.headers[0])] or ordered
+    named = [reading for reading in named if reading.clock.origin] * _only_parts_of_a_date(named) or named
     if any(not np.allclose(np.diff(other.values), np.diff(named[0].values)) for other in named):
         return None
     return named[0] if all(_keeps_pace(other, named[0]) for other in readings) else None
@@ -91,7 +99,7 @@ def _alone(readings: list[Times]) -> Times | None:
 
 def _only_parts_of_a_date(readings: list[Times]) -> bool:
     """Whether the columns beside a date are its own year, month, week or day."""
-    dated = [one for one in readings if one.clock.origin and one.unit == "day"]
+    dated = [reading for reading in readings if reading.clock.origin and reading.unit == "day"]
     if len(dated) != 1:
         return False
     assert dated[0].clock.origin is not None
@@ -103,9 +111,9 @@ def _only_parts_of_a_date(readings: list[Times]) -> bool:
         "day": [date.day for date in dates],
     }
     return all(
-        one.unit in parts and np.median(np.abs(one.values - parts[one.unit])) <= (one.unit == "week")
-        for one in readings
-        if one is not dated[0]
+        reading.unit in parts and np.median(np.abs(reading.values - parts[reading.unit])) <= (reading.unit == "week")
+        for reading in readings
+        if reading is not dated[0]
     )
 
 
@@ -120,16 +128,19 @@ def _keeps_pace(other: Times, chosen: Times) -> bool:
 
 def _joined(readings: list[Times], row_at: Callable[[int], str]) -> Times | None:
     """The times, if the columns are a date and a time of day, or ever finer parts of one time."""
-    dated = [one for one in readings if one.clock.origin and one.unit == "day"]
+    dated = [reading for reading in readings if reading.clock.origin and reading.unit == "day"]
     within = {
-        "hour" if one.elapsed else one.unit or "": one
-        for one in reversed(readings)
-        if one.clock.origin is None and (one.elapsed or (one.unit and not (one.values % 1).any()) or one.unit == "hour")
+        "hour" if reading.elapsed else reading.unit or "": reading
+        for reading in reversed(readings)
+        if reading.clock.origin is None
+        and (reading.elapsed or (reading.unit and not (reading.values % 1).any()) or reading.unit == "hour")
     }
     of_day = [within[unit] for unit in ("hour", "minute", "second") if unit in within]
     if len(dated) == 1:
         return _with_time_of_day(dated[0], of_day) if "hour" in within and _fit_in_a_day(of_day) else None
-    if dated or any(fold(one.headers[0]) == "time" and _rises(one) and not one.elapsed for one in readings):
+    if dated or any(
+        fold(reading.headers[0]) == "time" and _rises(reading) and not reading.elapsed for reading in readings
+    ):
         return None
     units = [unit for unit in UNITS if unit in within]
     if units[:1] == ["year"] and len(units) > 1:
@@ -138,7 +149,7 @@ def _joined(readings: list[Times], row_at: Callable[[int], str]) -> Times | None
 
 
 def _fit_in_a_day(parts: list[Times]) -> bool:
-    return all(one.values.min() >= 0 and (one.values * SECONDS[one.unit or ""]).max() <= 86400 for one in parts)
+    return all(part.values.min() >= 0 and (part.values * SECONDS[part.unit or ""]).max() <= 86400 for part in parts)
 
 
 def _with_time_of_day(dated: Times, parts: list[Times]) -> Times:
@@ -148,13 +159,15 @@ def _with_time_of_day(dated: Times, parts: list[Times]) -> Times:
         origin = origin.replace(tzinfo=datetime.UTC).astimezone(datetime.timezone(DAY * dated.clock.offsets[0][1] / 24))
     if (dated.values % 1).any() or origin.time() != datetime.time():
         return dated  # it has its own
-    seconds = dated.values * 86400 + sum(one.values * SECONDS[one.unit or ""] for one in parts)
-    headers = tuple(header for one in (dated, *parts) for header in one.headers)
-    return from_dates([origin + datetime.timedelta(0, one) for one in seconds], headers, "in days from the first row")
+    seconds = dated.values * 86400 + sum(part.values * SECONDS[part.unit or ""] for part in parts)
+    headers = tuple(header for reading in (dated, *parts) for header in reading.headers)
+    return from_dates(
+        [origin + datetime.timedelta(0, second) for second in seconds], headers, "in days from the first row"
+    )
 
 
 def _within_years(parts: dict[str, Times], of_day: list[Times], row_at: Callable[[int], str]) -> Times | None:
-    if any(one.values.min() < 0 or one.values.max() > _CYCLES.get(unit, 9999) for unit, one in parts.items()):
+    if any(part.values.min() < 0 or part.values.max() > _CYCLES.get(unit, 9999) for unit, part in parts.items()):
         return None
     years = parts["year"].values.astype(int).tolist()
     used = next(
@@ -184,23 +197,26 @@ def _within_years(parts: dict[str, Times], of_day: list[Times], row_at: Callable
         return Times(values, headers, unit="quarter", chosen="in quarters")
     try:
         dates = [
-            datetime.datetime(*one) if len(one) == 3 else datetime.datetime(one[0], 1, 1) + DAY * (one[1] - 1)
-            for one in numbers
+            datetime.datetime(*fields)
+            if len(fields) == 3
+            else datetime.datetime(fields[0], 1, 1) + DAY * (fields[1] - 1)
+            for fields in numbers
         ]
     except ValueError:
         return None
     dated = from_dates(dates, headers, "in days from the first row")
-    if len({one[:2] for one in numbers}) == 1 and not of_day and len(used) == 2:
+    if len({fields[:2] for fields in numbers}) == 1 and not of_day and len(used) == 2:
         return parts["day"]
     return _with_time_of_day(dated, of_day) if of_day and _fit_in_a_day(of_day) else dated
 
 
 def _nested(parts: list[Times]) -> Times | None:
     """Such as day and hour, where the hour starts again each day."""
-    sizes = [SECONDS[one.unit or ""] for one in parts]
+    sizes = [SECONDS[part.unit or ""] for part in parts]
     spans = [max(sizes[index], 86400 * parts[index + 1].elapsed) for index in range(len(parts) - 1)]
     if any(
-        one.values.min() < 0 or (one.values * size).max() > span for one, size, span in zip(parts[1:], sizes[1:], spans)
+        part.values.min() < 0 or (part.values * size).max() > span
+        for part, size, span in zip(parts[1:], sizes[1:], spans)
     ):
         return None
     for coarse, fine in itertools.pairwise(parts):
@@ -209,8 +225,8 @@ def _nested(parts: list[Times]) -> Times | None:
             np.diff(fine.values), ratio * np.diff(coarse.values)
         ):
             return None
-    values = sum(one.values * size for one, size in zip(parts, sizes)) / sizes[0]
-    headers = tuple(header for one in parts for header in one.headers)
+    values = sum(part.values * size for part, size in zip(parts, sizes)) / sizes[0]
+    headers = tuple(header for part in parts for header in part.headers)
     return replace(parts[0], values=np.asarray(values), headers=headers, chosen=f"in {parts[0].unit}s")
 
 

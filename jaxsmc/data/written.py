@@ -58,4 +58,4 @@ class Written:
         return whole.values[len(times) :] - shifts[0], clock
 
     def joined(self, later: "Written", order: Any) -> "Written":
-        return replace(self, cells={name: [one[n] for n in order] for name, one in self._matched(later).items()})
+        return replace(self, cells={name: [cells[n] for n in order] for name, cells in self._matched(later).items()})

@@ -113,6 +113,6 @@ def run_blocks(blocks: Blocks, run: Run) -> tuple[Array, Record]:
     (size, count), width = run.states.shape, max(blocks.of_states) + 1
     by_block, whole = jnp.zeros(width, jnp.float32), jnp.zeros(2 + size, jnp.int32)
     kept = (jnp.zeros((width, count), jnp.int32), run.states) if blocks.records else (None, None)
-    one = Record(by_block, by_block, jnp.zeros(5, jnp.float32), whole, *kept)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(run.rows.duration), *leaf.shape), leaf.dtype), one)
+    example = Record(by_block, by_block, jnp.zeros(5, jnp.float32), whole, *kept)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(run.rows.duration), *leaf.shape), leaf.dtype), example)
     return lax.fori_loop(np.int32(0), run.size, step, (run.states, blank))

@@ -181,7 +181,7 @@ def _propagate(
     tilts = functools.partial(_tilts, variant, row.twist, defence.exploring)
     batch = batch._replace(tilts=tiled(variant.network, variant.layout, tilts, jobs))
     bridged, tilted = (
-        functools.partial(programs.run_batch, one, batch, None) for one in (variant, variant._replace(bridged=False))
+        functools.partial(programs.run_batch, kind, batch, None) for kind in (variant, variant._replace(bridged=False))
     )
     return lax.cond(row.bridged, bridged, tilted) if variant.bridged else tilted()
 
@@ -213,7 +213,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     slots, owner, parents, log_weights = resample(variant.layout, before, row.particles, draws, once)
     size = (slots.max() + 1) * row.particles
     running = jnp.arange(capacity) < size
-    starts = network.join([columns(one, parents) for one in network.split(before.states)])
+    starts = network.join([columns(rows, parents) for rows in network.split(before.states)])
     pending = due = None
     if row.delays is not None and before.pending is not None:
         pending, due = arrivals.advanced(network, row.delays, before.pending, parents, owner, starts)
@@ -245,7 +245,7 @@ def _take_row(variant: programs.Variant, filters: Filters, index: Array, before:
     peaks = _group_peaks([log_weights, scores, events.astype(jnp.float32)], groups, width)
     alive = (slots >= 0) & (peaks[:, 0] > -jnp.inf)
     peaks = jnp.where(alive[:, None], peaks, 0)
-    weights, twisted = (jnp.exp(one - take(peak, owner)) for one, peak in zip((log_weights, scores), peaks.T))
+    weights, twisted = (jnp.exp(logs - take(peak, owner)) for logs, peak in zip((log_weights, scores), peaks.T))
     totals = _group_sums(variant.layout, [weights, twisted, twisted * twisted], groups, width)
     totals = jnp.where(alive[:, None], totals, 1)
     log_likelihoods, log_twisted = (peaks[:, :2] + jnp.log(totals[:, :2])).T
@@ -286,12 +286,12 @@ def _run(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record
     lessons = [jnp.zeros(shape, jnp.float32) if variant.tallied else None for shape in shapes]
     fields: tuple[Any, ...] = *[by_filter] * 4, sums, whole, jnp.zeros(capacity, jnp.int32)
     fields += filters.particles._replace(pending=None), *lessons
-    one = Record(*fields)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(filters.rows.duration), *leaf.shape), leaf.dtype), one)
+    example = Record(*fields)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(filters.rows.duration), *leaf.shape), leaf.dtype), example)
     return lax.fori_loop(np.int32(0), filters.size, step, (filters.particles, blank))
 
 
 @stage
 def run_filters(variant: programs.Variant, filters: Filters) -> tuple[Particles, Record]:
     """The particles after the last row in use, and a record of each row."""
-    return programs.queued_under_vmap(lambda one: _run(variant, one), variant.layout)(filters)
+    return programs.queued_under_vmap(lambda call: _run(variant, call), variant.layout)(filters)

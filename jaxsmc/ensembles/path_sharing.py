@@ -41,7 +41,7 @@ class Paths(NamedTuple):
 def _factors_at(network: Network, varying: Array, fixed: Array) -> Array:
     """Each α(θ), as [reaction, vector]."""
     assert network.rate_factors is not None
-    factors = [jnp.broadcast_to(one, varying.shape[1:]) for one in network.rate_factors((*varying, *fixed))]
+    factors = [jnp.broadcast_to(factor, varying.shape[1:]) for factor in network.rate_factors((*varying, *fixed))]
     return jnp.fmin(jnp.fmax(jnp.abs(jnp.stack(factors)), _LEAST_FACTOR), _MOST_FACTOR)
 
 

@@ -114,4 +114,4 @@ def _run(kind: Kind, shares: Shares) -> Shared:
 @stage
 def share_rows(kind: Kind, shares: Shares) -> Shared:
     """All the pieces in one compiled loop."""
-    return programs.queued_under_vmap(lambda one: _run(kind, one), kind.layout)(shares)
+    return programs.queued_under_vmap(lambda call: _run(kind, call), kind.layout)(shares)

@@ -29,7 +29,7 @@ def running_sum(layout: Layout, counts: Array) -> Array:
     counts = counts.astype(jnp.int32)
     if not (layout.on_cpu and compiles_loops_whole()):
         return jnp.cumsum(counts, dtype=jnp.int32)
-    add = functools.partial(lax.scan, lambda so_far, one: (so_far + one,) * 2, np.int32(0))
+    add = functools.partial(lax.scan, lambda so_far, count: (so_far + count,) * 2, np.int32(0))
     return run_as_one_cpu_function(lambda counts: add(counts)[1], counts)
 
 

@@ -45,8 +45,8 @@ def measured(schedule: Schedule, found: Filtered, weights: np.ndarray | float = 
     reached = np.column_stack([np.ones(len(alive), bool), alive[:, :-1]]) * (np.reshape(weights, (-1, 1)) + 1e-9)
     mass = reached.sum(axis=0)
     mean, events = (
-        (reached * one).sum(axis=0) / np.maximum(mass, 1e-300)
-        for one in (np.where(alive, found.squared_cv, count - 1.0), found.events)
+        (reached * by_leg).sum(axis=0) / np.maximum(mass, 1e-300)
+        for by_leg in (np.where(alive, found.squared_cv, count - 1.0), found.events)
     )
     # A sample of n shows less than the true cv², and never more than n - 1.
     squared_cv = mean / np.maximum(1 - (mean + 1) / count, 0.2) + _UNSEEN_SQUARED_CV[schedule.is_twisted]
@@ -76,7 +76,7 @@ def allocate(simulator: Simulator, schedule: Schedule, squared_cv: np.ndarray, n
         resampling = len(counts) * filter_row_cost(system, capacity) * max(counts.max(), 32) / capacity
         loss = HEAVY_TAILS * NOISE * np.sum(squared_cv / counts) / noise
         found.append(Allocation(counts.astype(int), float(counts @ costs + resampling + fixed), float(loss)))
-    return min(found, key=lambda one: one.price)
+    return min(found, key=lambda allocation: allocation.price)
 
 
 def pooled(simulator: Simulator, alone: Allocation, squared_cv: np.ndarray) -> tuple[int, Allocation]:
@@ -84,7 +84,7 @@ def pooled(simulator: Simulator, alone: Allocation, squared_cv: np.ndarray) -> t
     noise, most, capacity = np.sum(squared_cv / alone.particles), alone.particles.max(), simulator.filter_capacity
     wanted = np.clip(most * noise / _POOL_NOISE, _POOL_VECTORS[0], MOST_PARTICLES)
     # A call should have little room to spare.
-    scale = min((capacity * 2.0**power for power in range(-6, 6)), key=lambda one: abs(np.log(one / wanted))) / most
+    scale = min((capacity * 2.0**power for power in range(-6, 6)), key=lambda room: abs(np.log(room / wanted))) / most
     particles = np.maximum(alone.particles * scale, _POOL_VECTORS[0] // 4).astype(int)
     vectors, noise = int(np.clip(particles.mean(), *_POOL_VECTORS)), noise / scale
     particles[0] = max(particles[0], vectors)

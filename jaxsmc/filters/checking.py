@@ -39,17 +39,17 @@ def check(
         for defence in (schedule.defence, SEARCHING)
     )
     ends = schedule.whole_legs
-    first, second = (_gains(one, ends).reshape(REPEATS, len(values), -1) for one in (tested, search))
+    first, second = (_gains(run, ends).reshape(REPEATS, len(values), -1) for run in (tested, search))
     # Where the first filter died and the second lived, that is all there is to see.
-    lives = [np.isfinite(one).mean(axis=(0, 1)) for one in (first, second)]
+    lives = [np.isfinite(gains).mean(axis=(0, 1)) for gains in (first, second)]
     if (lost := np.flatnonzero(lives[1] > 3 * lives[0] + 0.25)).size:
         return Check(tested, search, [int(ends[lost[0]])])
 
     usable = np.isfinite(first).all(axis=0)
     count, centre = REPEATS * usable.sum(axis=0) + 1e-9, np.where(usable, first, 0).mean(axis=0)
-    first, second = (np.where(usable, one - centre, -np.inf) for one in (first, second))
+    first, second = (np.where(usable, gains - centre, -np.inf) for gains in (first, second))
     with np.errstate(invalid="ignore"):
-        gaps = np.nan_to_num(np.subtract(*(log_sum(one.reshape(-1, len(ends)), axis=0) for one in (second, first))))
+        gaps = np.nan_to_num(np.subtract(*(log_sum(gains.reshape(-1, len(ends)), axis=0) for gains in (second, first))))
     variances = np.where(usable, first**2, 0).sum(axis=(0, 1)) / count * REPEATS / (REPEATS - 1)
     # Few repeats may show too little noise, so the weights' own cv² is added.
     variances += np.diff(np.cumsum((0.5 + tested.squared_cv.mean(axis=0)) / schedule.particles)[ends], prepend=0)
@@ -64,8 +64,8 @@ def found_more(tested: Filtered, search: Filtered) -> tuple[int, ...]:
     """For two sets of filters at one vector: the tested ones' worst leg, if the others' mean is clearly higher."""
     if not np.isfinite(search.log_totals).any():
         return ()
-    means = [log_sum(one.log_totals) - np.log(len(one.log_totals)) for one in (tested, search)]
-    variance = sum(np.sum(normalise(one.log_totals) ** 2) - 1 / len(one.log_totals) for one in (tested, search))
+    means = [log_sum(run.log_totals) - np.log(len(run.log_totals)) for run in (tested, search)]
+    variance = sum(np.sum(normalise(run.log_totals) ** 2) - 1 / len(run.log_totals) for run in (tested, search))
     is_higher = not means[1] - means[0] < SLIGHT + _CLEAR * np.sqrt(max(variance, 0))
     return (int(np.argmax(tested.squared_cv.mean(axis=0))),) * bool(is_higher)
 

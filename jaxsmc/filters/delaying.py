@@ -28,7 +28,7 @@ class DelayTables:
     def __init__(self, system: System, legs: Sequence[Interval], values: np.ndarray) -> None:
         self.system = system
         self.count, self.counters, self.legs, reach = len(values), system.network.delayed, list[tuple[_Place, ...]](), 0
-        for _, group in itertools.groupby(legs, lambda one: one.series):
+        for _, group in itertools.groupby(legs, lambda leg: leg.series):
             own, by_delay = list(group), []
             fixed, edges = np.array([leg.fixed for leg in own]), leg_edges(own)
             for delay in system.delays:

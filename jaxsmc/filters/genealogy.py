@@ -57,7 +57,7 @@ def variances(legs: Sequence[Interval], history: list[Generation]) -> np.ndarray
     in overlapping stretches, each as long as enough families survive.
     """
     return np.array(
-        [_variance(legs, history, own) if one.any() else 1.0 for own, one in enumerate(history[-1].chances)]
+        [_variance(legs, history, own) if chances.any() else 1.0 for own, chances in enumerate(history[-1].chances)]
     )
 
 

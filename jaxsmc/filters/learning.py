@@ -51,7 +51,7 @@ def learn(
             fitted = _Regression(
                 before.of_filters(alive), history[index].of_filters(alive), log_weights[alive], v[:, alive]
             ).fit()
-            variables, v = (one.reshape(len(one), before.chances.size) for one in (before.variables[:-1], v))
+            variables, v = (rows.reshape(len(rows), before.chances.size) for rows in (before.variables[:-1], v))
             log_twist = fitted.log_value(variables, v).reshape(filters, -1)
             log_twisted[:, index - 1] += log_sum(before.log_weights + log_twist, axis=1)
             for table, own in zip(jax.tree.leaves(tables), jax.tree.leaves(fitted)):
@@ -86,7 +86,7 @@ def _levels(positions: np.ndarray, log_twisted: np.ndarray) -> np.ndarray:
 
 def _odds_step(log_weights: np.ndarray, chosen: np.ndarray, wanted: np.ndarray) -> np.float32:
     """How far the chosen particles' log weights must move, for their mean share of a filter to be the wanted one."""
-    inside, outside = (log_sum(np.where(one, log_weights, -np.inf), axis=1) for one in (chosen, ~chosen))
+    inside, outside = (log_sum(np.where(side, log_weights, -np.inf), axis=1) for side in (chosen, ~chosen))
     if not (both := np.isfinite(inside + outside)).any():
         return np.float32(0)
     odds, share = (inside - outside)[both].astype(float), np.sum(wanted * chosen, axis=1)[both].mean()

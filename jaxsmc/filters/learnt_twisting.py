@@ -24,10 +24,10 @@ class LearntTwisting:
 
     def __call__(self, values: np.ndarray) -> Learnt:
         start, end = (
-            jax.tree.map(lambda one, some=some: one[some], (self.outlooks, self.fitted))
+            jax.tree.map(lambda table, some=some: table[some], (self.outlooks, self.fitted))
             for some in (slice(-1), slice(1, None))
         )
-        return Learnt(Positions(*(np.tile(one, (len(self.fitted.top) - 1, 1)) for one in self.positions)), start, end)
+        return Learnt(Positions(*(np.tile(part, (len(self.fitted.top) - 1, 1)) for part in self.positions)), start, end)
 
     @classmethod
     def flat(cls, system: System, legs: Sequence[Interval], values: np.ndarray) -> "LearntTwisting":

@@ -26,7 +26,7 @@ def digest(
     for name in ("log_likelihoods", "log_twisted", "squared_cv", "longest"):
         found[name] = getattr(record, name)[:legs, :filters]
     for leg in range(0 if records else legs - 1, legs):
-        particles = jax.tree.map(lambda one, leg=leg: one[leg], record.particles) if records else last
+        particles = jax.tree.map(lambda stack, leg=leg: stack[leg], record.particles) if records else last
         arrays = {name: getattr(particles, name) for name in Generation._fields[:3]}
         if vectors > 1:
             arrays["choices"] = np.asarray(particles.vectors) % vectors
@@ -37,8 +37,8 @@ def digest(
             firings, exposures = record.tallies[leg]
             arrays["noises"] = np.stack([firings - exposures, exposures]).astype(jnp.bfloat16).view(np.int16)
         slots, room = particles.slot[:filters], filters * counts[leg]
-        for name, one in arrays.items():
-            found[f"{leg} {name}"] = one[..., :room].reshape(*one.shape[:-1], filters, -1).take(slots, axis=-2)
+        for name, array in arrays.items():
+            found[f"{leg} {name}"] = array[..., :room].reshape(*array.shape[:-1], filters, -1).take(slots, axis=-2)
         found[f"{leg} log_weights"][slots < 0], found[f"{leg} chances"][slots < 0] = -np.inf, 0
     if last.pending is not None:
         found["pending"] = last.pending[:room].reshape(filters, -1, *last.pending.shape[1:]).take(slots, axis=0)

@@ -32,7 +32,7 @@ class Generation(NamedTuple):
         )
 
     def of_filters(self, chosen: np.ndarray) -> "Generation":
-        return Generation(*(None if one is None else one[..., chosen, :] for one in self))  # type: ignore[arg-type]
+        return Generation(*(None if array is None else array[..., chosen, :] for array in self))  # type: ignore[arg-type]
 
 
 @dataclass

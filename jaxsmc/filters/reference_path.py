@@ -77,8 +77,10 @@ def iterate(
     values = values[np.arange(_filters(values)) % len(values)]
 
     def means(history: list[Generation]) -> np.ndarray:
-        found = np.array([np.einsum("pfs,fp->fs", system.reals(one.states.T), one.chances) for one in history])
-        return np.where([one.chances.any(axis=1, keepdims=True) for one in history], found, np.nan)
+        found = np.array(
+            [np.einsum("pfs,fp->fs", system.reals(generation.states.T), generation.chances) for generation in history]
+        )
+        return np.where([generation.chances.any(axis=1, keepdims=True) for generation in history], found, np.nan)
 
     for _ in range(_MOST_PASSES):
         schedule = along(values, path)

@@ -80,8 +80,8 @@ def run_filters(
     for index, some in enumerate(np.array_split(np.arange(len(values)), waves)):
         population = Population.begin(values[some], log_ratios[some], starts[some], len(schedule.legs))
         found.append(runs.run(root.child("wave", index), population, read))
-    arrays: list[Any] = [np.concatenate(parts) for parts in zip(*(one[:-1] for one in found))]
-    return Filtered(*arrays, [reading for one in found for reading in one.readings])  # type: ignore[call-arg]
+    arrays: list[Any] = [np.concatenate(parts) for parts in zip(*(wave[:-1] for wave in found))]
+    return Filtered(*arrays, [reading for wave in found for reading in wave.readings])  # type: ignore[call-arg]
 
 
 class _Runs:
@@ -167,7 +167,9 @@ class _Runs:
         before, (count, vectors, _) = population.last.chances.shape[1], population.values.shape
         per_call = min(self.width, self.capacity // max(counts.max(), before, vectors))
         ways = self.simulator.workers.ways
-        groups = [one for one in np.array_split(alive, ways * max(1, -(-len(alive) // per_call // ways))) if len(one)]
+        groups = [
+            group for group in np.array_split(alive, ways * max(1, -(-len(alive) // per_call // ways))) if len(group)
+        ]
         tasks = [
             Task(
                 functools.partial(self._arguments, streams.key(), population, members, rows, some),
@@ -201,7 +203,7 @@ class _Runs:
         )
         columns = last.choices + population.values.shape[1] * slots[: len(members), None].astype(np.int32)
         arrays: list[Any] = [*last[:3], *[columns] * learnt]
-        arrays = [padded(one.reshape(*one.shape[:-2], -1).T, self.capacity, one.dtype.type) for one in arrays]
+        arrays = [padded(array.reshape(*array.shape[:-2], -1).T, self.capacity, array.dtype.type) for array in arrays]
         sizes: tuple[Any, ...] = (
             np.int32(last.chances.shape[1]),
             np.where(slots < len(members), slots, -1).astype(np.int32),
@@ -243,6 +245,6 @@ class _Runs:
         cost += len(jobs) * filter_row_cost(system, self.capacity) + len(members) * table_cost(
             system, self.cells[some].sum()
         )
-        whole = jobs @ [not one.is_stage for one in schedule.legs[some]]  # stages carry on one another's paths
-        totals = [int(one.sum()) for one in (whole, events, capped, overflowed)]
+        whole = jobs @ [not leg.is_stage for leg in schedule.legs[some]]  # stages carry on one another's paths
+        totals = [int(counted.sum()) for counted in (whole, events, capped, overflowed)]
         self.simulator.count(Counts(*totals, events.sum() + jobs @ idle, lane_steps.sum(), cost))  # type: ignore[call-arg]

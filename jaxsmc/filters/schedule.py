@@ -52,7 +52,7 @@ class Schedule:
     @property
     def whole_legs(self) -> np.ndarray:
         """The last stage of each leg that was cut, and each that was not."""
-        return np.flatnonzero([not one.is_stage for one in self.legs])
+        return np.flatnonzero([not leg.is_stage for leg in self.legs])
 
     @property
     def is_twisted(self) -> bool:

@@ -27,7 +27,7 @@ def _steps_in(system: System, leg: Interval) -> int | None:
 def even_ends(system: System, leg: Interval, cells: int) -> list[float]:
     """As shares of the leg, and between its fixed steps if it has any."""
     steps = _steps_in(system, leg) or cells
-    return [one / steps for one in sorted({round(steps * cell / cells) for cell in range(1, cells + 1)}) if one]
+    return [step / steps for step in sorted({round(steps * cell / cells) for cell in range(1, cells + 1)}) if step]
 
 
 def stage_ends(system: System, leg: Interval, events: float, most: int = MOST_CELLS) -> list[float]:

@@ -84,11 +84,11 @@ def train(
 
 
 def has_gained(earlier: Filtered, later: Filtered) -> bool:
-    reached = [np.isfinite(one.log_likelihoods).mean() for one in (earlier, later)]
+    reached = [np.isfinite(run.log_likelihoods).mean() for run in (earlier, later)]
     rises = later.log_totals[:, None] - np.where(earlier.log_totals > -np.inf, earlier.log_totals, np.inf)
     low, middle, high = (
         np.quantile(rises[np.isfinite(rises)], [0.25, 0.5, 0.75]) if np.isfinite(rises).any() else (0, 0, 0)
     )
     rise = middle - 2 * (high - low) / np.sqrt(len(rises))  # less what chance would give
-    squared_cv = [np.median(one.squared_cv.sum(axis=1)) for one in (earlier, later)]
+    squared_cv = [np.median(run.squared_cv.sum(axis=1)) for run in (earlier, later)]
     return bool(reached[1] > reached[0] + 0.02 or rise > _LIKELIER or squared_cv[1] < _EVENER * squared_cv[0])

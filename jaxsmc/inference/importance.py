@@ -92,7 +92,7 @@ class Draws:
         if self.sizes:
             added = np.column_stack([self.columns["log_proposals"], proposal.log_density(self.points)])
             earlier = {**self.columns, "log_proposals": added}
-            columns = {name: np.concatenate([earlier[name], one]) for name, one in columns.items()}
+            columns = {name: np.concatenate([earlier[name], column]) for name, column in columns.items()}
         return Draws(proposals, sizes, columns)
 
     def refit(self, transport: TransportMap | None, spread: np.ndarray | None = None) -> Mixture | None:

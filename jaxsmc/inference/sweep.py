@@ -75,7 +75,7 @@ class Sweep:
         interval, weights = problem.intervals[len(self.steps)], normalise(cloud.log_weights)
         quantities = with_derived(problem.model, cloud.values)
         mean, covariance = moments(np.array(list(quantities.values())).T, weights)
-        means, sds = (dict(zip(quantities, one.tolist())) for one in (mean, np.sqrt(np.diag(covariance))))
+        means, sds = (dict(zip(quantities, moment.tolist())) for moment in (mean, np.sqrt(np.diag(covariance))))
         free_mean, free_covariance = moments(problem.prior.scale.to_free(cloud.values), weights)
         # The variance of the cloud's mean, as a share of the cloud's: systematic resampling spares most of 1/n.
         noise = np.array(np.sum(weights**2) - 0.75 / step.candidates)

@@ -35,11 +35,11 @@ class Weighed(NamedTuple):
     def joined(self, other: "Weighed") -> "Weighed":
         """Two independent samples of one posterior, each weighted by its ESS."""
         both, count = (self, other), len(self.blocks) + len(other.blocks)
-        shares = [one.ess / (self.ess + other.ess) * count / len(one.blocks) for one in both]
+        shares = [sample.ess / (self.ess + other.ess) * count / len(sample.blocks) for sample in both]
         cloud = Cloud(
-            np.concatenate([one.cloud.values for one in both]),
-            np.concatenate([one.cloud.states for one in both]),
-            np.concatenate([one.cloud.log_weights + np.log(share) for one, share in zip(both, shares)]),
+            np.concatenate([sample.cloud.values for sample in both]),
+            np.concatenate([sample.cloud.states for sample in both]),
+            np.concatenate([sample.cloud.log_weights + np.log(share) for sample, share in zip(both, shares)]),
         )
         blocks = np.append(self.blocks, other.blocks + self.blocks.max() + 1)
         return Weighed(cloud, blocks, np.append(self.truncations, other.truncations), chains=self.chains)

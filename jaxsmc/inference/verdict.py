@@ -37,7 +37,9 @@ def against_liu_west(problem: Problem, sweep: Sweep) -> list[str]:
             f"{problem.intervals[index].place} is too unlikely under the model to be weighed in full, and was given "
             "less weight (check it, or widen the noise)"
         )
-    thin = [(index, one) for index, one in steps if one.parents and one.parents < min(_FEWEST_PARENTS, one.ess / 10)]
+    thin = [
+        (index, step) for index, step in steps if step.parents and step.parents < min(_FEWEST_PARENTS, step.ess / 10)
+    ]
     for index, step in thin[:1]:
         found.append(
             f"the ancestry collapsed to about {step.parents:.0f} particles at {problem.intervals[index].place}, "

@@ -245,7 +245,7 @@ class Once:
     """
 
     def __init__(self, count: jax.Array) -> None:
-        self.one = (count >= 0).astype(np.float32)
+        self.hidden_unit = (count >= 0).astype(np.float32)
 
     def __call__(self, value: jax.Array) -> jax.Array:
-        return value / self.one
+        return value / self.hidden_unit

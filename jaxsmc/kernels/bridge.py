@@ -40,11 +40,13 @@ class Bridge(Tilt):
         super().__init__(network, tilts)
         self.network, self.target, self.shortest = network, target, _SHORTEST * duration
         columns = [
-            one for one, readout in zip(np.eye(len(network.readouts), dtype=int), network.readouts) if any(readout)
+            column
+            for column, readout in zip(np.eye(len(network.readouts), dtype=int), network.readouts)
+            if any(readout)
         ]
-        ratchets = [np.array(one) for one in network.ratchets if np.count_nonzero(one) > 1]
+        ratchets = [np.array(ratchet) for ratchet in network.ratchets if np.count_nonzero(ratchet) > 1]
         effects = np.array(network.readouts) @ np.array(network.jumps).T
-        self.sums = [(one, one @ effects) for one in (*columns, *ratchets) if (one @ effects).any()]
+        self.sums = [(column, column @ effects) for column in (*columns, *ratchets) if (column @ effects).any()]
 
     def factors(self, memory: Any, view: View) -> tuple[Lanes, Array]:
         target, rates, gaps = self.target, view.propensities, exact_gaps(self.network, view.state, self.target)
@@ -52,20 +54,22 @@ class Bridge(Tilt):
         factors, is_quiet = list(memory[0]), jnp.ones(rates[0].shape, bool)
         for columns, effects in self.sums:
             live = jnp.all(target.seen[np.flatnonzero(columns)])
-            factors = [jnp.where(live, 1, one) if moves else one for one, moves in zip(factors, effects)]
+            factors = [jnp.where(live, 1, factor) if moves else factor for factor, moves in zip(factors, effects)]
         for columns, effects in self.sums:
             live, unit = jnp.all(target.seen[np.flatnonzero(columns)]), np.abs(effects).max()
             gap, slack = jnp.asarray(combine(columns.tolist(), gaps), jnp.float32), np.abs(columns) @ target.tolerance
             gap = (gap - jnp.clip(gap, -slack, slack)) / unit
             live &= (slack == 0) | (gap != 0)
             sides = [np.maximum(sign * effects / unit, 0).tolist() for sign in (1, -1)]
-            up, down = (combine(side, [rate * one for rate, one in zip(rates, factors)]) + 0 * gap for side in sides)
+            up, down = (
+                combine(side, [rate * factor for rate, factor in zip(rates, factors)]) + 0 * gap for side in sides
+            )
             both = view.once(
                 jnp.sqrt(up * down + _LEAST_RETURN * (up + down) ** 2 * all(map(any, sides)) * (up * down == 0))
             )
             for sign, side, now in zip((1, -1), sides, (up, down)):
                 change = view.once(jnp.where(live & (now > 0), _skellam_rate(sign * gap, both, left) / now, 1))
-                factors = [one * change if moves else one for one, moves in zip(factors, side)]
+                factors = [factor * change if moves else factor for factor, moves in zip(factors, side)]
             is_quiet &= ~live | ((gap == 0) & (total([up, down]) * left < _QUIET))
         renewal = jnp.where(is_quiet | (view.remaining < self.shortest), 0, _SHRINK * view.remaining)
         return tuple(map(bounded, factors)), renewal

@@ -165,7 +165,9 @@ def _beta_binomial_tail(bound: Array, side: Array, a: Array, b: Array, n: Array)
 
 
 def _chance_that(holds: Callable[[int], Array], chances: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.add, [jnp.where(holds(position), one, 0) for position, one in enumerate(chances, 1)])
+    return functools.reduce(
+        jnp.add, [jnp.where(holds(position), chance, 0) for position, chance in enumerate(chances, 1)]
+    )
 
 
 def _log_chance_that(holds: Callable[[int], Array], chances: Sequence[Array]) -> Array:

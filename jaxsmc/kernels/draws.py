@@ -70,7 +70,9 @@ def poisson(generator: Generator, mean: Array) -> Drawn:
 
 def binomial(generator: Generator, trials: Array, hit: Array, miss: Array) -> Drawn:
     """`hit` and `miss` sum to one. Both are asked for, since either may be too small to get from the other."""
-    n, p = (jnp.broadcast_to(one, generator[0].shape).astype(jnp.float32) for one in (trials, jnp.minimum(hit, miss)))
+    n, p = (
+        jnp.broadcast_to(given, generator[0].shape).astype(jnp.float32) for given in (trials, jnp.minimum(hit, miss))
+    )
     rarer, generator = _count(generator, binomial_law(n, p, jnp.maximum(hit, miss)))
     return jnp.where(hit <= miss, rarer, trials - rarer), generator
 

@@ -40,7 +40,7 @@ def triggered(
     for number, event in numbered:
         if event.burst:
             outcome = _apply(number, event, state[event.burst.counter] > 0, outcome, values, now, seed.child(0))
-    triggers = [(number, one, one.condition) for number, one in numbered if one.condition and not one.burst]
+    triggers = [(number, event, event.condition) for number, event in numbered if event.condition and not event.burst]
     held = [condition(before, values, then) != 0 for *_, condition in triggers]
     for turn in range(len(triggers) + 1):
         holds = [condition(outcome[0], values, now) != 0 for *_, condition in triggers]

@@ -61,12 +61,12 @@ def _in_turn(
     if not arguments:
         return [], generator
 
-    def one(carry: tuple[Generator, Array], given: tuple[Array, ...]) -> tuple[tuple[Generator, Array], Array]:
+    def draw_next(carry: tuple[Generator, Array], given: tuple[Array, ...]) -> tuple[tuple[Generator, Array], Array]:
         drawn, generator, left = draw(*carry, *given)
         return (generator, left), drawn
 
     start = generator, jnp.zeros(generator[0].shape, jnp.int32)
-    (generator, _), drawn = lax.scan(one, start, tuple(joined_rows(column) for column in zip(*arguments)))
+    (generator, _), drawn = lax.scan(draw_next, start, tuple(joined_rows(column) for column in zip(*arguments)))
     return list(drawn), generator
 
 
@@ -160,36 +160,36 @@ class Stepper:
         Also gives the firings to be expected, and the log weight for a proposal that multiplies the rates by `factors`.
         """
         groups, chances, expected = exits(self.network), [], list(true)
-        means = true if factors is None else tuple(mean * one for mean, one in zip(true, factors))
+        means = true if factors is None else tuple(mean * factor for mean, factor in zip(true, factors))
         sources, drawn_means = groups.pop(None, []), followed(view.unguided, true, means)
-        terms: list[Any] = [jnp.zeros_like(true[0]), *(means[one] - true[one] for one in sources if factors)]
+        terms: list[Any] = [jnp.zeros_like(true[0]), *(means[source] - true[source] for source in sources if factors)]
         for species, reactions in groups.items():
             heads, (plain, tilted) = (
                 view.state[species or 0],
-                (tuple(some[one] for one in reactions) for some in (true, means)),
+                (tuple(some[reaction] for reaction in reactions) for some in (true, means)),
             )
             truly, proposed, log_norm = self.exit_chances(heads, plain, factors and tilted)
             chances.append((heads, *followed(view.unguided, truly, proposed)))
             terms.append(log_norm)
-            for one in reactions:
-                expected[one] = heads * truly[0] * true[one] / (total(plain) + 1e-37)
-            for position, one in enumerate(reactions[:-1], 1):
+            for move in reactions:
+                expected[move] = heads * truly[0] * true[move] / (total(plain) + 1e-37)
+            for position, move in enumerate(reactions[:-1], 1):
                 later = total([drawn_means[other] for other in reactions[position:]])
-                both = jnp.maximum(drawn_means[one] + later, 1e-37)
-                chances.append((jnp.full_like(heads, -1), drawn_means[one] / both, later / both))
+                both = jnp.maximum(drawn_means[move] + later, 1e-37)
+                chances.append((jnp.full_like(heads, -1), drawn_means[move] / both, later / both))
 
         arrivals, generator = _in_turn(
             lambda bits, left, mean: (*draws.poisson(bits, mean), left),
             generator,
-            [(drawn_means[one],) for one in sources],
+            [(drawn_means[source],) for source in sources],
         )
         shares, generator = _in_turn(share_out, generator, chances)
         found = dict(zip(sources, arrivals))
         for reactions in groups.values():
             (leavers, *first), shares = shares[: len(reactions)], shares[len(reactions) :]
-            found |= dict(zip(reactions, [*first, total([leavers, *(-one for one in first)])]))
+            found |= dict(zip(reactions, [*first, total([leavers, *(-share for share in first)])]))
         fired = [found.get(reaction, jnp.zeros_like(view.state[0])) for reaction in range(len(means))]
-        terms += [jnp.where(count > 0, -count * jnp.log(one), 0) for count, one in zip(fired, factors or ())]
+        terms += [jnp.where(count > 0, -count * jnp.log(factor), 0) for count, factor in zip(fired, factors or ())]
         return fired, expected, total(terms), generator
 
     def within_stock(self, state: Lanes, fired: list[Array]) -> list[Array]:
@@ -274,13 +274,13 @@ class Stepper:
     def for_simple(self, factors: Lanes) -> Lanes:
         """What a crowded reaction draws is not what it fires, so no proposal can know what it should draw."""
         return tuple(
-            one if is_simple else jnp.ones_like(one) for one, is_simple in zip(factors, self.network.is_simple)
+            factor if is_simple else jnp.ones_like(factor) for factor, is_simple in zip(factors, self.network.is_simple)
         )
 
     def may_wrap(self, fired: list[Array]) -> Any:
-        rises, floats = np.maximum(self.network.takes.T, 0), [one.astype(jnp.float32) for one in fired]
+        rises, floats = np.maximum(self.network.takes.T, 0), [count.astype(jnp.float32) for count in fired]
         # With a rise of at most two for each firing, a count cannot wrap round.
-        wraps = [combine(one, floats) > 2 * max(self.network.ceilings) for one in rises if one.sum() > 2]
+        wraps = [combine(rise, floats) > 2 * max(self.network.ceilings) for rise in rises if rise.sum() > 2]
         return functools.reduce(jnp.logical_or, wraps, jnp.bool_(False))
 
     def step(
@@ -336,7 +336,10 @@ class Stepper:
         owner, zeros = take(jobs.owner, job), jnp.zeros(width, jnp.int32)
         values = jobs._replace(owner=owner).values(self.network)
         idle = take(jobs.durations, job) < self.span
-        state, nothing = tuple(columns(one, job) for one in self.network.split(jobs.states)), zeros.astype(jnp.float32)
+        state, nothing = (
+            tuple(columns(rows, job) for rows in self.network.split(jobs.states)),
+            zeros.astype(jnp.float32),
+        )
         tallies, noise = (
             jax.tree.map(lambda _: nothing, written.tallies),
             self.network.split(jnp.zeros((len(self.network.random), width), jnp.float32)),

@@ -127,7 +127,7 @@ class _Loop:
         owner = take(jobs.owner, index)
         zeros = jnp.zeros_like(job)
         path = _Path(
-            state=tuple(columns(one, index) for one in self.network.split(jobs.states)),
+            state=tuple(columns(rows, index) for rows in self.network.split(jobs.states)),
             pending=jnp.where(idle, self.stopped(FINISHED), self.no_event),
             remaining=take(jobs.durations, index),
             lost_time=zeros.astype(jnp.float32),
@@ -138,13 +138,13 @@ class _Loop:
             memory=self.proposal.begin(index, owner),
             record=self.recorder.begin(index),
         )
-        varying = tuple(columns(one, owner) for one in self.network.split(jobs.varying))
+        varying = tuple(columns(rows, owner) for rows in self.network.split(jobs.varying))
         return _Lane(jnp.where(idle, -1, job), zeros, varying, path)
 
     def wait_at_constant_rates(self, proposal: Proposal, path: _Path, view: View, exponential: Array) -> thinning.Wait:
         true_rates, proposed = view.propensities, proposal.factors(path.memory, view)
         factors, renewal = proposed or ((), np.float32(0))
-        rates = true_rates if proposed is None else tuple(rate * one for rate, one in zip(true_rates, factors))
+        rates = true_rates if proposed is None else tuple(rate * factor for rate, factor in zip(true_rates, factors))
         # NaN marks a negative or NaN rate, so that one array carries the total and the verdict.
         total_rate = followed(view.unguided, lane_total(true_rates), lane_total(rates))
         total_rate = self.once(jnp.where(_has_negative(true_rates), np.float32(np.nan), total_rate))
@@ -158,7 +158,7 @@ class _Loop:
         network, proposal, pending = self.network, self.proposal, path.pending
         state, generator = self.fire(path.state, pending, path.generator)
         bits, generator = two_words(generator)
-        if any(one.condition for one in network.events):
+        if any(event.condition for event in network.events):
             now = self.span - path.remaining
             state, failure = events.triggered(network, path.state, now, state, now, values, seed)
             pending = jnp.where(failure > 0, self.stopped(BAD_BOUND) + failure, pending)

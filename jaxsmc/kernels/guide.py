@@ -34,7 +34,7 @@ Memory = tuple[Array, Lanes]  # the lane's row in the tables, and its anchor
 
 
 def _dot(left: Sequence[Any], right: Sequence[Any]) -> Array:
-    products = total([one * other for one, other in zip(left, right)])
+    products = total([this * other for this, other in zip(left, right)])
     return products if products.ndim == 1 else products.sum(axis=0)
 
 

@@ -40,7 +40,7 @@ class Jobs(NamedTuple):
 
     def values(self, network: Network, once: Callable[[Array], Array] = lambda same: same) -> Lanes:
         """For every job, as the network's functions take them."""
-        return *(once(columns(one, self.owner)) for one in network.split(self.varying)), *network.split(self.fixed)
+        return *(once(columns(rows, self.owner)) for rows in network.split(self.varying)), *network.split(self.fixed)
 
 
 class Results(NamedTuple):

@@ -68,9 +68,9 @@ def _one(array: Array, index: Array) -> Array:
     )
 
 
-def _put(array: Array, one: Array, index: Array, axis: int = -1) -> Array:
+def _put(array: Array, lane: Array, index: Array, axis: int = -1) -> Array:
     index, axis = within(index, array.shape[axis]), axis % array.ndim
-    return lax.dynamic_update_slice_in_dim(array, one, index, axis, allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(array, lane, index, axis, allow_negative_indices=False)
 
 
 def _refill_in_turn(stepper: Stepper, width: int, progress: _Progress) -> _Progress:
@@ -130,7 +130,7 @@ def run_queue(stepper: Stepper, layout: Layout, size: Array, capacity: int) -> t
     width = min(layout.lanes * (2 if layout.on_cpu and not _compiles_whole(stepper, layout) else 1), capacity)
     lanes = stepper.load(jnp.arange(width, dtype=jnp.int32))
     examples, structure = jax.tree.flatten(stepper.outputs(lanes))
-    sizes = [one.size // width for one in examples]
+    sizes = [example.size // width for example in examples]
     progress = _Progress(lanes, jnp.zeros((capacity, sum(sizes)), jnp.int32), jnp.int32(0), jnp.float32(0))
     if 0 < layout.tail_lanes < width:
         progress = _drain(stepper, layout, width, progress, size - layout.tail_lanes)

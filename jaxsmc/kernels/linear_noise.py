@@ -62,7 +62,7 @@ def step_grid(steps: int) -> Grid:
     left, shrink = [steps], steps ** (-1 / (STEP_CELLS - 2))
     while left[-1] > 1:
         left.append(left[-1] - 1 if steps < STEP_CELLS - 2 else max(1, min(left[-1] - 1, int(left[-1] * shrink))))
-    grid = _grid_from([one / steps for one in left])
+    grid = _grid_from([step / steps for step in left])
     return grid._replace(nodes=np.concatenate([np.ones(1, np.float32), grid.ends[:-1]]))  # type: ignore[arg-type]
 
 

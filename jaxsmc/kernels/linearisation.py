@@ -23,8 +23,8 @@ _LOWEST_COUNT = 1e-3
 
 def stack(arrays: Any, like: Array) -> Array:
     """[row, batch], from rows or from an entry in matrix form."""
-    parts = [jnp.atleast_2d(one) for one in ([arrays] if isinstance(arrays, Array) else arrays)]
-    return joined([jnp.broadcast_to(one, (len(one), like.shape[-1])).astype(like.dtype) for one in parts])
+    parts = [jnp.atleast_2d(array) for array in ([arrays] if isinstance(arrays, Array) else arrays)]
+    return joined([jnp.broadcast_to(part, (len(part), like.shape[-1])).astype(like.dtype) for part in parts])
 
 
 def with_jacobian(network: Network, function: Callable[[Lanes], Any], state: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ class Linearisation(SmallMatrices):
             state,
             state + change,
             unit + self.matmul(growth, averaged),
-            joined([noise_root, *(self.matmul(averaged, one) for one in random)], axis=1),
+            joined([noise_root, *(self.matmul(averaged, rate) for rate in random)], axis=1),
             joined([root(firings), *sizes]),
         )
 
@@ -119,7 +119,7 @@ class Linearisation(SmallMatrices):
         network, jumps, counts = self.network, np.array(self.network.jumps), self._about(state)
         groups = {species: reactions for species, reactions in exits(network).items() if species is not None}
         is_exit = (network.takes < 0).any(axis=1, keepdims=True)
-        rivals = np.array([np.isin(range(len(jumps)), one) for one in groups.values()], int).reshape(-1, len(jumps))
+        rivals = np.array([np.isin(range(len(jumps)), group) for group in groups.values()], int).reshape(-1, len(jumps))
         species, owners = np.array([*groups], int), rivals.argmax(axis=0) if groups else None
 
         def firings(point: Lanes) -> Array:

@@ -166,13 +166,13 @@ def stationary(
     (size, batch), index = given.shape, jnp.arange(len(given))
     targets = take(space.resets[0], space.targets) if len(space.resets) else space.targets
     leaves = ~take(space.real, targets)
-    on_edge = total([one * out[:, None] for one, out in zip(rates, leaves)]) > 0
+    on_edge = total([rate * out[:, None] for rate, out in zip(rates, leaves)]) > 0
     offsets = np.arange(-band, band + 1)
     # [state, offset, batch]: the rate to the state so far on
     moves = total(
         [
-            one[:, None] * ((to - index)[:, None] == offsets)[:, :, None] * ~out[:, None, None]
-            for one, to, out in zip(rates, targets, leaves)
+            rate[:, None] * ((to - index)[:, None] == offsets)[:, :, None] * ~out[:, None, None]
+            for rate, to, out in zip(rates, targets, leaves)
         ]
     )
     moves = jnp.pad(moves, ((band + 1, band + 1), (0, 0), (0, 0)))

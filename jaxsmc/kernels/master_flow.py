@@ -72,8 +72,8 @@ class Flow:
         self.network, self.space, self.backwards, self.in_reverse = network, space, backwards, in_reverse
         self.links, self.values = space.targets if backwards else space.sources, (*varying[:, None], *fixed)
         self.shape = len(space.real), varying.shape[1]
-        self.state = tuple(jnp.broadcast_to(one.astype(jnp.float64)[:, None], self.shape) for one in space.states)
-        self.bursts = [one.burst for one in network.events if one.burst]
+        self.state = tuple(jnp.broadcast_to(state.astype(jnp.float64)[:, None], self.shape) for state in space.states)
+        self.bursts = [event.burst for event in network.events if event.burst]
         self.first_rates, self.invalid = self.rates(0.0)
         self.steady = self._jumps(self.first_rates) if network.rate_bounds is None else None
 
@@ -91,14 +91,14 @@ class Flow:
         """
         real = self.space.real[:, None]
         rates = propensities(self.network, self.state, self.values, elapsed, jnp.float64)
-        flaws = [~(one >= 0) for one in rates]
+        flaws = [~(rate >= 0) for rate in rates]
         for burst in self.bursts:
             makers = np.flatnonzero(self.network.jumps[:, burst.counter])
-            flaws += [(rates[one] > 0) & ~self._argument(burst)[1] for one in makers]
+            flaws += [(rates[maker] > 0) & ~self._argument(burst)[1] for maker in makers]
         invalid = real & (total(flaws) > 0)
         return [
-            jnp.where(real & ~invalid & any(jump), jnp.minimum(one, 1e200), 0)
-            for one, jump in zip(rates, self.network.jumps)
+            jnp.where(real & ~invalid & any(jump), jnp.minimum(rate, 1e200), 0)
+            for rate, jump in zip(rates, self.network.jumps)
         ], invalid
 
     def _spread(self, law: Array, burst: Burst, link: Array) -> Array:
@@ -137,13 +137,13 @@ class Flow:
     def fired(self, law: Array, due: Array, elapsed: Array) -> tuple[Array, Array]:
         """After one firing of the reactions that are due, over their largest total rate; and that rate."""
         rates = self.first_rates if self.steady else self.rates(elapsed)[0]
-        rates = [jnp.where(is_due, one, 0) for one, is_due in zip(rates, due)]
+        rates = [jnp.where(is_due, rate, 0) for rate, is_due in zip(rates, due)]
         largest = lax.stop_gradient(jnp.maximum(total(rates).max(axis=0), 1e-300))
         return total(self._moved(law, self._flows(rates))) / largest[None], largest
 
     def _jumps(self, rates: list[Array]) -> _Jumps:
         clock = lax.stop_gradient(jnp.maximum(total(rates).max(axis=0), 1e-300))
-        return _Jumps(clock, 1 - total(rates) / clock[None], [one / clock[None] for one in self._flows(rates)])
+        return _Jumps(clock, 1 - total(rates) / clock[None], [flow / clock[None] for flow in self._flows(rates)])
 
     def _uniformised(
         self, law: Array, jumps: _Jumps, time: Array, fewest: Array, limits: Limits
@@ -182,7 +182,7 @@ class Flow:
 
             def half_step(half: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 weight = jnp.where(half == 0, _NEAR, _FAR)
-                rates = [jnp.maximum(weight * one + (1 - weight) * two, 0) for one, two in zip(first, second)]
+                rates = [jnp.maximum(weight * early + (1 - weight) * two, 0) for early, two in zip(first, second)]
                 law, needed = self._uniformised(carry[0], self._jumps(rates), length / 2, fewest, limits)
                 return law, carry[1] + jnp.where(length > 0, needed, 0)
 
@@ -206,13 +206,13 @@ class Flow:
         weights = jnp.array([1 / 6, 2 / 3, 1 / 6, -0.5, -0.5])  # Simpson's rule, less Gauss's
 
         def is_degenerate(signed: Array) -> Array:
-            ends, length = (here + signed[None] * one for one in (_ENDS, 1 - _ENDS)), jnp.abs(signed)[None]
+            ends, length = (here + signed[None] * share for share in (_ENDS, 1 - _ENDS)), jnp.abs(signed)[None]
             pairs = bounds(self.state, self.values, *jnp.sort(jnp.stack([*ends]), axis=0))
-            lows, highs = (self.network.where_stocked(self.state, one, jnp.float64) for one in zip(*pairs))
+            lows, highs = (self.network.where_stocked(self.state, ends, jnp.float64) for ends in zip(*pairs))
 
             def add_node(node: Array, sums: list[Array]) -> list[Array]:
                 rates = self.rates(here + signed[None] * nodes[node])[0]
-                return [one + weights[node] * rate for one, rate in zip(sums, rates)]
+                return [so_far + weights[node] * rate for so_far, rate in zip(sums, rates)]
 
             gaps, flaws = lax.fori_loop(0, len(nodes), add_node, [jnp.zeros(self.shape)] * len(lows)), []
             for low, high, gap in zip(lows, highs, gaps):

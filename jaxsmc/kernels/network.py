@@ -282,12 +282,12 @@ def total(arrays: Sequence[Array]) -> Array:
 
 def lane_total(rates: Sequence[Array]) -> Array:
     """`total`, and over the rows of any entry in matrix form."""
-    return total([row_sum(one) if one.ndim > 1 else one for one in rates])
+    return total([row_sum(rate) if rate.ndim > 1 else rate for rate in rates])
 
 
 def in_any(flags: Sequence[Array]) -> Array:
     """For each lane, likewise. XLA's own `any` does not vectorise."""
-    by_lane = [row_sum(one.astype(jnp.int32)) > 0 if one.ndim > 1 else one for one in flags]
+    by_lane = [row_sum(flag.astype(jnp.int32)) > 0 if flag.ndim > 1 else flag for flag in flags]
     return functools.reduce(jnp.logical_or, by_lane)
 
 

@@ -15,7 +15,7 @@ _ROOT_HALF, _SMALLEST, _INFINITY = np.array([0.5**0.5, 2.0**-126, np.inf], np.fl
 
 def _series(function: Callable[[np.ndarray], np.ndarray], ends: tuple[float, float], degree: int) -> list[float]:
     fitted = np.polynomial.Chebyshev.interpolate(function, degree, ends)
-    return [float(one) for one in fitted.convert(kind=np.polynomial.Polynomial).coef]
+    return [float(term) for term in fitted.convert(kind=np.polynomial.Polynomial).coef]
 
 
 _LOG2 = _series(lambda x: np.log2(1 + x) / x, (0.5**0.5 - 1, 2**0.5 - 1), 7)

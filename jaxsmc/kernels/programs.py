@@ -47,7 +47,7 @@ class Variant(NamedTuple):
     @property
     def has_many_columns(self) -> bool:
         """So many that are not plain sums of counts that weighing the paths is much of the work."""
-        return sum(not any(one) for one in self.network.readouts) >= _MANY_COLUMNS
+        return sum(not any(readout) for readout in self.network.readouts) >= _MANY_COLUMNS
 
 
 class Batch(NamedTuple):
@@ -79,7 +79,7 @@ class Ends(NamedTuple):
         running = jnp.arange(len(self.status)) < size
         events = jnp.where(running, self.events, 0).astype(jnp.float32).sum()
         stopped = [jnp.sum(running & (self.status == status)) for status in (CAPPED, OVERFLOWED)]
-        return jnp.stack([jnp.asarray(one, jnp.float32) for one in (size, events, *stopped, self.lane_steps)])
+        return jnp.stack([jnp.asarray(total, jnp.float32) for total in (size, events, *stopped, self.lane_steps)])
 
     def fault(self, size: Array, labels: Array) -> Array:
         """The status, label and state of a path with an invalid rate or density; or else all negative."""
@@ -100,7 +100,7 @@ def queued_under_vmap(function: Callable[..., Any], layout: Layout) -> Callable[
 @stage
 def _tables(static: tuple[Network, Layout], request: linear_noise.Request) -> Tables:
     network, layout = static
-    return queued_under_vmap(lambda one: linear_noise.build_tables(network, layout, one), layout)(request)
+    return queued_under_vmap(lambda single: linear_noise.build_tables(network, layout, single), layout)(request)
 
 
 def _simulate(network: Network, layout: Layout, proposal: Proposal, recorder: Recorder, jobs: Jobs) -> Results:
@@ -211,7 +211,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
         log_weight += own if isinstance(own, Array) else 0
         log_weight = jnp.where(log_rate > -jnp.inf, log_weight + log_rate, -jnp.inf) if network.timed else log_weight
     if variant.tallied:
-        firings, exposures = (jnp.stack(one).astype(jnp.float32) for one in results.record[1:])
+        firings, exposures = (jnp.stack(rows).astype(jnp.float32) for rows in results.record[1:])
     log_weight = jnp.where(finished, log_weight, -jnp.inf)
     return Ends(
         log_weight, states, results.events, results.status, results.lane_steps, log_speed, firings, exposures, scores
@@ -220,7 +220,7 @@ def run_batch(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Targ
 
 @stage
 def _ends(variant: Variant, batch: Batch, guidance: tuple[Tables, Grid, Target] | None) -> Ends:
-    return queued_under_vmap(lambda *one: run_batch(variant, *one), variant.layout)(batch, guidance)
+    return queued_under_vmap(lambda *call: run_batch(variant, *call), variant.layout)(batch, guidance)
 
 
 def advance(variant: Variant, batch: Batch) -> Ends:

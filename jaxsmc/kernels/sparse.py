@@ -42,6 +42,6 @@ def product(matrix: np.ndarray, array: Array) -> Array:
     for width in np.unique(widths).tolist():
         columns, values = entries(matrix[widths == width], width)
         weights = values.astype(array.dtype).reshape(*values.shape, *[1] * (array.ndim - 1))
-        terms = [rows(array, one) * weight for one, weight in zip(columns, weights)] if width <= 4 else None
+        terms = [rows(array, column) * weight for column, weight in zip(columns, weights)] if width <= 4 else None
         parts.append(sum(terms) if terms else (rows(array, columns) * weights).sum(axis=0, dtype=array.dtype))
     return every_row(joined(parts), np.argsort(order))

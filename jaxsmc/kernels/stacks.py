@@ -48,7 +48,7 @@ def row_sum(*factors: Array) -> Array:
     def add(so_far: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
         return so_far + functools.reduce(jnp.multiply, rows), None
 
-    start = jnp.zeros(np.broadcast_shapes(*(one.shape[1:] for one in factors)), factors[0].dtype)
+    start = jnp.zeros(np.broadcast_shapes(*(factor.shape[1:] for factor in factors)), factors[0].dtype)
     return lax.scan(add, start, factors, unroll=4)[0]
 
 
@@ -57,15 +57,15 @@ def joined(parts: Sequence[Array], axis: int = 0) -> Array:
     if len(parts) == 1:
         return parts[0]
     shape, at = list(parts[0].shape), 0
-    shape[axis] = sum(one.shape[axis] for one in parts)
+    shape[axis] = sum(part.shape[axis] for part in parts)
     whole = lax.optimization_barrier(jnp.zeros(shape, jnp.result_type(*parts)))
-    for one in parts:
-        whole, at = lax.dynamic_update_slice_in_dim(whole, one.astype(whole.dtype), at, axis), at + one.shape[axis]
+    for piece in parts:
+        whole, at = lax.dynamic_update_slice_in_dim(whole, piece.astype(whole.dtype), at, axis), at + piece.shape[axis]
     return whole
 
 
 def joined_rows(rows: Sequence[Array]) -> Array:
-    return joined([one[None] for one in rows])
+    return joined([row[None] for row in rows])
 
 
 def picked_rows(rows: Sequence[Array]) -> Array:

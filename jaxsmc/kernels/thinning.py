@@ -56,9 +56,11 @@ def wait(
 
     proposed = proposal.factors(memory, view._replace(propensities=most))
     factors, renewal = proposed or ((), np.float32(0))
-    tilted = most if proposed is None else [high * one for high, one in zip(most, factors)]
+    tilted = most if proposed is None else [high * factor for high, factor in zip(most, factors)]
     spare = (
-        0 if proposed is None else lane_total([one * jnp.maximum(1 - factor, 0) for one, factor in zip(slack, factors)])
+        0
+        if proposed is None
+        else lane_total([spare * jnp.maximum(1 - factor, 0) for spare, factor in zip(slack, factors)])
     )
     total_rate = jnp.where(narrows, 0, followed(view.unguided, bound, lane_total(tilted) + spare))
     waited, to_renewal = once(exponential / total_rate), jnp.maximum(view.remaining - renewal, 0)
@@ -69,7 +71,7 @@ def wait(
     nulls = [jnp.maximum(high - rate, 0) for high, rate in zip(most, true)]
     choice = all_true = (*true, lane_total(nulls))
     if proposed is not None:
-        null = lane_total([one * factor for one, factor in zip(nulls, factors)]) + spare
+        null = lane_total([null * factor for null, factor in zip(nulls, factors)]) + spare
         choice = (*(rate * factor for rate, factor in zip(true, factors)), null)
     valid = ~in_any([~(rate >= 0) for rate in true])
     above = in_any([rate > high + 1e-3 * bound for rate, high in zip(true, most)])

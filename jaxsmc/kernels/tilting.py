@@ -44,7 +44,7 @@ class Tilt(Proposal):
         self.rows = network.split(tilts.factors), (*network.split(tilts.slopes), *network.split(tilts.curvatures))
 
     def begin(self, job: Array, owner: Array) -> tuple[Lanes, Lanes]:
-        return jax.tree.map(lambda one: columns(one, job), self.rows)
+        return jax.tree.map(lambda rows: columns(rows, job), self.rows)
 
     def factors(self, memory: tuple[Lanes, Lanes], view: View) -> tuple[Lanes, Array]:
         return memory[0], jnp.float32(0)

@@ -29,11 +29,11 @@ def aim(network: Network, target: Target) -> Target:
     effects = [readouts @ network.jumps[own].T for own in members]
     is_sum = readouts.any(axis=1)
     vague = [
-        np.where(is_sum, np.ptp(one, axis=1) > 0, network.touches[:, own].any(axis=1))
-        for one, own in zip(effects, members)
+        np.where(is_sum, np.ptp(effect, axis=1) > 0, network.touches[:, own].any(axis=1))
+        for effect, own in zip(effects, members)
     ]
     due = _labels_due(network, target)[:, None]
-    shift = (due * np.array([one[:, 0] for one in effects], np.int32)).sum(axis=0, dtype=jnp.int32)
+    shift = (due * np.array([effect[:, 0] for effect in effects], np.int32)).sum(axis=0, dtype=jnp.int32)
     hidden = hidden | (due & np.array(vague) & ~np.array(network.smooth)).any(axis=0)
     return target._replace(
         value=target.value - shift.astype(jnp.float32), whole=target.whole - shift, seen=target.seen & ~hidden

@@ -50,7 +50,7 @@ class Pools:
         width, order = 1 << int(sizes.max() - 1).bit_length(), np.append(np.concatenate(self.members), sizes.sum() - 1)
         reactions, is_member = sparse.entries(self.matrix[shared], width)
         factors = self.factors(fixed)[reactions] * is_member
-        totals, edges = lax.scan(lambda so_far, one: (so_far + one,) * 2, jnp.zeros_like(factors[0]), factors)
+        totals, edges = lax.scan(lambda so_far, factor: (so_far + factor,) * 2, jnp.zeros_like(factors[0]), factors)
         # A pool of one has the last row, whose edges are never passed.
         edges = jnp.concatenate([edges.T, jnp.ones((1, width), edges.dtype)]).ravel()
         totals, places = jnp.append(totals, 0), np.full(len(sizes), len(shared), np.int32)
@@ -80,8 +80,8 @@ class WideNetwork(Network):
     def _needs(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Of the reactions and of the pools, by their number."""
         needs = self.needs
-        both = [needs, *([needs[[one[0] for one in self.pools.members]]] if self.pools else [])]
-        return {len(one): sparse.entries(one) for one in both}
+        both = [needs, *([needs[[pool[0] for pool in self.pools.members]]] if self.pools else [])]
+        return {len(table): sparse.entries(table) for table in both}
 
     def where_stocked(self, state: Lanes, rates: Sequence[Array], dtype: Any = jnp.float32) -> Lanes:
         present = [
@@ -109,9 +109,9 @@ class WideNetwork(Network):
                 reaction = choose(reaction, uniform(bits))
             places = lax.broadcasted_iota(jnp.int32, counts.shape, 0)
             # Dividing by a one that XLA cannot see makes it store each gather, and not repeat it for every species.
-            one = (reaction >= 0).astype(jnp.int32)
+            unit = (reaction >= 0).astype(jnp.int32)
             for which, change in zip(jnp.asarray(species), jnp.asarray(changes)):
-                which, change = (lax.div(take(table, reaction), one)[None] for table in (which, change))
+                which, change = (lax.div(take(table, reaction), unit)[None] for table in (which, change))
                 counts = counts + jnp.where(places == which, change, 0)
             if all(self.is_count):
                 return (counts,), generator

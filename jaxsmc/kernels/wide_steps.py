@@ -55,7 +55,7 @@ class WideStepper(Stepper):
             draw = lambda bits, mean: draws.poisson(bits, mean)[::-1]  # noqa: E731
             generator, arrivals = self.in_turn(draw, generator, sparse.every_row(means, sources))
             parts, log_weight = [arrivals], sparse.every_row(tilted - plain, sources).sum(axis=0)
-        leaving = np.array([one for group in groups.values() for one in group], int)
+        leaving = np.array([reaction for group in groups.values() for reaction in group], int)
         if len(leaving):
             found, log_norm, generator = self._leavers(view, groups, plain, factors and tilted, generator)
             parts, log_weight = [*parts, found], log_weight + log_norm
@@ -70,12 +70,12 @@ class WideStepper(Stepper):
         self, view: View, groups: dict[Any, list[int]], plain: Array, tilted: Any, generator: Generator
     ) -> tuple[Array, Array, Generator]:
         """Species by species. A species' first row draws its leavers, and each later row one reaction's share."""
-        leaving, sizes = np.concatenate(list(groups.values())), np.array([len(one) for one in groups.values()])
+        leaving, sizes = np.concatenate(list(groups.values())), np.array([len(group) for group in groups.values()])
         firsts, owners = np.cumsum(sizes) - sizes, np.arange(len(sizes)).repeat(sizes)
         by_species = np.zeros((len(sizes), len(plain)), np.int8)
         by_species[owners, leaving] = 1
         heads = sparse.every_row(view.state[0], np.array(list(groups)))
-        totals = [(sparse.product(by_species, one),) for one in (plain, *([] if tilted is None else [tilted]))]
+        totals = [(sparse.product(by_species, rates),) for rates in (plain, *([] if tilted is None else [tilted]))]
         truly, proposed, log_norm = self.exit_chances(heads, totals[0], None if tilted is None else totals[1])
         chances: Any = heads, *followed(view.unguided, truly, proposed)
         places = np.arange(len(leaving))
@@ -87,7 +87,8 @@ class WideStepper(Stepper):
             both = jnp.maximum(own + later, 1e-37)
             shares: Any = np.int32(-1), own / both, later / both
             chances = [
-                jnp.where(is_first[:, None], sparse.rows(one, owners), share) for one, share in zip(chances, shares)
+                jnp.where(is_first[:, None], sparse.rows(chance, owners), share)
+                for chance, share in zip(chances, shares)
             ]
 
         def draw(carry: tuple[Generator, Array], given: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array]]:
@@ -103,7 +104,7 @@ class WideStepper(Stepper):
         if len(crowded):
             takes = -np.minimum(network.takes, 0)
             stock = counts - sparse.product((takes * network.is_simple[:, None]).T, fired[0])
-            given = *(one.T for one in sparse.entries(takes[crowded].astype(np.int32))), fired[0][crowded]
+            given = *(table.T for table in sparse.entries(takes[crowded].astype(np.int32))), fired[0][crowded]
             return [fired[0].at[crowded].set(lax.scan(_take_what_is_left, stock, given)[1], unique_indices=True)]
         return fired
 
@@ -121,6 +122,6 @@ def _add_within(so_far: Array, given: tuple[Array, Any]) -> tuple[Array, Array]:
 
 def _take_what_is_left(stock: Array, given: tuple[Any, ...]) -> tuple[Array, Array]:
     species, each, wanted = given
-    most = [jnp.where(heads > 0, stock[one] // jnp.maximum(heads, 1), wanted) for one, heads in zip(species, each)]
+    most = [jnp.where(heads > 0, stock[place] // jnp.maximum(heads, 1), wanted) for place, heads in zip(species, each)]
     fired = functools.reduce(jnp.minimum, most, wanted)
     return stock.at[species].add(-each[:, None] * fired), fired

@@ -56,13 +56,15 @@ class MomentsApart:
 
     @property
     def cost(self) -> float:
-        return sum(one.cost for one in self.moments)
+        return sum(moment.cost for moment in self.moments)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
-        return np.sum([one.by_row(values[:, part.unknowns]) for part, one in zip(self.parts, self.moments)], axis=0)
+        return np.sum(
+            [moment.by_row(values[:, part.unknowns]) for part, moment in zip(self.parts, self.moments)], axis=0
+        )
 
     def refine(self, values: np.ndarray) -> bool:
-        changes = [one.refine(values[:, part.unknowns]) for part, one in zip(self.parts, self.moments)]
+        changes = [moment.refine(values[:, part.unknowns]) for part, moment in zip(self.parts, self.moments)]
         return any(changes)
 
     def strands(self) -> list[Strand]:
@@ -76,8 +78,8 @@ class FiltersApart:
     ) -> None:
         self.parts = parts
         self.filters = [
-            ParticleFilters(one.problem, simulator.of(one.problem.system), options, own, (1, NOISE / len(parts)))
-            for one, own in zip(parts, moments)
+            ParticleFilters(part.problem, simulator.of(part.problem.system), options, own, (1, NOISE / len(parts)))
+            for part, own in zip(parts, moments)
         ]
 
     def tune(self, earlier: Effort | None, streams: Streams, typical: Typical, affordable: float) -> Effort:
@@ -85,7 +87,7 @@ class FiltersApart:
         return tuned_apart(parts, earlier, streams, typical, affordable)
 
     def _joined(self, states: Sequence[Any]) -> np.ndarray:
-        order = np.argsort(np.concatenate([one.states for one in self.parts]))
+        order = np.argsort(np.concatenate([part.states for part in self.parts]))
         return np.concatenate(states, axis=-1)[..., order]
 
     def _each(
@@ -105,17 +107,19 @@ class FiltersApart:
         paths: bool = False,
         log_ratios: np.ndarray | None = None,
     ) -> Estimates:
-        found = [one.estimate(*given, paths=paths) for one, given in self._each(effort, Streams(streams.key()), values)]
+        found = [
+            part.estimate(*given, paths=paths) for part, given in self._each(effort, Streams(streams.key()), values)
+        ]
         return Estimates(
-            np.sum([one.log_likelihoods for one in found], axis=0),
-            self._joined([one.states for one in found]),
-            np.max([one.truncations for one in found], axis=0),
-            self._joined([one.paths for one in found]) if paths else None,
+            np.sum([part.log_likelihoods for part in found], axis=0),
+            self._joined([part.states for part in found]),
+            np.max([part.truncations for part in found], axis=0),
+            self._joined([part.paths for part in found]) if paths else None,
             terms=np.sum([part.terms for part in found if part.terms is not None], axis=0),
         )
 
     def filtered(
         self, effort: Effort, streams: Streams, values: np.ndarray, each: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        alive, states = zip(*(one.filtered(*given, each=each) for one, given in self._each(effort, streams, values)))
+        alive, states = zip(*(part.filtered(*given, each=each) for part, given in self._each(effort, streams, values)))
         return np.all(alive, axis=0), self._joined(states)

@@ -58,7 +58,7 @@ class BlockFilter:
     @functools.cached_property
     def _calls(self) -> list[tuple[slice, Any]]:
         legs = self.problem.legs
-        rows = [block_filtering.Rows(*(np.float32(one.duration), one.packed, one.target, *one.restart)) for one in legs]  # type: ignore[arg-type]
+        rows = [block_filtering.Rows(*(np.float32(leg.duration), leg.packed, leg.target, *leg.restart)) for leg in legs]  # type: ignore[arg-type]
         return [(some, stacked(rows[some], _LEGS_PER_CALL)) for some in stretches(legs, _LEGS_PER_CALL)]
 
     def runs(self, streams: Streams, values: np.ndarray, count: int, draws: int = 0) -> list[BlockRun]:
@@ -80,7 +80,7 @@ class BlockFilter:
             sizes = np.array([some.stop - some.start, self.max_events], np.int32)
             run: Any = streams.key(), *sizes, values[:, None].astype(np.float32), states, rows
             states, found = jax.tree.map(np.asarray, block_filtering.run_blocks(static, block_filtering.Run(*run)))
-            records.append(jax.tree.map(lambda one, used=sizes[0]: one[:used], found))
+            records.append(jax.tree.map(lambda stack, used=sizes[0]: stack[:used], found))
             for leg in np.flatnonzero(records[-1].fault[:, 1] >= 0)[:1]:
                 status, _, *state = found.fault[leg]
                 faults.raise_unless_wild(status, system, legs[some.start + leg], values, np.array(state))
@@ -120,17 +120,17 @@ class BlockFilter:
         assert isinstance(effort, BlockEffort)
         found = self.runs(streams, values, effort.particles, int(paths))
         return Estimates(
-            np.array([one.log_likelihoods.sum() for one in found]),
-            np.array([one.last for one in found]),
-            np.array([one.stopped for one in found]),
-            np.array([one.path for one in found]) if paths else None,
+            np.array([run.log_likelihoods.sum() for run in found]),
+            np.array([run.last for run in found]),
+            np.array([run.stopped for run in found]),
+            np.array([run.path for run in found]) if paths else None,
         )
 
     def filtered(
         self, effort: Effort, streams: Streams, values: np.ndarray, each: int
     ) -> tuple[np.ndarray, np.ndarray]:
         found = self.runs(streams, values, _FEWEST_PARTICLES, each)
-        return np.array([one.log_likelihoods.sum() > -np.inf for one in found]), np.array([one.draws for one in found])
+        return np.array([run.log_likelihoods.sum() > -np.inf for run in found]), np.array([run.draws for run in found])
 
 
 def variance_of(first: BlockRun, second: BlockRun) -> float:

@@ -21,7 +21,7 @@ def stationary_with_bursts(
     places = np.full(len(arrays.real), len(own))  # the last is for all that is outside
     places[own] = np.arange(len(own))
     links = [np.append(places[arrays.resets[0][link[own]]], len(own)) for link in np.asarray(arrays.targets)]
-    bursts = [one for one in system.events if one.counter]
+    bursts = [event for event in system.events if event.counter]
     chains = [_chain(link) for link in links[reactions:]]
     law, on_edge, sources = np.zeros(given.shape), np.zeros(len(values)), np.arange(len(own))
     for vector, own_values in enumerate(values):
@@ -36,7 +36,7 @@ def stationary_with_bursts(
                     chances = np.nan_to_num(count_probabilities(sizes, np.arange(len(chain)), names))
                     chances[-1] += max(1 - chances.sum(), 0)
                     ends, flows = (
-                        one.reshape(-1, len(own)) for one in (chain[:, ends], chances[:, None, None] * flows)
+                        array.reshape(-1, len(own)) for array in (chain[:, ends], chances[:, None, None] * flows)
                     )
             moves += np.bincount((sources * moves.shape[1] + ends).ravel(), flows.ravel(), moves.size).reshape(
                 moves.shape

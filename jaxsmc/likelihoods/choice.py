@@ -197,7 +197,7 @@ def simulated_cost(problem: Problem, values: np.ndarray) -> float:
     assert first.opening is not None
     state = np.round(first.opening.moments(values[None])[0].T)
     events = np.nansum(np.abs(system.propensities(values[None], first.fixed, state))) * np.mean(
-        [one.duration for one in problem.intervals]
+        [row.duration for row in problem.intervals]
     )
     tilted = has_moment_filter(problem) and not problem.has_exact_values
     particles = (

@@ -26,12 +26,14 @@ _MOST_STAGES, _NODES = 6, 129
 class DelayChain:
     def __init__(self, problem: Problem, workers: Workers, pieces: int) -> None:
         self.problem, legs = problem, problem.units[0].legs
-        self.horizon, at = sum(one.duration for one in legs), problem.system.network.steps_at
-        self.step = 0.0 if at is None else self.horizon / sum(one.fixed[at] for one in legs)
+        self.horizon, at = sum(leg.duration for leg in legs), problem.system.network.steps_at
+        self.step = 0.0 if at is None else self.horizon / sum(leg.fixed[at] for leg in legs)
         self.stages = [_MOST_STAGES] * len(problem.system.delays)
         shapes = self._with_chains(problem.prior.sample(Streams(0), 32))[:, len(problem.model.priors) + 1 :: 2]
         self.stages = np.ceil(np.quantile(shapes, 0.75, axis=0) - 0.05).astype(int).tolist()
-        tolerance = dict(zip((one.column for one in problem.system.observations), legs[-1].target.tolerance.tolist()))
+        tolerance = dict(
+            zip((column.column for column in problem.system.observations), legs[-1].target.tolerance.tolist())
+        )
         stand_in = bind(
             _stand_in(problem.model, self.stages), problem.tables, {k: v for k, v in tolerance.items() if v}
         )
@@ -61,8 +63,8 @@ class DelayChain:
 
     def _with_chains(self, values: np.ndarray) -> np.ndarray:
         """With each chain's rate, and its mean number of stages."""
-        chains = [self._chain(values, *one) for one in zip(self.problem.system.delays, self.stages)]
-        return np.column_stack([values, *(np.broadcast_to(one, len(values)) for pair in chains for one in pair)])
+        chains = [self._chain(values, *pair) for pair in zip(self.problem.system.delays, self.stages)]
+        return np.column_stack([values, *(np.broadcast_to(part, len(values)) for pair in chains for part in pair)])
 
     def _chain(self, values: np.ndarray, delay: Delay, most: int) -> tuple[np.ndarray, np.ndarray]:
         lags, step = np.linspace(0, self.horizon, _NODES), self.step
@@ -93,8 +95,10 @@ def _stand_in(model: Model, stages: list[int]) -> Model:
         rate, shape = f"rate of {delay.name}", f"shape of {delay.name}"
         priors |= dict.fromkeys((rate, shape), next(iter(priors.values())))
         reactions = [
-            replace(one, products=(*one.products, (names[0], 1))) if delay.counter.label in one.counted_as else one
-            for one in reactions
+            replace(reaction, products=(*reaction.products, (names[0], 1)))
+            if delay.counter.label in reaction.counted_as
+            else reaction
+            for reaction in reactions
         ]
         for number, name in enumerate(names, 1):
             onward: Expression = Call("min", (Call("-", (Name(shape), Number(float(number)))), Number(1.0)))
@@ -106,17 +110,19 @@ def _stand_in(model: Model, stages: list[int]) -> Model:
                 reactions.append(Reaction(None, name, ((name, 1),), products, propensity, labels, is_flow=is_real))
         added += names
         twin.real = twin.real.union(names * is_real)
-    ends: dict[str, Expression] = {name: Name(one.name) for name, one in counters.items()}
+    ends: dict[str, Expression] = {name: Name(counter.name) for name, counter in counters.items()}
     twin.observations = tuple(
         replace(
-            one,
-            arguments=(arguments := tuple(substitute(tree, ends, "") for tree in one.arguments)),
+            column,
+            arguments=(arguments := tuple(substitute(tree, ends, "") for tree in column.arguments)),
             counters=tuple(
-                own for own in (*one.counters, *counters.values()) if any(own.name in tree.names for tree in arguments)
+                own
+                for own in (*column.counters, *counters.values())
+                if any(own.name in tree.names for tree in arguments)
             ),
             delays=(),
         )
-        for one in model.observations
+        for column in model.observations
     )
     twin.reactions, twin.priors, twin.delays = tuple(reactions), priors, ()
     twin.counted, twin.initial = (*model.counted, *added), model.initial | dict.fromkeys(added, Number(0.0))

@@ -150,11 +150,11 @@ class FilterPilots:
             is_degenerate = has_degenerate_leg(schedule, measured(schedule, found.tested)[0])
             return tuned._replace(is_checked=True, is_degenerate=is_degenerate, missed=tuple(found.missed))
         # What was learnt may leave so much to the unguided paths that a searching filter is the steadier.
-        squared_cv = [np.median(one.squared_cv.sum(axis=1) + 1e9 * (one.log_totals == -np.inf)) for one in found[:2]]
+        squared_cv = [np.median(run.squared_cv.sum(axis=1) + 1e9 * (run.log_totals == -np.inf)) for run in found[:2]]
         if squared_cv[1] < squared_cv[0] and schedule.defence != SEARCHING:
             return self.checked(tuned._replace(schedule=replace(tuned.schedule, defence=SEARCHING)))
         if schedule.particles[0] > 2 * tuned.schedule.particles.mean():  # so it saw more of the weights' tails
             tuned = self.judged(schedule, found.tested)
         # Those tails now and then raise a false alarm, so a miss must show twice.
         again = checking.check(self.simulator, schedule, self.streams, *chosen).missed if found.missed else []
-        return tuned._replace(is_checked=True, missed=tuple(one for one in again if one in found.missed))
+        return tuned._replace(is_checked=True, missed=tuple(leg for leg in again if leg in found.missed))

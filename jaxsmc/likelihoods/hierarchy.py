@@ -39,7 +39,9 @@ def _lattice(nodes: int, size: int) -> np.ndarray:
         np.arange(nodes)[:, None] * [pow(base, power, nodes) for power in range(size)] % nodes / nodes
         for base in range(1, max(2, nodes))
     ]
-    return max(lattices, key=lambda one: np.linalg.norm(np.minimum(one, 1 - one)[1:], axis=1).min(initial=1))
+    return max(
+        lattices, key=lambda lattice: np.linalg.norm(np.minimum(lattice, 1 - lattice)[1:], axis=1).min(initial=1)
+    )
 
 
 class _Bell(NamedTuple):
@@ -72,12 +74,14 @@ class _Unit:
         if self.laws.have_heavy_tails:  # so there may be a second peak, where the series' own data put it
             broad = _Bell(law.centres, _BROAD * law.widths)
             self.bells.append(
-                self._climb(broad, lambda some, at: _Bell(*(one[some] for one in broad)).log_density(at))[0]
+                self._climb(broad, lambda some, at: _Bell(*(part[some] for part in broad)).log_density(at))[0]
             )
 
     def _log_law(self, chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
         by_name = enumerate(np.moveaxis(points, 2, 0))
-        return np.sum([self.laws.log_density(index, self.values[chosen], self.fixed, one) for index, one in by_name], 0)
+        return np.sum(
+            [self.laws.log_density(index, self.values[chosen], self.fixed, column) for index, column in by_name], 0
+        )
 
     def _vectors(self, chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
         own = self.laws.scale.from_free(points.reshape(-1, points.shape[2]))
@@ -215,10 +219,10 @@ class Hierarchy:
             efforts.append(self.inner(index, nodes).tune(earlier.inner[index], own, near, share))
         return replace(
             earlier,
-            cost=nodes * sum(one.cost for one in efforts),
-            block=max(1, max(one.block for one in efforts) // nodes),
-            most_truncation=min(one.most_truncation for one in efforts) * len(efforts),
-            missed=[place for one in efforts for place in one.missed],
+            cost=nodes * sum(effort.cost for effort in efforts),
+            block=max(1, max(effort.block for effort in efforts) // nodes),
+            most_truncation=min(effort.most_truncation for effort in efforts) * len(efforts),
+            missed=[place for effort in efforts for place in effort.missed],
             unmet=[],
             inner=efforts,
         )

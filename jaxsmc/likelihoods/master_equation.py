@@ -88,10 +88,10 @@ class MasterEquation:
         is_countable = network.steps_at is None and all(network.is_count) and not network.delayed
         if not (is_countable and all(event.burst for event in network.events)):
             raise Unserved("it follows no events, fixed steps, delays or real species")
-        if not all(one.burst and one.burst.argument for one in network.events):
+        if not all(event.burst and event.burst.argument for event in network.events):
             raise Unserved("the size of a burst depends on the state or the time")
         self.problem, self.system, self.workers, self.probes = problem, problem.system, workers, probes
-        self.box, self.copies = likely_box(problem, probes), np.array([one.copies for one in problem.intervals])
+        self.box, self.copies = likely_box(problem, probes), np.array([row.copies for row in problem.intervals])
         self.most_terms, self.depth, self.margin = _FIRST_TERMS, _FIRST_DEPTH, 0.0
         self.coarseness, self.has_bursts = _FIRST_COARSENESS, bool(network.events)
         self._use(1.0, self.box)
@@ -125,7 +125,9 @@ class MasterEquation:
             terms = (2 * terms + 150 * np.count_nonzero(events)) / self.coarseness
         terms *= 1 + self.has_bursts * 2 * np.log2(size) / len(self.system.jumps)
         stationary = 15 * size + 1e5 / size if self.has_bursts else 10 + 2 * self.space.band**2
-        terms += self.problem.model.is_stationary * stationary * sum(one.opening is not None for one in self.plan.calls)
+        terms += (
+            self.problem.model.is_stationary * stationary * sum(call.opening is not None for call in self.plan.calls)
+        )
         return master_cost(self.system, size, terms)
 
     def _clocks(self, values: np.ndarray) -> np.ndarray:
@@ -201,7 +203,7 @@ class MasterEquation:
                     raise faults.found_invalid(self.system, call.intervals, values[vector], state)
             law, is_valid = solved.law, is_valid & (solved.faults < 0)
             terms = np.maximum(terms, np.where(is_valid, solved.terms, 0))
-            parts.append([one[: len(call.rows)] for one in solved[1:5]])
+            parts.append([part[: len(call.rows)] for part in solved[1:5]])
         log_chances, log_peaks, lost, samples = map(np.concatenate, zip(*parts))
         log_chances, log_peaks = (np.where(is_valid, part, -np.inf) for part in (log_chances, log_peaks))
         lost = np.where(is_valid, lost, 0)
@@ -233,7 +235,7 @@ class MasterEquation:
             return whole if by_row else whole._replace(log_likelihoods=totals, numbers=whole.numbers[:, -1:].copy())
 
         found = self.workers.on_cores(solve_batch, range(len(batches)))
-        return Solution(*(np.concatenate(one)[np.argsort(order)] for one in zip(*found)))
+        return Solution(*(np.concatenate(parts)[np.argsort(order)] for parts in zip(*found)))
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         return self.solve(values, by_row=True).log_likelihoods
@@ -359,24 +361,24 @@ class MasterEquation:
         numbers, uniforms = np.arange(len(space.arrays.real))[:, None], np.zeros((ROWS_PER_CALL, self.batch))
 
         def through(
-            one: Interval, law: np.ndarray, duration: float, target: Any, reset: int = -1, backwards: bool = False
+            interval: Interval, law: np.ndarray, duration: float, target: Any, reset: int = -1, backwards: bool = False
         ) -> np.ndarray:
-            row = master_row(one, master.FROM_GIVEN, reset, 0.0, duration, target, not backwards, False)
+            row = master_row(interval, master.FROM_GIVEN, reset, 0.0, duration, target, not backwards, False)
             rows = stacked(packed(self.system, [row._replace(jumps=np.float64(20))]), ROWS_PER_CALL)  # type: ignore[arg-type]
             return np.asarray(self._call(values, rows, 1, law, law, uniforms, backwards).law)
 
         laws, resets = (
             list[np.ndarray](),
-            [-1 if one.kept.all() else space.patterns.index(one.kept.tobytes()) for one in intervals],
+            [-1 if row.kept.all() else space.patterns.index(row.kept.tobytes()) for row in intervals],
         )
-        for one, reset in zip(intervals, resets):
-            if one.known_start is not None:
-                law = (numbers == space.number(one.known_start)) * np.ones(self.batch)
-            elif one.opening is not None:
-                law = self._opening_law(one, values)
-                for target in filter(None, (one.opening.conditions, one.opening.noisy)):
-                    law = through(one, law, 0.0, target)
-            laws.append(law := through(one, law, one.duration, one.target, reset))
+        for own, reset in zip(intervals, resets):
+            if own.known_start is not None:
+                law = (numbers == space.number(own.known_start)) * np.ones(self.batch)
+            elif own.opening is not None:
+                law = self._opening_law(own, values)
+                for target in filter(None, (own.opening.conditions, own.opening.noisy)):
+                    law = through(own, law, 0.0, target)
+            laws.append(law := through(own, law, own.duration, own.target, reset))
 
         chosen, later = np.zeros((len(intervals), self.batch), int), None
         for index in reversed(range(len(intervals))):

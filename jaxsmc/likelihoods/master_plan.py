@@ -76,48 +76,48 @@ def make_plan(problem: Problem, space: StateSpace) -> Plan:
     own_row, noisy_start, count = np.zeros(len(intervals), int), np.full(len(intervals), -1), 0
 
     def add(
-        one: Interval, start: int, reset: int, duration: float, target: Any, conditions: bool, begin: float = 0.0
+        interval: Interval, start: int, reset: int, duration: float, target: Any, conditions: bool, begin: float = 0.0
     ) -> int:
         nonlocal count
-        opening, call = one.opening if start == master.FROM_GIVEN else None, calls[-1] if calls else None
+        opening, call = interval.opening if start == master.FROM_GIVEN else None, calls[-1] if calls else None
         if not call or opening or len(call.rows) == ROWS_PER_CALL:
-            calls.append(call := Call(one.fixed, opening))
-        samples = one.known_end is None or has_counters
-        call.rows.append(master_row(one, start, reset, begin, duration, target, conditions, samples))
-        call.intervals.append(one)
+            calls.append(call := Call(interval.fixed, opening))
+        samples = interval.known_end is None or has_counters
+        call.rows.append(master_row(interval, start, reset, begin, duration, target, conditions, samples))
+        call.intervals.append(interval)
         count += 1
         return count - 1
 
-    def start_of(one: Interval) -> int:
-        if one.known_start is not None:
-            return space.number(one.known_start)
-        return master.FROM_GIVEN if one.opening else master.CARRY_ON
+    def start_of(interval: Interval) -> int:
+        if interval.known_start is not None:
+            return space.number(interval.known_start)
+        return master.FROM_GIVEN if interval.opening else master.CARRY_ON
 
     looked_at: dict[Any, list[int]] = {}
-    for index, one in enumerate(intervals):
-        start, later = start_of(one), intervals[index + 1 : index + 2]
-        given = [one.opening.conditions, one.opening.noisy] if one.opening and start == master.FROM_GIVEN else []
+    for index, own in enumerate(intervals):
+        start, later = start_of(own), intervals[index + 1 : index + 2]
+        given = [own.opening.conditions, own.opening.noisy] if own.opening and start == master.FROM_GIVEN else []
         if start != master.CARRY_ON and not any(given) and all(start_of(next_) != master.CARRY_ON for next_ in later):
-            looked_at.setdefault((one.fixed.tobytes(), start, id(one.opening) * (start < 0)), []).append(index)
+            looked_at.setdefault((own.fixed.tobytes(), start, id(own.opening) * (start < 0)), []).append(index)
             continue
         for position, target in enumerate(given):
             if target is not None:
-                row, start = add(one, start, -1, 0.0, target, True), master.CARRY_ON
+                row, start = add(own, start, -1, 0.0, target, True), master.CARRY_ON
                 noisy_start[index] = row if position else -1
-        reset = space.patterns.index(one.kept.tobytes()) if start == master.CARRY_ON and not one.kept.all() else -1
-        own_row[index] = add(one, start, reset, one.duration, one.target, True)
+        reset = space.patterns.index(own.kept.tobytes()) if start == master.CARRY_ON and not own.kept.all() else -1
+        own_row[index] = add(own, start, reset, own.duration, own.target, True)
 
     for (_, start, _), members in sorted(looked_at.items(), key=lambda item: item[0][0]):
         reached, rows = 0.0, dict[Any, int]()
         for index in sorted(members, key=lambda index: intervals[index].duration):
-            one = intervals[index]
-            if (key := (one.duration, *(np.asarray(part).tobytes() for part in one.target))) not in rows:
-                rows[key] = add(one, start, -1, one.duration - reached, one.target, False, reached)
-                start, reached = master.CARRY_ON, one.duration
+            member = intervals[index]
+            if (key := (member.duration, *(np.asarray(part).tobytes() for part in member.target))) not in rows:
+                rows[key] = add(member, start, -1, member.duration - reached, member.target, False, reached)
+                start, reached = master.CARRY_ON, member.duration
             own_row[index] = rows[key]
     known = [
-        -1 if one.known_end is None or has_counters else space.numbers.get(one.known_end.tobytes(), 0)
-        for one in intervals
+        -1 if row.known_end is None or has_counters else space.numbers.get(row.known_end.tobytes(), 0)
+        for row in intervals
     ]
     arrays = [stacked(packed(problem.system, call.rows), ROWS_PER_CALL) for call in calls]
     return Plan(

@@ -45,7 +45,7 @@ def without_moments(problem: Problem) -> list[str]:
 
 
 def is_long(problem: Problem) -> bool:
-    return sum(one.known_end is None for one in problem.legs) >= _LONG_SERIES
+    return sum(leg.known_end is None for leg in problem.legs) >= _LONG_SERIES
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class MomentFilter:
             for rows, found in self.run(some, pieces or self.pieces):
                 terms.append(np.array(found.log_likelihoods[rows]))
                 terms[-1][0] += found.log_likelihoods[: rows.start].sum(axis=0)
-            return np.concatenate(terms).T[: len(some)] * [one.copies for one in self.problem.legs]
+            return np.concatenate(terms).T[: len(some)] * [leg.copies for leg in self.problem.legs]
 
         terms = np.concatenate(self.in_batches(run, values))
         return self.problem.by_interval(np.where(terms < np.inf, terms, -np.inf))
@@ -178,7 +178,7 @@ class MomentFilter:
         """For every leg and vector. It is linearised about the path, or else about the filter's own means."""
         distinct, places = np.unique(values, axis=0, return_inverse=True)
         batches = self.in_batches(functools.partial(self._twist, path), distinct)
-        tables: list[Any] = [np.concatenate(one, axis=-1).take(places.ravel(), axis=-1) for one in zip(*batches)]
+        tables: list[Any] = [np.concatenate(parts, axis=-1).take(places.ravel(), axis=-1) for parts in zip(*batches)]
         return LinearTwist(*tables)
 
     def _twist(self, path: ReferencePath | None, values: np.ndarray) -> list[np.ndarray]:
@@ -186,11 +186,11 @@ class MomentFilter:
         later: Any = np.zeros((size, 1 + size, self.batch))
         for stretch, (rows, found) in reversed([*zip(self._stretches, self.run(values, self.pieces, True, path))]):
             opens = np.zeros(_ROWS_PER_CALL, bool)
-            opens[rows] = [one.opening is not None for one in self.problem.legs[stretch]]
+            opens[rows] = [leg.opening is not None for leg in self.problem.legs[stretch]]
             with jax.enable_x64(True):
                 later, twist = jax.tree.map(
                     np.asarray,
                     backward_pass(self.network, np.int32(rows.stop), found.linearised, opens, later),
                 )
-            parts.append([one[rows, ..., : len(values)] for one in twist])
-        return [np.concatenate(one[::-1]) for one in zip(*parts)]
+            parts.append([table[rows, ..., : len(values)] for table in twist])
+        return [np.concatenate(tables[::-1]) for tables in zip(*parts)]

@@ -69,7 +69,7 @@ def filter_at_point(filters: ParticleFilters, streams: Streams, values: np.ndarr
 
     counts, total = simulator.counts.since(before), float(log_sum(found.log_totals) - np.log(copies))
     warnings = few_survivors(schedule.legs, sizes) or too_low(
-        [schedule.legs[one].place for one in tuned.missed], options
+        [schedule.legs[leg].place for leg in tuned.missed], options
     )
     is_cut = counts.overflowed or (counts.capped and is_tight(schedule.max_events, found.longest.max()))
     reliable = not (warnings or is_cut)

@@ -74,9 +74,9 @@ def _apart(likelihood: FiltersApart, streams: Streams, values: np.ndarray, count
 def _in_blocks(likelihood: BlockFilter, streams: Streams, values: np.ndarray, count: int) -> AtPoint:
     """Two filters, one for each core, whose difference gives the error. Each block's estimates are averaged."""
     found = likelihood.runs(streams, np.stack([values, values]), count)
-    value = float(np.sum(log_sum(np.array([one.log_likelihoods.sum(axis=0) for one in found]), axis=0) - np.log(2)))
-    sizes = np.sum([one.sizes * np.isfinite(one.log_likelihoods) for one in found], axis=0).min(axis=1)
-    warnings = few_survivors(likelihood.problem.legs, sizes) + _unreliable(cut_off(max(one.stopped for one in found)))
+    value = float(np.sum(log_sum(np.array([run.log_likelihoods.sum(axis=0) for run in found]), axis=0) - np.log(2)))
+    sizes = np.sum([run.sizes * np.isfinite(run.log_likelihoods) for run in found], axis=0).min(axis=1)
+    warnings = few_survivors(likelihood.problem.legs, sizes) + _unreliable(cut_off(max(run.stopped for run in found)))
     return AtPoint(value, error_of_log(variance_of(*found) / 2, sizes / 2), warnings, not warnings)
 
 

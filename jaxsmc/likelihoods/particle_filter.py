@@ -126,13 +126,13 @@ class ParticleFilters:
         )
         opening, events = problem.legs[0].opening, []
         start = opening.draw(Streams(0), values[None])[0] if opening else np.asarray(state)[None]
-        for one in legs:
+        for leg in legs:
             if (at := problem.system.network.steps_at) is not None:
-                events.append(one.fixed[at])
+                events.append(leg.fixed[at])
                 continue
-            start = start if one.known_start is None else one.known_start[None]
-            rates = problem.system.propensities(values[None], one.fixed, start)
-            events.append(np.nansum(np.abs(rates)) * one.duration + 0.3 * np.nansum(np.abs(one.observed)))
+            start = start if leg.known_start is None else leg.known_start[None]
+            rates = problem.system.propensities(values[None], leg.fixed, start)
+            events.append(np.nansum(np.abs(rates)) * leg.duration + 0.3 * np.nansum(np.abs(leg.observed)))
         cap, particles = event_cap(options.max_events, max(events)), np.full(len(events), _FIRST_PARTICLES)
         moments = twisting.moments if isinstance(twisting, StagedTwisting) else self.moments
         cost = 2 * moments.cost if moments and not problem.system.wide else 0.0

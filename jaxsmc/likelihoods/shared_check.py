@@ -20,11 +20,11 @@ def missed_rows(
     """At one vector. The rows that need the most paths are the likeliest to hide more, and get more of the time."""
     if not isinstance(runs.proposal, Guided):
         return []
-    costs, needs = np.array([(runs.path_cost(one), one.paths) for one in rows]).T
+    costs, needs = np.array([(runs.path_cost(row), row.paths) for row in rows]).T
     paths = np.clip(seconds * (1 / len(rows) + needs**2 / np.sum(needs**2)) / 2 / costs, *_PATHS)
-    unguided = [one._replace(paths=float(count), aims=False) for one, count in zip(rows, paths)]
+    unguided = [row._replace(paths=float(count), aims=False) for row, count in zip(rows, paths)]
     # A block may have too few paths to make any claim, but a fit has many blocks.
-    guided = [one._replace(paths=max(one.paths, float(count))) for one, count in zip(rows, paths)]
+    guided = [row._replace(paths=max(row.paths, float(count))) for row, count in zip(rows, paths)]
     claimed, found = (runs.run(streams, some, np.tile(values, (runs.block, 1))) for some in (guided, unguided))
     with np.errstate(invalid="ignore", over="ignore"):
         hits = np.nan_to_num(np.exp(2 * found.log_simulated - found.log_squares))[:, 0]
@@ -32,4 +32,4 @@ def missed_rows(
         ratios = np.nan_to_num(np.exp(np.array(parts) - found.log_simulated)[..., 0], posinf=0)
     expected = hits * (np.array([1, *_SLACK]) @ ratios)
     is_missed = (hits > 0) & (special.gammainc(hits, expected) < _FALSE_ALARM / len(rows))
-    return [one for one, missed in zip(rows, is_missed) if missed]
+    return [row for row, missed in zip(rows, is_missed) if missed]

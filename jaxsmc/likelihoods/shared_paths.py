@@ -43,12 +43,12 @@ def shares_paths(problem: Problem) -> bool:
 
 def _telling(problem: Problem) -> list[Interval]:
     """All but those of series that are seen only at a known start."""
-    return [one for one in problem.intervals if one.duration or not one.is_void or one.known_start is None]
+    return [row for row in problem.intervals if row.duration or not row.is_void or row.known_start is None]
 
 
 def _kind(interval: Interval) -> tuple[Any, ...]:
     """Intervals of one kind are alike enough to share a pilot."""
-    ends = (np.asarray(one).tobytes() for one in (interval.known_start, interval.known_end, interval.fixed))
+    ends = (np.asarray(part).tobytes() for part in (interval.known_start, interval.known_end, interval.fixed))
     return *ends, round(2 * math.log2(interval.duration))
 
 
@@ -83,7 +83,7 @@ class SharedPaths:
             return effort
         if effort.cost < affordable and not self.unit:  # the rows' own pilots may have missed rare heavy weights
             effort = sized(self, effort, streams, typical, affordable, NOISE, self.simulator.counts)
-        rows = list({_kind(one.interval): one for one in self._rows(effort)}.values())
+        rows = list({_kind(row.interval): row for row in self._rows(effort)}.values())
         seconds = max(
             _CHECK_SHARE * min(effort.cost * self.options.ess, self.options.exact_budget),
             _LEAST_CHECK * (not self.unit),
@@ -91,7 +91,7 @@ class SharedPaths:
         missed = missed_rows(self.runs, streams, rows, np.median(typical.values, axis=0), seconds)
         if not self.options.named_proposal and (missed or effort.variance > _SUSPECT_VARIANCE):
             return self.filters.tune(None, streams, typical, affordable, is_suspect=True)
-        return replace(effort, missed=[one.interval.place for one in missed])
+        return replace(effort, missed=[row.interval.place for row in missed])
 
     @property
     def filters(self) -> ParticleFilters:
@@ -104,17 +104,17 @@ class SharedPaths:
 
     def _plan(self, streams: Streams, values: np.ndarray) -> SharedEffort:
         runs, intervals = self.runs, _telling(self.problem)
-        kinds = {_kind(one): one for one in intervals}
+        kinds = {_kind(row): row for row in intervals}
         found = RowPilots(runs, self.options).telling(streams, list(kinds.values()), values)
         by_kind = dict(zip(kinds, found))
-        pilots = [by_kind[_kind(one)] for one in intervals]
-        variances, costs = np.array([(one.variance, runs.path_cost(one.row)) for one in pilots]).T
+        pilots = [by_kind[_kind(row)] for row in intervals]
+        variances, costs = np.array([(pilot.variance, runs.path_cost(pilot.row)) for pilot in pilots]).T
         paths = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
         noise = float(np.clip(paths @ costs / runs.block * self.options.ess / _EXPENSIVE, _LOW_NOISE, _HIGH_NOISE))
         noise = self.unit[1] if self.unit else noise
         paths = np.clip(paths / noise, _FEWEST_PATHS, _MOST_PATHS * runs.block)
-        _, caps, events, _, solved, _ = zip(*(one.row for one in pilots))
-        cost = sum(runs.cost(one.row._replace(paths=count)) for one, count in zip(pilots, paths)) / runs.block
+        _, caps, events, _, solved, _ = zip(*(pilot.row for pilot in pilots))
+        cost = sum(runs.cost(pilot.row._replace(paths=count)) for pilot, count in zip(pilots, paths)) / runs.block
         rows: dict[str, Any] = {"caps": caps, "events": events, "solved": solved, "paths": paths}
         return SharedEffort(cost, noise, runs.block, variance=float(variances.max()), **rows)
 
@@ -138,7 +138,7 @@ class SharedPaths:
         values, refused = self.problem.wild.sparing(self.problem.system, values, self._checked)
         found = replace(self.runs, block=effort.block).run(streams, rows, values)
         truncation = self.simulator.counts.capped > capped and any(
-            map(is_tight, [one.cap for one in rows], found.longest)
+            map(is_tight, [row.cap for row in rows], found.longest)
         )
         ends = np.tile(np.asarray(self.problem.intervals[-1].known_end), (len(values), 1))
         totals = np.where(refused, -np.inf, found.log_likelihoods.sum(axis=0))

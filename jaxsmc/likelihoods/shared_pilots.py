@@ -47,7 +47,7 @@ class RowPilots:
 
     def telling(self, streams: Streams, intervals: list[Interval], values: np.ndarray) -> list[Pilot]:
         """One for each interval."""
-        first = self._run(streams, [self.first_plan(one, values) for one in intervals], values)
+        first = self._run(streams, [self.first_plan(row, values) for row in intervals], values)
         return [
             pilot
             if pilot.is_telling and pilot.variance < _HARD_VARIANCE

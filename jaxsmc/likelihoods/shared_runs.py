@@ -125,10 +125,10 @@ class SharedRuns:
             self._by_place(values).astype(np.float32),
             interval.packed,
         )
-        return shared_rows.Shares(*fields, stacked([one.arrays for one in pieces], _PIECES_PER_CALL))  # type: ignore[call-arg]
+        return shared_rows.Shares(*fields, stacked([piece.arrays for piece in pieces], _PIECES_PER_CALL))  # type: ignore[call-arg]
 
     def _digest(self, pieces: int, vectors: int, found: shared_rows.Shared) -> Arrays:
-        arrays = {name: np.asarray(one[:pieces]) for name, one in found._asdict().items()}
+        arrays = {name: np.asarray(array[:pieces]) for name, array in found._asdict().items()}
         for name in ("log_totals", "log_squares"):
             arrays[name] = (
                 arrays[name].reshape(pieces, -1, self.places)[..., : self.block].reshape(pieces, -1)[:, :vectors]
@@ -146,8 +146,8 @@ class SharedRuns:
         totals, squares, longest, paths = zip(*parts)
         simulated, short = np.concatenate(totals, axis=1), ShortPaths(self.system, values)
         whole = [
-            np.logaddexp(one, short.log_chance(row.interval)) if row.solved else one
-            for row, one in zip(rows, simulated)
+            np.logaddexp(longer, short.log_chance(row.interval)) if row.solved else longer
+            for row, longer in zip(rows, simulated)
         ]
         by_row = np.max(longest, axis=0), np.sum(paths, axis=0)
         return Sums(np.array(whole), simulated, np.concatenate(squares, axis=1), *by_row)
@@ -192,7 +192,7 @@ class SharedRuns:
         ]
         for call, found in zip(calls, workers.run_each(shared_rows.share_rows, self._kind, tasks)):
             results += [(piece, dict(zip(found, own))) for piece, *own in zip(call, *found.values())]
-        return sorted(results, key=lambda one: int(one[0].arrays.number))
+        return sorted(results, key=lambda pair: int(pair[0].arrays.number))
 
 
 def _round_robin(pieces: list[_Piece], workers: int) -> list[list[_Piece]]:

@@ -21,7 +21,7 @@ def _single_steps(system: System, interval: Interval) -> np.ndarray:
 
 def has_short_paths(system: System, interval: Interval) -> bool:
     """Only where the end state is all that the row says."""
-    plain = len(system.state_names) == len(system.species) and not any(one.family for one in system.observations)
+    plain = len(system.state_names) == len(system.species) and not any(column.family for column in system.observations)
     stays = not _change(interval).any()
     target = interval.target
     read = system.readouts.any(axis=1) & (system.readouts @ np.asarray(interval.known_end) == target.whole)

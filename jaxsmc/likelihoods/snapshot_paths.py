@@ -91,7 +91,7 @@ class SnapshotPaths:
         at_once, root = max(1, _BLOCKS_PER_CALL // blocks), Streams(streams.key())
 
         def run(simulator: Simulator, first: int) -> np.ndarray:
-            groups = itertools.groupby(self.problem.intervals, lambda one: id(one.opening))
+            groups = itertools.groupby(self.problem.intervals, lambda row: id(row.opening))
             some, own = values[first : first + at_once], root.child("vectors", first)
             return np.sum(
                 [self._from_one_start(simulator, own, some, blocks, list(rows)) for _, rows in groups], axis=0
@@ -107,7 +107,7 @@ class SnapshotPaths:
         cap, reached = self.options.max_events or limits.DEFAULT_MAX_EVENTS // 100, None
         states, log_weights = rows[0].opening.draw(streams, vectors)
         is_running = log_weights > -np.inf
-        for _, group in itertools.groupby(rows, lambda one: one.time):
+        for _, group in itertools.groupby(rows, lambda row: row.time):
             alike = list(group)
             leg = alike[0]
             if reached is not None and system.network.is_plain:
@@ -120,7 +120,7 @@ class SnapshotPaths:
             cost = len(states) * Blind().path_cost(system, paths.events / len(states) + 1)
             simulator.count(Counts(len(states), paths.events, paths.capped, cost=cost))
             chances = self._densities(values, blocks, states, is_running, alike) - np.log(blocks * BLOCK)
-            total, reached = total + np.array([one.copies for one in alike]) @ chances, leg.time
+            total, reached = total + np.array([row.copies for row in alike]) @ chances, leg.time
         return np.stack([total, 1 - is_running.reshape(len(values), -1).mean(axis=1)])
 
     def _densities(
@@ -132,10 +132,10 @@ class SnapshotPaths:
         sums = np.empty((len(rows), count))
         for first, row in itertools.product(range(0, count, _BLOCKS_PER_CALL), range(0, len(rows), _ROWS_PER_CALL)):
             index, some = np.minimum(first + np.arange(_BLOCKS_PER_CALL), count - 1), rows[row : row + _ROWS_PER_CALL]
-            targets = stacked([one.target for one in some], _ROWS_PER_CALL)
+            targets = stacked([row.target for row in some], _ROWS_PER_CALL)
             found = _block_sums(
                 network,
-                *(one[:, index] for one in by_block),
+                *(array[:, index] for array in by_block),
                 finished.reshape(count, BLOCK)[index],
                 targets,
                 len(some),

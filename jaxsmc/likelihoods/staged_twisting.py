@@ -62,14 +62,14 @@ class StagedTwisting:
         def linear_parts(values: np.ndarray) -> list[np.ndarray]:
             twist = whole if values is middle else moments.twist(values[None], self.path)
             return [
-                np.array(one[..., 0])
-                for one in (twist.starts, twist.quadratics[:, :, 0], twist.quadratics[:, :, 1], twist.tilts[:, 0])
+                np.array(table[..., 0])
+                for table in (twist.starts, twist.quadratics[:, :, 0], twist.quadratics[:, :, 1], twist.tilts[:, 0])
             ]
 
         moved = [middle + step if step.any() else middle for step in np.diag(steps)]
         first, *others = moments.workers.on_cores(linear_parts, [middle, *moved])
         starts, centres, gradients, tilts = (
-            np.stack([own, *(one[index] - own for one in others)], axis=-1) for index, own in enumerate(first)
+            np.stack([own, *(other[index] - own for other in others)], axis=-1) for index, own in enumerate(first)
         )
         tilts = np.concatenate([tilts, whole.tilts[:, 1:, :, 0].mT], axis=-1)
         by_choice = [self._by_choice(*own) for own in zip(self.legs, starts[..., 0], tilts[:, :reactions])]
@@ -84,7 +84,7 @@ class StagedTwisting:
             ),
             *(np.concatenate([by_choice, tilts[:, reactions:]], axis=1), whole.curvatures[:, reactions:, 0]),
         )
-        return MatrixTwist(*(np.array(one, np.float32) for one in tables))  # type: ignore[arg-type]
+        return MatrixTwist(*(np.array(table, np.float32) for table in tables))  # type: ignore[arg-type]
 
     def _by_choice(self, leg: Interval, centre: np.ndarray, tilts: np.ndarray) -> np.ndarray:
         """A pool of reactions has their mean tilt, weighted by their rates."""

@@ -45,21 +45,21 @@ def likely_box(problem: Problem, probes: np.ndarray) -> np.ndarray:
     """[(least, most), state]: the counts that the starts and the data show."""
     system, seen = problem.system, []
     openings = {
-        one.opening.fingerprint: one.opening for one in problem.intervals if one.opening and one.known_start is None
+        row.opening.fingerprint: row.opening for row in problem.intervals if row.opening and row.known_start is None
     }
     for opening in list(openings.values())[:_MOST_OPENINGS]:
         seen.append(opening.draw(Streams(0), probes[np.arange(_START_DRAWS) % len(probes)])[0])
     seen += [
-        state[None] for one in problem.intervals for state in (one.known_start, one.known_end) if state is not None
+        state[None] for row in problem.intervals for state in (row.known_start, row.known_end) if state is not None
     ]
     states = np.concatenate(seen).clip(0)
     box, cells = (
         np.stack([states.min(axis=0), states.max(axis=0)]),
-        np.array([one.target.value * (one.target.seen | (one.target.side > 0)) for one in problem.intervals]),
+        np.array([row.target.value * (row.target.seen | (row.target.side > 0)) for row in problem.intervals]),
     )
     for observation, column in zip(system.observations, np.abs(cells).T):
         read = np.isin(system.state_names, names_in(*observation.arguments))
-        if any(one.known_end is None for one in problem.intervals) or read[len(system.species) :].any():
+        if any(row.known_end is None for row in problem.intervals) or read[len(system.species) :].any():
             box[0, read], box[1, read] = 0, np.maximum(box[1, read], min(column.max(), limits.MAX_COUNT))
     box[0, len(system.species) :] = 0
     return box
@@ -86,16 +86,16 @@ class StateSpace:
 def find_states(problem: Problem, probes: np.ndarray, low: np.ndarray, high: np.ndarray) -> StateSpace:
     """`probes` are parameter vectors; a reaction counts if it can fire at any of them."""
     system, intervals = problem.system, problem.intervals
-    settings = np.array(list({one.fixed.tobytes(): one.fixed for one in intervals}.values()))
-    patterns = {one.tobytes(): one for one in (system.kept, *(one.kept for one in intervals)) if not one.all()}
-    openings = {one.opening.fingerprint: one.opening for one in intervals if one.opening and one.known_start is None}
-    starts = [one.known_start[None] for one in intervals if one.known_start is not None]
-    starts += [_support(one, probes, np.maximum(low - 1, 0), high + 1) for one in openings.values()]
+    settings = np.array(list({row.fixed.tobytes(): row.fixed for row in intervals}.values()))
+    patterns = {kept.tobytes(): kept for kept in (system.kept, *(row.kept for row in intervals)) if not kept.all()}
+    openings = {row.opening.fingerprint: row.opening for row in intervals if row.opening and row.known_start is None}
+    starts = [row.known_start[None] for row in intervals if row.known_start is not None]
+    starts += [_support(opening, probes, np.maximum(low - 1, 0), high + 1) for opening in openings.values()]
 
-    jumps, bursts = system.jumps.copy(), [one.burst for one in system.network.events if one.burst]
-    counters, timed = [one.counter for one in bursts], system.readouts[list(system.network.timed)]
+    jumps, bursts = system.jumps.copy(), [event.burst for event in system.network.events if event.burst]
+    counters, timed = [burst.counter for burst in bursts], system.readouts[list(system.network.timed)]
     timed = np.asarray(timed.any(axis=0))
-    made, jumps[:, counters] = np.array([one.jump for one in bursts], np.int32).reshape(-1, len(low)), 0
+    made, jumps[:, counters] = np.array([burst.jump for burst in bursts], np.int32).reshape(-1, len(low)), 0
     high = np.where(timed, 1, high)  # a second firing since the last row can never fit
 
     numbers: dict[bytes, int] = {}
@@ -112,14 +112,16 @@ def find_states(problem: Problem, probes: np.ndarray, low: np.ndarray, high: np.
         ):
             raise too_many_states()
         moved = (fresh[:, None] + jumps)[_can_fire(system, probes, settings, fresh)]
-        reached = np.concatenate([moved, *(fresh + one for one in made), *(fresh * kept for kept in patterns.values())])
+        reached = np.concatenate(
+            [moved, *(fresh + burst for burst in made), *(fresh * kept for kept in patterns.values())]
+        )
     return _linked(np.concatenate(found), np.concatenate(sinks), np.vstack([jumps, made]), [*patterns.values()], timed)
 
 
 def _can_fire(system: System, probes: np.ndarray, settings: np.ndarray, states: np.ndarray) -> np.ndarray:
     """[state, reaction]: under any setting of the covariates. The first few settle nearly all."""
     stocked = (states[:, None] >= system.needs).all(axis=2)
-    found, first = stocked & np.array([changes_with_time(one.rate) for one in system.reactions]), 0
+    found, first = stocked & np.array([changes_with_time(reaction.rate) for reaction in system.reactions]), 0
     while first < len(settings) and len(open_ := np.flatnonzero((stocked & ~found).any(axis=1))):
         some, first = settings[first : 2 * first + _SETTINGS_AT_ONCE], 2 * first + _SETTINGS_AT_ONCE
         values, fixed = np.repeat(probes, len(some), axis=0)[:, None], np.tile(some, (len(probes), 1))[:, None]
@@ -139,7 +141,7 @@ def can_die_out(space: StateSpace, system: System, values: np.ndarray, fixed: np
     classes = sparse.csgraph.connected_components(graph, connection="strong")[1]
     closed, counts = np.setdiff1d(classes, classes[sources][classes[sources] != classes[ends]]), space.states
     present = np.asarray(counts[:, : len(system.species)].any(axis=0))
-    return any((present & ~counts[classes == one, : len(present)].any(axis=0)).any() for one in closed)
+    return any((present & ~counts[classes == label, : len(present)].any(axis=0)).any() for label in closed)
 
 
 def _number_new(states: np.ndarray, numbers: dict[bytes, int]) -> np.ndarray:
@@ -196,5 +198,5 @@ def _linked(
     real, matters = np.arange(size) < len(states), np.ones(size, bool)
     matters[: len(every)] = (every[:, timed] <= 1).all(axis=1) & ~real[: len(every)]
     fields: tuple[Any, ...] = np.ascontiguousarray(padded), real, matters, targets, sources, resets
-    band, kinds = int(distances.max(initial=1)), [one.tobytes() for one in patterns]
+    band, kinds = int(distances.max(initial=1)), [pattern.tobytes() for pattern in patterns]
     return StateSpace(states, numbers, kinds, Space(*fields), band if band < 8 else bucket(band), sinks)

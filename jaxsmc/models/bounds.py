@@ -25,7 +25,7 @@ def bounds(tree: Expression, values: Mapping[str, Any], name: str, span: Range) 
     if not isinstance(tree, Call):
         return span
     assert isinstance(tree.function, str)
-    parts = [bounds(one, values, name, span) for one in tree.arguments]
+    parts = [bounds(argument, values, name, span) for argument in tree.arguments]
     if tree.function == "^" and isinstance(power := tree.arguments[1], Number) and power.value % 1 == 0:
         return _whole_power(parts[0], int(power.value))
     if len(parts) == 1:
@@ -33,7 +33,9 @@ def bounds(tree: Expression, values: Mapping[str, Any], name: str, span: Range) 
     if tree.function == "where":
         (never, always), (yes, no) = _truth(parts[0]), parts[1:]
         widest = jnp.minimum(yes[0], no[0]), jnp.maximum(yes[1], no[1])
-        low, high = (jnp.where(always, one, jnp.where(never, other, both)) for one, other, both in zip(yes, no, widest))
+        low, high = (
+            jnp.where(always, if_so, jnp.where(never, other, both)) for if_so, other, both in zip(yes, no, widest)
+        )
         return low, high
     return functools.reduce(functools.partial(_binary, tree.function), parts)
 
@@ -52,7 +54,7 @@ def _hull(*corners: Any) -> Range:
 
 
 def _corners(function: str, left: Range, right: Range) -> Range:
-    ends = [one[:1] if one[0] is one[1] else one for one in (left, right)]
+    ends = [ends[:1] if ends[0] is ends[1] else ends for ends in (left, right)]
     return _hull(*(_at(function, a, b) for a in ends[0] for b in ends[1]))
 
 
@@ -84,7 +86,7 @@ def _unary(function: str, low: Any, high: Any) -> Range:
     if function == "abs":
         return jnp.maximum(jnp.maximum(low, -high), 0), jnp.maximum(high, -low)
     least, most = _hull(_at(function, low), _at(function, high))
-    first, last = (one / (2 * math.pi) - 0.25 * (function == "sin") for one in (low, high))  # in turns from a crest
+    first, last = (end / (2 * math.pi) - 0.25 * (function == "sin") for end in (low, high))  # in turns from a crest
     crest, trough = (jnp.floor(last + shift) >= first + shift for shift in (0, 0.5))
     error = _WAVE_ERROR * (least.dtype == jnp.float32)
     return jnp.where(trough, -1, least) - error, jnp.where(crest, 1, most) + error

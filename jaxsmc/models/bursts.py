@@ -19,10 +19,10 @@ def with_burst_events(
 ) -> tuple[tuple[Reaction, ...], tuple[Event, ...]]:
     """The reactions, counted as their events need; and those."""
     found, events = [], list[Event]()
-    for one in reactions:
-        counters = [Counter(f"burst {len(events) + n}", None, is_private=True) for n in range(len(one.bursts))]
-        events += [_event(one, *pair, definitions) for pair in zip(one.bursts, counters)]
-        found.append(replace(one, counted_as=(*one.counted_as, *(own.label for own in counters))))
+    for reaction in reactions:
+        counters = [Counter(f"burst {len(events) + n}", None, is_private=True) for n in range(len(reaction.bursts))]
+        events += [_event(reaction, *pair, definitions) for pair in zip(reaction.bursts, counters)]
+        found.append(replace(reaction, counted_as=(*reaction.counted_as, *(own.label for own in counters))))
     return tuple(found), tuple(events)
 
 

@@ -22,7 +22,7 @@ def by_member(changes: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
         name, shape = family_of(key).strip(), groups.shapes.get(family_of(key).strip(), ())
         if shape and key in set(groups.members(name)):
             levels = key[len(name) + 1 : -1].split(",", len(shape) - 1)
-            key = member(name, [f'"{one}"' if "'" in one else f"'{one}'" for one in levels])
+            key = member(name, [f'"{level}"' if "'" in level else f"'{level}'" for level in levels])
         elif shape and "[" not in key:
             key = member(name, shape)
         if isinstance(value, str) and shape:  # in "0.5*rho", each level reads its own
@@ -42,9 +42,9 @@ def checked(changes: Mapping[str, Expression], readable: Collection[str], specie
     for name, tree in changes.items():
         if name in species:
             raise InputError(f"changes: {quote(name)} is a species. Set it with an event, as in 'at 40: {name} = 10'.")
-        for one in (name, *names_in(tree)):
-            if one not in readable and one not in species and not one.endswith(")"):
-                raise InputError(f"changes: the model has no {quote(one)}.{suggest(one, readable)}")
+        for used in (name, *names_in(tree)):
+            if used not in readable and used not in species and not used.endswith(")"):
+                raise InputError(f"changes: the model has no {quote(used)}.{suggest(used, readable)}")
 
 
 def primed(fitted: Sequence[Event], events: Sequence[Event], start: float) -> tuple[tuple[Event, ...], tuple[str, ...]]:

@@ -61,7 +61,8 @@ def _with_probs(arguments: dict[str, Any], xp: Any = np) -> dict[str, Any]:
 
 def draw_counts(written: Written, random: Any, names: Mapping[str, Any], size: int, where: str) -> np.ndarray:
     arguments = {
-        name: np.broadcast_to(one, size) for name, one in _with_probs(check_arguments(written, names, where)).items()
+        name: np.broadcast_to(value, size)
+        for name, value in _with_probs(check_arguments(written, names, where)).items()
     }
     if not arguments:
         arguments = {"low": np.zeros(size)}

@@ -69,7 +69,7 @@ def _truncated(standard: Callable[[Any], _Pair]) -> Callable[..., _Pair]:
 
     def law(x: Any, loc: Any = 0.0, scale: Any = 1.0, low: Any = 0.0, high: Any = np.inf) -> _Pair:
         side = np.where(low > loc, -1, 1)  # so that a far tail keeps its digits
-        first, here, last = (standard(side * (one - loc) / scale) for one in (low, np.clip(x, low, high), high))
+        first, here, last = (standard(side * (point - loc) / scale) for point in (low, np.clip(x, low, high), high))
         chance, moment = ((now - then) / (last[0] - first[0]) for now, then in zip(here, first))
         return chance, loc * chance + side * scale * moment
 

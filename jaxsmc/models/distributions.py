@@ -85,9 +85,9 @@ def read_call(call: Expression, families: tuple[str, ...], where: str) -> Writte
         raise InputError(f"{where}: {problem} Choose from {', '.join(families)}.")
     maker = getattr(numpyro_distributions, family)
     signature = inspect.signature(maker.__init__ if inspect.isclass(maker) else maker).parameters.values()
-    accepted = [one for one in signature if one.name not in ("self", "validate_args", "is_sparse")]
-    required = sum(one.default is one.empty for one in accepted)
-    bound = bind_arguments(call, [one.name for one in accepted], required, where)
+    accepted = [argument for argument in signature if argument.name not in ("self", "validate_args", "is_sparse")]
+    required = sum(argument.default is argument.empty for argument in accepted)
+    bound = bind_arguments(call, [argument.name for argument in accepted], required, where)
     return Written(family, tuple((name, check_functions(tree, where)) for name, tree in bound.items()))
 
 
@@ -125,11 +125,11 @@ def as_text(distribution: Any) -> str | None:
         return None
     try:
         names = [
-            one
-            for one in inspect.signature(type(distribution).__init__).parameters
-            if one in distribution.arg_constraints
+            key
+            for key in inspect.signature(type(distribution).__init__).parameters
+            if key in distribution.arg_constraints
         ]
-        return f"{name}({', '.join(f'{one}={float(getattr(distribution, one))!r}' for one in names)})"
+        return f"{name}({', '.join(f'{name}={float(getattr(distribution, name))!r}' for name in names)})"
     except (AttributeError, TypeError):
         return None
 

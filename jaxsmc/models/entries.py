@@ -37,7 +37,7 @@ class Key(NamedTuple):
         return cls(*split_indexed(tree))
 
     def free(self, groups: Groups) -> tuple[str, ...]:
-        return tuple(one.name for one in self.indexes if isinstance(one, Name) and one.name in groups.levels)
+        return tuple(index.name for index in self.indexes if isinstance(index, Name) and index.name in groups.levels)
 
 
 class _Entry(NamedTuple):
@@ -69,8 +69,8 @@ def written_out(sections: Sections, groups: Groups) -> dict[str, dict[str, Any]]
         for key, value in entries.items():
             for name, entry in _members(section, key, value, groups):
                 rivals = chosen.setdefault((section in RIVALS or section, name), [])
-                rivals[:] = [one for one in rivals if one.specificity >= entry.specificity]
-                rivals += [entry] * all(one.specificity == entry.specificity for one in rivals)
+                rivals[:] = [rival for rival in rivals if rival.specificity >= entry.specificity]
+                rivals += [entry] * all(rival.specificity == entry.specificity for rival in rivals)
     found: dict[str, dict[str, Any]] = {section: {} for section in sections}
     for (_, name), rivals in chosen.items():
         for first, second in itertools.pairwise(rivals):
@@ -79,8 +79,8 @@ def written_out(sections: Sections, groups: Groups) -> dict[str, dict[str, Any]]
                     f"[{first.section}]: {quote(first.key)} and {quote(second.key)} both give {name}, and neither is "
                     "the more specific. Give it an entry of its own."
                 )
-        for one in rivals:
-            found[one.section][name] = one.value() if isinstance(one.value, _Later) else one.value
+        for winner in rivals:
+            found[winner.section][name] = winner.value() if isinstance(winner.value, _Later) else winner.value
     return found
 
 

@@ -114,7 +114,7 @@ def _apply_step(function: str, arguments: list[Any], xp: Any) -> Any:
         gap = first - arguments[1]
         holds = _TESTS[function](xp.where(xp.abs(gap) <= _slack(first, xp), 0, gap), 0)
     else:
-        holds = functools.reduce(getattr(xp, f"logical_{function}"), [one != 0 for one in arguments])
+        holds = functools.reduce(getattr(xp, f"logical_{function}"), [argument != 0 for argument in arguments])
     return xp.where(holds, 1.0, 0.0)
 
 
@@ -122,7 +122,7 @@ def _apply_user_function(function: Any, names: tuple[str, ...], arguments: list[
     if not arguments:
         return function()
     arrays = jnp.broadcast_arrays(*(jnp.asarray(argument, jnp.float32) for argument in arguments))
-    flat = jax.vmap(lambda *one: function(**dict(zip(names, one))))(*(array.reshape(-1) for array in arrays))
+    flat = jax.vmap(lambda *values: function(**dict(zip(names, values))))(*(array.reshape(-1) for array in arrays))
     return flat.reshape(arrays[0].shape)
 
 

@@ -80,11 +80,14 @@ class Event:
 
     @property
     def trees(self) -> list[Expression]:
-        return [*(tree for one in self.actions for tree in one.trees), *([self.condition] if self.condition else [])]
+        return [
+            *(tree for action in self.actions for tree in action.trees),
+            *([self.condition] if self.condition else []),
+        ]
 
     @property
     def species(self) -> list[str]:
-        return [name for one in self.actions for name in one.species]
+        return [name for action in self.actions for name in action.species]
 
     def rewritten(self, change: Callable[[Expression], Expression]) -> "Event":
         actions = tuple(action.rewritten(change) for action in self.actions)
@@ -183,10 +186,10 @@ def _parse_action(body: str, line: Line) -> tuple[list[Expression], Callable[[In
         or not len(targets) == len(call.keywords) == len(call.arguments)
     ):
         raise InputError(f"{where}: assign each species once, as in 'X = 50, Y = 0'. {_EXAMPLES}")
-    species = [line.parse(one) for one in targets]
+    species = [line.parse(target) for target in targets]
 
     def assigning(bound: Indexes, read: _Reader) -> Action:
-        names = [groups.name_of(one, bound, where) for one in species]
+        names = [groups.name_of(tree, bound, where) for tree in species]
         if len(set(names)) < len(names):
             raise InputError(f"{where}: assign each species once, as in 'X = 50, Y = 0'. {_EXAMPLES}")
         return Action(tuple(zip(names, (check_functions(read(tree), where) for tree in call.arguments))))

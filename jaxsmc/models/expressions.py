@@ -83,7 +83,7 @@ class Call:
     # A sum over levels is shared by many trees, so neither of these may walk it again.
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(itertools.chain.from_iterable([one.names for one in self.arguments])))
+        return tuple(dict.fromkeys(itertools.chain.from_iterable([argument.names for argument in self.arguments])))
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -269,7 +269,7 @@ def factors(expression: Expression, power: int = 1) -> list[tuple[Expression, in
         first, *rest = expression.arguments or (expression,)
         if expression.function in ("*", "/"):
             later = power if expression.function == "*" else -power
-            return factors(first, power) + [factor for one in rest for factor in factors(one, later)]
+            return factors(first, power) + [factor for argument in rest for factor in factors(argument, later)]
         if expression.function == "neg":
             return [(Number(-1.0), power), *factors(first, power)]
         if expression.function == "^" and isinstance(rest[0], Number) and rest[0].value in (-4, -3, -2, -1, 2, 3, 4):
@@ -280,7 +280,7 @@ def factors(expression: Expression, power: int = 1) -> list[tuple[Expression, in
 def product(powers: list[tuple[Expression, int]]) -> Expression:
     """The inverse of `factors`."""
     above, below = (
-        [one if abs(n) == 1 else Call("^", (one, Number(float(abs(n))))) for one, n in powers if n * sign > 0]
+        [factor if abs(n) == 1 else Call("^", (factor, Number(float(abs(n))))) for factor, n in powers if n * sign > 0]
         for sign in (1, -1)
     )
     top = Call("*", tuple(above)) if len(above) > 1 else above[0] if above else Number(1.0)
@@ -292,13 +292,13 @@ def terms(expression: Expression, sign: int = 1) -> list[tuple[Expression, int]]
     if isinstance(expression, Call) and expression.function in ("+", "-", "neg"):
         first, *rest = expression.arguments
         later = sign if expression.function == "+" else -sign
-        return terms(first, sign if rest else later) + [term for one in rest for term in terms(one, later)]
+        return terms(first, sign if rest else later) + [term for argument in rest for term in terms(argument, later)]
     return [(expression, sign)]
 
 
 def total(signed: list[tuple[Expression, int]]) -> Expression:
     """The inverse of `terms`."""
-    added, taken = ([one for one, sign in signed if sign == wanted] for wanted in (1, -1))
+    added, taken = ([term for term, sign in signed if sign == wanted] for wanted in (1, -1))
     gain = Call("+", tuple(added)) if len(added) > 1 else added[0] if added else Number(0.0)
     return Call("-", (gain, *taken)) if taken else gain
 
@@ -335,7 +335,7 @@ def walk(expression: Expression) -> Iterator[Expression]:
 
 
 def names_in(*expressions: Expression) -> list[str]:
-    return list(dict.fromkeys(itertools.chain.from_iterable(one.names for one in expressions)))
+    return list(dict.fromkeys(itertools.chain.from_iterable(tree.names for tree in expressions)))
 
 
 def quoted_level(expression: Expression) -> str | None:

@@ -76,10 +76,12 @@ def _read_toml(text: str, folder: Path, given: Mapping[str, Any]) -> dict[str, A
         raise InputError("give either `reactions` or `sbml`, above the first [section].")
     for key, table in entries.items():
         if key in ("groups", *SECTIONS) and isinstance(table, dict):
-            is_named = {name: is_file(one) or (key == "groups" and isinstance(one, str)) for name, one in table.items()}
+            is_named = {
+                name: is_file(value) or (key == "groups" and isinstance(value, str)) for name, value in table.items()
+            }
             table |= {
-                name: folder / one
-                for name, one in table.items()
+                name: folder / value
+                for name, value in table.items()
                 if is_named[name] and (key == "groups" or "groups" in entries)
             }
     if "sbml" not in entries:
@@ -93,7 +95,7 @@ def _read_toml(text: str, folder: Path, given: Mapping[str, Any]) -> dict[str, A
 def _quote_unicode_keys(text: str) -> str:
     """TOML allows only ASCII in bare keys, but `β = ...` is what people write."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return _TOKEN.sub(lambda one: f'"{one[0]}"' if one["key"] and not one[0].isascii() else one[0], text)
+    return _TOKEN.sub(lambda match: f'"{match[0]}"' if match["key"] and not match[0].isascii() else match[0], text)
 
 
 def _overlay(base: dict[str, Any], entries: Mapping[str, Any]) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def read_group(name: str, given: Any) -> int | list[str] | dict[str, list[Any]]:
     if not (is_file(given) or isinstance(given, str | Mapping) or _is_frame(given)):
         if np.ndim(given) != 1:
             raise InputError(f"{where}: give a list of levels, their number, or a file with a column {quote(name)}.")
-        return _checked([as_level(one) for one in np.asarray(given, object).tolist()], where)
+        return _checked([as_level(cell) for cell in np.asarray(given, object).tolist()], where)
     sheet = read_level_sheet(Path(given), [name]) if isinstance(given, str | os.PathLike) else sheet_of(given, where)
     if not (headers := headers_named(sheet.headers, name)):
         raise InputError(f"{where}: {sheet.source} has no column {quote(name)}.{suggest(name, sheet.headers)}")
@@ -53,8 +53,8 @@ def read_group(name: str, given: Any) -> int | list[str] | dict[str, list[Any]]:
                 "column as text, and type it again."
             )
     others = [header for header in sheet.headers if header != headers[0]]
-    decimal = infer_decimal([(one, sheet.column(one)) for one in others], sheet.delimiter, sheet.source)
-    columns = {one: [_number_or_text(cell, decimal) for cell in sheet.column(one)] for one in others}
+    decimal = infer_decimal([(header, sheet.column(header)) for header in others], sheet.delimiter, sheet.source)
+    columns = {header: [_number_or_text(cell, decimal) for cell in sheet.column(header)] for header in others}
     return {name: _checked([as_level(cell) for cell in sheet.column(headers[0])], where), **columns}
 
 
@@ -93,17 +93,17 @@ def plain_values(name: str, shape: Shape, given: Any, levels: Levels, where: str
         return _from_sheet(_labelled(given, name, shape, levels, where), name, shape, levels, where)
     if isinstance(given, Mapping) and shape:
         order = _order(list(given), shape[0], levels, where)
-        return [plain_values(name, shape[1:], list(given.values())[one], levels, where) for one in order]
+        return [plain_values(name, shape[1:], list(given.values())[place], levels, where) for place in order]
     if not isinstance(given, list | tuple) and not (hasattr(given, "tolist") and np.ndim(given)):
         return given.item() if hasattr(given, "tolist") else given
     values, sizes = (
         np.array(given.tolist() if hasattr(given, "tolist") else given, object),
-        [len(levels[one]) for one in shape],
+        [len(levels[group]) for group in shape],
     )
     if list(values.shape) != sizes:
         wanted = f"{' × '.join(map(str, sizes))}, one for each {' and '.join(shape)}" if shape else "one"
         raise InputError(f"{where}: there are {' × '.join(map(str, values.shape))} values. Give {wanted}.")
-    return np.frompyfunc(lambda one: one.item() if isinstance(one, np.generic) else one, 1, 1)(values).tolist()
+    return np.frompyfunc(lambda value: value.item() if isinstance(value, np.generic) else value, 1, 1)(values).tolist()
 
 
 def _labelled(frame: Any, name: str, shape: Shape, levels: Levels, where: str) -> Sheet:
@@ -139,10 +139,10 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
             header for header in others if header != "column 1" and any(map(is_number, sheet.column(header)))
         ] or others
     if is_matrix:
-        others = [others[one] for one in _order(others, shape[1], levels, f"{where}, across the top")]
+        others = [others[place] for place in _order(others, shape[1], levels, f"{where}, across the top")]
     elif len(others := headers_named(others, name) or others) != 1:
         raise InputError(f"{where}: there is no column {quote(name)}.{suggest(name, sheet.headers)}")
-    decimal = infer_decimal([(one, sheet.column(one)) for one in others], sheet.delimiter, sheet.source)
+    decimal = infer_decimal([(header, sheet.column(header)) for header in others], sheet.delimiter, sheet.source)
     cells = np.array([[_value(sheet, header, decimal, where) for header in others]], object)[0].T
     if len(keys) > 1:
         places = [
@@ -151,7 +151,7 @@ def _from_sheet(sheet: Sheet, name: str, shape: Shape, levels: Levels, where: st
         found, counts = np.zeros((2, *(len(levels[group]) for group in shape)))
         np.add.at(counts, tuple(places), 1)
         for place in np.argwhere(counts > 1)[:1]:
-            named = ", ".join(levels[group][one] for group, one in zip(shape, place))
+            named = ", ".join(levels[group][index] for group, index in zip(shape, place))
             raise InputError(f"{where}: there are {counts[tuple(place)]:.0f} rows for {named}. Give one.")
         found[tuple(places)] = cells[:, 0]
         return list(found.tolist())

@@ -125,7 +125,7 @@ class Groups:
         literal: list[tuple[str, str, tuple[Expression, ...]]] = []
         for text, where, may_pick in texts:
             aliases = self.aliases(text, where)
-            for found in (one for one in _INDEXED.finditer(text) if not one["counted"]):
+            for found in (match for match in _INDEXED.finditer(text) if not match["counted"]):
                 if found["label"] and not text[: found.start()].strip():
                     continue
                 name, indexes = split_indexed(parse(found["whole"], where))
@@ -137,12 +137,14 @@ class Groups:
                 ]
                 earlier = known.setdefault(name, groups)
                 if len(earlier) != len(groups) or any(a and b and a != b for a, b in zip(earlier, groups)):
-                    usual = member(name, [one or "..." for one in earlier])
+                    usual = member(name, [group or "..." for group in earlier])
                     raise InputError(f"{where}: {quote(found['whole'])} is {usual} elsewhere. Index it alike.")
                 known[name] = [old or new for old, new in zip(earlier, groups)]
                 literal.append((where, name, indexes))
         for where, name, indexes in literal:
-            known[name] = [group or self._group_holding(one, name, where) for group, one in zip(known[name], indexes)]
+            known[name] = [
+                group or self._group_holding(index, name, where) for group, index in zip(known[name], indexes)
+            ]
         self.shapes |= {name: tuple(map(str, shape)) for name, shape in known.items()}
 
     def indexing_labels(self, text: str, where: str) -> set[str]:
@@ -321,8 +323,12 @@ class Groups:
             raise InputError(f"{where}: 'for' belongs in a sum, as in sum(I[j] for j in age).")
         if called in COUNTING and _is_named(first):
             label = Name(member(*self.resolved(first, self.label_shapes, bound, where)))
-            return Call(tree.function, (label, *(self.written_out(one, bound, where) for one in rest)), tree.keywords)
-        return Call(tree.function, tuple(self.written_out(one, bound, where) for one in tree.arguments), tree.keywords)
+            return Call(
+                tree.function, (label, *(self.written_out(argument, bound, where) for argument in rest)), tree.keywords
+            )
+        return Call(
+            tree.function, tuple(self.written_out(argument, bound, where) for argument in tree.arguments), tree.keywords
+        )
 
     def _category(self, column: str, group: str, where: str) -> Name:
         if self.categories.setdefault(column, group) != group:
@@ -423,7 +429,7 @@ def split_indexed(tree: Expression) -> tuple[str, tuple[Expression, ...]]:
 def split_loops(tree: Call) -> tuple[Expression, dict[str, str]]:
     """The body, and each index's group."""
     body, *names = tree.arguments
-    return body, dict(zip(*([one.names[0] for one in names[start::2]] for start in (0, 1))))
+    return body, dict(zip(*([name.names[0] for name in names[start::2]] for start in (0, 1))))
 
 
 class Line:

@@ -16,10 +16,10 @@ from jaxsmc.models.model import Model
 def split_net_rate(law: str, reactants: Collection[str], products: Collection[str]) -> tuple[str, str] | None:
     """The forward and backward rates, if the law is plainly a common factor times the one less the other."""
     powers = factors(parse(law, "a rate law"))
-    differences = [index for index, (one, power) in enumerate(powers) if power == 1 and _is_difference(one)]
+    differences = [index for index, (factor, power) in enumerate(powers) if power == 1 and _is_difference(factor)]
     for index in differences:
         signed = sorted(terms(powers[index][0]), key=lambda term: -term[1])
-        forward, backward = (product([*powers[:index], *factors(one), *powers[index + 1 :]]) for one, _ in signed)
+        forward, backward = (product([*powers[:index], *factors(term), *powers[index + 1 :]]) for term, _ in signed)
         if _needs(forward, reactants) and _needs(backward, products):
             return as_text(forward), as_text(backward)
     return None
@@ -56,7 +56,10 @@ def refuse_if_it_turns(law: str, products: Collection[str], known: Mapping[str, 
     """For a reversible reaction that could not be split: enough product would drive it backwards."""
     tree = parse(law, title)
     state = {name: known.get(name, 7.0) for name in names_in(tree)} | dict.fromkeys(products, 1e9)
-    if products and evaluate(tree, {name: one if isinstance(one, float) else 7.0 for name, one in state.items()}) < 0:
+    if (
+        products
+        and evaluate(tree, {name: value if isinstance(value, float) else 7.0 for name, value in state.items()}) < 0
+    ):
         refuse_net_rate(title)
 
 
@@ -68,10 +71,12 @@ def is_in_moles(entries: Mapping[str, Any], scale: float) -> bool:
         tree = parse(str(amount), name)
         if set(names_in(tree)) <= {*known, *model.derived}:
             known |= {
-                key: evaluate(one, known) for key, one in model.derived.items() if set(names_in(one)) <= set(known)
+                key: evaluate(tree, known) for key, tree in model.derived.items() if set(names_in(tree)) <= set(known)
             }
             known |= {name: evaluate(tree, known)} if set(names_in(tree)) <= set(known) else {}
     amounts = [known[name] for name in entries["initial"] if name in known]
-    rates = [evaluate(one.rate, known) for one in model.reactions if set(names_in(one.rate)) <= set(known)]
+    rates = [
+        evaluate(reaction.rate, known) for reaction in model.reactions if set(names_in(reaction.rate)) <= set(known)
+    ]
     largest = max(amounts, default=0) or max(rates, default=0)
     return 0 < largest * scale <= limits.MAX_COUNT

@@ -75,11 +75,11 @@ class Lowering:
         if precise := self._without_cancelling(tree):
             return precise
         powers = factors(tree)
-        fixed = [(one, power) for one, power in powers if self.is_fixed(one)]
+        fixed = [(factor, power) for factor, power in powers if self.is_fixed(factor)]
         if len(fixed) > (0 if is_rate else 1):
-            varying = [(self.lower(one), power) for one, power in powers if not self.is_fixed(one)]
+            varying = [(self.lower(factor), power) for factor, power in powers if not self.is_fixed(factor)]
             return product([(self.hoist(product(fixed)), 1), *varying])
-        return Call(tree.function, tuple(self.lower(one) for one in tree.arguments), tree.keywords)
+        return Call(tree.function, tuple(self.lower(argument) for argument in tree.arguments), tree.keywords)
 
     def _lower_time(self, tree: Expression) -> Expression | None:
         """Whole cycles, and whatever the time is compared with, come off the start before it is rounded."""
@@ -108,8 +108,8 @@ class Lowering:
                 else:
                     (fixed if self.is_fixed(term) else rest).append((term, sign))
             return (total(fixed), total(rest)) if timed else None
-        scale = [(one, power) for one, power in factors(tree) if self.is_fixed(one)]
-        moving = [(one, power) for one, power in factors(tree) if not self.is_fixed(one)]
+        scale = [(factor, power) for factor, power in factors(tree) if self.is_fixed(factor)]
+        moving = [(factor, power) for factor, power in factors(tree) if not self.is_fixed(factor)]
         if scale and len(moving) == 1 and moving[0][1] == 1 and (parts := self._split(moving[0][0])):
             return product([*scale, (parts[0], 1)]), product([*scale, (parts[1], 1)])
         return None

@@ -137,7 +137,9 @@ class Model:
         if not (written or given["update"]):
             raise InputError("The model has no reactions. Write one a line, as in 'infection: S + I -> 2 I; beta*S*I'.")
         self.groups, self.shapes, self.members = layout.groups.levels, layout.groups.shapes, layout.groups.families
-        self._report = [name for one in report for name in (self.members[one].flat if one in self.members else [one])]
+        self._report = [
+            name for listed in report for name in (self.members[listed].flat if listed in self.members else [listed])
+        ]
         self._constant_trees, self._written_priors = constant_trees(given["constants"]), given["priors"]
         self.completeness_errors = [
             name for name in error_names(self._given["observe"].values()) if name not in self._constant_trees
@@ -148,7 +150,9 @@ class Model:
 
         own |= {name for section in (*RIVALS, "initial", "update") for name in given[section]}
         built_in = layout.aliases(given) | ({} if "time" in own else {"time": Name(TIME)})
-        formulas = {name: read_expression(one, f"[derived] {name}", counting) for name, one in given["derived"].items()}
+        formulas = {
+            name: read_expression(text, f"[derived] {name}", counting) for name, text in given["derived"].items()
+        }
         built_in |= following(self._constant_trees, self._reading.given)
         self._define(formulas, built_in, by_member(self._reading.changes, layout.groups))
         self._set_values(dict.fromkeys(layout.groups.dates, math.nan))
@@ -164,13 +168,13 @@ class Model:
         self.observations = tuple(
             read_observation(*entry, counting, defined, given["observe"]) for entry in given["observe"].items()
         )
-        self.delays = tuple(delay for one in self.observations for delay in one.delays)
+        self.delays = tuple(delay for column in self.observations for delay in column.delays)
         delayed = (Counter(delay.counter.label, None) for delay in self.delays)
         self.derived_counters = tuple(dict.fromkeys([*counting.used_by(*self.derived.values()), *delayed]))
         self.timed = read_timed(given["timed"], written, defined)
         self.events = parse_events(layout.lines["events"], defined)
         self.random = tuple(rate for entry in given["random"].items() for rate in read_random(*entry, read))
-        self.each = {name: distributions.read_law(name, one, defined) for name, one in given["each"].items()}
+        self.each = {name: distributions.read_law(name, law, defined) for name, law in given["each"].items()}
         if isinstance(step, str):
             step = Parsed(step, layout.groups.written_out(parse(step, "step"), {}, "step"))
         self.step = None if step is None else substitute(read_expression(step, "step"), self.derived, "step")
@@ -261,27 +265,29 @@ class Model:
     def _define(
         self, formulas: dict[str, Expression], built_in: dict[str, Expression], changes: Mapping[str, Any]
     ) -> None:
-        self.derived = resolve({name: substitute(one, built_in, name) for name, one in formulas.items()}, "derived")
-        self._definitions = {name: substitute(one, self.derived, name) for name, one in built_in.items()} | self.derived
+        self.derived = resolve({name: substitute(tree, built_in, name) for name, tree in formulas.items()}, "derived")
+        self._definitions = {
+            name: substitute(tree, self.derived, name) for name, tree in built_in.items()
+        } | self.derived
         self._unchanged = self._definitions
         self.changes = {
-            name: substitute(read_expression(one, f"changes: {name}"), self._definitions, f"changes: {name}")
-            for name, one in changes.items()
+            name: substitute(read_expression(change, f"changes: {name}"), self._definitions, f"changes: {name}")
+            for name, change in changes.items()
         }
         if self.changes:
             self._definitions = resolve(built_in | formulas, "derived", with_curves(self.changes))
             self.derived = {name: self._definitions[name] for name in formulas}
 
     def _add_stages(self, stages: list[Stages]) -> None:
-        self.counted = (*self.species, *(name for one in stages for name in one.names))  # the hidden ones too
+        self.counted = (*self.species, *(name for wait in stages for name in wait.names))  # the hidden ones too
         if len(self.counted) > limits.MAX_SPECIES:
             raise InputError(f"The model has {len(self.counted):,} species; the limit is {limits.MAX_SPECIES:,}.")
         self.reactions = staged_reactions(self.reactions, stages, self.step is not None)
         self.events, self.bursts = (
-            tuple(staged_event(one, stages) for one in some) for some in (self.events, self.bursts)
+            tuple(staged_event(event, stages) for event in some) for some in (self.events, self.bursts)
         )
-        for one in stages:
-            self.initial |= one.spread(Name(one.species))
+        for staged in stages:
+            self.initial |= staged.spread(Name(staged.species))
         # A real total and its stages round apart, which would leave it below zero once they have emptied.
         if totals := {wait.species: Call("+", tuple(map(Name, wait.names))) for wait in stages if wait.is_real}:
             self.real |= {name for wait in stages if wait.is_real for name in wait.names}
@@ -324,7 +330,7 @@ class Model:
         `report`.
         """
         random = [rate.name for rate in self.random if not rate.is_hidden]
-        states = {*self.counted, *random, *self.renewals, *(one.name for one in self.derived_counters)}
+        states = {*self.counted, *random, *self.renewals, *(counter.name for counter in self.derived_counters)}
         moving = [
             name for name, tree in self.derived.items() if states.intersection(tree.names) or changes_with_time(tree)
         ]
@@ -336,15 +342,17 @@ class Model:
 
     @functools.cached_property
     def _uses(self) -> dict[str, str]:
-        places: list[tuple[str, Iterable[Expression]]] = [(one.title, [one.rate]) for one in self.reactions]
-        places += [(one.title, one.trees + one.schedule_trees) for one in self.events + self.bursts]
+        places: list[tuple[str, Iterable[Expression]]] = [
+            (reaction.title, [reaction.rate]) for reaction in self.reactions
+        ]
+        places += [(event.title, event.trees + event.schedule_trees) for event in self.events + self.bursts]
         places += [(rate.where, rate.trees) for rate in self.random]
         places += [(f"[update] {name}", [tree]) for name, tree in self.updates.items()]
         places += [(renewal.where, renewal.law.trees) for renewal in self.renewals.values()]
-        places += [(f"[each] {name}", [tree for _, tree in one.law.arguments]) for name, one in self.each.items()]
+        places += [(f"[each] {name}", [tree for _, tree in own.law.arguments]) for name, own in self.each.items()]
         places += [("step", [self.step] if self.step else [])]
-        places += [(f"[observe] {one.column}", one.trees) for one in self.observations]
-        places += [(f"[initial] {name}", initial_trees(one)) for name, one in self.initial.items()]
+        places += [(f"[observe] {column.column}", column.trees) for column in self.observations]
+        places += [(f"[initial] {name}", initial_trees(entry)) for name, entry in self.initial.items()]
         places += [(f"[derived] {name}", [tree]) for name, tree in self.derived.items()]
         found: dict[str, str] = {}
         for place, trees in places:
@@ -362,7 +370,7 @@ class Model:
 
     @functools.cached_property
     def _free_names(self) -> dict[str, str]:
-        known = {*self.counted, *self.priors, *self.each, *self.constants, *(one.name for one in self.random)}
+        known = {*self.counted, *self.priors, *self.each, *self.constants, *(rate.name for rate in self.random)}
         used = {interpolated_column(name) or name: place for name, place in self.uses().items()}
         return {
             name: place for name, place in used.items() if name not in known and re.fullmatch(NAME, family_of(name))
@@ -372,13 +380,13 @@ class Model:
     def timed_columns(self) -> list[str]:
         """The names that the conditions in [timed] leave for the data."""
         known = {*self.constants, TIME}
-        return [name for name in names_in(*(one.condition for one in self.timed)) if name not in known]
+        return [name for name in names_in(*(timed.condition for timed in self.timed)) if name not in known]
 
     def process_names(self) -> set[str]:
         """The names that the paths themselves depend on."""
         trees = [tree for entry in self.initial.values() for tree in initial_trees(entry)]
-        trees += [tree for one in self.each.values() for _, tree in one.law.arguments]
-        trees += [tree for one in self.events + self.bursts for tree in one.trees + one.schedule_trees]
+        trees += [tree for own in self.each.values() for _, tree in own.law.arguments]
+        trees += [tree for event in self.events + self.bursts for tree in event.trees + event.schedule_trees]
         return set(names_in(*trees, *self.running_trees))
 
     @property
@@ -478,15 +486,15 @@ class Model:
         return None if self._rate_functions or self._distribution_objects() else self.description()
 
     def _distribution_objects(self) -> dict[str, Any]:
-        given = {f"[priors] {name}": one.source for name, one in self.priors.items()}
-        given |= {f"[initial] {name}": one for name, one in self.initial.items()}
-        return {where: one for where, one in given.items() if distributions.is_distribution(one)}
+        given = {f"[priors] {name}": prior.source for name, prior in self.priors.items()}
+        given |= {f"[initial] {name}": entry for name, entry in self.initial.items()}
+        return {where: source for where, source in given.items() if distributions.is_distribution(source)}
 
     def signatures(self) -> dict[str, list[float]]:
         """Numbers that stand for each Python object, so that a stored run can tell it from another of its type."""
         given = self._distribution_objects()
         given |= {f"the rate of {label}": function for label, function in self._rate_functions.items()}
-        return {where: signature(one) for where, one in given.items()}
+        return {where: signature(source) for where, source in given.items()}
 
     def description(self) -> dict[str, Any]:
         """Like `definition`, with a type name standing for each Python object."""
@@ -512,15 +520,15 @@ class Model:
 
     def _find_species(self, initial: Mapping[str, Any], updates: Mapping[str, Any]) -> tuple[str, ...]:
         reacting = [*_reacting(self.reactions), *updates]
-        actions = [action for one in self.events for action in one.actions]
-        reacting += [name for one in actions for name, _ in one.reactants + one.products]
-        assigned = [name for one in actions for name in one.species]
+        actions = [action for event in self.events for action in event.actions]
+        reacting += [name for action in actions for name, _ in action.reactants + action.products]
+        assigned = [name for action in actions for name in action.species]
         read = assigned + names_in(
-            *(tree for one in self.events + self.bursts for tree in one.trees),
-            *(one.rate for one in self.reactions),
+            *(tree for event in self.events + self.bursts for tree in event.trees),
+            *(reaction.rate for reaction in self.reactions),
             *(tree for rate in self.random for tree in rate.trees),
             *(parse(text, "") for text in updates.values() if isinstance(text, str)),
-            *(tree for one in self.observations for tree in one.arguments),
+            *(tree for column in self.observations for tree in column.arguments),
             *self.derived.values(),
         )
         families = dict.fromkeys(map(family_of, (*reacting, *initial)))
@@ -582,8 +590,8 @@ class Model:
                 if seen.setdefault(name, kind) != kind:
                     raise InputError(f"{quote(name)} is both {seen[name]} and {kind}. Keep one.")
         free = self.free_names()
-        for one in self.observations:
-            self._check_holders(one)
+        for column in self.observations:
+            self._check_holders(column)
         used = set(map(family_of, [*self.uses(), *(name for prior in self.priors.values() for name in prior.parents)]))
         for name in (*self.priors, *self.each):
             if family_of(name) not in used and not self.changes:
@@ -594,12 +602,12 @@ class Model:
         for name in self._report:
             if name not in seen:
                 raise InputError(f"report: {quote(name)} is not in the model.{suggest(name, seen)}")
-        for one in self.observations:
-            unknowns = [name for name in names_in(*one.arguments) if name in self.priors or name in self.each]
-            if one.family is None and unknowns:
+        for column in self.observations:
+            unknowns = [name for name in names_in(*column.arguments) if name in self.priors or name in self.each]
+            if column.family is None and unknowns:
                 raise InputError(
-                    f"[observe] {one.column}: an exact observation cannot depend on the unknown {quote(unknowns[0])}. "
-                    "Give it a noise distribution, such as Poisson(...) or Binomial(...)."
+                    f"[observe] {column.column}: an exact observation cannot depend on the unknown "
+                    f"{quote(unknowns[0])}. Give it a noise distribution, such as Poisson(...) or Binomial(...)."
                 )
 
     def _check_holders(self, observation: Observation) -> None:
@@ -607,10 +615,14 @@ class Model:
         for name in holders:
             if name not in self.species:
                 raise InputError(f"{where}: {quote(name)} is not a species.{suggest(name, self.species)}")
-        for one in self.reactions:
-            taken, made = (sum(n for name, n in side if name in holders) for side in (one.reactants, one.products))
-            if made > max(1, taken) or any(burst.species in holders for burst in one.bursts):
-                raise InputError(f"{where}: which() is for one individual, but {one.title} makes more. Observe counts.")
+        for reaction in self.reactions:
+            taken, made = (
+                sum(n for name, n in side if name in holders) for side in (reaction.reactants, reaction.products)
+            )
+            if made > max(1, taken) or any(burst.species in holders for burst in reaction.bursts):
+                raise InputError(
+                    f"{where}: which() is for one individual, but {reaction.title} makes more. Observe counts."
+                )
 
     def _rows(self) -> list[tuple[str, str]]:
         described = self.description()
@@ -641,7 +653,7 @@ class Model:
 
 
 def _reacting(reactions: Sequence[Reaction]) -> list[str]:
-    return [name for one in reactions for name, _ in (*one.reactants, *one.products, *one.bursts)]
+    return [name for reaction in reactions for name, _ in (*reaction.reactants, *reaction.products, *reaction.bursts)]
 
 
 def initial_trees(entry: Any) -> list[Expression]:

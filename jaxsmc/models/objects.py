@@ -67,19 +67,21 @@ def _bounds(distribution: Any) -> tuple[float, float]:
     return low, high
 
 
-def signature(one: Any) -> list[float]:
+def signature(given: Any) -> list[float]:
     """Numbers that tell two objects of one type apart: a distribution's arguments, and some values of either kind."""
     with jax.ensure_compile_time_eval(), as_numpyro_expects(), warnings.catch_warnings(action="ignore"):
-        if isinstance(one, distributions.Distribution):
-            points = _PROBES.round().astype(np.int32) if one.is_discrete else _PROBES.astype(np.float32)
-            found = [*jax.tree.leaves(one), jax.jit(one.log_prob)(points)]
+        if isinstance(given, distributions.Distribution):
+            points = _PROBES.round().astype(np.int32) if given.is_discrete else _PROBES.astype(np.float32)
+            found = [*jax.tree.leaves(given), jax.jit(given.log_prob)(points)]
         else:
-            found = [_values(one)]
+            found = [_values(given)]
     return [float(number) for part in found if np.asarray(part).dtype.kind in "biuf" for number in np.ravel(part)]
 
 
 def _values(function: Callable[..., Any]) -> Any:
-    names = [name for name, one in inspect.signature(function).parameters.items() if one.default is one.empty]
+    names = [
+        name for name, argument in inspect.signature(function).parameters.items() if argument.default is argument.empty
+    ]
     columns = {name: jnp.asarray(np.roll(np.abs(_PROBES), 3 * n), jnp.float32) for n, name in enumerate(sorted(names))}
     return jax.vmap(lambda given: function(**given))(columns) if names else function()
 

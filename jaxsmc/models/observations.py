@@ -81,7 +81,7 @@ class Observation:
 
     @property
     def trees(self) -> tuple[Expression, ...]:
-        return *self.arguments, *(tree for one in self.delays for tree in one.law.trees)
+        return *self.arguments, *(tree for delay in self.delays for tree in delay.law.trees)
 
     @property
     def accrues(self) -> bool:
@@ -199,17 +199,17 @@ def read_observation(
     family, given = _noise(tree, where) if called_name(tree) else (None, (tree,))
     if delays and family is None:
         raise InputError(f'{where}: delayed() is an expected number, so it needs noise, as in "Poisson(delayed(...))".')
-    arguments = tuple(substitute(check_functions(one, where), derived, where) for one in given)
+    arguments = tuple(substitute(check_functions(tree, where), derived, where) for tree in given)
     if counting.renewals.keys() & names_in(*arguments):
         raise InputError(
             f"{where}: in [derived], delayed() is a rate, and here it would be a period's total. Write it out here."
         )
-    counters = dict.fromkeys([*counting.used_by(*arguments), *(one.counter for one in delays)])
+    counters = dict.fromkeys([*counting.used_by(*arguments), *(delay.counter for delay in delays)])
     return Observation(column, family, arguments, counters=tuple(counters), delays=tuple(delays))
 
 
 def _position_held(call: Call, where: str) -> Expression:
-    names = [one.name if isinstance(one, Name) else "" for one in call.arguments]
+    names = [argument.name if isinstance(argument, Name) else "" for argument in call.arguments]
     if not all(names) or len(set(names)) < max(2, len(names)):
         raise InputError(f"{where}: which() takes two or more different species, as in which(well, ill).")
     return Call("+", tuple(Call("*", (Number(float(n)), Name(name))) for n, name in enumerate(names, 1)))
@@ -225,7 +225,10 @@ def _noise(call: Expression, where: str) -> tuple[str, tuple[Expression, ...]]:
     if family == "OneOf":
         if call.keywords or len(call.arguments) < 2:
             raise InputError(f"{where}: OneOf takes the chance of each position, as in OneOf(0.9, 0.1), without names.")
-        if not call.names and abs((whole := sum(evaluate(one, {}) for one in call.arguments)) - 1) > SUM_TOLERANCE:
+        if (
+            not call.names
+            and abs((whole := sum(evaluate(argument, {}) for argument in call.arguments)) - 1) > SUM_TOLERANCE
+        ):
             raise InputError(f"{where}: the chances of OneOf sum to {whole:.6g}. They must sum to 1.")
         return family, call.arguments
     names = NOISE_ARGUMENTS[family]

@@ -48,7 +48,7 @@ class Reaction:
 
 def labels_of(reactions: Sequence[Reaction]) -> dict[str, None]:
     """As an ordered set."""
-    return dict.fromkeys(label for one in reactions for label in one.counted_as)
+    return dict.fromkeys(label for reaction in reactions for label in reaction.counted_as)
 
 
 def parse_reactions(lines: Sequence[Line], rates: Mapping[str, Callable[..., Any]]) -> tuple[Reaction, ...]:
@@ -90,7 +90,9 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]]) -> tuple[in
         *(species for species, _ in (*reactants, *products)), *itertools.chain(*bursts), *given, rate
     )
     count = groups.spend(indexes, rate, where)
-    shape = tuple(groups.group_of(one, indexes, where, label) for one in given) if given else tuple(indexes.values())
+    shape = (
+        tuple(groups.group_of(index, indexes, where, label) for index in given) if given else tuple(indexes.values())
+    )
     if label and shape and groups.label_shapes.setdefault(label, shape) != shape:
         raise InputError(
             f"{where}: the label is {member(label, groups.label_shapes[label])} on an earlier line. Give it the same "
@@ -117,11 +119,11 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]]) -> tuple[in
 
 def _parse_products(side: str, line: Line) -> tuple[Terms, list[tuple[Expression, Expression]]]:
     """Those with a fixed number; and each of the others' species and law."""
-    depths = itertools.accumulate((one == "(") - (one == ")") for one in side)
-    cuts = [place for place, (one, depth) in enumerate(zip(side, depths)) if one == "+" and not depth]
+    depths = itertools.accumulate((letter == "(") - (letter == ")") for letter in side)
+    cuts = [place for place, (letter, depth) in enumerate(zip(side, depths)) if letter == "+" and not depth]
     terms = [side[begin + 1 : end] for begin, end in itertools.pairwise([-1, *cuts, len(side)])]
-    matches = [_BURST.fullmatch(one.strip()) for one in terms]
-    fixed = parse_side("+".join(one for one, match in zip(terms, matches) if not match), line)
+    matches = [_BURST.fullmatch(term.strip()) for term in terms]
+    fixed = parse_side("+".join(term for term, match in zip(terms, matches) if not match), line)
     return fixed, [(line.parse(match[2]), line.parse(match[1])) for match in matches if match]
 
 
@@ -178,8 +180,13 @@ def _function_call(function: Callable[..., Any], line: Line) -> Expression:
         raise InputError(
             f"{line.where}: a rate must be a function such as `lambda S, I, beta: beta * S * I`."
         ) from None
-    if any(one.kind not in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY) for one in parameters):
+    if any(argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY) for argument in parameters):
         raise InputError(f"{line.where}: name each argument of the rate function after a species or a parameter.")
-    names, shapes = tuple(one.name for one in parameters if one.default is one.empty), line.groups.shapes
-    arguments = (Call(INDEX, tuple(map(Name, (one, *shapes[one])))) if one in shapes else Name(one) for one in names)
+    names, shapes = (
+        tuple(argument.name for argument in parameters if argument.default is argument.empty),
+        line.groups.shapes,
+    )
+    arguments = (
+        Call(INDEX, tuple(map(Name, (name, *shapes[name])))) if name in shapes else Name(name) for name in names
+    )
     return Call(function, tuple(arguments), names)

@@ -86,7 +86,7 @@ def read_sbml(text: str, is_real: bool = False) -> dict[str, Any]:
 def _molecules_per_unit(model: Any) -> float | None:
     """None if amounts are counted in items, or not all in one multiple of the mole."""
     default = model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
-    names = {one.getSubstanceUnits() or default for one in model.getListOfSpecies()}
+    names = {species.getSubstanceUnits() or default for species in model.getListOfSpecies()}
     scales = set()
     for name in names | ({model.getExtentUnits()} - {""}):
         definition = model.getUnitDefinition(name)
@@ -151,7 +151,7 @@ def _refuse_unsupported(model: Any, is_real: bool) -> None:
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             refuse(f"fast reaction {quote(reaction.getId())}", "Give it a finite rate.")
-    if model.isSetConversionFactor() or any(one.isSetConversionFactor() for one in model.getListOfSpecies()):
+    if model.isSetConversionFactor() or any(species.isSetConversionFactor() for species in model.getListOfSpecies()):
         refuse("conversion factor", "Fold it into the stoichiometry.")
 
 
@@ -161,15 +161,19 @@ class _Translator:
         self.model, self.scale, self.is_real = model, scale, is_real
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isAssignment()}
         self.slopes = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isRate()}
-        self.assigned = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
-        self.species = {one.getId(): one for one in model.getListOfSpecies()}
+        self.assigned = {rule.getSymbol(): rule.getMath() for rule in model.getListOfInitialAssignments()}
+        self.species = {species.getId(): species for species in model.getListOfSpecies()}
         self.changing = {
             name
-            for name, one in self.species.items()
-            if not (one.getBoundaryCondition() or one.getConstant() or name in self.rules)
+            for name, species in self.species.items()
+            if not (species.getBoundaryCondition() or species.getConstant() or name in self.rules)
         }
-        self.reacting = {name for one in model.getListOfReactions() for side in self.sides(one) for name in side}
-        targets = [one.getVariable() for event in model.getListOfEvents() for one in event.getListOfEventAssignments()]
+        self.reacting = {
+            name for reaction in model.getListOfReactions() for side in self.sides(reaction) for name in side
+        }
+        targets = [
+            change.getVariable() for event in model.getListOfEvents() for change in event.getListOfEventAssignments()
+        ]
         self.reacting |= {*targets, *self.slopes} & set(self.species)
         self.references = {
             reference.getId(): reference
@@ -197,10 +201,10 @@ class _Translator:
     def entries(self) -> dict[str, Any]:
         model = self.model
         events = Events(self).lines()
-        for one in model.getListOfCompartments():
-            self.define(one.getId(), one.getSize() if one.isSetSize() else 1.0)
-        for one in model.getListOfParameters():
-            self.define(one.getId(), one.getValue() if one.isSetValue() else None)
+        for compartment in model.getListOfCompartments():
+            self.define(compartment.getId(), compartment.getSize() if compartment.isSetSize() else 1.0)
+        for parameter in model.getListOfParameters():
+            self.define(parameter.getId(), parameter.getValue() if parameter.isSetValue() else None)
         lines = [self.reaction(reaction) for reaction in model.getListOfReactions()]
         initial: dict[str, Any] = {}
         for name, slope in self.slopes.items():

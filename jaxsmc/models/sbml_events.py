@@ -90,7 +90,7 @@ class Events:
     def __init__(self, translator: Translator) -> None:
         self.translator, self.model = translator, translator.model
         self.events = list(self.model.getListOfEvents())
-        self.targets = [one.getVariable() for event in self.events for one in event.getListOfEventAssignments()]
+        self.targets = [change.getVariable() for event in self.events for change in event.getListOfEventAssignments()]
         self.setters: dict[str, list[_Schedule]] = {}
 
     def lines(self) -> list[str]:
@@ -110,7 +110,8 @@ class Events:
         first: dict[str, str] = {}
         for line in (line for line in lines if line.at_start):
             first |= {
-                name: f"where({line.condition}, {one}, {first.get(name, name)})" for name, one in line.changes.items()
+                name: f"where({line.condition}, {formula}, {first.get(name, name)})"
+                for name, formula in line.changes.items()
             }
         bodies = [("at 0", first)] * bool(first) + [(line.head, line.changes) for line in lines]
         return [f"{head}: {', '.join(f'{name} = {value}' for name, value in body.items())}" for head, body in bodies]
@@ -133,7 +134,7 @@ class Events:
 
     def _value(self, tree: Expression, where: str, but: str | None = None) -> float | None:
         """If it is made of parameters that nothing changes."""
-        known = {one.getId(): one.getValue() for one in self.model.getListOfParameters()}
+        known = {parameter.getId(): parameter.getValue() for parameter in self.model.getListOfParameters()}
         names = {*names_in(tree), *names_in(tree := self._written_out(tree, where))}
         if not set(names_in(tree)) <= set(known) or names & set(self.targets) - {but}:
             return None
@@ -148,7 +149,7 @@ class Events:
         later, time = (time, later) if test.function == "==" and time == Name("time") else (later, time)
         if later != Name("time"):
             return None
-        own = {one.getVariable(): one.getMath() for one in event.getListOfEventAssignments()}
+        own = {change.getVariable(): change.getMath() for change in event.getListOfEventAssignments()}
         counter = time.name if isinstance(time, Name) and time.name in own else None
         if (value := self._value(time, where, counter)) is None:
             return None
@@ -173,8 +174,8 @@ class Events:
             line.at_start = is_level_3 and not trigger.getInitialValue()
             if "time" in line.watches or line.watches & set(self.targets) - set(translator.species):
                 refuse(f"trigger of {where}", "Make it `time >= a constant`, or a condition on the species alone.")
-        for one in event.getListOfEventAssignments():
-            name, tree = one.getVariable(), self._tree(one.getMath(), where)
+        for change in event.getListOfEventAssignments():
+            name, tree = change.getVariable(), self._tree(change.getMath(), where)
             reads = set(names_in(self._written_out(tree, where)))
             if name in translator.species:
                 value = translator.as_count(name, f"({as_text(tree)})")
@@ -194,7 +195,7 @@ class Events:
         if schedule and schedule.counter:  # when it fires, its counter has the time for its value
             now = {schedule.counter: Name("time")}
             line.changes = {
-                name: as_text(substitute(parse(one, where), now, where)) for name, one in line.changes.items()
+                name: as_text(substitute(parse(formula, where), now, where)) for name, formula in line.changes.items()
             }
         self._refuse_stale_reading(line)
         return line
@@ -211,24 +212,24 @@ class Events:
             turns = f"(time - {name})/{schedule.period}"
             value = f"{name} + {schedule.period}*{f'ceil({turns})' if schedule.is_late else f'(floor({turns}) + 1)'}"
         # A user may give the times other values, and so another order.
-        movable = [one for one in earlier if not (one.is_fixed and schedule.is_fixed)]
+        movable = [other for other in earlier if not (other.is_fixed and schedule.is_fixed)]
         is_last = " and ".join(
-            [schedule.has_fired, *(f"({one.time} <= {schedule.time} or time < {one.time})" for one in movable)]
+            [schedule.has_fired, *(f"({other.time} <= {schedule.time} or time < {other.time})" for other in movable)]
         )
         if movable and name in names_in(parse(value, name)):
-            value = f"where({' and '.join(f'{one.time} <= {schedule.time}' for one in movable)}, {value}, 0/0)"
+            value = f"where({' and '.join(f'{other.time} <= {schedule.time}' for other in movable)}, {value}, 0/0)"
             is_last = schedule.has_fired
         switched[name] = f"where({is_last}, {value}, {switched.get(name, name)})"
         earlier.append(schedule)
 
 
 def _may_coincide(first: _Line, second: _Line) -> bool:
-    one, other = first.schedule, second.schedule
-    if one and other:
-        return one.is_late == other.is_late and (
-            max(one.value, 0) == max(other.value, 0) or bool(one.counter or other.counter)
+    this, other = first.schedule, second.schedule
+    if this and other:
+        return this.is_late == other.is_late and (
+            max(this.value, 0) == max(other.value, 0) or bool(this.counter or other.counter)
         )
-    return not (one or other)
+    return not (this or other)
 
 
 def _reach(line: _Line, lines: list[_Line]) -> set[str]:
@@ -242,7 +243,7 @@ def _reach(line: _Line, lines: list[_Line]) -> set[str]:
 def _in_order(lines: list[_Line]) -> list[_Line]:
     def readers(line: _Line) -> Iterator[_Line]:
         names = _reach(line, lines)
-        return (one for one in lines if one is not line and one.reads & names and _may_coincide(one, line))
+        return (other for other in lines if other is not line and other.reads & names and _may_coincide(other, line))
 
     try:
         sorter = graphlib.TopologicalSorter({line: list(readers(line)) for line in lines})

@@ -26,8 +26,8 @@ class Layout:
         for name in groups:
             if not re.fullmatch(NAME, name):
                 raise InputError(f"[groups] {quote(name)}: not a valid name. Use letters, digits and underscores.")
-        self.tables = {name: read_group(name, one) for name, one in groups.items()}
-        self.groups = Groups({name: levels_of(name, one) for name, one in self.tables.items()})
+        self.tables = {name: read_group(name, levels) for name, levels in groups.items()}
+        self.groups = Groups({name: levels_of(name, table) for name, table in self.tables.items()})
         self.lines = {key: lines_of(text, key, self.groups) for key, text in lines.items()}
         species = {name for key, some in self.lines.items() for line in some for name in _moved_by(line, key)}
         species |= {family_of(key).strip() for key in (*sections["initial"], *sections["update"])}
@@ -129,7 +129,7 @@ class Layout:
                         "not a number. Correct it."
                     )
                 found["constants"] |= {} if own_name in entered else {own_name: cell}
-        for name in {family_of(one) for section in (*RIVALS, "initial", "update") for one in found[section]} | set(
+        for name in {family_of(name) for section in (*RIVALS, "initial", "update") for name in found[section]} | set(
             map(family_of, species)
         ):
             if name in groups.levels:

@@ -248,7 +248,7 @@ def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction], real: C
     """`given` has the number for each label, or each member of one."""
     found: dict[str, Stages] = {}
     for label, count in given.items():
-        where, labelled = f"[stages] {label}", [one for one in reactions if label in one.counted_as]
+        where, labelled = f"[stages] {label}", [reaction for reaction in reactions if label in reaction.counted_as]
         if (
             isinstance(count, bool)
             or not isinstance(count, int | float)
@@ -256,20 +256,22 @@ def read_stages(given: Mapping[str, Any], reactions: Sequence[Reaction], real: C
         ):
             raise InputError(f"{where}: the number of stages must be a whole number from 1 to {limits.MAX_STAGES}.")
         if not labelled and "[" not in label:
-            labels = [name for one in reactions for name in one.counted_as[:1]]
+            labels = [name for reaction in reactions for name in reaction.counted_as[:1]]
             raise InputError(f"{where}: no reaction has this label.{suggest(label, labels)}")
-        for one in labelled:
-            if [heads for _, heads in one.reactants] != [1] or (species := one.reactants[0][0]) in dict(one.products):
-                raise InputError(f"{where}: {one.title} must take one head of one species, as 'E -> I' does.")
-            if species in real and not one.is_flow:
+        for waiting in labelled:
+            if [heads for _, heads in waiting.reactants] != [1] or (species := waiting.reactants[0][0]) in dict(
+                waiting.products
+            ):
+                raise InputError(f"{where}: {waiting.title} must take one head of one species, as 'E -> I' does.")
+            if species in real and not waiting.is_flow:
                 raise InputError(f"{where}: {species} is real, so its wait must be a flow. Make the products real too.")
             if species in found:
                 raise InputError(
                     f"{where}: {quote(species)} already has the stages of {found[species].reaction.title}. Give a "
                     "species one staged wait; to split its leavers, let them pass through another species."
                 )
-            found[species] = Stages(species, int(count), one, species in real)
-    return [one for one in found.values() if one.count > 1]
+            found[species] = Stages(species, int(count), waiting, species in real)
+    return [wait for wait in found.values() if wait.count > 1]
 
 
 def staged_reactions(reactions: Sequence[Reaction], stages: Sequence[Stages], is_stepped: bool) -> tuple[Reaction, ...]:

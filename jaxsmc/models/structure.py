@@ -30,14 +30,14 @@ def check_structure(model: Parts) -> None:
 
 def _check_dynamics(model: Parts) -> None:
     """What events, fixed steps and time may depend on."""
-    moving = {*model.species, *(one.name for one in model.random), *model.priors, *model.each, TIME}
+    moving = {*model.species, *(rate.name for rate in model.random), *model.priors, *model.each, TIME}
     if model.updates and model.step is None:
         raise InputError(
             f"[update] {next(iter(model.updates))}: an update happens once a step. Give the model a `step`."
         )
     if model.random and model.step is None:
         raise InputError(f"{model.random[0].where}: random rates need fixed steps. Give the model a `step`.")
-    schedules = [(one.title, one.schedule_trees) for one in model.events] + [
+    schedules = [(event.title, event.schedule_trees) for event in model.events] + [
         ("step", [model.step] if model.step else [])
     ]
     for where, trees in schedules:
@@ -53,22 +53,26 @@ def _check_dynamics(model: Parts) -> None:
         and not 0 < evaluate(model.step, model.constants) < math.inf
     ):
         raise InputError("step must be a length of time above zero.")
-    for one in model.events:
-        for name in one.species:
+    for happening in model.events:
+        for name in happening.species:
             if name not in model.counted:
                 raise InputError(
-                    f"{one.title}: {quote(name)} is not a species.{suggest(name, model.species)} To change a rate at a "
-                    "known time, write where(time < 25, before, after) in it."
+                    f"{happening.title}: {quote(name)} is not a species.{suggest(name, model.species)} "
+                    "To change a rate at a known time, write where(time < 25, before, after) in it."
                 )
-        if one.condition and model.step is None and changes_with_time(one.condition):
-            raise InputError(f"{one.title}: without `step`, a condition cannot depend on time. Use 'at' for a time.")
+        if happening.condition and model.step is None and changes_with_time(happening.condition):
+            raise InputError(
+                f"{happening.title}: without `step`, a condition cannot depend on time. Use 'at' for a time."
+            )
     for reaction in model.reactions:
         nodes = (
             walk(reaction.rate)
             if model.step is None and not reaction.is_flow and changes_with_time(reaction.rate)
             else ()
         )
-        if changes_with_time(*(one for one in nodes if isinstance(one, Call) and not isinstance(one.function, str))):
+        if changes_with_time(
+            *(node for node in nodes if isinstance(node, Call) and not isinstance(node.function, str))
+        ):
             raise InputError(f"{reaction.title}: a function of time has no bound to simulate under. Write it as text.")
     free = model.free_names()
     for name in model.uses():
@@ -77,9 +81,9 @@ def _check_dynamics(model: Parts) -> None:
 
 
 def _check_hierarchy(model: Parts) -> None:
-    moving = {*model.species, *(one.name for one in model.random), *model.each, TIME}
-    for name, one in model.each.items():
-        for used in names_in(*(tree for _, tree in one.law.arguments)):
+    moving = {*model.species, *(rate.name for rate in model.random), *model.each, TIME}
+    for name, own in model.each.items():
+        for used in names_in(*(tree for _, tree in own.law.arguments)):
             if used in moving:
                 raise InputError(
                     f"[each] {name}: its law cannot depend on {quote(used.removesuffix('()'))}. Use unknowns with "
@@ -89,27 +93,27 @@ def _check_hierarchy(model: Parts) -> None:
 
 def _check_counting(model: Parts) -> None:
     """Counts of firings, their delays and their exact times."""
-    counts = {one.name for one in model.derived_counters}
+    counts = {counter.name for counter in model.derived_counters}
     for name in (name for name in model.uses() if name in counts and name in model.process_names()):
         raise InputError(
             f"{model.uses()[name]}: {name} starts again at each row, so the process cannot depend on it. Let the "
             "reaction make a species instead."
         )
-    moving = {*model.species, *(one.name for one in model.random), TIME}
+    moving = {*model.species, *(rate.name for rate in model.random), TIME}
     for renewal in model.renewals.values():
         if model.step is None:
             raise InputError(f"{renewal.where}: delayed() in a rate needs fixed steps. Give the model a `step`.")
-    for one in (*model.delays, *model.renewals.values()):
-        for name in names_in(*one.law.trees):
+    for delay in (*model.delays, *model.renewals.values()):
+        for name in names_in(*delay.law.trees):
             if name in moving or "(" in name or name in model.renewals:
                 raise InputError(
-                    f"{one.where}: the law of a delay cannot depend on {quote(name.removesuffix('()'))}. Use unknowns "
-                    "and constants."
+                    f"{delay.where}: the law of a delay cannot depend on {quote(name.removesuffix('()'))}. "
+                    "Use unknowns and constants."
                 )
         if model.snapshots or model.is_stationary:
             raise InputError(
-                f"{one.where}: delayed() follows one path from a start, so it does not serve snapshots or a stationary "
-                "start. Give a time to start from, and each copy as a series (--series)."
+                f"{delay.where}: delayed() follows one path from a start, so it does not serve snapshots or a "
+                "stationary start. Give a time to start from, and each copy as a series (--series)."
             )
     if model.timed and model.snapshots:
         raise InputError(f"[timed] {model.timed[0].label}: snapshots have no exact times. Give each copy as a series.")
@@ -174,13 +178,25 @@ def _check_ode(model: Parts) -> None:
 
 def _check_stationary(model: Parts) -> None:
     where = 'start = "stationary"'
-    if model.events or model.random or model.step or changes_with_time(*(one.rate for one in model.reactions)):
+    if (
+        model.events
+        or model.random
+        or model.step
+        or changes_with_time(*(reaction.rate for reaction in model.reactions))
+    ):
         raise InputError(f"{where} needs constant rates, with no events or fixed steps. Give a time to start from.")
-    lost = {name for one in model.reactions for name, heads in one.reactants if dict(one.products).get(name, 0) < heads}
-    lost |= {name for one in model.reactions for name, change in one.products if change < 0}  # a total over stages
-    for one in model.reactions:
-        if not one.reactants and set(one.rate.names).isdisjoint(model.species):
-            for name in (name for name, _ in one.products if name not in lost):
+    lost = {
+        name
+        for reaction in model.reactions
+        for name, heads in reaction.reactants
+        if dict(reaction.products).get(name, 0) < heads
+    }
+    lost |= {
+        name for reaction in model.reactions for name, change in reaction.products if change < 0
+    }  # a total over stages
+    for move in model.reactions:
+        if not move.reactants and set(move.rate.names).isdisjoint(model.species):
+            for name in (name for name, _ in move.products if name not in lost):
                 raise InputError(no_stationary_law(name))
 
 

@@ -43,7 +43,7 @@ def read_timed(
             raise InputError(f'{where}: write a condition in quotes, such as "state == 4"; or true, for every row.')
         tree = Number(1.0) if text is True else check_functions(parse(text, where), where)
         found.append(Timed(label, substitute(tree, definitions, where)))
-    timed = {one.label for one in found}
+    timed = {timed.label for timed in found}
     for reaction in reactions:
         if len(both := [name for name in reaction.counted_as if name in timed]) > 1:
             raise InputError(f"[timed]: {quote(both[0])} and {quote(both[1])} both cover {reaction.title}. Keep one.")

@@ -53,12 +53,12 @@ class Problem:
 
     @functools.cached_property
     def legs(self) -> list[Interval]:
-        return [leg for one in self.intervals for leg in one.legs]
+        return [leg for row in self.intervals for leg in row.legs]
 
     @functools.cached_property
     def row_legs(self) -> np.ndarray:
         """The leg that ends each interval."""
-        return np.cumsum([1 + len(one.earlier) for one in self.intervals]) - 1
+        return np.cumsum([1 + len(row.earlier) for row in self.intervals]) - 1
 
     def by_interval(self, by_leg: np.ndarray) -> np.ndarray:
         """Sums along the last axis."""
@@ -71,8 +71,8 @@ class Problem:
 
     @functools.cached_property
     def has_exact_values(self) -> bool:
-        exact = np.array([one.family is None for one in self.system.observations])
-        return any(np.any(one.target.seen & exact) for one in self.intervals)
+        exact = np.array([column.family is None for column in self.system.observations])
+        return any(np.any(row.target.seen & exact) for row in self.intervals)
 
     @functools.cached_property
     def laws(self) -> Laws:
@@ -81,7 +81,7 @@ class Problem:
     @functools.cached_property
     def units(self) -> list["Problem"]:
         """Each series as a problem of its own."""
-        groups = itertools.groupby(self.intervals, lambda one: one.series)
+        groups = itertools.groupby(self.intervals, lambda row: row.series)
         return [replace(self, intervals=list(intervals)) for _, intervals in groups]
 
     def completed(self, values: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ class Problem:
     @property
     def openings(self) -> list[InitialState]:
         """The distinct ones."""
-        return list({one.opening.fingerprint: one.opening for one in self.intervals if one.opening}.values())
+        return list({row.opening.fingerprint: row.opening for row in self.intervals if row.opening}.values())
 
     @property
     def span(self) -> float:
@@ -105,15 +105,15 @@ class Problem:
         return self.intervals[0].earlier[0].duration if self.intervals[0].burns_in else 0.0
 
     def after_burn_in(self, duration: float) -> "Problem":
-        return replace(self, intervals=[one.after_burn_in(duration) if one.opening else one for one in self.intervals])
+        return replace(self, intervals=[row.after_burn_in(duration) if row.opening else row for row in self.intervals])
 
     def one_by_one(self) -> "Problem":
         """With an interval for every copy of a snapshot."""
-        if sum(one.copies for one in self.intervals) > limits.MAX_SNAPSHOTS_IN_TURN:
+        if sum(row.copies for row in self.intervals) > limits.MAX_SNAPSHOTS_IN_TURN:
             raise InputError(
                 f"Liu-West takes snapshots one by one, and at most {limits.MAX_SNAPSHOTS_IN_TURN:,}. Use method exact."
             )
-        single = [replace(one, copies=1) for one in self.intervals for _ in range(one.copies)]
+        single = [replace(row, copies=1) for row in self.intervals for _ in range(row.copies)]
         # In the table's sorted order the early ones would all be alike, and lead the particles astray.
         return replace(self, intervals=[single[index] for index in np.random.default_rng(0).permutation(len(single))])
 
@@ -122,10 +122,10 @@ class Problem:
         first, values = self.intervals[0], self.completed(values[None])[0]
         assert first.opening is not None
         starts = first.opening.draw(Streams(0), values[None])[0]
-        states = np.concatenate([starts, *(one.known_end[None] for one in self.intervals if one.known_end is not None)])
+        states = np.concatenate([starts, *(row.known_end[None] for row in self.intervals if row.known_end is not None)])
         if self.model.is_ode:
             return
-        check_precision(self.system, values, first.fixed, states, sum(one.duration for one in self.legs))
+        check_precision(self.system, values, first.fixed, states, sum(leg.duration for leg in self.legs))
 
     @functools.cached_property
     def speed(self) -> np.ndarray | None:
@@ -134,13 +134,13 @@ class Problem:
         if (
             not self.system.network.is_plain
             or self.system.wide
-            or any(one.censored for one in self.system.observations)
+            or any(column.censored for column in self.system.observations)
         ):
             return None
-        elsewhere = names_in(*(tree for one in self.system.observations for tree in one.arguments))
-        elsewhere += [name for one in self.intervals if one.opening for name in one.opening.names]
+        elsewhere = names_in(*(tree for column in self.system.observations for tree in column.arguments))
+        elsewhere += [name for row in self.intervals if row.opening for name in row.opening.names]
         scalable = [name for name, prior in self.model.priors.items() if prior.low >= 0 and name not in elsewhere]
-        exponents = speed_exponents([one.rate for one in self.model.reactions], scalable)
+        exponents = speed_exponents([reaction.rate for reaction in self.model.reactions], scalable)
         return None if exponents is None else np.array([exponents.get(name, 0.0) for name in self.system.varying])
 
 
@@ -149,7 +149,7 @@ def wanted_columns(model: Model) -> list[str]:
     return list(
         dict.fromkeys(
             [
-                *(one.column for one in model.observations),
+                *(column.column for column in model.observations),
                 *model.species,
                 *model.free_names(),
                 *model.timed_columns,
@@ -174,13 +174,15 @@ def check_model(model: Any) -> Model:
 def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[Data]:
     """One table, or several replicates, from whatever form the user has them in. They may add to `earlier` ones."""
     model = model if earlier else check_model(model).as_written
-    if isinstance(data, Mapping) and data and all(isinstance(one, Data) for one in data.values()):
+    if isinstance(data, Mapping) and data and all(isinstance(table, Data) for table in data.values()):
         data = [replace(table, name=str(name)) for name, table in data.items()]
     if isinstance(data, list | tuple) and not data:
         raise InputError("The list of replicates is empty.")
     parts, wanted = data if isinstance(data, list | tuple) else [data], wanted_columns(model)
     headers = wanted_headers(model)
-    tables = [as_data(one, headers, f"data[{index}]" if len(parts) > 1 else "data") for index, one in enumerate(parts)]
+    tables = [
+        as_data(part, headers, f"data[{index}]" if len(parts) > 1 else "data") for index, part in enumerate(parts)
+    ]
     observed = spellings(model, [*(column.column for column in model.observations), *model.species])
     tables = [upright(table, set(observed) - set(model.groups)) for table in tables]
     tables = in_numbers(model, wanted, tables, earlier)
@@ -205,16 +207,16 @@ def _for_tables(model: Model, tables: Sequence[Data], given: Collection[str] = (
 
 def _with_observations(model: Model, tables: Sequence[Data]) -> tuple[Sequence[Data], list[str]]:
     """And a notice of the rest. They keep their positions as names."""
-    names = [*model.species, *(one.column for one in model.observations)]
+    names = [*model.species, *(column.column for column in model.observations)]
 
     def is_empty(table: Data) -> bool:
         headers = [header for name in names if (header := table.find(name, names))]
-        return bool(headers) and all(np.isnan(table[one]).all() and one not in table.ranges for one in headers)
+        return bool(headers) and all(np.isnan(table[header]).all() and header not in table.ranges for header in headers)
 
     empty = [table for table in tables if is_empty(table)]
     if len(empty) in (0, len(tables)) or model.timed:
         return tables, []
-    kept = [replace(one, name=one.name or str(index)) for index, one in enumerate(tables) if one not in empty]
+    kept = [replace(table, name=table.name or str(index)) for index, table in enumerate(tables) if table not in empty]
     others = f" So are {len(empty) - 1} more." * (len(empty) > 1)
     return kept, [f"{empty[0].title}: nothing is observed in this series, so it is left out.{others}"]
 
@@ -260,10 +262,12 @@ def bind(
     wanted, (tables, notices) = wanted_columns(model), _with_observations(model, tables)
     notices += model.notices
     headers = [{name: header for name in wanted if (header := table.find(name, wanted))} for table in tables]
-    declared = [one.column for one in model.observations]
-    held = [name for one in model.observations for name in one.holders]
+    declared = [column.column for column in model.observations]
+    held = [name for column in model.observations for name in column.holders]
     exact = [
-        name for name in model.species if name not in declared and (name in held or any(name in one for one in headers))
+        name
+        for name in model.species
+        if name not in declared and (name in held or any(name in header for header in headers))
     ]
     for name in model.real.intersection(exact):
         raise InputError(
@@ -299,12 +303,12 @@ def bind(
         if unused:
             hint = suggest(unused[0], [name for name in wanted if name not in found])
             problem.notices.append(f"Ignored columns that the model does not use: {', '.join(unused)}.{hint}")
-    if all(one.is_void for one in problem.intervals):
+    if all(row.is_void for row in problem.intervals):
         raise InputError(
             f"{tables[0].source}: nothing is observed after the start time. Add later rows, or give the model an "
             "earlier `start`."
         )
-    if len({one.origin for one in tables}) > 1 and (TIME in system.fixed or EVENT in system.fixed):
+    if len({table.origin for table in tables}) > 1 and (TIME in system.fixed or EVENT in system.fixed):
         problem.notices.append(
             "Each dated table counts `time` from its own first row. For one clock, put the series in one table, and "
             "name the column that tells them apart (--series)."
@@ -329,7 +333,7 @@ def _likely(problem: Problem, given: Mapping[str, float]) -> np.ndarray:
 
 
 def _tolerances(model: Model, system: System, tolerance: float | Mapping[str, float]) -> np.ndarray:
-    exact = [one.column for one in system.columns if one.family is None]
+    exact = [column.column for column in system.columns if column.family is None]
     by_column = (
         with_members(model, tolerance, exact) if isinstance(tolerance, Mapping) else dict.fromkeys(exact, tolerance)
     )
@@ -338,4 +342,4 @@ def _tolerances(model: Model, system: System, tolerance: float | Mapping[str, fl
             raise InputError(f"tolerance: {quote(column)} is not an exactly observed column.{suggest(column, exact)}")
         if not (isinstance(width, numbers.Real) and 0 <= float(width) < math.inf):
             raise InputError(f"tolerance must be a number that is zero or more, not {quote(width)}.")
-    return np.array([by_column.get(one.column, 0) for one in system.observations], np.float32)
+    return np.array([by_column.get(column.column, 0) for column in system.observations], np.float32)

@@ -26,7 +26,7 @@ def spellings(model: Model, names: Sequence[str]) -> list[str]:
     found = [*names, *model.groups]
     for family in _families(model, names):
         inner = [own[len(family) + 1 : -1] for own in model.members[family].ravel()]
-        found += [family, *(f"{family}_{one.replace(',', '_')}" for one in inner)]
+        found += [family, *(f"{family}_{level.replace(',', '_')}" for level in inner)]
         found += inner * (family == _sole_family(model))
     return list(dict.fromkeys(found))
 
@@ -37,7 +37,7 @@ def _families(model: Model, names: Sequence[str]) -> list[str]:
 
 def _sole_family(model: Model) -> str | None:
     """The one that bare levels stand for."""
-    families = _families(model, [one.column for one in model.observations] or model.species)
+    families = _families(model, [column.column for column in model.observations] or model.species)
     return families[0] if len(families) == 1 else None
 
 
@@ -59,22 +59,26 @@ def by_level(model: Model, names: Sequence[str], table: Data, may_lack_levels: b
 
 def _with_member_headers(model: Model, names: Sequence[str], table: Data) -> Data:
     new, known = {}, set(names)
-    for header in (one for one in table.headers if one not in known and fold(one) not in map(fold, model.groups)):
+    for header in (
+        header for header in table.headers if header not in known and fold(header) not in map(fold, model.groups)
+    ):
         for family in _families(model, names):
             match = re.fullmatch(rf"{re.escape(family)}\s*(?:\[(.*)\]|[_ .](.*))", header, re.IGNORECASE)
             text = (match[1] or match[2] or "") if match else header if family == _sole_family(model) else None
-            if text is not None and (levels := _levels_in(text, [model.groups[one] for one in model.shapes[family]])):
+            if text is not None and (
+                levels := _levels_in(text, [model.groups[group] for group in model.shapes[family]])
+            ):
                 new[header] = member(family, levels)
             elif match and match[1] and len(shape := model.shapes[family]) == 1:
                 if _names_all(match[1], model.groups[shape[0]]):
                     continue
                 problem = unknown_level(match[1], shape[0], model.groups[shape[0]])
                 raise InputError(f"{table.title}, column {quote(header)}: {problem}")
-    for name, count in Counter(new.get(one, one) for one in table.headers).most_common(1):
+    for name, count in Counter(new.get(header, header) for header in table.headers).most_common(1):
         if count > 1:
             raise InputError(f"{table.title}: two columns stand for {name}. Keep one.")
     parts = "columns", "unreadable", "ranges", "texts", "levels", "labels", "versions"
-    renamed = {part: {new.get(key, key): one for key, one in getattr(table, part).items()} for part in parts}
+    renamed = {part: {new.get(key, key): value for key, value in getattr(table, part).items()} for part in parts}
     return replace(table, **renamed) if new else table  # type: ignore[arg-type]
 
 
@@ -99,7 +103,7 @@ class _Pivot:
         self.model, self.long, self.keys, self.may_lack_levels = model, long, keys, may_lack_levels
         self.positions = {group: self._positions(group, header) for group, header in keys.items()}
         seen, copies = Counter[tuple[float, ...]](), []
-        for key in zip(long.times.tolist(), *(one.tolist() for one in self.positions.values())):
+        for key in zip(long.times.tolist(), *(places.tolist() for places in self.positions.values())):
             copies.append(seen[key])
             seen[key] += 1
         pairs = np.column_stack([long.times, copies])
@@ -134,17 +138,17 @@ class _Pivot:
 
     def table(self, families: Sequence[str], names: Sequence[str]) -> Data:
         long, columns, ranges, versions = self.long, {}, dict[str, np.ndarray](), dict[str, np.ndarray]()
-        wanted = [*names, *(one for one in families if set(self.model.shapes[one]) <= set(self.keys))]
+        wanted = [*names, *(family for family in families if set(self.model.shapes[family]) <= set(self.keys))]
         owners = {header: name for name in wanted if (header := long.find(name, wanted))}
-        for header in (one for one in long.headers if one not in self.keys.values() and one in owners):
+        for header in (header for header in long.headers if header not in self.keys.values() and header in owners):
             shape = self.model.shapes[owners[header]] if owners[header] not in names else ()
             members = self.model.members[owners[header]].ravel() if shape else [header]
             for name, cells in zip(members, self._spread(header, shape).transpose(1, 2, 0)):
                 columns[name] = cells[0]
                 ranges |= {} if np.isnan(cells[1:3]).all() else {name: cells[1:3].T}
                 versions |= {name: cells[3:].T.reshape(len(self.firsts), -1, 3)} if len(cells) > 3 else {}
-        unused = {one: "it is not used" for one in long.headers if one not in (*owners, *self.keys.values())}
-        totals = np.flatnonzero(np.any([one == _TOTAL for one in self.positions.values()], axis=0))
+        unused = {header: "it is not used" for header in long.headers if header not in (*owners, *self.keys.values())}
+        totals = np.flatnonzero(np.any([place == _TOTAL for place in self.positions.values()], axis=0))
         notices = tuple(
             f"{long.place(row)}: its values by level are ignored, as it sums up others." for row in totals[:1]
         )
@@ -161,7 +165,8 @@ class _Pivot:
             texts={},
             labels={},
             written=replace(
-                long.written, cells={key: [one[row] for row in self.firsts] for key, one in long.written.cells.items()}
+                long.written,
+                cells={key: [cells[row] for row in self.firsts] for key, cells in long.written.cells.items()},
             ),
         )
 

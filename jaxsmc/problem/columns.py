@@ -27,7 +27,7 @@ class Columns:
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells [row, column], and their bounds, as `make_target` takes them. Private columns are left empty."""
         table, system = self.table, self.system
-        pairs = [self._column(one, readout) for one, readout in zip(system.observations, system.readouts)]
+        pairs = [self._column(column, readout) for column, readout in zip(system.observations, system.readouts)]
         if not pairs or (np.isnan([cells for cells, _ in pairs]).all() and not self.model.timed):
             raise InputError(
                 f"{table.title}: nothing is observed. Name a column after a species ({', '.join(self.model.species)}) "
@@ -43,52 +43,56 @@ class Columns:
         table, found = self.table, np.zeros((len(self.table), len(self.model.timed)), bool)
         names = {**DEFAULTS, **self.model.constants, **overrides, TIME: table.times}
         names |= {name: table[header] for name, header in self.headers.items() if name in self.model.timed_columns}
-        for index, one in enumerate(self.model.timed):
-            for name in (name for name in one.condition.names if name not in names):
+        for index, timed in enumerate(self.model.timed):
+            for name in (name for name in timed.condition.names if name not in names):
                 raise InputError(
-                    f"[timed] {one.label}: a condition reads the row's cells and constants, but {table.title} has no "
+                    f"[timed] {timed.label}: a condition reads the row's cells and constants, but {table.title} has no "
                     f"column {quote(name)}.{suggest(name, table.headers)}"
                 )
             with np.errstate(invalid="ignore"):
-                found[:, index] = np.nan_to_num(evaluate(one.condition, names)) != 0
+                found[:, index] = np.nan_to_num(evaluate(timed.condition, names)) != 0
         return found
 
-    def _column(self, one: Observation, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _column(self, observation: Observation, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table = self.table
-        if one.column not in self.headers:
-            if any(one.column == declared.column for declared in self.model.observations):
+        if observation.column not in self.headers:
+            if any(observation.column == declared.column for declared in self.model.observations):
+                found = f"Its columns are {', '.join(table.headers)}" if table.headers else "It has only a time column"
                 raise InputError(
-                    f"{table.title}: [observe] needs a column {quote(one.column)}."
-                    f"{suggest(one.column, table.headers)} The columns are {', '.join(table.headers)}."
+                    f"{table.title}: [observe] needs a column {quote(observation.column)}."
+                    f"{suggest(observation.column, table.headers)} {found}. Add or rename a column, or remove the entry."
                 )
             return np.full(len(table), np.nan), np.full(len(table), np.nan)
-        header, counts = self.headers[one.column], one.has_count_noise or bool(readout.any())
+        header, counts = self.headers[observation.column], observation.has_count_noise or bool(readout.any())
         low, high = table.limits(header).T
         if counts:
             low, high = np.ceil(low), np.floor(high)
         for row in np.flatnonzero(low > high)[:1]:
-            raise InputError(f"{table.place(row, one.column)}: no whole number is in this range. Correct it.")
+            raise InputError(f"{table.place(row, observation.column)}: no whole number is in this range. Correct it.")
         cells = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, table[header]))
         bounds = np.where(low == high, np.nan, np.where(np.isfinite(low), high, low))
-        if one.family == "LogNormal":  # a range from nothing is a limit of detection
+        if observation.family == "LogNormal":  # a range from nothing is a limit of detection
             cells, bounds = np.where(
                 bounds > cells, np.where(cells > 0, [cells, bounds], [bounds, cells - np.inf]), [cells, bounds]
             )
         _, distinct = np.unique(cells, return_index=True)
         for row in np.sort(distinct[~np.isnan(cells[distinct])]).tolist():
-            _check_cell(float(cells[row]), one, counts, readout.min() < 0, table.place(row, one.column))
-        if one.family and np.any(np.abs(cells) > FLOAT32_EXACT):
+            _check_cell(float(cells[row]), observation, counts, readout.min() < 0, table.place(row, observation.column))
+        if observation.family and np.any(np.abs(cells) > FLOAT32_EXACT):
             self.notices.append(
-                f"Column {quote(one.column)} has noisy values above {FLOAT32_EXACT:,}, which are kept to 7 digits."
+                f"Column {quote(observation.column)} has noisy values above {FLOAT32_EXACT:,}, "
+                "which are kept to 7 digits."
             )
         return cells, bounds
 
     def _spell_out_holders(self, cells: np.ndarray, bounds: np.ndarray) -> None:
         """A which() cell says that one of its species is 1, and the others 0."""
-        position = {one.column: index for index, one in enumerate(self.system.observations)}
-        for one in self.system.observations:
-            held = np.where(np.isnan(bounds[:, position[one.column]]), cells[:, position[one.column]], np.nan)
-            for number, name in enumerate(one.holders, 1):
+        position = {column.column: index for index, column in enumerate(self.system.observations)}
+        for observation in self.system.observations:
+            held = np.where(
+                np.isnan(bounds[:, position[observation.column]]), cells[:, position[observation.column]], np.nan
+            )
+            for number, name in enumerate(observation.holders, 1):
                 if self.system.observations[position[name]].family is None:
                     own = cells[:, position[name]]
                     own[:] = np.where(np.isnan(own) & ~np.isnan(held), held == number, own)
@@ -153,7 +157,7 @@ class Columns:
         table, cells = self.table, self.table[self.headers[name]]
         for row in np.flatnonzero(~np.isnan(table.limits(self.headers[name])[:, 0]))[:1]:
             raise InputError(f"{table.place(row, name)}: a covariate cannot be censored, or a range. Give it a value.")
-        readers = [name in names_in(*one.trees) for one in self.system.observations]
+        readers = [name in names_in(*column.trees) for column in self.system.observations]
         read_at = ~np.isnan(observed[:, readers]).all(axis=1)
         first = int(np.argmax(read_at)) if name not in self.model.process_names() else 0
         held = cells[np.maximum.accumulate(np.where(np.isnan(cells), 0, np.arange(len(cells))))]

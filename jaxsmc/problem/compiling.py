@@ -55,15 +55,15 @@ def system_for(
     `is_timed` says whether [timed] applies, and `counters` are wanted besides those that the model needs.
     """
     observations = model.observations + tuple(Observation(name, None, (Name(name),)) for name in exact_species)
-    observations = tuple(replace(one, censored=one.column in censored) for one in observations)
-    observations += tuple(one.observation for one in model.timed) * is_timed
+    observations = tuple(replace(column, censored=column.column in censored) for column in observations)
+    observations += tuple(timed.observation for timed in model.timed) * is_timed
     used = model.uses()
     constants = {name for name in model.constants if name in used or not date_in(name)}
     fixed = sorted({*model.priors, *constants, *(name for name in model.free_names() if name in used)} - set(varying))
     for name in used:
         if column := interpolated_column(name):
             fixed += [name, slope_name(column)]
-    timed = any(one.condition is None for one in model.events)
+    timed = any(event.condition is None for event in model.events)
     fixed += [name for name in (TIME, STEP_LENGTH) if name in used]
     fixed += [name for name, wanted in ((STEPS, model.step), (EVENT, timed)) if wanted]
     process = Process(
@@ -94,7 +94,7 @@ def build_system(
     needs *= np.array(is_count)
     sums = [None if column.family else count_sum(column.arguments[0], state_names, is_count) for column in observations]
     readouts = [own or (0,) * len(state_names) for own in sums]
-    triggers = [one for one in events if one.condition]
+    triggers = [event for event in events if event.condition]
     is_wide = len(state_names) > _WIDE[0] or len(process.reactions) > _WIDE[1]
 
     lowering = Lowering(fixed)
@@ -105,14 +105,14 @@ def build_system(
     rates, flow_rates = (
         tuple(lowering.lower(running(own.rate), is_rate=True) for own in some) for some in (reactions, flows)
     )
-    lowered = [replace(one, arguments=tuple(map(lowering.lower, one.arguments))) for one in observations]
+    lowered = [replace(column, arguments=tuple(map(lowering.lower, column.arguments))) for column in observations]
     lowered_events, drawn = [event.rewritten(lower) for event in events], [rate.rewritten(lower) for rate in random]
     lowered_updates = [(name, lower(tree)) for name, tree in updates]
-    observed = names_in(*(tree for one in observations for tree in one.arguments))
+    observed = names_in(*(tree for column in observations for tree in column.arguments))
     own_factors = (
         []
         if len(state_names) > limits.MAX_UNROLLED[0]
-        else [_parameter_factor(one.rate, varying, state_names) for one in reactions]
+        else [_parameter_factor(reaction.rate, varying, state_names) for reaction in reactions]
     )
     alphas = [lowering.lower(tree) for tree in own_factors if tree]
     separates = len(alphas) == len(reactions) and not set(varying) & set(observed)
@@ -141,9 +141,9 @@ def build_system(
     nodes = _distinct_calls(
         [*(reaction.rate for reaction in process.reactions), *(tree for column in lowered for tree in column.arguments)]
     )
-    thinned = STEPS not in fixed and changes_with_time(*(one.rate for one in reactions))
-    kernel_events = tuple(kernel_event(scope, one, STEPS in fixed) for one in lowered_events)
-    bursting = {name for one in events if one.counter for name in one.species} | set(assigned).difference(real)
+    thinned = STEPS not in fixed and changes_with_time(*(reaction.rate for reaction in reactions))
+    kernel_events = tuple(kernel_event(scope, event, STEPS in fixed) for event in lowered_events)
+    bursting = {name for event in events if event.counter for name in event.species} | set(assigned).difference(real)
     changes = {
         name: [
             (table[row, place], own[row].rate)
@@ -184,21 +184,23 @@ def build_system(
         misfit=row.misfit,
         readouts=tuple(readouts),
         ratchets=_find_ratchets(untouched[:, None] * reads @ jumps.T) if reads.any() else (),
-        reads=np.array([np.isin(state_names, names_in(*one.arguments)) for one in observations], bool).reshape(
+        reads=np.array([np.isin(state_names, names_in(*column.arguments)) for column in observations], bool).reshape(
             reads.shape
         ),
-        noisy=any(one.family for one in observations),
-        smooth=tuple(one.is_smooth for one in observations),
+        noisy=any(column.family for column in observations),
+        smooth=tuple(column.is_smooth for column in observations),
         elementwise=all(isinstance(node.function, str) for node in nodes)
-        and not any(one.is_slow and one.condition for one in kernel_events),
+        and not any(event.is_slow and event.condition for event in kernel_events),
         events=kernel_events,
         random=tuple(kernel.RandomRate(state_names.index(rate.name), rate.kind) for rate in random),
         steps_at=fixed.index(STEPS) if STEPS in fixed else None,
         event_at=fixed.index(EVENT) if EVENT in fixed else None,
-        timed=tuple(column for column, one in enumerate(observations) if one.is_timed),
-        delayed=tuple(state_names.index(delay.counter.name) for one in observations for delay in one.delays),
+        timed=tuple(column for column, observation in enumerate(observations) if observation.is_timed),
+        delayed=tuple(state_names.index(delay.counter.name) for column in observations for delay in column.delays),
         aimless=tuple(
-            column for column, one in enumerate(observations) if one.delays or bursting & {*names_in(*one.arguments)}
+            column
+            for column, observation in enumerate(observations)
+            if observation.delays or bursting & {*names_in(*observation.arguments)}
         ),
     )
     wide = wide_network(network, scope, pooling, lowered, lowered_events, parts) if is_wide and not triggers else None
@@ -217,9 +219,11 @@ def _counters(
     columns = {
         column: place for place, column in enumerate((None, EACH_LEG, *(column.column for column in observations)))
     }
-    found = {counter for one in observations for counter in one.counters}
-    found |= {one.counter for one in events if one.counter and one.actions}
-    return list(dict.fromkeys([*sorted(found, key=lambda one: (columns[one.column], labels[one.label])), *more]))
+    found = {counter for column in observations for counter in column.counters}
+    found |= {event.counter for event in events if event.counter and event.actions}
+    return list(
+        dict.fromkeys([*sorted(found, key=lambda counter: (columns[counter.column], labels[counter.label])), *more])
+    )
 
 
 def _stoichiometry(
@@ -227,8 +231,8 @@ def _stoichiometry(
 ) -> tuple[np.ndarray, np.ndarray]:
     """[reaction, state]: what each needs, and its jump."""
     places, counting = {name: place for place, name in enumerate(states)}, dict[str, list[int]]()
-    for one in counters:
-        counting.setdefault(one.label, []).append(places[one.name])
+    for counter in counters:
+        counting.setdefault(counter.label, []).append(places[counter.name])
     needs, made = np.zeros((2, len(reactions), len(states)), np.int32)
     for index, reaction in enumerate(reactions):
         for table, side in ((needs, reaction.reactants), (made, reaction.products)):
@@ -287,7 +291,7 @@ def _needs_exact_floats(reactions: Sequence[Reaction], actions: Sequence[Action]
 
 def _is_a_rate(amount: Expression | Written | None, tree: Expression) -> bool:
     return isinstance(amount, Written) and any(
-        tree is one and not is_count_argument(amount.family, name) for name, one in amount.arguments
+        tree is argument and not is_count_argument(amount.family, name) for name, argument in amount.arguments
     )
 
 

@@ -47,7 +47,7 @@ class Interval:
         first, *rest = (*self.earlier, replace(self, earlier=()))
         start = {"kept": self.kept, "opening": self.opening, "known_start": self.known_start}
         carry_on = {"kept": first.kept, "opening": None, "known_start": None}
-        legs = [replace(first, **start), *(replace(one, **carry_on) for one in rest)]  # type: ignore[arg-type]
+        legs = [replace(first, **start), *(replace(leg, **carry_on) for leg in rest)]  # type: ignore[arg-type]
         return [legs[0], replace(legs[1], kept=self.kept), *legs[2:]] if self.burns_in else legs
 
     def after_burn_in(self, duration: float) -> "Interval":

@@ -45,7 +45,7 @@ class Scope:
         """In float32, unless the state or the values are given in double precision."""
         real = (
             jnp.float64
-            if any(getattr(one, "dtype", None) == jnp.float64 for one in (state[0], *values))
+            if any(getattr(array, "dtype", None) == jnp.float64 for array in (state[0], *values))
             else jnp.float32
         )
         given = dict(zip((*self.states, *self.varying, *self.fixed, ELAPSED), (*state, *values, elapsed)))
@@ -55,7 +55,9 @@ class Scope:
         return {name: jnp.asarray(value, real) for name, value in given.items()}
 
     def with_delays(self, observations: Sequence[Observation]) -> "Scope":
-        return replace(self, varying=(*self.varying, *(delay.name for one in observations for delay in one.delays)))
+        return replace(
+            self, varying=(*self.varying, *(delay.name for column in observations for delay in column.delays))
+        )
 
     def evaluate(self, trees: Sequence[Expression], state: Lanes, values: Lanes, elapsed: Any = 0.0) -> list[Array]:
         names = self.names(state, values, elapsed)
@@ -111,16 +113,18 @@ def _cell(target: Target, column: int) -> Target:
 def delayed_values(observations: Sequence[Observation], target: Target) -> Any:
     """Where none are given, no column that reads one is in use."""
     return (
-        np.ones(sum(len(one.delays) for one in observations), np.float32) if target.delayed is None else target.delayed
+        np.ones(sum(len(column.delays) for column in observations), np.float32)
+        if target.delayed is None
+        else target.delayed
     )
 
 
-def column_density(one: Observation, cell: Target, given: Sequence[Array], whole: Any) -> Array:
+def column_density(observation: Observation, cell: Target, given: Sequence[Array], whole: Any) -> Array:
     """`given` is the column's arguments, and `whole` its exact value if it is a sum of counts."""
-    if one.family is not None:
-        family = family_named(one.family)
+    if observation.family is not None:
+        family = family_named(observation.family)
         density = by_forward_slopes(family.log_density)(cell.value, *given)
-        if one.censored:
+        if observation.censored:
             within = by_forward_slopes(family.log_within)(cell.value, cell.side, cell.width, *given)
             return jnp.where(cell.side == 0, density, within)
         return density
@@ -129,13 +133,13 @@ def column_density(one: Observation, cell: Target, given: Sequence[Array], whole
     else:
         gap, tolerance = (cell.whole - whole).astype(jnp.float32), cell.tolerance
     outside = jnp.maximum(cell.side * gap, -gap - cell.width)
-    distance = jnp.where(cell.side == 0, jnp.abs(gap), outside) if one.censored else jnp.abs(gap)
+    distance = jnp.where(cell.side == 0, jnp.abs(gap), outside) if observation.censored else jnp.abs(gap)
     return jnp.where(distance <= tolerance, np.float32(0), np.float32(-np.inf))
 
 
-def column_misfit(one: Observation, cell: Target, given: Sequence[Array]) -> tuple[Array, Array]:
+def column_misfit(observation: Observation, cell: Target, given: Sequence[Array]) -> tuple[Array, Array]:
     return (
-        family_named(one.family).misfit(cell.value, *given)
-        if one.family
+        family_named(observation.family).misfit(cell.value, *given)
+        if observation.family
         else (cell.value - given[0], cell.tolerance**2 / 3)
     )

@@ -25,12 +25,12 @@ class Laws:
 
     def __init__(self, model: Model, system: System) -> None:
         self.each, self.system = model.each, system
-        self.scales = [Scale(((one.low, one.high),)) for one in model.each.values()]
-        self.scale = Scale(tuple((one.low, one.high) for one in model.each.values()))
+        self.scales = [Scale(((own.low, own.high),)) for own in model.each.values()]
+        self.scale = Scale(tuple((own.low, own.high) for own in model.each.values()))
         # On the unconstrained scale the others are log-concave, and so give a series one peak if its data do.
-        self.have_heavy_tails = any(one.law.family in _HEAVY_TAILED for one in model.each.values())
+        self.have_heavy_tails = any(own.law.family in _HEAVY_TAILED for own in model.each.values())
         self._is_read = np.isin(
-            system.fixed, names_in(*(tree for one in self.each.values() for _, tree in one.law.arguments))
+            system.fixed, names_in(*(tree for own in self.each.values() for _, tree in own.law.arguments))
         )
 
     def key(self, fixed: np.ndarray) -> bytes:
@@ -45,13 +45,15 @@ class Laws:
         return {name: np.broadcast_to(evaluate(tree, names), len(values)) for name, tree in law.arguments}
 
     def check(self, values: np.ndarray, fixed: np.ndarray) -> None:
-        for name, one in self.each.items():
-            check_arguments(one.law, self._named(values, fixed), f"[each] {name}")
+        for name, own in self.each.items():
+            check_arguments(own.law, self._named(values, fixed), f"[each] {name}")
 
     def log_density(self, index: int, values: np.ndarray, fixed: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Of one name, at points [vector, node]."""
         law, scale, flat = [*self.each.values()][index].law, self.scales[index], points.reshape(-1, 1)
-        arguments = {name: np.repeat(one, points.shape[1]) for name, one in self._arguments(law, values, fixed).items()}
+        arguments = {
+            name: np.repeat(value, points.shape[1]) for name, value in self._arguments(law, values, fixed).items()
+        }
         arrays = arguments, scale.from_free(flat)[:, 0]
         with jax.enable_x64(True):
             density = in_blocks(lambda block: families.log_density(law.family, *block), arrays, len(flat))
@@ -85,11 +87,11 @@ class Laws:
         """[vector, name], for a new series."""
         self.check(values, fixed)
         drawn = []
-        for one in self.each.values():
+        for own in self.each.values():
 
-            def block(arguments: Any, family: str = one.law.family) -> jax.Array:
+            def block(arguments: Any, family: str = own.law.family) -> jax.Array:
                 return families.sample((family, BLOCK), arguments, streams.key())
 
             with jax.enable_x64(True):
-                drawn.append(in_blocks(block, self._arguments(one.law, values, fixed), len(values)))
+                drawn.append(in_blocks(block, self._arguments(own.law, values, fixed), len(values)))
         return np.stack(drawn, axis=1)

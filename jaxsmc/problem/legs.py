@@ -69,7 +69,7 @@ class Calendar:
         self.grain, self.clock, self.needs_whole_steps = grain, clock, model.counts_steps or bool(model.renewals)
         self.position = {name: index for index, name in enumerate(system.fixed) if is_about_time(name)}
         self.tolerance = 1e-12 * max(abs(first), abs(last), 1e-100)
-        self.is_read = np.isin(system.fixed, names_in(*(tree for one in model.events for tree in one.trees)))
+        self.is_read = np.isin(system.fixed, names_in(*(tree for event in model.events for tree in event.trees)))
         self.step = None if model.step is None else float(evaluate(model.step, names))
         if self.step is not None:
             _check_step(self.step, last - first)
@@ -81,7 +81,7 @@ class Calendar:
                 time += event.is_late * 3 * self.tolerance
                 period = None if event.period is None else float(evaluate(event.period, names))
                 times = _repeats(event.title, time, period, first, last)
-                firings += [(one, number) for one in times if number > done or one > first + self.tolerance]
+                firings += [(time, number) for time in times if number > done or time > first + self.tolerance]
         self.times, self.numbers = np.array(sorted(firings)).reshape(-1, 2).T
 
     def _steps_between(self, start: float, end: float, step: float) -> int:

@@ -35,12 +35,12 @@ class WideScope:
         """In float32, unless the state or the values are given in double precision."""
         (states,), real = (
             state,
-            jnp.float64 if any(one.dtype == jnp.float64 for one in (*state, *values)) else jnp.float32,
+            jnp.float64 if any(array.dtype == jnp.float64 for array in (*state, *values)) else jnp.float32,
         )
         (states,) = as_floats(self.is_count, state) if self.scope.reals else state
         nothing = jnp.zeros(0, real)
         arrays = states, values[0] if self.scope.varying else nothing, values[-1] if self.scope.fixed else nothing
-        ranked = [jnp.asarray(one, real).reshape(*one.shape, *[1] * (states.ndim - one.ndim)) for one in arrays]
+        ranked = [jnp.asarray(array, real).reshape(*array.shape, *[1] * (states.ndim - array.ndim)) for array in arrays]
         return Inputs(ranked, jnp, jnp.asarray(elapsed, real), uses_libraries=STEPS in self.scope.fixed)
 
     def function(self, trees: Sequence[Expression]) -> Any:
@@ -64,8 +64,10 @@ class _Rows:
         self.observations, self.readouts, self.has_varying = observations, readouts, bool(narrow.varying)
         scope = WideScope(narrow.with_delays(observations))
         kinds: dict[tuple[Any, ...], list[int]] = {}
-        for column, one in enumerate(observations):
-            kinds.setdefault((one.family, one.censored, readouts[column].any(), len(one.arguments)), []).append(column)
+        for column, observation in enumerate(observations):
+            kinds.setdefault(
+                (observation.family, observation.censored, readouts[column].any(), len(observation.arguments)), []
+            ).append(column)
         self.order = np.argsort([column for some in kinds.values() for column in some])
         self.kinds = [
             (
@@ -79,15 +81,15 @@ class _Rows:
     def _by_kind(self, state: Lanes, values: Lanes, target: Target) -> Iterator[tuple[Any, ...]]:
         varying, lanes = values[: self.has_varying], [1] * (state[0].ndim - 1)
         if len(delayed := delayed_values(self.observations, target)):
-            parts = [one.reshape(*one.shape, *lanes[one.ndim - 1 :]) for one in (*varying, delayed)]
-            varying = (joined([jnp.broadcast_to(one, (len(one), *state[0].shape[1:])) for one in parts]),)
+            parts = [part.reshape(*part.shape, *lanes[part.ndim - 1 :]) for part in (*varying, delayed)]
+            varying = (joined([jnp.broadcast_to(part, (len(part), *state[0].shape[1:])) for part in parts]),)
 
         def at(columns: Any, part: Array) -> Array:
             return sparse.every_row(jnp.asarray(part), columns).reshape(-1, *lanes)
 
-        for one, columns, arguments in self.kinds:
+        for observation, columns, arguments in self.kinds:
             cells = target.by_column(functools.partial(at, columns))
-            yield one, columns, cells, [function(state, (*varying, target.fixed)) for function in arguments]
+            yield observation, columns, cells, [function(state, (*varying, target.fixed)) for function in arguments]
 
     def _in_order(self, parts: Sequence[Any], like: Array) -> Array:
         whole = [jnp.broadcast_to(part, (len(kind[1]), *like.shape[1:])) for part, kind in zip(parts, self.kinds)]
@@ -96,9 +98,12 @@ class _Rows:
     def column_densities(self, state: Lanes, values: Lanes, target: Target) -> Array:
         parts = [
             column_density(
-                one, cell, given, sparse.product(sums, state[0]) if (sums := self.readouts[columns]).any() else None
+                observation,
+                cell,
+                given,
+                sparse.product(sums, state[0]) if (sums := self.readouts[columns]).any() else None,
             )
-            for one, columns, cell, given in self._by_kind(state, values, target)
+            for observation, columns, cell, given in self._by_kind(state, values, target)
         ]
         return self._in_order(parts, state[0])
 
@@ -118,7 +123,10 @@ class _Rows:
         return jnp.where(counted, self.column_densities(state, values, target), 0).sum(axis=0).astype(jnp.float32)
 
     def misfit(self, state: Lanes, values: Lanes, target: Target) -> tuple[Array, Array]:
-        pairs = [column_misfit(one, cell, given) for one, _, cell, given in self._by_kind(state, values, target)]
+        pairs = [
+            column_misfit(observation, cell, given)
+            for observation, _, cell, given in self._by_kind(state, values, target)
+        ]
         gaps, variances = (self._in_order([pair[side] for pair in pairs], state[0]) for side in (0, 1))
         return gaps, variances
 
@@ -137,23 +145,31 @@ class Pooling:
         known, alike, own = {name: tree for tree, name in lowering.hoisted.items()}, dict[Any, list[int]](), []
         for reaction, rate in enumerate(rates):
             powers = factors(rate)
-            is_fixed = [all(name in known or name in lowering.fixed for name in one.names) for one, _ in powers]
-            fixed, rest = ([one for one, mark in zip(powers, is_fixed) if mark == wanted] for wanted in (True, False))
-            own.append(product([(known.get(one.name, one) if isinstance(one, Name) else one, n) for one, n in fixed]))
+            is_fixed = [all(name in known or name in lowering.fixed for name in factor.names) for factor, _ in powers]
+            fixed, rest = (
+                [power for power, mark in zip(powers, is_fixed) if mark == wanted] for wanted in (True, False)
+            )
+            own.append(
+                product(
+                    [(known.get(factor.name, factor) if isinstance(factor, Name) else factor, n) for factor, n in fixed]
+                )
+            )
             alike.setdefault((tuple(rest), needs[reaction].tobytes()), []).append(reaction)
         pools = {key: some for key, some in alike.items() if len(some) >= _SMALLEST_POOL}
-        singles = sorted(one for some in alike.values() if len(some) < _SMALLEST_POOL for one in some)
+        singles = sorted(reaction for some in alike.values() if len(some) < _SMALLEST_POOL for reaction in some)
         if not pools:
             return None
         sums = []
         for (rest, _), some in pools.items():
-            terms = tuple(own[one] for one in some)
+            terms = tuple(own[reaction] for reaction in some)
             is_invalid = Call("<", (Call("min", terms), Number(0.0)))  # which the sum must not hide
             sums.append(
                 product([(lowering.hoist(Call("where", (is_invalid, Number(-1.0), Call("+", terms)))), 1), *rest])
             )
-        members = [*(np.array([one]) for one in singles), *map(np.array, pools.values())]
-        return cls(members, [lowering.hoist(one) for one in own], [*(rates[one] for one in singles), *sums])
+        members = [*(np.array([reaction]) for reaction in singles), *map(np.array, pools.values())]
+        return cls(
+            members, [lowering.hoist(factor) for factor in own], [*(rates[reaction] for reaction in singles), *sums]
+        )
 
 
 def wide_network(

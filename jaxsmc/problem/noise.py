@@ -67,7 +67,7 @@ _MEANS: dict[str | None, Callable[..., Any]] = {
     "RoundedNormal": _rounded_mean,
     "LogNormal": lambda mu, sd: np.exp(mu + sd**2 / 2),
     "BetaBinomial": lambda a, b, n: n * a / (a + b),
-    "OneOf": lambda *chances: sum(position * one for position, one in enumerate(chances, 1)),
+    "OneOf": lambda *chances: sum(position * chance for position, chance in enumerate(chances, 1)),
 }
 
 
@@ -125,12 +125,12 @@ class ByInversion:
         return np.asarray(mean + self._from("norm", scale=sd))
 
 
-def _arguments(one: Observation, names: Mapping[str, Any], shape: tuple[int, ...]) -> list[np.ndarray]:
-    return [np.broadcast_to(evaluate(tree, names), shape) for tree in one.arguments]
+def _arguments(column: Observation, names: Mapping[str, Any], shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [np.broadcast_to(evaluate(tree, names), shape) for tree in column.arguments]
 
 
-def expected_value(one: Observation, names: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
-    return np.array(mean_of(one.family, *_arguments(one, names, shape)), float)
+def expected_value(column: Observation, names: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    return np.array(mean_of(column.family, *_arguments(column, names, shape)), float)
 
 
 def draw_observations(

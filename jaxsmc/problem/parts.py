@@ -45,20 +45,23 @@ def independent_parts(problem: Problem, values: np.ndarray | None = None) -> lis
         or len(system.state_names) <= _FEW_STATES
     ):
         return []
-    is_used = np.any([(one.fixed != 0) | (one.fixed_after != 0) for one in problem.legs], axis=0)
+    is_used = np.any([(leg.fixed != 0) | (leg.fixed_after != 0) for leg in problem.legs], axis=0)
     zeros = {name for name, used in zip(system.fixed, is_used) if not used and "(" not in name and name != TIME}
     zeros |= set() if values is None else {name for name, value in zip(system.varying, values) if value == 0}
     simplify = functools.cache(lambda tree: _without(zeros, tree, simplify))
-    reactions = [replace(one, rate=simplify(one.rate)) for one in system.process.reactions]
+    reactions = [replace(reaction, rate=simplify(reaction.rate)) for reaction in system.process.reactions]
     # One that never fires is kept only for its counter.
-    reactions = [one if one.rate != Number(0.0) else replace(one, reactants=(), products=()) for one in reactions]
+    reactions = [
+        reaction if reaction.rate != Number(0.0) else replace(reaction, reactants=(), products=())
+        for reaction in reactions
+    ]
     owners = _owners(problem, _links(problem, reactions))
     if owners.max() == 0:
         return []
     found, networks = [], dict[Hashable, System]()
     for number in range(owners.max() + 1):
         own = _system_of(
-            problem, reactions, {system.state_names[one] for one in np.flatnonzero(owners == number)}, number
+            problem, reactions, {system.state_names[place] for place in np.flatnonzero(owners == number)}, number
         )
         if not (own.process.reactions or own.process.updates):
             return []
@@ -78,8 +81,8 @@ def _without(zeros: Collection[str], tree: Expression, simplify: Callable[[Expre
 
 def _counters(system: System) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
-    for one in system.counters:
-        found.setdefault(one.label, []).append(one.name)
+    for counter in system.counters:
+        found.setdefault(counter.label, []).append(counter.name)
     return found
 
 
@@ -91,21 +94,23 @@ def _touched(reaction: Reaction, counters: dict[str, list[str]]) -> list[str]:
 def _links(problem: Problem, reactions: list[Reaction]) -> Iterator[list[str]]:
     """Names that must stay together."""
     system, counters = problem.system, _counters(problem.system)
-    yield from ([*_touched(one, counters), *one.rate.names] for one in reactions)
-    yield from (names_in(*one.arguments) for one in system.observations)
+    yield from ([*_touched(reaction, counters), *reaction.rate.names] for reaction in reactions)
+    yield from (names_in(*column.arguments) for column in system.observations)
     yield from ([rate.name, *names_in(*rate.trees)] for rate in system.process.random)
     yield from ([name, *tree.names] for name, tree in system.process.updates)
     for event in system.events:
-        yield from ([*one.species, *names_in(*one.trees)] for one in ([event] if event.condition else event.actions))
+        yield from (
+            [*cause.species, *names_in(*cause.trees)] for cause in ([event] if event.condition else event.actions)
+        )
     for opening in problem.openings:
-        yield from ([name, *names_in(*initial_trees(one))] for name, one in opening.entries.items())
+        yield from ([name, *names_in(*initial_trees(entry))] for name, entry in opening.entries.items())
 
 
 def _owners(problem: Problem, links: Iterable[list[str]]) -> np.ndarray:
     """Each state's part. Those that nothing observes join the first."""
     places = {name: place for place, name in enumerate(problem.system.state_names)}
     linked = ([places[name] for name in some if name in places] for some in links)
-    pairs = np.array([(some[0], one) for some in linked for one in some], int).reshape(-1, 2)
+    pairs = np.array([(some[0], other) for some in linked for other in some], int).reshape(-1, 2)
     graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(places),) * 2)
     labels = connected_components(graph, directed=False)[1]
     observed = np.unique(labels[problem.system.network.reads.any(axis=0)])
@@ -115,16 +120,16 @@ def _owners(problem: Problem, links: Iterable[list[str]]) -> np.ndarray:
 def _system_of(problem: Problem, reactions: list[Reaction], states: set[str], number: int) -> System:
     whole, counters = problem.system, _counters(problem.system)
 
-    def event(one: Event) -> Event:
+    def event(whole: Event) -> Event:
         """Each keeps its number."""
-        actions = tuple(action for action in one.actions if states.intersection(action.species))
-        return replace(one, actions=actions, condition=one.condition if actions else None)
+        actions = tuple(action for action in whole.actions if states.intersection(action.species))
+        return replace(whole, actions=actions, condition=whole.condition if actions else None)
 
-    own = tuple(one for one in reactions if states.intersection(_touched(one, counters)))
+    own = tuple(reaction for reaction in reactions if states.intersection(_touched(reaction, counters)))
     columns = tuple(
-        one
-        for one, reads in zip(whole.observations, whole.network.reads)
-        if (states.intersection(names_in(*one.arguments)) if reads.any() else number == 0)
+        column
+        for column, reads in zip(whole.observations, whole.network.reads)
+        if (states.intersection(names_in(*column.arguments)) if reads.any() else number == 0)
     )
     events, random = (
         tuple(map(event, whole.events)),
@@ -133,18 +138,18 @@ def _system_of(problem: Problem, reactions: list[Reaction], states: set[str], nu
     updates = tuple(update for update in whole.process.updates if update[0] in states)
     trees = [*(reaction.rate for reaction in own), *dict(updates).values()]
     trees += [tree for part in events + random for tree in part.trees]
-    trees += [tree for one in columns for tree in one.arguments]
+    trees += [tree for column in columns for tree in column.arguments]
     trees += [
         tree
-        for one in problem.openings
-        for name in states & {*one.entries}
-        for tree in initial_trees(one.entries[name])
+        for opening in problem.openings
+        for name in states & {*opening.entries}
+        for tree in initial_trees(opening.entries[name])
     ]
-    counted = tuple(one for one in whole.counters if one.name in states)
+    counted = tuple(counter for counter in whole.counters if counter.name in states)
     used = {STEPS, EVENT, *names_in(*trees)}
     used |= {slope_name(column) for name in used if (column := interpolated_column(name))}
     species, varying, fixed = (
-        tuple(one for one in names if one in used | states) for names in (whole.species, whole.varying, whole.fixed)
+        tuple(name for name in names if name in used | states) for names in (whole.species, whole.varying, whole.fixed)
     )
     return build_system(
         Process(own, species, whole.process.real & states, events, random, updates), columns, varying, fixed, counted
@@ -158,12 +163,14 @@ def _structure(system: System) -> Hashable:
     def anonymous(*trees: Expression) -> tuple[Expression, ...]:
         return tuple(map(system.anonymous, trees))
 
-    def action(one: Action) -> Hashable:
+    def action(given: Action) -> Hashable:
         kind = (
-            (one.amount.family, *dict(one.amount.arguments)) if isinstance(one.amount, Written) else one.amount is None
+            (given.amount.family, *dict(given.amount.arguments))
+            if isinstance(given.amount, Written)
+            else given.amount is None
         )
-        sides = [tuple(count for _, count in side) for side in (one.reactants, one.products)]
-        return kind, *sides, anonymous(*one.trees, *map(Name, one.species))
+        sides = [tuple(count for _, count in side) for side in (given.reactants, given.products)]
+        return kind, *sides, anonymous(*given.trees, *map(Name, given.species))
 
     slopes = [slope_name(column) if (column := interpolated_column(name)) else "" for name in system.fixed]
     return (
@@ -177,12 +184,15 @@ def _structure(system: System) -> Hashable:
         ),
         anonymous(*(reaction.rate for reaction in (*system.reactions, *system.flows))),
         tuple(anonymous(Name(name), tree) for name, tree in system.process.updates),
-        tuple((one.family, one.censored, one.is_timed, anonymous(*one.arguments)) for one in system.observations),
+        tuple(
+            (column.family, column.censored, column.is_timed, anonymous(*column.arguments))
+            for column in system.observations
+        ),
         tuple(
             (rate.kind, rate.law and (rate.law.family, *dict(rate.law.arguments)), anonymous(*rate.trees))
             for rate in system.process.random
         ),
-        tuple((one.condition and anonymous(one.condition), *map(action, one.actions)) for one in system.events),
+        tuple((event.condition and anonymous(event.condition), *map(action, event.actions)) for event in system.events),
     )
 
 
@@ -209,11 +219,11 @@ class _Projection:
 
     def target(self, whole: Target, fixed: np.ndarray) -> Target:
         packed: Any = self.packed(fixed)
-        return whole.by_column(lambda one: one[self.columns])._replace(fixed=packed)
+        return whole.by_column(lambda part: part[self.columns])._replace(fixed=packed)
 
     def opening(self, whole: InitialState) -> InitialState:
-        conditions, noisy = (one and self.target(one, whole.fixed) for one in (whole.conditions, whole.noisy))
-        entries = {name: one for name, one in whole.entries.items() if name in self.system.species}
+        conditions, noisy = (target and self.target(target, whole.fixed) for target in (whole.conditions, whole.noisy))
+        entries = {name: entry for name, entry in whole.entries.items() if name in self.system.species}
         own: dict[str, Any] = {"system": self.system, "entries": entries, "fixed": whole.fixed[self.fixed]}
         return replace(whole, **own, conditions=conditions, noisy=noisy)
 
@@ -228,5 +238,5 @@ class _Projection:
             fixed_after=whole.fixed_after[self.fixed],
             opening=whole.opening and self.opening(whole.opening),
             earlier=tuple(map(self.interval, whole.earlier)),
-            **{name: one[self.states] for name, one in by_state.items() if one is not None},
+            **{name: array[self.states] for name, array in by_state.items() if array is not None},
         )

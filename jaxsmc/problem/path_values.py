@@ -23,11 +23,11 @@ class PathValues(NamedTuple):
 def split_draws(model: Model, given: Any, paths: int) -> PathValues:
     """If one path was asked for, there are as many as draws."""
     arrays = _arrays(model, given) if isinstance(given, Mapping) else {}
-    single = {key: one for key, one in given.items() if key not in arrays} if isinstance(given, Mapping) else given
+    single = {key: value for key, value in given.items() if key not in arrays} if isinstance(given, Mapping) else given
     # A posterior's draws come with what is derived from them, and with the values of the series that were fitted.
     arrays = {
-        key: one
-        for key, one in arrays.items()
+        key: array
+        for key, array in arrays.items()
         if not (key in model.derived and set(model.derived[key].names) & arrays.keys())
         and not ("[" in key and family_of(key) in model.each)
     }
@@ -62,7 +62,7 @@ def _arrays(model: Model, given: Mapping[Any, Any]) -> dict[str, np.ndarray]:
     found = {}
     for key, value in given.items():
         shape, inner = model.shapes.get(family_of(str(key)).strip(), ()), str(key).partition("[")[2].removesuffix("]")
-        sizes = [len(model.groups[one]) for one in shape] * (not inner or inner.replace(" ", "") == ",".join(shape))
+        sizes = [len(model.groups[group]) for group in shape] * (not inner or inner.replace(" ", "") == ",".join(shape))
         try:
             array = np.asarray(value, float)
         except (TypeError, ValueError):

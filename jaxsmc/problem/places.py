@@ -45,13 +45,13 @@ def cut_along(problem: Problem, group: str | None) -> Cut:
     for counter in range(species, species + len(system.counters)):
         found = np.unique(owners[firsts[jumps[:, counter] != 0]])
         owners[counter] = found[0] if len(found) == 1 else shared
-    is_total = (owners == shared) & np.isin(system.state_names, [one.name for one in system.counters])
+    is_total = (owners == shared) & np.isin(system.state_names, [counter.name for counter in system.counters])
     owners, columns = np.unique(owners, return_inverse=True)[1], []
-    for one, reads in zip(system.observations, system.network.reads):
+    for column, reads in zip(system.observations, system.network.reads):
         if len(read := np.unique(owners[reads])) > 1 or is_total[reads].any():
             raise InputError(
-                f"[observe] {one.column} reads several levels of {group}, so the block filter cannot cut along it. Use "
-                "likelihood simulated."
+                f"[observe] {column.column} reads several levels of {group}, so the block filter cannot cut along it. "
+                "Use likelihood simulated."
             )
         columns.append(int(read[0]) if len(read) else 0)
     return Cut(group, tuple(owners.tolist()), tuple(columns))
@@ -63,4 +63,4 @@ def default_cut(problem: Problem, group: str | None) -> Cut | None:
     for name in ([group] if group else problem.model.groups) if problem.system.wide else ():
         with contextlib.suppress(InputError):
             cuts.append(cut_along(problem, name))
-    return max((one for one in cuts if len(set(one.of_columns)) > 1), key=lambda one: max(one.of_states), default=None)
+    return max((cut for cut in cuts if len(set(cut.of_columns)) > 1), key=lambda cut: max(cut.of_states), default=None)

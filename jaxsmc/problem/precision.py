@@ -27,13 +27,13 @@ def check_precision(system: System, values: np.ndarray, fixed: np.ndarray, state
     counted = np.array(system.network.is_count)
     states = states[:: 1 + len(states) // _MOST_STATES]
     states = np.concatenate(
-        [states, *(np.where(counted, one, states) for one in (np.maximum(states, 1), states // 2 + 10))]
+        [states, *(np.where(counted, trial, states) for trial in (np.maximum(states, 1), states // 2 + 10))]
     )
     states = states[((states <= system.network.ceilings) | ~counted).all(axis=1)]
     true = system.propensities(values[None], fixed, states)
     with np.errstate(all="ignore"):
         given = states.T, system.with_weights(values)[:, None], system.packed(fixed)[:, None]
-        inputs = Inputs([_as_a_kernel_would(one) for one in given], np, np.float32(0), _as_a_kernel_would)
+        inputs = Inputs([_as_a_kernel_would(array) for array in given], np, np.float32(0), _as_a_kernel_would)
         is_judged, largest = (true > 0) & (true < np.finfo(np.float32).max), defaultdict[str, float](float)
         for reaction, own in zip(system.reactions, np.where(is_judged, true, 0).max(axis=0, initial=0)):
             key = reaction.title + reaction.equation  # which the parts of a staged reaction share

@@ -38,8 +38,10 @@ class Series:
         """`likely` gives some vectors of the unknowns with priors."""
         self.columns, self.index, self.tolerances, self.likely, self.wild = columns, index, tolerances, likely, wild
         self.model, self.system, self.table = columns.model, columns.system, columns.table
-        self.exact = np.array([one.family is None for one in self.system.observations])
-        self.counts_firings = np.array([bool(one.counters) and not one.is_timed for one in self.system.observations])
+        self.exact = np.array([column.family is None for column in self.system.observations])
+        self.counts_firings = np.array(
+            [bool(column.counters) and not column.is_timed for column in self.system.observations]
+        )
         self.timed = list(self.system.network.timed)
 
     def intervals(self, values: dict[str, float], counts: dict[str, float], every_row: bool = False) -> list[Interval]:
@@ -106,7 +108,7 @@ class Series:
         """Each with what is known of its start and its end."""
         table, system, kept = self.table, self.system, self.system.kept
         # Row by row, working out the hoisted parts would take most of a long series' binding.
-        every = [fixed for one in stretches for fixed in (one.at_row, *(leg.fixed for leg in one.legs))]
+        every = [fixed for stretch in stretches for fixed in (stretch.at_row, *(leg.fixed for leg in stretch.legs))]
         packed = iter(system.packed(np.array(every)))
         for row, is_instant, at_row, legs, kept_after in stretches:
             time, target = float(table.times[row]), make_target(cells[row], bounds[row], self.tolerances, next(packed))
@@ -193,21 +195,23 @@ class Series:
 
     def _notice_gaps(self, filled: np.ndarray, start: float) -> None:
         filled, later = self._by_time(filled), self.table.times > start
-        for column, one in enumerate(self.system.observations):
-            restarted = [c for c in self.system.counters if c.column is None and c.name in names_in(*one.arguments)]
+        for column, observation in enumerate(self.system.observations):
+            restarted = [
+                c for c in self.system.counters if c.column is None and c.name in names_in(*observation.arguments)
+            ]
             gaps = np.flatnonzero(later[:-1] & ~filled[:-1, column] & filled[1:, column])
             if restarted and len(gaps):
                 self.columns.notices.append(
-                    f"{self.table.place(gaps[0], one.column)} is empty. With {restarted[0].name}, the next value "
-                    "counts only the firings since that row, and the gap goes unreported. If it counts all since the "
-                    f"column's last filled cell, write accrued({restarted[0].label})."
+                    f"{self.table.place(gaps[0], observation.column)} is empty. With {restarted[0].name}, the "
+                    "next value counts only the firings since that row, and the gap goes unreported. If it counts all "
+                    f"since the column's last filled cell, write accrued({restarted[0].label})."
                 )
 
     def _kept_after(self, filled: np.ndarray) -> np.ndarray:
         """[row, state]: 0 for a counter that restarts after the row."""
         system, filled = self.system, self._by_time(filled)
         kept = np.ones((len(filled), len(system.state_names)), np.int32)
-        columns = [one.column for one in system.observations]
+        columns = [column.column for column in system.observations]
         for position, counter in enumerate(system.counters, len(system.species)):
             kept[:, position] = counter.column in columns and ~filled[:, columns.index(counter.column)]
         kept[:, system.network.is_noise] = 0  # it has no memory
@@ -222,11 +226,11 @@ class Series:
         system, place = self.system, self.table.place(index)
         entries = {name: Number(count) for name, count in counts.items()}
         shown = [
-            (column, one.arguments[0].name)
-            for column, one in enumerate(system.observations)
-            if not (np.isnan(row[column]) or one.family or not np.isnan(bounds[column]))
-            and isinstance(one.arguments[0], Name)
-            and one.arguments[0].name in system.species
+            (column, observation.arguments[0].name)
+            for column, observation in enumerate(system.observations)
+            if not (np.isnan(row[column]) or observation.family or not np.isnan(bounds[column]))
+            and isinstance(observation.arguments[0], Name)
+            and observation.arguments[0].name in system.species
         ]
         settled = {*counts, *(name for _, name in shown)}
         for column, name in shown:
@@ -240,14 +244,16 @@ class Series:
                 )
             if given is not None and self._rests_on_chance(given, settled):
                 continue  # the cell says something of those other counts, so it stays as a condition on the draws
-            for unknown in [one for one in names_in(*initial_trees(given or Number(0))) if one in system.varying][:1]:
+            for unknown in [used for used in names_in(*initial_trees(given or Number(0))) if used in system.varying][
+                :1
+            ]:
                 self.columns.notices.append(
                     f"The first row's {name} is conditioned on, and replaces [initial] {name}, so it says nothing of "
                     f"{unknown}. To have it count, give the column noise in [observe], or the model an earlier `start`."
                 )
             entries[name], row[column] = given if isinstance(given, Number) else Number(row[column]), np.nan
-        for column, one in enumerate(system.observations):
-            if one.holders and np.isnan(bounds[column]) and set(one.holders) <= set(entries) - set(counts):
+        for column, observed in enumerate(system.observations):
+            if observed.holders and np.isnan(bounds[column]) and set(observed.holders) <= set(entries) - set(counts):
                 row[column] = np.nan
         entries |= {name: entry for name, entry in self.model.initial.items() if name not in entries}
         for name in system.species:
@@ -267,7 +273,7 @@ class Series:
         """Whether it is worked out from an initial count that is random, and not among these."""
         initial = self.model.initial
         parents = [initial[name] for name in names_in(*initial_trees(entry)) if name in initial and name not in settled]
-        return any(is_random(one) or self._rests_on_chance(one, settled) for one in parents)
+        return any(is_random(parent) or self._rests_on_chance(parent, settled) for parent in parents)
 
 
 def _determined_state(system: System, start: np.ndarray | None, target: Target, kept: np.ndarray) -> np.ndarray | None:

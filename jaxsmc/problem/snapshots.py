@@ -55,7 +55,7 @@ def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[st
 
 def _copies(series: Series) -> np.ndarray:
     table, header = series.table, series.columns.headers.get(COPIES)
-    if header is None or COPIES in (*series.model.uses(), *(one.column for one in series.system.observations)):
+    if header is None or COPIES in (*series.model.uses(), *(column.column for column in series.system.observations)):
         return np.ones(len(table))
     copies = table[header]
     for row in np.flatnonzero(~((copies >= 0) & (copies <= limits.MAX_COUNT) & (copies % 1 == 0)))[:1]:

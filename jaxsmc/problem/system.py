@@ -104,11 +104,13 @@ class System:
 
     @functools.cached_property
     def _rates(self) -> Vectorised:
-        return Vectorised([one.rate for one in self.reactions], places_of(self.state_names, self._weighed, self.fixed))
+        return Vectorised(
+            [reaction.rate for reaction in self.reactions], places_of(self.state_names, self._weighed, self.fixed)
+        )
 
     @functools.cached_property
     def rate_terms(self) -> int:
-        return sum(len(one.names) for one in self.lowered_rates)
+        return sum(len(rate.names) for rate in self.lowered_rates)
 
     @functools.cached_property
     def real_terms(self) -> int:
@@ -131,17 +133,19 @@ class System:
     def later(self, fixed: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
         """The fixed values [moment, name] so long into their leg."""
         names = dict(zip(self.fixed, fixed))
-        slopes = [names[slope_name(one)] if (one := interpolated_column(name)) else name == TIME for name in names]
+        slopes = [
+            names[slope_name(column)] if (column := interpolated_column(name)) else name == TIME for name in names
+        ]
         return fixed + np.outer(elapsed, slopes)
 
     @property
     def delays(self) -> list[Delay]:
-        return [delay for one in self.observations for delay in one.delays]
+        return [delay for column in self.observations for delay in column.delays]
 
     @property
     def columns(self) -> tuple[Observation, ...]:
         """The observations that data can have. The private ones come after them."""
-        return tuple(one for one in self.observations if not one.is_timed)
+        return tuple(column for column in self.observations if not column.is_timed)
 
     @property
     def jumps(self) -> np.ndarray:
@@ -158,7 +162,7 @@ class System:
     @functools.cached_property
     def kept(self) -> np.ndarray:
         """0 for a counter, and otherwise 1: what a row with every cell filled hands on."""
-        return np.isin(self.state_names, [one.name for one in self.counters], invert=True).astype(np.int32)
+        return np.isin(self.state_names, [counter.name for counter in self.counters], invert=True).astype(np.int32)
 
     @functools.cached_property
     def kept_within(self) -> np.ndarray:
@@ -201,8 +205,10 @@ class System:
 
     def propensities(self, values: np.ndarray, fixed: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[path, reaction], on the host."""
-        arrays = [np.asarray(one, float) for one in (self.reals(states), self.with_weights(values), fixed)]
-        arrays = [np.moveaxis(one.reshape((1,) * (states.ndim - one.ndim) + one.shape), -1, 0) for one in arrays]
+        arrays = [np.asarray(array, float) for array in (self.reals(states), self.with_weights(values), fixed)]
+        arrays = [
+            np.moveaxis(array.reshape((1,) * (states.ndim - array.ndim) + array.shape), -1, 0) for array in arrays
+        ]
         species, needs = self._needed
         is_stocked = ((states[..., species] >= needs) | (needs == 0)).all(axis=-2)
         return np.where(is_stocked, np.moveaxis(self._rates(Inputs(arrays)), 0, -1), 0)

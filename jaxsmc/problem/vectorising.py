@@ -33,7 +33,7 @@ class Inputs:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(one.shape[1:] for one in self.arrays), np.shape(self.elapsed))
+        return np.broadcast_shapes(*(array.shape[1:] for array in self.arrays), np.shape(self.elapsed))
 
     def in_rank(self, value: Any, leading: int) -> Any:
         """With so many axes before the batch's."""
@@ -54,7 +54,9 @@ class Vectorised:
 
     def bounds(self, inputs: Inputs, begin: Any, end: Any) -> list[Any]:
         """The least and the most, while the time elapsed is within these."""
-        found = {one: bounds(one.tree, one.names(inputs), ELAPSED, (begin, end)) for one in self.root.families}
+        found = {
+            family: bounds(family.tree, family.names(inputs), ELAPSED, (begin, end)) for family in self.root.families
+        }
         return [self.root.run(inputs, lambda family, side=side: found[family][side]) for side in (0, 1)]  # type: ignore[misc]
 
     def is_long_sum(self, tree: Expression) -> bool:
@@ -89,14 +91,14 @@ class _Program:
         by_shape: dict[Hashable, list[int]] = {}
         for position, tree in enumerate(trees):
             by_shape.setdefault(owner.shape(tree), []).append(position)
-        self.families = [_Family(owner, [trees[one] for one in some], (len(some),)) for some in by_shape.values()]
-        self.order = np.argsort([one for some in by_shape.values() for one in some])
+        self.families = [_Family(owner, [trees[place] for place in some], (len(some),)) for some in by_shape.values()]
+        self.order = np.argsort([place for some in by_shape.values() for place in some])
 
     def run(self, inputs: Inputs, value_of: Callable[["_Family"], Any], batch: tuple[int, ...] | None = None) -> Any:
         xp, dtype = inputs.xp, inputs.arrays[-1].dtype
-        values = [inputs.in_rank(value_of(one), 1) for one in self.families]
-        batch = inputs.batch if batch is None else np.broadcast_shapes(batch, *(one.shape[1:] for one in values))
-        parts = [xp.broadcast_to(value, (*one.shape, *batch)) for one, value in zip(self.families, values)]
+        values = [inputs.in_rank(value_of(family), 1) for family in self.families]
+        batch = inputs.batch if batch is None else np.broadcast_shapes(batch, *(value.shape[1:] for value in values))
+        parts = [xp.broadcast_to(value, (*family.shape, *batch)) for family, value in zip(self.families, values)]
         if len(parts) > 1:
             return rows(xp.concatenate(parts), self.order)
         return parts[0] if parts else xp.zeros((0, *batch), dtype)
@@ -119,7 +121,7 @@ class _Family:
         """Along the last of its axes. A table times one set of values is a product of matrices."""
         xp, tree, axis = inputs.xp, self.tree, len(self.shape) - 1
         if isinstance(tree, Call) and tree.function == "*" and (len(tree.arguments), axis) == (2, 1):
-            table, values = (evaluate(one, self.names(inputs), xp, inputs.rounded) for one in tree.arguments)
+            table, values = (evaluate(argument, self.names(inputs), xp, inputs.rounded) for argument in tree.arguments)
             if np.shape(table) == (*self.shape, 1) and np.shape(values)[:2] == (1, self.shape[1]):
                 if not inputs.uses_libraries:
                     return row_sum(jnp.swapaxes(table, 0, 1), values[0][:, None])

@@ -10,10 +10,10 @@ class ByLevel(dict[str, np.ndarray]):
 
     def __init__(self, arrays: Mapping[str, np.ndarray], members: Mapping[str, np.ndarray]) -> None:
         super().__init__(arrays)
-        self.members = {name: own for name, own in members.items() if all(one in arrays for one in own.flat)}
+        self.members = {name: own for name, own in members.items() if all(member in arrays for member in own.flat)}
 
     def __missing__(self, name: str) -> np.ndarray:
-        stacked = np.stack([self[one] for one in self.members[name].flat], axis=-1)
+        stacked = np.stack([self[member] for member in self.members[name].flat], axis=-1)
         return stacked.reshape(*stacked.shape[:-1], *self.members[name].shape)
 
     def __contains__(self, name: object) -> bool:

@@ -73,7 +73,7 @@ class Checks:
             by_column, lambda row: (row["series"], row["column"], _side(row))
         ):
             cells = list(group)
-            chance = len(self.rows) * _run_chance([one["p_value"] for one in cells])
+            chance = len(self.rows) * _run_chance([cell["p_value"] for cell in cells])
             if side and len(cells) >= _SHORTEST_RUN and chance < _SURPRISE:
                 where = {"series": series, "column": column, "first_row": cells[0]["row"], "last_row": cells[-1]["row"]}
                 found.append({**where, "side": "above" if side > 0 else "below", "p_value": chance})
@@ -100,8 +100,8 @@ class Checks:
         moves = ", ".join(f"{name} moves from {old:.3g} to {new:.3g}" for name, (old, new) in self.moved.items())
         refitted = f" These predictions come from a fit that leaves out the worst{', in which ' * bool(moves)}{moves}."
         return (
-            f"{len(self.surprises)} of {len(self.rows)} observations lie outside their 99% prediction interval; "
-            f"by chance, up to about {_SURPRISE * len(self.rows):.1f} would.{runs * bool(self.runs)}{outliers}"
+            f"{len(self.surprises)} of {len(self.rows)} observations lie outside their 99% prediction interval. A model "
+            f"that is right would have about {_SURPRISE * len(self.rows):.1f} there on average.{runs * bool(self.runs)}{outliers}"
             f"{refitted * self.is_refitted}"
         )
 
@@ -114,7 +114,7 @@ class Checks:
         return [(header, [[row[name] for name in header] for row in rows]) for header, rows in parts if rows]
 
     def __repr__(self) -> str:
-        return "\n".join([self._verdict(), *(tables.as_text(*one) for one in self._tables())])
+        return "\n".join([self._verdict(), *(tables.as_text(*table) for table in self._tables())])
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(self._verdict())}</p>" + "".join(tables.as_html(*table) for table in self._tables())

@@ -21,25 +21,25 @@ class Comparison:
 
     @classmethod
     def of(cls, fits: dict[str, Estimate]) -> "Comparison":
-        evidence, errors = np.array([(one.log_evidence, one.log_evidence_se) for one in fits.values()]).T
+        evidence, errors = np.array([(fit.log_evidence, fit.log_evidence_se) for fit in fits.values()]).T
         chances = np.exp(evidence - evidence.max())
         chances /= chances.sum()
         spreads = chances * np.sqrt((np.eye(len(fits)) - chances) ** 2 @ errors**2)
         methods = [
-            one.method + ", approximate" * one.approximate + ", unreliable" * (not one.reliable)
-            for one in fits.values()
+            fit.method + ", approximate" * fit.approximate + ", unreliable" * (not fit.reliable)
+            for fit in fits.values()
         ]
         figures = zip(
-            *(one.tolist() for one in (evidence, errors, evidence - evidence.max(), chances, spreads)), methods
+            *(column.tolist() for column in (evidence, errors, evidence - evidence.max(), chances, spreads)), methods
         )
-        rows = sorted(zip(fits, (dict(zip(_COLUMNS, one)) for one in figures)), key=lambda row: -row[1]["log_evidence"])
-        doubtful = [name for name, one in fits.items() if one.approximate or not one.reliable]
+        rows = sorted(zip(fits, (dict(zip(_COLUMNS, row)) for row in figures)), key=lambda row: -row[1]["log_evidence"])
+        doubtful = [name for name, fit in fits.items() if fit.approximate or not fit.reliable]
         warning = f"The evidence of {', '.join(doubtful)} may be off by more than its error. Fit with method exact."
         return cls(dict(rows), [warning] * bool(doubtful))
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
         rows = [
-            [name, *(f"{one:.2f}" for one in list(row.values())[:3]), *list(row.values())[3:]]
+            [name, *(f"{value:.2f}" for value in list(row.values())[:3]), *list(row.values())[3:]]
             for name, row in self.rows.items()
         ]
         return ["model", "log evidence", "±", "difference", "probability", "±", "method"], rows

@@ -225,7 +225,7 @@ class Estimate:
 
     def filtered(self) -> list[dict[str, Any]]:
         """After each row, equally weighted `values` and `states`; and its `time` and `series`."""
-        return [one | {"time": step["time"], "series": step["series"]} for one, step in zip(self.trail, self.steps)]
+        return [cloud | {"time": step["time"], "series": step["series"]} for cloud, step in zip(self.trail, self.steps)]
 
     def hidden_states(self, level: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
         """Each species and random rate at each row, given the rows up to it and the posterior's parameters.

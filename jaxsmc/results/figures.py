@@ -45,11 +45,11 @@ def tidy(axes: Axes) -> None:
 def _families(titles: Sequence[str]) -> list[list[int]]:
     """Neighbours that differ only in their level, or that have none."""
     keys = [re.sub(r"\[.*\]", "[]", title) if "[" in title else "" for title in titles]
-    return [[index for index, _ in run] for _, run in itertools.groupby(enumerate(keys), lambda one: one[1])]
+    return [[index for index, _ in run] for _, run in itertools.groupby(enumerate(keys), lambda pair: pair[1])]
 
 
 def _across(titles: Sequence[str]) -> int:
-    longest = max(len(one) * ("[" in titles[one[0]]) for one in _families(titles))
+    longest = max(len(family) * ("[" in titles[family[0]]) for family in _families(titles))
     if longest > 1 and longest < len(titles):
         return longest if longest <= 5 else min((5, 4), key=lambda across: -longest % across)
     return 2 if len(titles) == 4 else min(len(titles), 3 if len(titles) <= 9 else 4 if len(titles) <= 16 else 5)

@@ -74,30 +74,30 @@ class MaximumEstimate:
 
     def summary(self) -> Summary:
         found = with_derived(self.model, np.array([[*self.values.values()]]))
-        rows = {name: {"value": float(one[0])} for name, one in found.items()}
-        for name, one in self.profiles.items():
-            rows[name] |= dict(zip(("low", "high"), one.interval))
+        rows = {name: {"value": float(value[0])} for name, value in found.items()}
+        for name, profile in self.profiles.items():
+            rows[name] |= dict(zip(("low", "high"), profile.interval))
         notes = ["UNRELIABLE: do not use these numbers; the first warning says why"] * (not self.reliable)
         notes += [
             f"log likelihood: {self.log_likelihood:.3f} ± {self.standard_error:.3f}, AIC: {self.aic:.2f}",
             f"likelihood: {self.likelihood}; {self.simulations:,} simulations, {self.seconds:.1f} s",
         ]
         notes += ["low and high: the 95% profile interval"] * bool(self.profiles)
-        notes += [f"{one!r}" for one in self.profiles.values() if any(one.open)]
+        notes += [f"{profile!r}" for profile in self.profiles.values() if any(profile.open)]
         return Summary(rows, notes)
 
     def to_dict(self) -> dict[str, Any]:
         """What `jaxsmc maximise --json` prints. A number that is not finite becomes None."""
         names = "values", "log_likelihood", "standard_error", "aic", "reliable", "likelihood", "on_bounds", "flat"
         found = {name: getattr(self, name) for name in (*names, "other_modes", "simulations", "seconds")}
-        found["intervals"] = {name: list(one.interval) for name, one in self.profiles.items()}
-        found["open_ends"] = {name: list(one.open) for name, one in self.profiles.items()}
+        found["intervals"] = {name: list(profile.interval) for name, profile in self.profiles.items()}
+        found["open_ends"] = {name: list(profile.open) for name, profile in self.profiles.items()}
         return dict(finite_or_none(found | {"warnings": self.all_warnings}))
 
     @property
     def all_warnings(self) -> list[str]:
         """With those of its profiles."""
-        return self.warnings + [text for one in self.profiles.values() for text in one.warnings]
+        return self.warnings + [text for profile in self.profiles.values() for text in profile.warnings]
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -20,7 +20,7 @@ _MOST_PAIRED, _MOST_SERIES = 6, 12
 
 def plot_data(estimate: Estimate) -> Figure:
     model = estimate.model
-    wanted = dict.fromkeys([*(one.column for one in model.observations), *model.species, *model.free_names()])
+    wanted = dict.fromkeys([*(column.column for column in model.observations), *model.species, *model.free_names()])
     columns = [name for name in wanted if any(table.find(name, wanted) for table in estimate.data)]
     figure, panels = make_panels(columns, estimate.data[0].clock)
     for axes, column in zip(panels, columns):
@@ -119,7 +119,7 @@ def plot_series(estimate: Estimate) -> Figure:
     for position, name in enumerate(estimate.model.own_names, 1):
         tidy(axes := figure.add_subplot(len(estimate.model.own_names), 1, position))
         low, middle, high = np.array(
-            [quantiles(draws[f"{name}[{one}]"], weights, [0.05, 0.5, 0.95]) for one in labels]
+            [quantiles(draws[f"{name}[{label}]"], weights, [0.05, 0.5, 0.95]) for label in labels]
         ).T
         order = np.argsort(middle)
         axes.vlines(np.arange(len(order)), low[order], high[order], color=BLUE, alpha=0.5, label="90% interval")
@@ -128,7 +128,7 @@ def plot_series(estimate: Estimate) -> Figure:
         every = -(-len(order) // 50)
         axes.set_xticks(
             range(0, len(order), every),
-            [plain(one[:12]) for one in labels[order][::every]],
+            [plain(label[:12]) for label in labels[order][::every]],
             rotation=90,
             fontsize="x-small",
         )

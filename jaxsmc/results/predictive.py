@@ -36,14 +36,14 @@ class Predictive:
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
         rows = []
-        for one in self.panels:
-            seen, runs = ~np.isnan(one.observed), np.nan_to_num(one.runs, nan=np.inf)
-            low, high = np.quantile(runs, [0.05, 0.95], axis=0 if one.copies is None else None, method="nearest")
+        for panel in self.panels:
+            seen, runs = ~np.isnan(panel.observed), np.nan_to_num(panel.runs, nan=np.inf)
+            low, high = np.quantile(runs, [0.05, 0.95], axis=0 if panel.copies is None else None, method="nearest")
             inside = np.average(
-                ((one.observed >= low) & (one.observed <= high))[seen],
-                weights=None if one.copies is None else one.copies,
+                ((panel.observed >= low) & (panel.observed <= high))[seen],
+                weights=None if panel.copies is None else panel.copies,
             )
-            rows.append([one.title, float(np.median(one.observed[seen])), float(np.median(runs)), f"{inside:.0%}"])
+            rows.append([panel.title, float(np.median(panel.observed[seen])), float(np.median(runs)), f"{inside:.0%}"])
         return ["column", "median of the data", "of the runs", "data within 90% of runs"], rows
 
     def __repr__(self) -> str:
@@ -57,10 +57,10 @@ class Predictive:
 
         first = self.panels[0]
         figure, panels = make_panels(
-            [one.title for one in self.panels], first.table.clock if first.copies is None else "value"
+            [panel.title for panel in self.panels], first.table.clock if first.copies is None else "value"
         )
-        for axes, one in zip(panels, self.panels):
-            (self._over_time if one.copies is None else self._histogram)(axes, one)
+        for axes, drawn in zip(panels, self.panels):
+            (self._over_time if drawn.copies is None else self._histogram)(axes, drawn)
         add_legend(figure)
         return figure
 

@@ -131,9 +131,9 @@ def maximum_report(maximum: MaximumEstimate, fit: Figure | str) -> str:
         *(f'<p class="warning">{html.escape(text)}</p>' for text in maximum.all_warnings),
         maximum.summary()._repr_html_(),
         _section("The model against the data", "Data that keep outside the bands show where the model fails.", fit),
-        *(_section("Profile", html.escape(repr(one)), one.plot()) for one in maximum.profiles.values()),
+        *(_section("Profile", html.escape(repr(profile)), profile.plot()) for profile in maximum.profiles.values()),
     ]
-    if modes := [[one["log_likelihood"], *one["values"].values()] for one in maximum.other_modes]:
+    if modes := [[mode["log_likelihood"], *mode["values"].values()] for mode in maximum.other_modes]:
         parts.append(f"<h2>Other modes</h2>{tables.as_html(['log likelihood', *maximum.values], modes)}")
     parts.append(f"<h2>Model</h2>{maximum.model._repr_html_()}")
     return _page(f"Maximum likelihood for {_file_names([table.source for table in maximum.data])}", parts)
@@ -142,12 +142,12 @@ def maximum_report(maximum: MaximumEstimate, fit: Figure | str) -> str:
 def series_table(fits: Mapping[str, Estimate | str]) -> tuple[list[str], list[list[Any]]]:
     """A row for each series and parameter. Text in place of an estimate is the reason that it failed."""
     rows: list[list[Any]] = []
-    for series, one in fits.items():
-        if isinstance(one, str):
-            rows.append([series, *[None] * 10, one])
+    for series, fit in fits.items():
+        if isinstance(fit, str):
+            rows.append([series, *[None] * 10, fit])
         else:
-            extra = one.method, str(one.reliable).lower(), one.log_evidence, None
-            rows += [[series, name, *row.values(), *extra] for name, row in one.summary().items()]
+            extra = fit.method, str(fit.reliable).lower(), fit.log_evidence, None
+            rows += [[series, name, *row.values(), *extra] for name, row in fit.summary().items()]
     return [
         "series",
         "parameter",
@@ -166,15 +166,15 @@ def series_table(fits: Mapping[str, Estimate | str]) -> tuple[list[str], list[li
 
 def series_report(source: str, fits: Mapping[str, Estimate | str]) -> str:
     """Separate fits of many series, side by side."""
-    fitted = {name: one for name, one in fits.items() if not isinstance(one, str)}
+    fitted = {name: fit for name, fit in fits.items() if not isinstance(fit, str)}
     summaries, doubtful = (
-        [one.summary() for one in fitted.values()],
-        np.array([not one.reliable for one in fitted.values()]),
+        [fit.summary() for fit in fitted.values()],
+        np.array([not fit.reliable for fit in fitted.values()]),
     )
     troubles = [
-        (name, one if isinstance(one, str) else one.warnings[0])
-        for name, one in fits.items()
-        if isinstance(one, str) or not one.reliable
+        (name, fit if isinstance(fit, str) else fit.warnings[0])
+        for name, fit in fits.items()
+        if isinstance(fit, str) or not fit.reliable
     ]
     sentence = f"Of {len(fits)} series, {len(fits) - len(fitted)} failed and {doubtful.sum()} should not be used."
     parts = [f'<p class="{"bad" if troubles else "good"}"><b>{sentence}</b></p>']
@@ -182,7 +182,9 @@ def series_report(source: str, fits: Mapping[str, Estimate | str]) -> str:
     if fitted:
         figure, panels = make_panels(list(summaries[0]), "series")
         for axes, name in zip(panels, summaries[0]):
-            low, middle, high = np.array([[one[name][key] for key in ("q025", "q500", "q975")] for one in summaries]).T
+            low, middle, high = np.array(
+                [[summary[name][key] for key in ("q025", "q500", "q975")] for summary in summaries]
+            ).T
             for chosen, colour, label in (
                 (~doubtful, BLUE, "median and 95% interval"),
                 (doubtful, ORANGE, "unreliable"),
@@ -192,11 +194,11 @@ def series_report(source: str, fits: Mapping[str, Estimate | str]) -> str:
                     axes.plot(np.flatnonzero(chosen), middle[chosen], "o", color=colour, markersize=3, label=label)
             if len(fitted) <= _MOST_NAMED:
                 axes.set_xticks(
-                    range(len(fitted)), [plain(one[:12]) for one in fitted], rotation=90, fontsize="x-small"
+                    range(len(fitted)), [plain(label[:12]) for label in fitted], rotation=90, fontsize="x-small"
                 )
         add_legend(figure)
         parts.append(_section("Across the series", "Each was fitted by itself.", figure))
     header, rows = series_table(fitted)
     parts.append(f"<h2>All estimates</h2>{tables.as_html(header[:-1], [row[:-1] for row in rows])}")
-    parts += [f"<h2>Model</h2>{one.model._repr_html_()}" for one in list(fitted.values())[:1]]
+    parts += [f"<h2>Model</h2>{fit.model._repr_html_()}" for fit in list(fitted.values())[:1]]
     return _page(f"Posteriors for {_file_names([source])}", parts)

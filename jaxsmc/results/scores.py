@@ -107,8 +107,8 @@ class Backtest:
 
     def to_csv(self) -> str:
         records = self._records()
-        header = list(dict.fromkeys(name for one in records for name in one))
-        return tables.as_csv(header, ([one.get(name) for name in header] for one in records))
+        header = list(dict.fromkeys(name for record in records for name in record))
+        return tables.as_csv(header, ([record.get(name) for name in header] for record in records))
 
     def plot(self) -> "Figure":
         """Each origin's forecast, over the data."""

@@ -88,7 +88,7 @@ def tables_of(estimate: Estimate, draws: dict[str, np.ndarray]) -> dict[str, str
 
 
 def save_maximum(maximum: MaximumEstimate, directory: Path, report: str | None) -> None:
-    nested = {"data": [one.to_plain() for one in maximum.data], "profiles": [*map(vars, maximum.profiles.values())]}
+    nested = {"data": [table.to_plain() for table in maximum.data], "profiles": [*map(vars, maximum.profiles.values())]}
     write_archive(directory / MAXIMUM_FILE, "maximum", vars(maximum) | nested | _model_to_plain(maximum.model))
     replace_files(directory, {"summary.csv": maximum.csv(), REPORT_FILE: report}, MAXIMUM_FILE)
 
@@ -99,9 +99,12 @@ def load_maximum(path: Path, model: Model | None) -> MaximumEstimate:
         (model, _), data = _model_from(content, model, path), tuple(map(Data.from_plain, content["data"]))
         model, content["search"] = model.for_data(data[0].clock, data), migrated_search(content["search"])
         profiles = [
-            Profile(**one | {name: tuple(one[name]) for name in ("interval", "open")}) for one in content["profiles"]
+            Profile(**plain | {name: tuple(plain[name]) for name in ("interval", "open")})
+            for plain in content["profiles"]
         ]
-        return replace(MaximumEstimate(model=model, **content), data=data, profiles={one.name: one for one in profiles})
+        return replace(
+            MaximumEstimate(model=model, **content), data=data, profiles={profile.name: profile for profile in profiles}
+        )
 
 
 def save_report(directory: Path, report: str) -> None:
@@ -156,7 +159,7 @@ def _stored_model(content: dict[str, Any], given: Model | None, path: Path) -> M
         )
     if given is None:
         return Model(**described)
-    ours, theirs = ({**one, "derived": None, "report": None} for one in (given.description(), described))
+    ours, theirs = ({**entries, "derived": None, "report": None} for entries in (given.description(), described))
     if ours != theirs:
         raise InputError(f"{path}: the model given is not the one that was fitted.")
     if given.description() != described and not given.reads_as_with(described.get("derived", {})):

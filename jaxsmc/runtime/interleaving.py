@@ -66,7 +66,7 @@ class InterleavedWorkers(Workers):
         for start in range(0, len(tasks), at_once := self.stack_size * self.threads):
             some = [_prepared(task) for task in tasks[start : start + at_once]]
             request = _Request(getcurrent(), len(some))
-            self._waiting.setdefault((program, variant), []).extend(_Call(request, *one) for one in enumerate(some))
+            self._waiting.setdefault((program, variant), []).extend(_Call(request, *pair) for pair in enumerate(some))
             self._scheduler.switch()
             if request.failure:
                 raise request.failure

@@ -158,7 +158,7 @@ class Workers:
     def run_locally(self, program: Program, variant: Any, tasks: Sequence[Task]) -> list[Arrays]:
         if self.devices > 1:
             groups = [tasks[start : start + self.devices] for start in range(0, len(tasks), self.devices)]
-            return [one for group in groups for one in Stack(program, variant, group, self.devices).digests()]
+            return [digest for group in groups for digest in Stack(program, variant, group, self.devices).digests()]
 
         def run_one(task: Task) -> Arrays:
             return task.digest(jax.tree.map(np.asarray, task.wanted(program(variant, task.arguments()))))
@@ -173,7 +173,7 @@ def own_share(items: Sequence[Any]) -> Sequence[Any]:
 
 
 def join(parts: Sequence[Arrays]) -> Arrays:
-    return parts[0] if len(parts) == 1 else {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}
+    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 @functools.cache

@@ -50,7 +50,7 @@ def _extremes(openings: Sequence[InitialState], values: np.ndarray) -> list[Init
     """Of many, the slowest, the fastest and the middle one."""
     if len(openings) <= _MOST_OPENINGS:
         return list(openings)
-    order = np.argsort([_first_time(one, values, one.draw(Streams(0), values)[0]) for one in openings])
+    order = np.argsort([_first_time(opening, values, opening.draw(Streams(0), values)[0]) for opening in openings])
     return [openings[int(order[place])] for place in np.linspace(0, len(order) - 1, _MOST_OPENINGS).astype(int)]
 
 
@@ -90,15 +90,15 @@ def _far_ends(opening: InitialState, values: np.ndarray, time: float) -> np.ndar
 def other_modes(openings: Sequence[InitialState], values: np.ndarray) -> np.ndarray:
     """[path, state]: where paths from far starts settle."""
     ends = [
-        _far_ends(one, values, 4 * _first_time(one, values, one.draw(Streams(0), values)[0]))
-        for one in _extremes(openings, values)
+        _far_ends(opening, values, 4 * _first_time(opening, values, opening.draw(Streams(0), values)[0]))
+        for opening in _extremes(openings, values)
     ]
     return np.concatenate(ends).reshape(-1, len(openings[0].system.kept))
 
 
 def burn_in(openings: Sequence[InitialState], values: np.ndarray) -> BurnIn:
     """One that serves all these starts and parameter vectors."""
-    times, mixes = zip(*(_until_mixed(one, values) for one in _extremes(openings, values)))
+    times, mixes = zip(*(_until_mixed(opening, values) for opening in _extremes(openings, values)))
     return BurnIn(max(times), all(mixes))
 
 

@@ -120,14 +120,14 @@ def step_advice(system: System, values: np.ndarray, fixed: np.ndarray, state: np
 
 
 def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
-    names, shown = system.named(values, interval.fixed_after, state) | {one.name: 1.0 for one in system.delays}, []
-    for one, seen in zip(system.observations, interval.target.seen | (interval.target.side != 0)):
-        if one.family and seen:
-            given = [float(evaluate(tree, names)) for tree in one.arguments]
-            is_no_law = one.family == "OneOf" and not abs(sum(given) - 1) <= SUM_TOLERANCE
+    names, shown = system.named(values, interval.fixed_after, state) | {delay.name: 1.0 for delay in system.delays}, []
+    for column, seen in zip(system.observations, interval.target.seen | (interval.target.side != 0)):
+        if column.family and seen:
+            given = [float(evaluate(tree, names)) for tree in column.arguments]
+            is_no_law = column.family == "OneOf" and not abs(sum(given) - 1) <= SUM_TOLERANCE
             shown.append(
-                f"{quote(one.column)} is {one.family}({', '.join(f'{value:.6g}' for value in given)})"
-                + " for a delayed count of 1" * bool(one.delays)
+                f"{quote(column.column)} is {column.family}({', '.join(f'{value:.6g}' for value in given)})"
+                + " for a delayed count of 1" * bool(column.delays)
                 + f", whose chances sum to {sum(given):.6g} and not to 1," * is_no_law
             )
     return InputError(
@@ -138,14 +138,14 @@ def bad_noise(system: System, interval: Interval, values: np.ndarray, state: np.
 
 def found_invalid(system: System, intervals: Sequence[Interval], values: np.ndarray, state: np.ndarray) -> InputError:
     """The error for a state at which something is invalid, in one of these intervals with the same rates."""
-    longest = max(intervals, key=lambda one: one.duration)
+    longest = max(intervals, key=lambda row: row.duration)
     moments = system.later(longest.fixed, np.linspace(0, longest.duration, 2001)[1:])
     if not (system.propensities(values[None], moments, np.tile(state, (len(moments), 1))) >= 0).all():
         return stopped_by(BAD_RATE, system, longest, values, state)
-    for one in system.events:
-        if isinstance(law := one.actions[0].amount, Written):
-            check_arguments(law, system.named(values, longest.fixed, state), f"The {one.title}")
-    return bad_noise(system, next((one for one in intervals if not one.is_void), longest), values, state)
+    for event in system.events:
+        if isinstance(law := event.actions[0].amount, Written):
+            check_arguments(law, system.named(values, longest.fixed, state), f"The {event.title}")
+    return bad_noise(system, next((row for row in intervals if not row.is_void), longest), values, state)
 
 
 def stopped_by(status: int, system: System, interval: Interval, values: np.ndarray, state: np.ndarray) -> InputError:
@@ -163,7 +163,7 @@ def raise_unless_wild(status: int, system: System, interval: Interval, values: n
 
 def observed_values(system: System, interval: Interval) -> str:
     seen = ~np.isnan(interval.observed)
-    columns = tuple(one.column for one, shown in zip(system.observations, seen) if shown)
+    columns = tuple(column.column for column, shown in zip(system.observations, seen) if shown)
     return _listing(columns, interval.observed[seen]) or "its censored values"
 
 

@@ -95,7 +95,7 @@ class Options:
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any], allowed: Iterable[str] = ()) -> "Options":
         """By default every option is allowed."""
-        names = list(allowed) or [one.name for one in dataclasses.fields(cls)]
+        names = list(allowed) or [setting.name for setting in dataclasses.fields(cls)]
         for name in keywords:
             if name not in names:
                 raise InputError(

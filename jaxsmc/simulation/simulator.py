@@ -74,7 +74,7 @@ def grid_for(interval: Interval, system: System, events: float) -> Grid:
     """Finer for more events. Towards an exact value the cells shrink until the last rarely holds one."""
     if STEPS in system.fixed:
         return _cached_step_grid(max(1, int(interval.fixed[system.fixed.index(STEPS)])))
-    exact = any(seen and one.family is None for one, seen in zip(system.observations, interval.target.seen))
+    exact = any(seen and column.family is None for column, seen in zip(system.observations, interval.target.seen))
     # Rounding lets grids be reused.
     return _cached_grid(2 ** (round(4 * math.log2(min(max(1, events), 1e7))) / 4), exact)
 
@@ -201,10 +201,10 @@ class Simulator:
         states = np.maximum(start, 1) + np.vstack([0 * self.system.jumps[0], self.system.jumps / 100])
         names = self.system.named(values, interval.fixed_after, states)
         effects = []
-        for one in self.system.observations:
-            given = [evaluate(tree, names) for tree in one.arguments]
+        for column in self.system.observations:
+            given = [evaluate(tree, names) for tree in column.arguments]
             expected = np.broadcast_to(
-                given[0] if one.family == "LogNormal" else mean_of(one.family, *given), len(states)
+                given[0] if column.family == "LogNormal" else mean_of(column.family, *given), len(states)
             )
             effects.append((100 * (expected[1:] - expected[0])).round(6))
         return kernel_settings(tuner or self.steering, np.array(effects), interval.aim)

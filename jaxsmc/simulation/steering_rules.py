@@ -105,7 +105,7 @@ def kernel_rule(system: System, given: str | SteeringRule) -> steering.Rule | No
         state = SteeringState(
             dict(zip(system.species, now.state)),
             dict(zip(system.varying + system.fixed, now.values)),
-            dict(zip((one.column for one in system.observations), row)),
+            dict(zip((column.column for column in system.observations), row)),
             *now[2:5],
         )
         try:

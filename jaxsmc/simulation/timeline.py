@@ -36,9 +36,9 @@ class Timeline:
 
 def timeline_of(intervals: Sequence[Interval]) -> Timeline:
     """Through consecutive rows of a series."""
-    legs = [leg for one in intervals for leg in one.legs]
+    legs = [leg for row in intervals for leg in row.legs]
     durations, fixed, kept = (np.array([getattr(leg, name) for leg in legs]) for name in ("duration", "fixed", "kept"))
-    asked = np.cumsum([len(one.legs) for one in intervals]) - 1
+    asked = np.cumsum([len(row.legs) for row in intervals]) - 1
     return Timeline(
         durations, fixed, kept, asked, np.array([interval.fixed_after for interval in intervals]), leg_edges(legs)
     )
@@ -49,7 +49,7 @@ def read_times(times: Any, clock: Clock, start: float | None = None, name: str =
         array = np.atleast_1d(times).astype(float)
     else:
         given = [times] if isinstance(times, str) or np.ndim(times) == 0 else times
-        array = np.array([clock.read(one, name) for one in cells_of(name, given)])
+        array = np.array([clock.read(cell, name) for cell in cells_of(name, given)])
     if array.ndim != 1 or not len(array) or not np.isfinite(array).all() or not (np.diff(array) > 0).all():
         raise InputError(f"{name} must be a list of finite numbers in increasing order, with none repeated.")
     if start is not None and array[0] < start:

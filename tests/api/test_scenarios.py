@@ -35,7 +35,7 @@ def assert_survival(paths, column, start, hazard):
 
 @pytest.mark.parametrize("changes", [{"k": "0.25*k"}, {"rate": "rate/4"}, {"c": 0.5}])
 def test_a_change_to_an_unknown_a_formula_or_a_covariate(changes):
-    plain, changed = (fitted().forecast(1, [4, 5], 4000, changes=one) for one in (None, changes))
+    plain, changed = (fitted().forecast(1, [4, 5], 4000, changes=own) for own in (None, changes))
     assert (plain.parameters["k"] == changed.parameters["k"]).all()
     assert_survival(plain, 1, 12, 4)
     assert_survival(changed, 1, 12, 1)
@@ -43,7 +43,7 @@ def test_a_change_to_an_unknown_a_formula_or_a_covariate(changes):
 
 
 def test_scenarios_share_their_random_numbers():
-    plain, changed = (fitted().forecast(1, [4], 4000, changes=one) for one in (None, {"k": "0.95*k"}))
+    plain, changed = (fitted().forecast(1, [4], 4000, changes=own) for own in (None, {"k": "0.95*k"}))
     for name in ("X", "y"):
         assert np.var(changed[name] - plain[name]) < 0.15 * np.var(plain[name])
     assert (changed["X"] >= plain["X"]).all()

@@ -91,7 +91,7 @@ def test_a_jax_function_gives_the_same_paths_as_text():
         "infection: S + I -> 2 I\nremoval: I -> ; gamma*I",
         rates={"infection": lambda S, I, beta: jnp.prod(jnp.array([beta, S, I]))},
     )
-    first, second = (simulate(4, one, EPIDEMIC, [0, 2], paths=500)["S"] for one in (model, Model(SIR)))
+    first, second = (simulate(4, each, EPIDEMIC, [0, 2], paths=500)["S"] for each in (model, Model(SIR)))
     assert np.mean(first == second) > 0.99
 
 
@@ -122,4 +122,4 @@ def test_bad_input_is_refused_by_name(params, times, message):
 
 def test_a_derived_name_can_be_given_directly():
     model = Model(SIR, priors={"R0": "HalfNormal(2)", "gamma": "HalfNormal(2)"}, derived={"beta": "R0*gamma/20"})
-    assert np.array_equal(*(simulate(0, one, EPIDEMIC, [0, 1], paths=50)["I"] for one in (model, Model(SIR))))
+    assert np.array_equal(*(simulate(0, each, EPIDEMIC, [0, 1], paths=50)["I"] for each in (model, Model(SIR))))

@@ -26,7 +26,7 @@ def steps(rate, case, cells):
             y if y is None else stats.poisson.pmf(y, rate / 2) * stats.binom.pmf(X[None] - X[:, None], y, kept)
             for y in cells
         ]
-        return [free if one is None else survive @ one for one in arrive]
+        return [free if law is None else survive @ law for law in arrive]
     return [free if y is None else free * CASES[case][2](y) for y in cells]
 
 

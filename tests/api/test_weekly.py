@@ -71,16 +71,16 @@ def test_a_backtest_sees_no_later_row_or_covariate():
     with warns("holds 'c'"):
         scores = jaxsmc.backtest(0, MODEL, table(), DATES[2:5], [1, 2], paths=8000).scores
     assert list(zip(scores.origin, scores.horizon)) == [(14, 1), (14, 2), (21, 1), (21, 2), (28, 1)]
-    for one in scores.itertuples():
-        (shape, rate), last = posterior_of_k(rows := int(one.origin) // 7 + 1), rows - 1
-        law, observed = stats.nbinom(shape, rate / (rate + 7 * COVARIATE[last])), CASES[last + one.horizon]
+    for score in scores.itertuples():
+        (shape, rate), last = posterior_of_k(rows := int(score.origin) // 7 + 1), rows - 1
+        law, observed = stats.nbinom(shape, rate / (rate + 7 * COVARIATE[last])), CASES[last + score.horizon]
         # Each quantile errs by about 0.05 sd, and by at most a count.
         truth = weighted_interval_score(HUB_LEVELS, law.ppf(HUB_LEVELS), observed)
-        assert one.wis == pytest.approx(truth, abs=0.12 * law.std())
-        assert one.baseline_wis == weighted_interval_score(
-            HUB_LEVELS, baseline_quantiles(np.array(CASES[: last + 1], float), one.horizon), observed
+        assert score.wis == pytest.approx(truth, abs=0.12 * law.std())
+        assert score.baseline_wis == weighted_interval_score(
+            HUB_LEVELS, baseline_quantiles(np.array(CASES[: last + 1], float), score.horizon), observed
         )
-        assert one.covered_95 == (law.ppf(0.025) <= observed <= law.ppf(0.975))
+        assert score.covered_95 == (law.ppf(0.025) <= observed <= law.ppf(0.975))
 
 
 @pytest.mark.slow
@@ -121,7 +121,7 @@ def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
     scenario = ["--change", "k=k*(time>=99)", "--event", "at 2024-02-01: -> X; 3", "--since", DATES[3]]
     assert run(["forecast", "run", "--times", ",".join(DATES[4:]), *scenario, "--hub", "hub.csv"]) == 0
     rows = list(csv.DictReader((tmp_path / "hub.csv").read_text().splitlines()))
-    assert [float(one["output_type_id"]) for one in rows] == 2 * [*HUB_LEVELS]
+    assert [float(row["output_type_id"]) for row in rows] == 2 * [*HUB_LEVELS]
     assert rows[-1] == {
         **{"reference_date": DATES[3], "target": "cases", "horizon": "2", "target_end_date": DATES[5]},
         **{"output_type": "quantile", "output_type_id": "0.99", "value": "0"},
@@ -131,7 +131,7 @@ def test_the_commands_of_a_week(tmp_path, capsys, monkeypatch):
         run(["backtest", "m.toml", "6.csv", "--origins", f"{DATES[3]}:{DATES[4]}:7", "--horizons", "1:2", "--json"])
         == 0
     )
-    assert [one["date"] for one in json.loads(capsys.readouterr().out)["scores"]] == [*DATES[4:], DATES[5]]
+    assert [score["date"] for score in json.loads(capsys.readouterr().out)["scores"]] == [*DATES[4:], DATES[5]]
 
 
 @pytest.mark.slow

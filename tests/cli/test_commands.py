@@ -75,7 +75,7 @@ def test_series_separately_and_jointly(jaxsmc, tmp_path):
     assert len(json.loads(jaxsmc("fit model.toml d.csv --series site --joint --ess 100 --json")[1])["steps"]) == 2
     (tmp_path / "d.csv").write_text("\n".join(["site,time,S,I", *rows, "c,0,254,7", "c,1,255,7"]))
     code, out, _ = jaxsmc("fit model.toml d.csv --series site --ess 100 --json --out runs")
-    assert (code, ["error" in one for one in json.loads(out)["series"].values()]) == (1, [False, False, True])
+    assert (code, ["error" in fit for fit in json.loads(out)["series"].values()]) == (1, [False, False, True])
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == [
         "1-___a",
         "2-b",
@@ -140,7 +140,7 @@ def test_the_examples_of_seasons_and_cells_bind_to_their_tables(jaxsmc):
     for name, rows in (("seasonal", 104), ("ages", 20), ("cells", 500)):
         assert jaxsmc(f"example {name} {name}")[0] == 0
         model = load_model(f"{name}/model.toml")
-        assert sum(one.copies for one in bind(model, tables_from(model, f"{name}/data.csv")).intervals) == rows
+        assert sum(row.copies for row in bind(model, tables_from(model, f"{name}/data.csv")).intervals) == rows
 
 
 @pytest.mark.slow

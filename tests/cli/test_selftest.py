@@ -15,7 +15,7 @@ from jaxsmc.problem.compiling import build_system
 def test_every_check_passes(capsys):
     assert run(["selftest", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert [one["passed"] for one in found["checks"]] == [True] * len(selftest.CHECKS)
+    assert [check["passed"] for check in found["checks"]] == [True] * len(selftest.CHECKS)
     assert found["device"] == jax.devices()[0].device_kind
     assert found["events_per_second"] > 1e5
 

@@ -176,4 +176,4 @@ def test_serial_numbers_under_a_date_header_come_with_a_notice(tmp_path):
         (path := tmp_path / "data.csv").write_text(f"date,cases\n{first},3\n{first + 7},5\n")
         data = read_data(path)
         assert data.times.tolist() == [first, first + 7]
-        assert ["serial dates" in one for one in data.notices] == [True] * notices
+        assert ["serial dates" in notice for notice in data.notices] == [True] * notices

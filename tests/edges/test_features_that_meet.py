@@ -69,7 +69,7 @@ def test_an_update_joins_the_series_that_it_names(tmp_path, likelihood):
     old = read_series(written(tmp_path, "pot,day,X / a,0,40 / a,1,31 / b,0,70 / b,1,58"), "pot")
     new = read_series(written(tmp_path, "pot,day,X / A,2,25"), "pot")
     found = fit(0, losses(), old, likelihood=likelihood).update(1, new)
-    assert [len(one.times) for one in found.data] == [3, 2]
+    assert [len(table.times) for table in found.data] == [3, 2]
     assert_mean(found, "g", special.digamma(114 + 27 + 2) - special.digamma(114 + 1))
 
 

@@ -22,7 +22,7 @@ def test_a_second_fit_into_a_folder_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "fit", interrupted)
     first = fit(0, sir(), SIR_DATA, 100, out=tmp_path)
     assert refusals and jaxsmc.load(tmp_path).mean == first.mean
-    assert sorted(one.name for one in tmp_path.iterdir()) == [
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
         "draws.csv",
         "posterior.zip",
         "report.html",

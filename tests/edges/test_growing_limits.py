@@ -33,7 +33,7 @@ def test_a_stationary_law_keeps_a_mode_that_no_cell_shows():
 def test_a_burn_in_that_cannot_cross_between_modes_says_so():
     with pytest.warns(JaxsmcWarning) as caught:
         found = log_likelihood(0, Model(**TWO_MODES), {"P": [7, 9]}, {"basal": 8}, likelihood="simulated")
-    assert not found.reliable and any("two modes" in str(one.message) for one in caught)
+    assert not found.reliable and any("two modes" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.slow
@@ -98,7 +98,7 @@ def test_heavy_tails_in_each_do_not_stop_a_fit():
     left, own, centre = np.array([41, 37, 44, 2]), np.linspace(-30, 4, 6801), np.linspace(-3.5, 1, 226)
     each = stats.cauchy.pdf(own, centre[:, None], 0.15) @ stats.binom.pmf(left, 50, np.exp(-np.exp(own))[:, None])
     weights = each.prod(axis=1) * stats.norm.pdf(centre, -1, 1)
-    found = fit(0, model, [{"time": [0, 1], "X": [50, one]} for one in left], 400)
+    found = fit(0, model, [{"time": [0, 1], "X": [50, count]} for count in left], 400)
     assert found.mean["centre"] == pytest.approx(weights @ centre / weights.sum(), abs=4 * found.mcse["centre"])
 
 

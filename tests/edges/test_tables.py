@@ -147,7 +147,7 @@ def test_an_error_names_the_series_and_the_row(table):
 
 def test_two_columns_name_a_series(table):
     found = read_series(table("farm,pen,day,X / n,1,0,5 / n,2,0,6 / s,1,0,7 / n,1,1,4"), "farm+pen")
-    assert {name: one["X"].tolist() for name, one in found.items()} == {"n / 1": [5, 4], "n / 2": [6], "s / 1": [7]}
+    assert {name: table["X"].tolist() for name, table in found.items()} == {"n / 1": [5, 4], "n / 2": [6], "s / 1": [7]}
 
 
 def test_labels_that_differ_by_case_or_unicode_form(table):

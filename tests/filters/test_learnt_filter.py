@@ -85,7 +85,7 @@ def test_a_tuned_filter_comes_back_from_a_checkpoint_and_gives_the_same_estimate
     write_archive(tmp_path / "effort", "effort", {"effort": packed(FilterEffort.of(schedule, 1.0, 1.0))})
     filters = ParticleFilters(bind(sir(), tables_from(sir(), sir_data(hidden=True))), simulator, Options())
     again = filters.schedule(unpacked(read_archive(tmp_path / "effort", "effort")["effort"]))
-    assert np.array_equal(*(estimates(simulator, one, [0.08, 1.0], filters=8) for one in (schedule, again)))
+    assert np.array_equal(*(estimates(simulator, each, [0.08, 1.0], filters=8) for each in (schedule, again)))
 
 
 @pytest.mark.slow
@@ -143,10 +143,10 @@ def test_a_leg_s_stages_make_it_up_and_only_the_last_is_observed(events, most, s
     problem = bind(model, tables_from(model, {"time": [2.5], "y": [4]}))
     system, (leg,) = problem.system, problem.legs
     stages = in_stages(system, [leg], [stage_ends(system, leg, events, most)])
-    assert min(one.duration for one in stages) > 0 and sum(one.duration for one in stages) == pytest.approx(2.5)
-    assert [bool(one.target.seen.any()) for one in stages] == [False] * (len(stages) - 1) + [True]
+    assert min(wait.duration for wait in stages) > 0 and sum(wait.duration for wait in stages) == pytest.approx(2.5)
+    assert [bool(wait.target.seen.any()) for wait in stages] == [False] * (len(stages) - 1) + [True]
     if (at := system.network.steps_at) is not None:
-        assert [one.duration / one.fixed[at] for one in stages] == pytest.approx([2.5 / leg.fixed[at]] * len(stages))
+        assert [wait.duration / wait.fixed[at] for wait in stages] == pytest.approx([2.5 / leg.fixed[at]] * len(stages))
 
 
 def test_the_bridge_s_rate_is_near_the_skellam_law_s():

@@ -25,9 +25,9 @@ def estimate(case, seed, **options):
 def test_each_kind_of_rare_path_gets_its_likelihood(make):
     case = make()
     found, truth = [estimate(case, seed) for seed in range(4)], case.truth()
-    for one in found:
-        assert one.reliable and one.standard_error < 0.5
-        assert abs(one - truth) < 4 * one.standard_error
+    for result in found:
+        assert result.reliable and result.standard_error < 0.5
+        assert abs(result - truth) < 4 * result.standard_error
 
 
 @pytest.mark.slow
@@ -35,7 +35,7 @@ def test_each_kind_of_rare_path_gets_its_likelihood(make):
 def test_the_error_matches_the_spread_where_rare_paths_matter():
     case = rare_paths.resurgence()
     found = [estimate(case, seed) for seed in range(30)]
-    assert 1 / 1.5 < np.std(found, ddof=1) / np.mean([one.standard_error for one in found]) < 1.5
+    assert 1 / 1.5 < np.std(found, ddof=1) / np.mean([estimate.standard_error for estimate in found]) < 1.5
     assert_unbiased(found, case.truth(), precision=0.1)
 
 

@@ -67,17 +67,17 @@ class Tabled:
 
     def pmf(self, count):
         if self.zeros is None:
-            return sum((count == n) * one for n, one in enumerate([*self.law, 1 - sum(self.law)], 1))
+            return sum((count == n) * chance for n, chance in enumerate([*self.law, 1 - sum(self.law)], 1))
         return self.zeros * (count == 0) + (1 - self.zeros) * self.law.pmf(count)
 
     def cdf(self, count):
-        return sum((self.pmf(one) for one in range(int(count) + 1)), 0 * self.pmf(0))
+        return sum((self.pmf(value) for value in range(int(count) + 1)), 0 * self.pmf(0))
 
     def sf(self, count):
-        return sum(self.pmf(one) for one in range(int(count) + 1, 200))
+        return sum(self.pmf(value) for value in range(int(count) + 1, 200))
 
     def rvs(self, random_state):
-        return np.searchsorted(np.cumsum([self.pmf(one) for one in range(200)]), random_state.random())
+        return np.searchsorted(np.cumsum([self.pmf(value) for value in range(200)]), random_state.random())
 
 
 @dataclass(frozen=True)
@@ -196,7 +196,7 @@ def random_design(rng, arriving=False):
 
 
 def _as_they_arrive(design, rng):
-    newer = [one for one in NOISES if one not in FIRST_NOISES]
+    newer = [noise for noise in NOISES if noise not in FIRST_NOISES]
     columns = [
         (name, reads, str(rng.choice(newer)) if name != reads and rng.random() < 0.4 else noise)
         for name, reads, noise in design.columns
@@ -239,7 +239,9 @@ def _written_design(rng):
         reactions, start = _SINGLE[0] + some(_SINGLE[1], pick(0, 1)), (pick(1, 4),)
     else:
         reactions, start = _GENE, (1, 2)
-    reactions = [(*one[:2], round(one[2] * rng.uniform(0.6, 1.5), 3)) for one in some(reactions, len(reactions))]
+    reactions = [
+        (*reaction[:2], round(reaction[2] * rng.uniform(0.6, 1.5), 3)) for reaction in some(reactions, len(reactions))
+    ]
 
     snapshots, stationary = rng.random() < 0.15, kind != "closed" and rng.random() < 0.15
     plain = snapshots or stationary
@@ -254,9 +256,9 @@ def _written_design(rng):
         [*species, *[" + ".join(species)] * (len(species) > 1)], pick(0, 1) if counted is not None else pick(1, 2)
     )
     columns = [
-        (f"y{index}", one, pick(*noises)) for index, one in enumerate(reads + ["counter"] * (counted is not None))
+        (f"y{index}", read, pick(*noises)) for index, read in enumerate(reads + ["counter"] * (counted is not None))
     ]
-    columns = [(one if noise == "exact" and one in species else name, one, noise) for name, one, noise in columns]
+    columns = [(read if noise == "exact" and read in species else name, read, noise) for name, read, noise in columns]
     return Design(
         tuple(reactions),
         {"closed": (10 + {"set": 3, "dose": 7}.get(event, 0),) * 3, "single": (80, 80), "gene": (25, 50, 75)}[kind],

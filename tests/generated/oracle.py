@@ -43,7 +43,9 @@ class Oracle:
 
     def rates(self, scale):
         """[reaction, state]."""
-        found = [one[2] * special.perm(self.states, one[0]).prod(axis=1) for one in self.design.reactions]
+        found = [
+            reaction[2] * special.perm(self.states, reaction[0]).prod(axis=1) for reaction in self.design.reactions
+        ]
         return np.array([scale * found[0], *found[1:]])
 
     def _matrix(self, sources, ends, weights):
@@ -58,11 +60,11 @@ class Oracle:
     def flow(self, law, scale, duration):
         """By uniformisation, in which nothing is subtracted."""
         total, moves = self.rates(scale).sum(axis=0), [scale * self.moves[0], *self.moves[1:]]
-        moves = [one * (n != self.design.timed) for n, one in enumerate(moves)]
+        moves = [move * (n != self.design.timed) for n, move in enumerate(moves)]
         clock, counted = total.max() + 1e-9, self.design.counted
-        stay = sum((one for n, one in enumerate(moves) if n != counted), sparse.diags_array(clock - total))
+        stay = sum((move for n, move in enumerate(moves) if n != counted), sparse.diags_array(clock - total))
         operator, mean = (
-            [one / clock for one in (stay, *([] if counted is None else [moves[counted]]))],
+            [matrix / clock for matrix in (stay, *([] if counted is None else [moves[counted]]))],
             clock * duration,
         )
         found = 0
@@ -73,7 +75,7 @@ class Oracle:
     def step(self, law, scale, length):
         """Through every way in which one Euler-multinomial step can go."""
         rates, lowers = self.rates(scale), self.jumps < 0
-        owners = [np.argmax(one) if one.any() else None for one in lowers]
+        owners = [np.argmax(lowered) if lowered.any() else None for lowered in lowers]
         masses = law.sum(axis=1)
         sources, chances = np.flatnonzero(masses), np.ones(np.count_nonzero(masses))
         heads, fired = self.states[sources], np.zeros((len(sources), len(rates)), int)
@@ -83,7 +85,7 @@ class Oracle:
             if owner is None:
                 weights = stats.poisson.pmf(counts, rates[index] * length)[:, sources]
             else:
-                total = rates[[one == owner for one in owners]].sum(axis=0) + 1e-300
+                total = rates[[other == owner for other in owners]].sum(axis=0) + 1e-300
                 share = -np.expm1(-length * total / np.maximum(self.states[:, owner], 1)) * rates[index] / total
                 chance = np.clip(share / np.maximum(1 - taken[:, owner], 1e-300), 0, 1)
                 pairs, places = np.unique(sources * len(counts) + heads[:, owner], return_inverse=True)
@@ -106,7 +108,7 @@ class Oracle:
         ends = self.states[sources] + fired @ self.jumps
         rises = 0 * sources if self.design.counted is None else fired[:, self.design.counted]
         operator = [
-            self._matrix(*(one[rises == n] for one in (sources, ends, chances))) for n in range(rises.max() + 1)
+            self._matrix(*(array[rises == n] for array in (sources, ends, chances))) for n in range(rises.max() + 1)
         ]
         return _apply(operator, law)
 
@@ -189,7 +191,7 @@ class Oracle:
             low, high = map(float, cell.split(".."))
             if noise in ("normal", "lognormal"):
                 return np.where(law.median() < low, law.sf(low) - law.sf(high), law.cdf(high) - law.cdf(low))
-            return sum(law.pmf(one) for one in np.arange(low, high + 1))
+            return sum(law.pmf(value) for value in np.arange(low, high + 1))
         if isinstance(cell, str):
             return law.cdf(float(cell[2:])) if cell.startswith("<=") else law.sf(float(cell[1:]))
         return law.pdf(cell) if noise in ("normal", "lognormal") else law.pmf(cell)
@@ -241,12 +243,12 @@ class Oracle:
     def log_likelihood(self, tables):
         """At k = 1."""
         if self.design.each:
-            return self._integrated(0.0, [self._on_the_grid(one) for one in tables])
-        return sum(self.series_log_likelihood(1.0, one) for one in tables)
+            return self._integrated(0.0, [self._on_the_grid(table) for table in tables])
+        return sum(self.series_log_likelihood(1.0, table) for table in tables)
 
     def profile(self, tables):
         """log k, and the log likelihood there."""
-        heights = np.array([self._on_the_grid(one) for one in tables])
+        heights = np.array([self._on_the_grid(table) for table in tables])
         totals = [self._integrated(log, heights) for log in _SCALES] if self.design.each else heights.sum(axis=0)
         return _SCALES, np.array(totals)
 

@@ -22,26 +22,26 @@ SLOW_SEEDS, LONG_SEEDS = (14, 18, 19, 29, 36, 131, 1000, 1013, 1015), (8, 21, 22
         3,
         11,
         26,
-        *(pytest.param(one, marks=pytest.mark.slow) for one in SLOW_SEEDS),
-        *(pytest.param(one, marks=[pytest.mark.slow, pytest.mark.long]) for one in LONG_SEEDS),
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS),
+        *(pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.long]) for seed in LONG_SEEDS),
     ],
 )
 def test_each_likelihood_is_the_master_equation_s(seed):
     found = Trial(seed).likelihoods()
-    assert {one.verdict for one in found} == {"right"}, found
+    assert {finding.verdict for finding in found} == {"right"}, found
 
 
 @pytest.mark.parametrize("seed", [49, pytest.param(43, marks=pytest.mark.slow)])
 def test_an_update_and_a_fresh_fit_have_the_true_posterior(seed):
     found = Trial(seed).fits()
-    assert {one.verdict for one in found} == {"right"}, found
+    assert {finding.verdict for finding in found} == {"right"}, found
 
 
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_maximum_and_a_scenario_are_the_master_equation_s():
     found = Trial(1095).maximum() + Trial(1095).scenario()
-    assert [one.verdict for one in found] == ["right", "right"], found
+    assert [finding.verdict for finding in found] == ["right", "right"], found
 
 
 @pytest.mark.slow

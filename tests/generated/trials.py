@@ -94,7 +94,7 @@ class Trial:
         if not self.design.grouped:
             return tables
         levels = enumerate(tables, 1)
-        cells = {f"{name}[{level}]": one[name] for level, one in levels for name in one if name != "time"}
+        cells = {f"{name}[{level}]": table[name] for level, table in levels for name in table if name != "time"}
         return [{"time": self.tables[0]["time"], **cells}]
 
     def _with_plain_gaps(self, table):
@@ -122,7 +122,7 @@ class Trial:
         """By each kind that the manual says serves this model."""
         design = self.design
         is_solved = not (design.step or design.event or design.delayed or design.grouped)  # a group's states multiply
-        return [self.likelihood(likelihood=one) for one in ("simulated", *["master-equation"] * is_solved)]
+        return [self.likelihood(likelihood=kind) for kind in ("simulated", *["master-equation"] * is_solved)]
 
     def fits(self, **options):
         """A fresh fit, and one whose last row came as an update."""

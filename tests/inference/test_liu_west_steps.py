@@ -58,7 +58,7 @@ def drawn_from(source, speed=None):
     supply = source.ancestors(Workers(), speed)
     parts = [vars(supply.fetch(Streams(number), Slot(number, 8, 8000, 0.83))) for number in range(8)]
     return Candidates(
-        **{name: np.concatenate([one[name] for one in parts]) for name in parts[0] if parts[0][name] is not None}
+        **{name: np.concatenate([part[name] for part in parts]) for name in parts[0] if parts[0][name] is not None}
     )
 
 
@@ -72,9 +72,9 @@ def test_the_jitter_keeps_the_mean_and_covariance_and_comes_from_jax_random():
     source = cloud_source(0.6)
     points, before = np.log(drawn_from(source).values), np.log(source.cloud.values)
     mean, covariance = source.weights @ before, np.cov(before.T, aweights=source.weights, ddof=0)
-    for one, other in ((0, 0), (0, 1), (1, 1)):
-        assert_mean(points[:, one], mean[one])
-        assert_mean((points - mean)[:, one] * (points - mean)[:, other], covariance[one, other])
+    for this, other in ((0, 0), (0, 1), (1, 1)):
+        assert_mean(points[:, this], mean[this])
+        assert_mean((points - mean)[:, this] * (points - mean)[:, other], covariance[this, other])
 
     supply = source.ancestors(Workers(), None)
     first = supply.fetch(Streams(0), Slot(0, 1, 100, 0.5))
@@ -90,8 +90,8 @@ def test_a_window_of_speeds_is_a_slice_of_the_jitter_along_the_speed():
     noise = np.linalg.solve(jitter.root, (np.log(drawn.values) + along[:, None] - jitter.centres[drawn.parents]).T)
     weights = 2 * drawn.half_widths * np.exp(drawn.log_weights)
     assert_mean(weights, 1)
-    for one, other in ((0, 0), (0, 1), (1, 1)):
-        assert_mean(weights * noise[one] * noise[other], one == other)
+    for this, other in ((0, 0), (0, 1), (1, 1)):
+        assert_mean(weights * noise[this] * noise[other], this == other)
 
 
 VECTORS = np.array([[0.08, 1.0], [0.02, 0.3], [0.2, 2.5], [0.3, 0.2]])

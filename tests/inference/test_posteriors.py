@@ -53,7 +53,8 @@ def test_bounded_priors_have_their_jacobian_under_coupling(proposal):
     data = {name: cells[:2] for name, cells in SIR_DATA.items()}
     edges = [np.geomspace(*bounds, 31) for bounds in ((0.02, 0.12), (0.1, 1.5))]
     truth = quadrature(
-        lambda *theta: sir_filter(*theta, data)[0] - np.log(0.1 * 1.4), *(np.sqrt(one[1:] * one[:-1]) for one in edges)
+        lambda *theta: sir_filter(*theta, data)[0] - np.log(0.1 * 1.4),
+        *(np.sqrt(edge[1:] * edge[:-1]) for edge in edges),
     )
     posterior = fit(2, model, data, ess=6000, method="liu-west", proposal=proposal)
     assert_matches(posterior, truth, mean=0.06, sd=0.05, evidence=0.06)
@@ -130,8 +131,8 @@ def test_replicates_share_one_posterior():
 def test_standard_errors_match_the_spread_over_seeds():
     fits = [fit(seed, sir(), sir_data(hidden=True), ess=300) for seed in range(30)]
     for values, errors in (
-        ([one.mean["beta"] for one in fits], [one.mcse["beta"] for one in fits]),
-        ([one.log_evidence for one in fits], [one.log_evidence_se for one in fits]),
+        ([run.mean["beta"] for run in fits], [run.mcse["beta"] for run in fits]),
+        ([run.log_evidence for run in fits], [run.log_evidence_se for run in fits]),
     ):
         assert 1 / 1.5 < np.std(values, ddof=1) / np.mean(errors) < 1.5
 
@@ -185,7 +186,7 @@ def test_real_data(case):
         posterior = fit(
             0, load_model(SHARED / "cases" / case / "model.toml"), SHARED / "data" / f"{case}.csv", ess=2000
         )
-    means, sds = zip(*((one["mean"], one["sd"]) for one in exact["parameters"].values()))
+    means, sds = zip(*((truth["mean"], truth["sd"]) for truth in exact["parameters"].values()))
     assert posterior.method == "exact"
     assert_matches(posterior, (means, sds, exact["log_evidence"]))
 

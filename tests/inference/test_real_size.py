@@ -48,7 +48,7 @@ def pool_problem(noise):
     return bind(model, tables_from(model, POOL))
 
 
-@pytest.mark.parametrize("noise", [pytest.param(one, marks=[pytest.mark.slow] * (one != "Poisson(X)")) for one in LAWS])
+@pytest.mark.parametrize("noise", [pytest.param(law, marks=[pytest.mark.slow] * (law != "Poisson(X)")) for law in LAWS])
 def test_the_moment_filter_is_near_the_truth_for_every_family(noise):
     chain = Chain([(1,), (-1,)], lambda x, a: [a + 0 * x[0], x[0]], [(0,)], most=160)
     rows = [(1, lambda x, y=y: LAWS[noise](y, x[0])) for y in POOL["y"]]
@@ -157,7 +157,7 @@ def test_twenty_unknowns():
     model, data, truth = piecewise(20, 3)
     posterior = fit(0, model, data, ess=500, likelihood="simulated")
     assert (posterior.method, posterior.reliable, len(posterior.steps)) == ("exact", True, 60)
-    means, errors = (np.array(list(one.values())) for one in (posterior.mean, posterior.mcse))
+    means, errors = (np.array(list(by_name.values())) for by_name in (posterior.mean, posterior.mcse))
     assert (np.abs(means - truth.mean()) < 4 * errors).all() and (errors < 0.08 * truth.std()).all()
     assert list(posterior.sd.values()) == pytest.approx(truth.std(), rel=0.2)
     assert posterior.plot("marginals").get_figwidth() < 12 and len(posterior.plot("pairs").axes) == 21

@@ -112,7 +112,7 @@ def test_gamma(shape):
 )
 @pytest.mark.slow
 def test_the_families_built_on_them(family, arguments, law):
-    typed = [np.int32(one) if isinstance(one, int) else np.float32(one) for one in arguments]
+    typed = [np.int32(argument) if isinstance(argument, int) else np.float32(argument) for argument in arguments]
     assert_follows(sample(draws.COUNT_SAMPLERS[family], *typed), law)
 
 
@@ -126,7 +126,7 @@ def test_the_short_series_keep_float32_precision():
 
 def test_the_most_extreme_bits_never_give_more_hits_than_trials():
     trials, chances = (
-        one.ravel() for one in np.meshgrid(np.arange(1, 33, dtype=np.int32), np.linspace(0.01, 0.99, 64))
+        grid.ravel() for grid in np.meshgrid(np.arange(1, 33, dtype=np.int32), np.linspace(0.01, 0.99, 64))
     )
     zeros, found = jnp.zeros(len(trials), jnp.uint32), []
     for first in (0, 1 << 7):  # the least tails, on each side

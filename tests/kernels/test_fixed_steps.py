@@ -75,7 +75,7 @@ def test_the_likelihood_is_that_of_the_discrete_model_and_the_guide_sharpens_it(
     for proposal in ("blind", "guided"):
         found = [log_likelihood(seed, EPIDEMIC, OUTBREAK, {"b": 0.15}, 4000, proposal=proposal) for seed in range(16)]
         assert_unbiased(found, outbreak(0.15))
-        spreads[proposal] = np.mean([one.standard_error for one in found])
+        spreads[proposal] = np.mean([estimate.standard_error for estimate in found])
     assert spreads["guided"] < spreads["blind"]
 
 

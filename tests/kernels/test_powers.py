@@ -17,7 +17,7 @@ def test_a_power_is_as_precise_as_its_logarithm_allows():
 
 def test_the_edges_are_those_of_numpy():
     values = np.float32([0, 1, -1, 2, -2, 0.5, -0.5, 3, 1e30, np.inf])
-    bases, exponents = (one.ravel() for one in np.meshgrid(values, np.float32([0, 1, -1, 2, 3, -3, 0.5, -2.5, 200])))
+    bases, exponents = (grid.ravel() for grid in np.meshgrid(values, np.float32([0, 1, -1, 2, 3, -3, 0.5, -2.5, 200])))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(in_a_kernel(bases, exponents), bases**exponents, rtol=3e-5, atol=1e-37)
 

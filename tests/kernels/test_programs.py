@@ -114,8 +114,8 @@ def test_vmap_gives_what_separate_calls_give():
     stacked = jax.jit(jax.vmap(functools.partial(programs.advance, variant)))(
         jax.tree.map(lambda *leaves: np.stack(leaves), *batches)
     )
-    for index, one in enumerate(batches):
-        assert np.array_equal(stacked.states[index], programs.advance(variant, one).states)
+    for index, alone in enumerate(batches):
+        assert np.array_equal(stacked.states[index], programs.advance(variant, alone).states)
 
 
 def test_a_batch_split_in_two_draws_the_same_streams_once_each():

@@ -85,11 +85,11 @@ def test_the_posterior_and_all_that_follows_from_it(move, tmp_path):
 def test_parts_are_found_where_a_zero_cuts_the_links():
     assert not parts_of(network())
     parts = parts_of(network(0.0))
-    assert [one.problem.system.state_names for one in parts][-1] == ("X[9]", "count(sale[9])")
-    assert len(parts) == PLACES and len({one.problem.system.network for one in parts}) == 1
+    assert [part.problem.system.state_names for part in parts][-1] == ("X[9]", "count(sale[9])")
+    assert len(parts) == PLACES and len({part.problem.system.network for part in parts}) == 1
     halves = FLOW * (np.arange(PLACES)[:, None] // 5 == np.arange(PLACES) // 5)
     model = network(constants={"flow[place, place]": halves, "intake[place]": INTAKE, "move": 1})
-    assert [len(one.states) for one in parts_of(model)] == [10, 8]
+    assert [len(part.states) for part in parts_of(model)] == [10, 8]
 
 
 @pytest.mark.parametrize(

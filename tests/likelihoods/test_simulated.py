@@ -290,7 +290,7 @@ def test_the_papers_rules_and_a_users_own():
 @pytest.mark.parametrize("hidden", [False, True])
 def test_the_standard_error_matches_the_spread(hidden):
     found = estimates(sir(), sir_data(hidden), THETA, 500, seeds=80)
-    assert 1 / 1.4 < np.std(found) / np.mean([one.standard_error for one in found]) < 1.4
+    assert 1 / 1.4 < np.std(found) / np.mean([estimate.standard_error for estimate in found]) < 1.4
 
 
 @pytest.mark.slow

@@ -157,6 +157,8 @@ def test_mistakes_are_named(make, message):
 def test_snapshot_paths_that_meet_the_event_cap_are_reported():
     options = {"likelihood": "simulated", "max_events": 22}
     with warns("event cap", "approximate"):
-        assert any("met the event cap" in one for one in log_likelihood(0, CELLS, TABLE, {"a": 9}, **options).warnings)
+        assert any(
+            "met the event cap" in text for text in log_likelihood(0, CELLS, TABLE, {"a": 9}, **options).warnings
+        )
         posterior = fit(0, CELLS, TABLE, 100, **options)
     assert not posterior.reliable and "event cap" in posterior.warnings[0]

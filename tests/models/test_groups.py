@@ -21,11 +21,11 @@ def rates(model, **counts):
     names = dict(model.constants)
     for family, values in counts.items():
         names |= dict(zip(model.members[family].flat, np.ravel(values)))
-    return [float(evaluate(one.rate, names)) for one in model.reactions]
+    return [float(evaluate(reaction.rate, names)) for reaction in model.reactions]
 
 
 def moves(model):
-    return [(*dict(one.reactants), *dict(one.products)) for one in model.reactions]
+    return [(*dict(reaction.reactants), *dict(reaction.products)) for reaction in model.reactions]
 
 
 def test_a_line_is_repeated_for_each_level():

@@ -60,7 +60,7 @@ def test_events_time_and_piecewise(tmp_path):
 def test_the_features_translate(tmp_path):
     (tmp_path / "m.xml").write_text(document())
     model = load_model(tmp_path / "m.xml")
-    rates = [evaluate(one.rate, {**model.constants, "A": 8.0, "B": 3.0}) for one in model.reactions]
+    rates = [evaluate(reaction.rate, {**model.constants, "A": 8.0, "B": 3.0}) for reaction in model.reactions]
     assert rates == pytest.approx([4 * 7 * 4 / 5 * 3, 3])
     assert (model.reactions[0].reactants, model.reactions[0].products) == ((("A", 1),), (("B", 2),))
     paths = simulate(0, model, {}, [0, 1], paths=5)
@@ -143,7 +143,7 @@ def test_a_net_rate_is_split_or_refused(tmp_path):
     assert simulate(0, source, {}, [0, 1], 20_000)["A"][:, 1].var() == pytest.approx(6.32, rel=0.05)
     with warns("split in two"):
         enzyme = small(tmp_path, "c * 4 * (A - B / 2) / (1 + A + B)", amounts(A=5, B=0), "A>B", reversible="true")
-    assert [evaluate(one.rate, {"c": 1, "A": 3, "B": 4}) for one in enzyme.reactions] == [1.5, 1]
+    assert [evaluate(reaction.rate, {"c": 1, "A": 3, "B": 4}) for reaction in enzyme.reactions] == [1.5, 1]
     with pytest.raises(InputError, match="goes negative"):
         small(tmp_path, "10 - A - A^2", amounts(A=0), ">A", reversible="true")
     assert len(small(tmp_path, "N - A", amounts(A=0), ">A").reactions) == 1
@@ -166,13 +166,13 @@ def test_a_tiny_volume(tmp_path):
 
 def test_initial_assignments_follow_a_count_that_is_set(tmp_path):
     def assigned(symbol, formula):
-        one = f'<initialAssignment symbol="{symbol}">{math(formula)}</initialAssignment>'
+        assignment = f'<initialAssignment symbol="{symbol}">{math(formula)}</initialAssignment>'
         return small(
             tmp_path,
             "0*S*I*N",
             amounts(S=5, I=1),
             "S>I",
-            rest=f"<listOfInitialAssignments>{one}</listOfInitialAssignments>",
+            rest=f"<listOfInitialAssignments>{assignment}</listOfInitialAssignments>",
         )
 
     assert simulate(0, assigned("S", "N - I"), {"I": 30}, [0])["S"] == 70

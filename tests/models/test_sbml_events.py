@@ -10,7 +10,9 @@ from tests.models.test_sbml import amounts, math, small
 
 
 def event(trigger, initially="true", persistent="true", from_trigger="true", **changes):
-    body = "".join(f'<eventAssignment variable="{name}">{math(one)}</eventAssignment>' for name, one in changes.items())
+    body = "".join(
+        f'<eventAssignment variable="{name}">{math(formula)}</eventAssignment>' for name, formula in changes.items()
+    )
     return (
         f'<event useValuesFromTriggerTime="{from_trigger}"><trigger initialValue="{initially}" '
         f'persistent="{persistent}">{math(trigger)}</trigger><listOfEventAssignments>{body}</listOfEventAssignments></event>'

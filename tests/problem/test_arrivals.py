@@ -32,7 +32,7 @@ COLUMNS = {
     "d": ("OneOf(X/12, 0.25, 0.75 - X/12)", lambda count, x: np.choose(count - 1, [x / 12, 0.25, 0.75 - x / 12])),
 }
 MISREAD = Model(
-    "X -> ; k*X", priors=PRIOR, initial={"X": 6}, start=0, observe={name: one[0] for name, one in COLUMNS.items()}
+    "X -> ; k*X", priors=PRIOR, initial={"X": 6}, start=0, observe={name: column[0] for name, column in COLUMNS.items()}
 )
 ALIVE = np.arange(7)
 LAW = stats.binom.pmf(ALIVE, 6, math.exp(-0.7))

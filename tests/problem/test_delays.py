@@ -33,7 +33,7 @@ LAWS = {
 
 @pytest.mark.parametrize("family", DELAY_LAWS)
 def test_each_law_against_quadrature(family):
-    (text,) = (one for one in LAWS if one.startswith(f"{family}("))
+    (text,) = (law for law in LAWS if law.startswith(f"{family}("))
     lags = np.array([0, 0.3, 0.9, 2.5, 7])
     found = integrated_chance(DelayLaw.read(parse(text, ""), ""), {}, lags, "")[0]
     assert found == pytest.approx([integrate.quad(LAWS[text].cdf, 0, lag, limit=200)[0] for lag in lags], abs=1e-6)

@@ -37,7 +37,7 @@ def saved(tmp_path_factory):
     }
     for name, text in files.items():
         (folder / name).write_text(text)
-    assert run(["fit", *(str(folder / one) for one in ("model.toml", "data.csv")), "--out", str(folder / "run")]) == 0
+    assert run(["fit", *(str(folder / name) for name in ("model.toml", "data.csv")), "--out", str(folder / "run")]) == 0
     (folder / "people.csv").unlink()
     return folder / "run"
 
@@ -74,6 +74,6 @@ def test_a_forecast_and_an_update(saved):
 def test_twenty_levels_have_a_panel_each():
     model = Model("X[age] -> ; X[age]", groups={"age": 20}, initial={"X": 9})
     figure = simulate(0, model, {}, [0, 1], 8).plot()
-    panels = [one for one in figure.axes if one.get_visible() and one.axison]
-    assert len(panels) == 20 and len({one.get_title() or one.get_ylabel() for one in panels}) == 20
-    assert min(one.get_position().width for one in panels) * figure.get_figwidth() > 1.5
+    panels = [axes for axes in figure.axes if axes.get_visible() and axes.axison]
+    assert len(panels) == 20 and len({panel.get_title() or panel.get_ylabel() for panel in panels}) == 20
+    assert min(panel.get_position().width for panel in panels) * figure.get_figwidth() > 1.5

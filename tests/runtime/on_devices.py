@@ -53,7 +53,7 @@ def main(folder, *flags):
     code = cli.run(["fit", *files, "--ess", str(ESS), "--proposal", "guided", "--seed", "0", "--json", *flags])
     found = {"code": code, "devices": jax.device_count(), "streams": list(streams)}
     found["many"] = [
-        str(one) if isinstance(one, Exception) else one.mean for one in jaxsmc.fit_many(0, sir(), DATASETS, **MANY)
+        str(fit) if isinstance(fit, Exception) else fit.mean for fit in jaxsmc.fit_many(0, sir(), DATASETS, **MANY)
     ]
     if jax.process_count() > 1:
         found["mean"] = jaxsmc.fit(0, sir(), SIR_DATA, **MANY).mean

@@ -34,12 +34,12 @@ def check(output, folder, processes):
         assert abs(row["mean"] - alone.mean[name]) < 4 * np.hypot(row["mcse"], alone.mcse[name])
 
     found = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(processes)]
-    keys = [tuple(key) for one in found for key, _ in one["streams"]]
-    sizes = [sum(size for _, size in one["streams"]) for one in found]
+    keys = [tuple(key) for process in found for key, _ in process["streams"]]
+    sizes = [sum(size for _, size in process["streams"]) for process in found]
     assert len(keys) == len(set(keys)) and min(sizes) > 0.8 * sum(sizes) / processes
-    for one in found:
-        first, impossible, second, unreadable = one["many"]
-        assert (one["code"], one["devices"]) == (0, 2)
+    for reported in found:
+        first, impossible, second, unreadable = reported["many"]
+        assert (reported["code"], reported["devices"]) == (0, 2)
         assert first.keys() == second.keys() == SIR_PRIORS.keys() and first != second
         assert "cannot reach" in impossible and "row 2, column 'S'" in unreadable
     return found
@@ -81,7 +81,7 @@ def test_two_processes_launched_as_by_slurm(folder):
     assert outputs[1][0] == ""
     first, second = check(outputs[0][0], folder, 2)
     assert (first["many"], first["mean"]) == (second["many"], second["mean"])
-    for one in (first, second):
-        assert "different seed" in one["different seeds"] and one["one failure"] == "only here"
+    for reported in (first, second):
+        assert "different seed" in reported["different seeds"] and reported["one failure"] == "only here"
     assert (folder / "run" / "report.html").exists()
     assert_matches(load(folder / "run"), sir_posterior())

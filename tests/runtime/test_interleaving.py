@@ -22,7 +22,7 @@ def negate(_, number):
 
 
 def compute(workers, program, numbers):
-    tasks = [Task(lambda one=one: np.int32(one), lambda result: {"result": result[None]}) for one in numbers]
+    tasks = [Task(lambda number=given: np.int32(number), lambda result: {"result": result[None]}) for given in numbers]
     return workers.run(program, VARIANT, tasks)["result"].tolist()
 
 
@@ -34,7 +34,7 @@ def test_each_fit_gets_its_own_results_from_shared_calls(monkeypatch):
         results[item] = compute(workers, negate, compute(workers, double, range(item, item + 1 + item % 40)))
 
     workers.interleave(work, range(300))
-    assert results == {item: [-2 * one for one in range(item, item + 1 + item % 40)] for item in range(300)}
+    assert results == {item: [-2 * number for number in range(item, item + 1 + item % 40)] for item in range(300)}
     assert np.mean(stacks) > 0.8 * workers.stack_size
 
 

@@ -18,7 +18,7 @@ def test_each_law_over_small_and_large_blocks():
 
 def test_no_number_is_given_twice_and_a_key_fixes_them():
     root = Streams(1)
-    drawn = [one.normal(300) for one in (root, root, root.child("a"), root.child("a", 1), root.child("b"))]
+    drawn = [stream.normal(300) for stream in (root, root, root.child("a"), root.child("a", 1), root.child("b"))]
     assert len(np.unique(drawn)) == 1500
     assert np.array_equal(drawn[2], Streams(1).child("a").normal(300))
 
@@ -31,5 +31,5 @@ def test_resampling_and_jitter_need_no_numpy_generator(monkeypatch):
 def test_no_key_is_repeated():
     root = Streams(3)
     streams = [root, *(root.child(label, index) for label in ("row", "round") for index in range(20))]
-    keys = {tuple(one.key()) for one in streams for _ in range(20)} | {tuple(one.words) for one in streams}
+    keys = {tuple(stream.key()) for stream in streams for _ in range(20)} | {tuple(stream.words) for stream in streams}
     assert len(keys) == 41 * 21

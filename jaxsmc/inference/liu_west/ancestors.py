@@ -33,7 +33,7 @@ class Candidates:
     half_widths: np.ndarray | None = None  # of the window of log speeds, under coupling
 
     def __getitem__(self, some: slice | np.ndarray) -> "Candidates":
-        return Candidates(**{name: None if one is None else one[some] for name, one in vars(self).items()})  # type: ignore[arg-type]
+        return Candidates(**{name: None if array is None else array[some] for name, array in vars(self).items()})  # type: ignore[arg-type]
 
     def arrays(self, capacity: int) -> steps.Candidates:
         log_weights = np.full(capacity, -np.inf, np.float32)

@@ -20,7 +20,7 @@ def liu_west_kernel(points: Any, states: Any, weights: Any, smoothing: float) ->
     """Each particle's centre, and the Cholesky factor of the noise. The weights sum to one."""
     xp = points.__array_namespace__()
     points, hidden = points.T, (states - states[:1]).T.astype(points.dtype)  # NumPy is slow along a short last axis
-    centred, hidden = (one - (one @ weights)[:, None] for one in (points, hidden))
+    centred, hidden = (rows - (rows @ weights)[:, None] for rows in (points, hidden))
     weighted = hidden * weights[None]
     covariance = weighted @ hidden.T
     ridge = xp.eye(len(hidden), dtype=points.dtype) * (1e-3 * xp.linalg.diagonal(covariance) + 1e-9)[None]

@@ -57,7 +57,7 @@ class Propagator:
         """So many candidates, or a few more."""
         kind, legs, tasks = self._batches(streams, count, ancestors)
         digests = self.simulator.workers.run_each(steps.take_batch, kind, tasks)
-        found = join([{name: one.pop(name) for name in ("faults", "sums")} for one in digests])
+        found = join([{name: digest.pop(name) for name in ("faults", "sums")} for digest in digests])
         for leg, status, *rest in found["faults"]:
             values, state = np.split(np.array(rest), [len(self.system.varying)])
             faults.raise_unless_wild(int(status), self.system, self.legs[int(leg)], values, state.astype(np.int32))
@@ -81,19 +81,19 @@ class Propagator:
         root, offset = Streams(streams.key()), float(streams.uniform())
         slots = [Slot(number, parts, -(-count // parts), offset) for number in range(parts)]
         batches = [_Batch(kind, legs, ancestors, root.child("batch", slot.number), slot) for slot in slots]
-        return kind, legs, [Task(one.arguments, one.digest) for one in batches]
+        return kind, legs, [Task(batch.arguments, batch.digest) for batch in batches]
 
     def _legs(self) -> list[steps.Leg]:
         """Without their keys."""
         last, legs = self.legs[-1], []
-        for one in self.legs:
-            kept = one.kept if last.burns_in and one is not last else np.ones_like(one.kept)
+        for leg in self.legs:
+            kept = leg.kept if last.burns_in and leg is not last else np.ones_like(leg.kept)
             fields: tuple[Any, ...] = (
                 None,
                 np.int32(self.max_events),
-                np.float32(one.duration),
-                one.packed,
-                one.target,
+                np.float32(leg.duration),
+                leg.packed,
+                leg.target,
                 kept,
             )
             legs.append(steps.Leg(*fields))
@@ -126,7 +126,7 @@ class _Batch:
 
     def arguments(self) -> steps.Order:
         streams: Any = self.streams
-        legs = tuple(one._replace(key=streams.key()) for one in self.legs)
+        legs = tuple(leg._replace(key=streams.key()) for leg in self.legs)
         if isinstance(self.ancestors, Resampling):
             return steps.Order(self.ancestors.request(streams, self.slot), legs)
         self.drawn = self.ancestors(streams, self.slot)
@@ -153,7 +153,7 @@ class _Batch:
             "index": index + self.slot.number * self.slot.size,
             "states": states,
             "log_weights": log_weights[index].astype(float),
-            **{name: one[..., index].T for name, one in others.items() if one is not None},
+            **{name: array[..., index].T for name, array in others.items() if array is not None},
         }
         faults_table = np.reshape(faults, (-1, 2 + particles["values"].shape[1] + len(outcome.states)))
         return particles | {"faults": faults_table, "sums": np.array([[sums for sums, _ in tallies]], float)}

@@ -58,7 +58,8 @@ class Row:
     def is_noisy(self) -> bool:
         """Whether no cell must be matched exactly."""
         return all(
-            one.family or not seen for one, seen in zip(self.simulator.system.observations, self.interval.target.seen)
+            column.family or not seen
+            for column, seen in zip(self.simulator.system.observations, self.interval.target.seen)
         )
 
     @property

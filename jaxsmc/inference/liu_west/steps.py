@@ -133,7 +133,7 @@ def _line_up(static: tuple[int, bool], arguments: tuple[Candidates, Leg]) -> Job
     """A job for each candidate. A guided batch has room for fewer candidates than jobs."""
     (capacity, guided), (candidates, leg) = static, arguments
     states, values = (
-        jnp.pad(one, ((0, 0), (0, capacity - one.shape[1]))) for one in (candidates.states, candidates.values)
+        jnp.pad(array, ((0, 0), (0, capacity - array.shape[1]))) for array in (candidates.states, candidates.values)
     )
     owner = jnp.minimum(jnp.arange(capacity, dtype=jnp.int32), len(candidates.log_weights) - 1)
     sizes, durations = (jnp.uint32(0), candidates.size, leg.max_events), jnp.full(capacity, leg.duration)
@@ -158,7 +158,7 @@ def weigh(
     candidates, ends, kept, shared = arguments
     count = len(candidates.log_weights)
     gains, states, events, log_speed, scores = jax.tree.map(
-        lambda one: one[..., :count],
+        lambda array: array[..., :count],
         (ends.log_weight, ends.states * kept[:, None], ends.events, ends.log_speed, ends.scores),
     )
     is_alive = (candidates.log_weights > -jnp.inf) & (gains > -jnp.inf)

@@ -45,7 +45,7 @@ def flat(peak: Peak, names: Sequence[str]) -> list[list[str]]:
     shared, found = np.abs(peak.flat.T @ peak.flat) > 0.02, []
     for row in shared[np.diag(shared)]:
         found.append(tuple(name for name, is_linked in zip(names, shared[row].any(axis=0)) if is_linked))
-    return [list(one) for one in dict.fromkeys(found)]
+    return [list(names) for names in dict.fromkeys(found)]
 
 
 def shape(bounds: dict[str, float], flats: list[list[str]], modes: list[dict[str, Any]], best: float) -> list[str]:
@@ -59,7 +59,7 @@ def shape(bounds: dict[str, float], flats: list[list[str]], modes: list[dict[str
             f"The likelihood is flat, or nearly, along {what}, so the data do not determine it. Make "
             f"{'it' if len(names) == 1 else 'one of them'} a constant, or see its profile."
         )
-    for mode in (one for one in modes if one["log_likelihood"] > best - _RIVAL):
+    for mode in (mode for mode in modes if mode["log_likelihood"] > best - _RIVAL):
         values = ", ".join(f"{name} = {value:.4g}" for name, value in mode["values"].items())
         found.append(f"Another mode is only {best - mode['log_likelihood']:.2f} lower in log likelihood, at {values}.")
     return found
@@ -79,7 +79,7 @@ def about_profile(profile: Profile, maximum: float, rivals: Sequence[float], mis
     if (gain := profile.log_likelihoods.max() - maximum) > _LARGEST_ERROR:
         place = profile.values[np.argmax(profile.log_likelihoods)]
         found.append(f"The profile is {gain:.1f} above the maximum, at {name} = {place:.4g}. Search again from there.")
-    outside = [f"{one:.4g}" for one in rivals if not low <= one <= high]
+    outside = [f"{value:.4g}" for value in rivals if not low <= value <= high]
     return found + [
         f"Another mode is within the cutoff, but outside this interval: {name} = {', '.join(outside)}."
     ] * bool(outside)
