@@ -20,7 +20,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
             f"{path}: cannot read the file ({getattr(error, 'strerror', error)}). Check the path."
         ) from None
     if len(content) > limit:
-        raise InputError(f"{path}: the file is larger than the limit of {limit // 1_000_000} MB.")
+        raise InputError(
+            f"{path}: the file is larger than the limit of {limit // 1_000_000} MB. Keep only what is needed."
+        )
     return content
 
 

@@ -50,10 +50,35 @@ def backtest(
 ) -> Backtest:
     """Forecast from each origin, and score the forecasts against the rows that came later.
 
-    `origins` are times or dates, and `horizons` count rows after each. A forecast sees no later row, and no later
-    release; it is scored against the latest. Its covariates keep their last values, but for those named as `known` in
-    advance. Each origin's fit starts from the last posterior. The other arguments are `fit`'s; `out` gets the last
-    origin's run, `scores.csv`, and a report that shows both.
+    A forecast sees no later row and no later release, and is scored against the latest release. Each origin's fit
+    starts from the last posterior.
+
+    Args:
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model to fit.
+        data: The whole table, in any form that `fit` takes.
+        origins: The times or dates to forecast from.
+        horizons: How many rows after each origin to score; one number or several.
+        ess: The effective sample size of each fit.
+        paths: How many paths each forecast has.
+        known: The covariates whose later values were known in advance. Any other keeps its last value.
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+        out: A folder for the last origin's run, `scores.csv`, and a report that shows both.
+        resume: Carry on from the last origin that was done in `out`.
+        overwrite: Replace what is in `out`.
+        **options: Those of `fit`.
+
+    Returns:
+        The scores of each forecast, beside those of a baseline.
+
+    Raises:
+        InputError: For a model, table, origin or option that cannot be used.
+        FitError: When the fit at an origin cannot finish.
+
+    Examples:
+        >>> result = jaxsmc.backtest(0, model, data, origins=[1.5, 2], horizons=[1, 2])
+        >>> bool(result.scores["wis"].mean() < result.scores["baseline_wis"].mean())
+        True
     """
     settings, streams, started = Options.from_keywords({"ess": ess, **options}), Streams(key), time.perf_counter()
     whole = bind(model, tables_from(model, data), settings.tolerance)

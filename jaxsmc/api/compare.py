@@ -20,7 +20,19 @@ Run = Posterior | str | os.PathLike[str]
 def compare(runs: Mapping[str, Run] | Sequence[Run]) -> Comparison:
     """The log evidence of each fit, with its error, and the models' probabilities if all were equally likely.
 
-    `runs` holds posteriors or the folders of saved ones, by name or in a list. They must explain the same cells.
+    Args:
+        runs: Posteriors, or the folders of saved ones, by name or in a list.
+
+    Returns:
+        A table with the best model first. Its `rows` has the figures by name.
+
+    Raises:
+        InputError: If the fits do not explain the same cells, or a folder holds no posterior.
+
+    Examples:
+        >>> slow = jaxsmc.Model(reactions, priors={"beta": "LogNormal(-4, 2)", "gamma": "LogNormal(0.5, 0.1)"})
+        >>> list(jaxsmc.compare({"slow removal": jaxsmc.fit(0, slow, data), "vague": posterior}).rows)
+        ['vague', 'slow removal']
     """
     if isinstance(runs, str | os.PathLike) or len(runs) < 2:
         raise InputError("Give two or more fits to compare.")

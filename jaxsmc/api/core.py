@@ -36,12 +36,16 @@ from jaxsmc.simulation.simulator import grid_for
 
 
 class Start(NamedTuple):
+    """What a data set says about its first time."""
+
     counts: Array  # the initial counts that are plain numbers
     fixed: Array
     target: Target  # noisy values at the start time
 
 
 class Row(NamedTuple):
+    """One interval of a data set, as arrays."""
+
     duration: Array
     fixed: Array
     target: Target
@@ -57,6 +61,8 @@ class Series(NamedTuple):
 
 
 class State(NamedTuple):
+    """The weighted particles after some rows."""
+
     values: Array  # [particle, parameter], in the order of `model.parameters`
     states: Array  # [particle, species]
     log_weights: Array  # their mean is one
@@ -64,6 +70,8 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
+    """What one row took, and how well it went."""
+
     log_likelihood: Array  # of this row, given the earlier ones
     ess: Array
     stopped: Array  # paths that met the event cap or overflowed
@@ -71,7 +79,27 @@ class Info(NamedTuple):
 
 
 class Core:
-    """`example` is a data set with the columns, and the kind of first row, of all that will be used."""
+    """Liu-West steps and the likelihood as pure functions, with one simulation for each particle and row.
+
+    They work under `jax.jit`, `jax.vmap` and `lax.scan`. They cannot adapt or raise, so check what `step` reports.
+
+    Args:
+        model: The model.
+        example: A data set with the columns, and the kind of first row, of all that will be used.
+        particles: How many particles.
+        proposal: "guided" or "blind".
+        smoothing: The Liu-West bandwidth (the paper's h); by default, Silverman's rule.
+        max_events: The event cap for one path over one interval.
+
+    Raises:
+        InputError: For a model with snapshots, a stationary start, delays, real amounts, [each] or [timed].
+
+    Examples:
+        >>> core = jaxsmc.Core(model, data)
+        >>> value = jax.jit(core.log_likelihood)(jax.random.key(0), {"beta": 0.02, "gamma": 3.2}, core.prepare(data))
+        >>> bool(-42 < value < -39)
+        True
+    """
 
     def __init__(
         self,
@@ -84,7 +112,7 @@ class Core:
         max_events: int = 100_000,
     ) -> None:
         if proposal not in ("guided", "blind"):
-            raise InputError("The core's proposal is 'guided' or 'blind'.")
+            raise InputError("The core's proposal must be 'guided' or 'blind'.")
         if check_model(model).each or model.snapshots or model.is_stationary:
             raise InputError(
                 "The core follows one series from a given start. For [each], snapshots or a stationary start, use fit."
@@ -108,7 +136,18 @@ class Core:
         )
 
     def prepare(self, data: Any, length: int | None = None) -> Series:
-        """A data set as arrays, on the host. `length` pads it with rows that change nothing, so sets can be stacked."""
+        """Turn a data set into arrays, on the host.
+
+        Args:
+            data: A table in any form that `fit` takes.
+            length: Pad it to so many rows, with rows that change nothing, so that data sets can be stacked.
+
+        Returns:
+            Its `start`, for `init`, and its `rows`, stacked for a scan over `step`.
+
+        Raises:
+            InputError: If the table is not like the example, or is longer than `length`.
+        """
         problem = bind(self.model, tables_from(self.model, data)[:1])
         opening = problem.intervals[0].opening
         assert opening is not None
@@ -125,7 +164,9 @@ class Core:
             )
         spare = (length or len(problem.legs)) - len(problem.legs)
         if spare < 0:
-            raise InputError(f"length is {length}, but the data set has {len(problem.legs)} intervals.")
+            raise InputError(
+                f"length is {length}, but the data set has {len(problem.legs)} intervals. Give at least that."
+            )
         nothing = unseen(problem.intervals[0].target)
         # The parameters are not known yet, so the guide's grid is sized from the counts.
         rows: list[Any] = [
@@ -147,13 +188,30 @@ class Core:
 
     @with_usual_promotion
     def init(self, key: Array, start: Start) -> State:
-        """Particles from the prior."""
+        """Draw the particles from the prior.
+
+        Args:
+            key: A JAX random key.
+            start: The `start` of a prepared data set.
+
+        Returns:
+            The particles' `values`, `states` and `log_weights`, and the `log_evidence` so far.
+        """
         prior_key, state_key = jax.random.split(jax_key(key_words(key)))
         return self._begin(state_key, self._prior.draw(prior_key, self.particles).astype(jnp.float32), start)
 
     @with_usual_promotion
     def step(self, key: Array, state: State, row: Row) -> tuple[State, Info]:
-        """Resample, jitter, and take in one row with one simulation for each particle."""
+        """Resample, jitter, and take in one row with one simulation for each particle.
+
+        Args:
+            key: A JAX random key.
+            state: The particles, from `init` or the last step.
+            row: One of the `rows` of a prepared data set.
+
+        Returns:
+            The new particles; and the row's `log_likelihood`, `ess`, `events` and count of `stopped` paths.
+        """
         chex.assert_shape(state.values, (self.particles, len(self.model.parameters)))
         chex.assert_rank(row.duration, 0)
         choice_key, jitter_key, path_key = jax.random.split(jax_key(key_words(key)), 3)
@@ -181,7 +239,16 @@ class Core:
 
     @with_usual_promotion
     def log_likelihood(self, key: Array, params: Mapping[str, Any], series: Series) -> Array:
-        """The log of an unbiased estimate of the likelihood. NaN if any path met a limit or a bad rate."""
+        """The log of an unbiased estimate of the likelihood.
+
+        Args:
+            key: A JAX random key.
+            params: A value for every unknown.
+            series: A prepared data set.
+
+        Returns:
+            A scalar, which is NaN if any path met a limit or a bad rate.
+        """
         start_key, rows_key = jax.random.split(jax_key(key_words(key)))
         vector = jnp.array([params[name] for name in self.model.parameters], jnp.float32)
         first = self._begin(start_key, jnp.broadcast_to(vector, (self.particles, len(vector))), series.start)

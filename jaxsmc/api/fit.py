@@ -33,36 +33,46 @@ def fit(
     overwrite: bool = False,
     **options: Unpack[FitOptions],
 ) -> Posterior:
-    """The posterior of the model's unknowns.
+    """The posterior of a model's unknowns, given the data.
 
     Args:
-        key: a JAX random key or an integer seed. It fixes the result.
-        data: a table from `read_data`, a path, a DataFrame or a dict of arrays. A list of them, or the dict from
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model, with a prior for each unknown.
+        data: A table from `read_data`, a path, a DataFrame or a dict of arrays. A list of them, or the dict from
             `read_series`, is a set of series that share the unknowns in [priors].
-        ess: the effective sample size to reach (the paper's M).
-        progress: whether to show a progress bar; by default, in a terminal or a notebook.
-        out: a folder for the saved run and its report, and for checkpoints meanwhile. `resume` continues from
-            the checkpoint there, which a fit that met its budget leaves; `overwrite` replaces what is there.
+        ess: The effective sample size to reach (the paper's M).
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+        out: A folder for the saved run and its report, and for checkpoints meanwhile.
+        resume: Continue from the checkpoint in `out`, which an interrupted fit leaves, or one that met its budget.
+        overwrite: Replace what is in `out`.
 
-    Options:
-        method: "auto" (exact, as far as `exact_budget` allows), "exact" or "liu-west".
-        likelihood: "auto" (the master equation where it is clearly cheaper), "simulated", "master-equation",
-            or one of two that are approximate: "blocks", the block particle filter, and "moments", the moment filter
-            alone. Asking for Liu-West, a proposal or a tolerance implies "simulated". A model of flows with no `step`
-            always has "ode".
-        blocks: The group that the block filter cuts along, where there are several.
-        proposal: "auto" (chosen for each row), "blind", "steered" or "guided".
-        coupling: whether blind and steered simulations may be coupled over the speed parameter.
-        smoothing: the Liu-West bandwidth (the paper's h); by default, Silverman's rule.
-        steering: a `Steering`, or just its rule.
-        tolerance: match exact columns within this distance (ABC); a number, or a dict by column.
-        exact_budget: in modelled seconds on two cores; 300 by default.
-        max_simulations: Liu-West's most for one row; by default 20,000 × ess, or 1,000,000 × ess without the guide.
-        max_events: the event cap for one path over one interval; by default it adapts, up to 20 million.
+    Keyword Args:
+        method (str): "auto" (exact, as far as `exact_budget` allows), "exact" or "liu-west".
+        likelihood (str): "auto" (the model's own choice, or else the master equation where it is clearly cheaper),
+            "simulated", "master-equation", or one of two that are approximate: "blocks", the block particle filter,
+            and "moments", the moment filter alone. Asking for Liu-West, a proposal or a tolerance implies
+            "simulated". A model of flows with no `step` always has "ode".
+        blocks (str): The group that the block filter cuts along, where there are several.
+        proposal (str): "auto" (chosen for each row), "blind", "steered" or "guided".
+        coupling (bool): Whether Liu-West's blind and steered simulations may be coupled over the speed parameter.
+        smoothing (float): The Liu-West bandwidth (the paper's h); by default, Silverman's rule.
+        steering (Steering): The settings for steered proposals, or just their rule.
+        tolerance (float): Match exact columns within this distance (ABC); a number, or a dict by column.
+        exact_budget (float): The most work, in modelled seconds on two cores; 300 by default.
+        max_simulations (int): Liu-West's most for one row; by default 20,000 × ess, or 10⁶ × ess without the guide.
+        max_events (int): The event cap for one path over one interval; by default it adapts, up to 20 million.
+
+    Returns:
+        Weighted draws with their diagnostics. Read `reliable` and `warnings` before you use the numbers.
 
     Raises:
-        InputError: for a model, table or option that cannot be used.
-        FitError: when the fit cannot finish. Its `posterior` covers the rows up to the last good one.
+        InputError: For a model, table or option that cannot be used.
+        FitError: When the fit cannot finish. Its `posterior` covers the rows up to the last good one.
+
+    Examples:
+        >>> posterior = jaxsmc.fit(0, model, "eyam/data.csv")
+        >>> posterior.reliable, round(posterior.mean["beta"], 2)
+        (True, 0.02)
     """
     posterior = announced_fit(key, model, data, lambda _: None, progress, out, resume, overwrite, ess=ess, **options)
     warn_caller(posterior.warnings)
@@ -111,9 +121,25 @@ def fit_many(
     progress: bool | None = None,
     **options: Unpack[FitOptions],
 ) -> list[Posterior | FitError]:
-    """A separate posterior for each data set, with `fit`'s options. Their simulations share vmapped kernel calls.
+    """A separate posterior for each data set. Their simulations share kernel calls, under `vmap`.
 
-    A data set that cannot be fitted, or read, has a `FitError` in its place.
+    Args:
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model for them all.
+        datasets: Tables, each in any form that `fit` takes. They may differ in length, times and missing cells.
+        ess: The effective sample size for each.
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+        **options: Those of `fit`.
+
+    Returns:
+        The posteriors, in order. A data set that cannot be read or fitted has a `FitError` in its place.
+
+    Raises:
+        InputError: For a model or an option that cannot be used.
+
+    Examples:
+        >>> [run.reliable for run in jaxsmc.fit_many(0, model, [early, data], ess=200)]
+        [True, True]
     """
     if isinstance(datasets, str | os.PathLike | Mapping) or hasattr(datasets, "columns"):
         raise InputError(

@@ -41,6 +41,8 @@ from jaxsmc.weights import pick
 
 @dataclass(frozen=True)
 class Request:
+    """The arguments of one call of `forecast`."""
+
     times: Any
     paths: int
     covariates: Any = None
@@ -189,7 +191,7 @@ def _origin(problem: Problem, estimate: Estimate, streams: Streams, request: Req
     taken = problem.intervals if estimate.complete else problem.intervals[: len(estimate.steps)]
     own, chosen = [row for row in taken if row.series == position], pick(estimate.log_weights, count, streams)
     if not own:
-        raise InputError("The fit stopped before that series.")
+        raise InputError("The fit stopped before that series. Correct the row that its error names, and fit again.")
     values, units = estimate.values[chosen], None if estimate.unit_values is None else estimate.unit_values[chosen]
     if request.new or model.snapshots:
         if request.since is not None:

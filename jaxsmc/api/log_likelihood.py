@@ -19,7 +19,17 @@ from jaxsmc.simulation.steering_rules import Steering, SteeringRule
 
 
 class LogLikelihood(float):
-    """A float, the log of an unbiased estimate, that also carries how it was found."""
+    """A float, the log of an unbiased estimate, that also carries how it was found.
+
+    Attributes:
+        standard_error: Its Monte Carlo error, with the bias of the log.
+        reliable: False if the filter may have missed rare paths, or a limit cut into them.
+        warnings: Anything that may affect the value.
+        likelihood: The likelihood that was really used.
+        lost_mass: Under the master equation, a bound on the share of the likelihood cut off.
+        simulations: How many simulations were started, pilots included.
+        events: How many events, or fixed steps, they took.
+    """
 
     standard_error: float
     simulations: int
@@ -67,15 +77,35 @@ def log_likelihood(
     likelihood: LikelihoodName = "auto",
     blocks: str | None = None,
 ) -> LogLikelihood:
-    """The log of an unbiased estimate of the likelihood, from a particle filter with `simulations` particles.
+    """The log of an unbiased estimate of the likelihood, from a particle filter.
 
-    Where the master equation serves instead, the value is exact. A list of tables gives the sum over them, and the
-    values in [each] are integrated out.
+    Where the master equation serves instead, the value is exact. Where rare paths matter, the filter learns a better
+    proposal, and may use more particles.
 
-    `params` gives every unknown, and may also replace constants and initial counts. The result is a float with
-    a `standard_error`; it is -inf, with a warning, when no simulation matches some row. Where rare paths matter, it
-    learns a better proposal and may use more particles. If it still may have missed some, `reliable` is false. If
-    the filter collapsed, the error is infinite. `likelihood` and `blocks` are as in `fit`.
+    Args:
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model. Any values in [each] are integrated out.
+        data: A table in any form that `fit` takes. A list of tables gives the sum over them.
+        params: A value for every unknown. It may also replace constants and initial counts.
+        simulations: How many particles to use for each row.
+        proposal: As in `fit`.
+        steering: As in `fit`.
+        tolerance: As in `fit`.
+        max_events: As in `fit`.
+        likelihood: As in `fit`.
+        blocks: As in `fit`.
+
+    Returns:
+        A float that also has `standard_error`, `reliable` and `warnings`. It is -inf, with a warning, when no
+            simulation matches some row. The error is infinite if the filter collapsed.
+
+    Raises:
+        InputError: For a model, table, value or option that cannot be used.
+
+    Examples:
+        >>> value = jaxsmc.log_likelihood(0, model, data, {"beta": 0.02, "gamma": 3.2})
+        >>> -41 < value < -40, value.reliable
+        (True, True)
     """
     count = check_whole("simulations", simulations, 2, 1e7)
     options = Options(

@@ -26,10 +26,40 @@ from jaxsmc.simulation.options import LikelihoodOptions, Options
 
 
 class Maximum(MaximumEstimate):
-    """The unknowns' values at the maximum, and the log likelihood there."""
+    """The unknowns' values at the maximum, and the log likelihood there. `maximise` makes one.
+
+    Attributes:
+        values (dict[str, float]): Each unknown's value.
+        log_likelihood (float): The log likelihood there.
+        standard_error (float): Its Monte Carlo error, which is 0 where nothing is simulated.
+        reliable (bool): False when the numbers should not be used. The first warning then says why.
+        warnings (list[str]): Anything that may affect the result.
+        likelihood (str): The likelihood that was really used.
+        on_bounds (list[str]): The unknowns whose maximum is at an end of their prior's range.
+        flat (list[list[str]]): The unknowns along each direction in which the likelihood is flat.
+        other_modes (list[dict]): The `values` and `log_likelihood` of each other peak that was found.
+        profiles (dict[str, Profile]): The profiles made so far.
+    """
 
     def profile(self, key: Any, name: str, *, progress: bool | None = None) -> Profile:
-        """The highest likelihood at each value of one unknown, and its 95% interval. It is kept in `profiles`."""
+        """The highest likelihood at each value of one unknown, and its 95% interval.
+
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            name: The unknown.
+            progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+
+        Returns:
+            The profile, which is also kept in `profiles`.
+
+        Raises:
+            InputError: If `name` is not an unknown.
+
+        Examples:
+            >>> low, high = maximum.profile(1, "gamma").interval
+            >>> bool(low < maximum.values["gamma"] < high)
+            True
+        """
         index, options = position_of(self.model, name), Options.from_keywords(self.settings)
         run = Run.of(
             bind(self.model, self.data, options.tolerance), Streams(key), options, Workers(), Progress(progress)
@@ -49,7 +79,19 @@ class Maximum(MaximumEstimate):
             return maximum_report(self, str(error))
 
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
-        """Write it, with its profiles, to a folder that `jaxsmc.load` reads."""
+        """Write the maximum, with its profiles, to a folder that `jaxsmc.load` reads.
+
+        Args:
+            directory: The folder, which is made if need be.
+            overwrite: Replace a run that is already there.
+            report: Write `report.html` too.
+
+        Raises:
+            InputError: If the folder cannot be written, or holds a run and `overwrite` is false.
+
+        Examples:
+            >>> maximum.save("maximum")
+        """
         with claimed(Path(directory)):
             storage.check_free(Path(directory), overwrite)
             storage.save_maximum(self, Path(directory), self.report() if report else None)
@@ -77,8 +119,29 @@ def maximise(
 ) -> Maximum:
     """The maximum of the likelihood. The priors give only each unknown's range, and the starting points.
 
-    The arguments are `fit`'s. Where the likelihood is simulated, its value at the maximum comes from fresh filters.
-    The warnings tell of other modes, a maximum on a bound, and flat directions.
+    Where the likelihood is simulated, its value at the maximum comes from fresh filters.
+
+    Args:
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model.
+        data: A table, or several that share the unknowns, in any form that `fit` takes.
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+        out: A folder for the saved result and its report, and for checkpoints meanwhile.
+        resume: Continue from the checkpoint in `out`.
+        overwrite: Replace what is in `out`.
+        **options: Those of `fit`, except `method`, `coupling`, `smoothing` and `max_simulations`.
+
+    Returns:
+        The maximum. Its warnings tell of other modes, a maximum on a bound, and flat directions.
+
+    Raises:
+        InputError: For a model, table or option that cannot be used.
+        FitError: When the search cannot finish.
+
+    Examples:
+        >>> maximum = jaxsmc.maximise(0, model, data)
+        >>> round(maximum.values["beta"], 2), round(maximum.values["gamma"])
+        (0.02, 3)
     """
     settings = Options.from_keywords(options, LikelihoodOptions.__annotations__)
     model = check_model(model).as_written.with_expected_completeness()

@@ -42,7 +42,29 @@ _PICTURED_PATHS, _PICTURED_RUNS, _CHECKED_PATHS = 200, 400, 400_000
 
 
 class Posterior(Estimate):
-    """Weighted draws of the parameters and the final hidden state, with their diagnostics."""
+    """Weighted draws of the parameters and the last hidden state, with their diagnostics. `fit` makes one.
+
+    Attributes:
+        mcse (dict[str, float]): The Monte Carlo standard error of each mean.
+        log_evidence (float): The log of the probability of the data under the model and its priors.
+        log_evidence_se (float): Its Monte Carlo standard error.
+        reliable (bool): False when the numbers should not be used. The first warning then says why.
+        warnings (list[str]): Anything that may affect the result.
+        method (str): The method that was really used: "exact", "moments" or "liu-west".
+        likelihood (str): The likelihood that was really used.
+        approximate (bool): False when only Monte Carlo error remains.
+        complete (bool): False when the fit stopped before the last row.
+        pareto_k (float): The shape of the weights' tail. Above 0.7, the errors may be too small.
+        chains (dict | None): NUTS's own diagnostics, where it made the draws.
+        lost_mass (float | None): Under the master equation, a bound on the share of the likelihood cut off.
+        exact_cost (float | None): The exact method's predicted work, in modelled seconds.
+        seconds (float): How long the fit took.
+        values (ndarray): The draws, as [draw, parameter].
+        states (ndarray): Each draw's state at the last row, as [draw, species].
+        log_weights (ndarray): The draws' log weights.
+        unit_values (ndarray | None): Under [each], every series' own values, as [draw, series, name].
+        unit_states (ndarray | None): Under [each], every series' state at its last row.
+    """
 
     def _problem(self) -> Problem:
         return bind(self.model, self.data, self.settings["tolerance"])
@@ -75,14 +97,30 @@ class Posterior(Estimate):
     ) -> Paths:
         """Paths from the joint posterior of the parameters and the hidden state, at times from the last row on.
 
-        `result["I"]` is the process itself, and `result.observed["cases"]` a column with its noise. Covariates
-        keep their last values unless a table of them is given. Of several series, `series` names one, or gives its
-        position; the default is the last. With `new`, the paths are of a series not yet seen, which starts as that
-        one did and draws its own values from [each]. For snapshots they are always new copies.
+        With one key, each path has the same parameters and start in every scenario, so take differences path by path.
+        For snapshots, the paths are always of new copies.
 
-        A scenario has `changes`, such as {"beta": "0.7*beta"}, or further `events`. They apply from `since`: by default
-        the last row, and otherwise any row's time, where the paths begin from the hidden state given all the data. With
-        one key, each path has the same parameters and start in every scenario.
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            times: The times or dates to record.
+            paths: How many paths.
+            covariates: A table of the covariates' later values. Without it they keep their last ones.
+            series: Of several series, the name or position of one; by default the last.
+            new: Forecast a series not yet seen, which starts as that one did and draws its own values from [each].
+            changes: A scenario's new values, such as `{"beta": "0.7*beta"}`.
+            events: A scenario's further events.
+            since: When the scenario applies from: by default the last row, and otherwise any row's time. The paths
+                then begin from the hidden state there, given all the data.
+
+        Returns:
+            The paths. `result["I"]` is the process itself, and `result.observed["cases"]` a column with its noise.
+
+        Raises:
+            InputError: For times, a series or a scenario that cannot be used.
+
+        Examples:
+            >>> posterior.forecast(1, [4.5, 5], paths=500, changes={"beta": "0.7*beta"})["S"].shape
+            (500, 2)
         """
         request = Request(times, paths, covariates, series, new, changes, events, since)
         result = forecast(self._problem(), self, Streams(key), request)
@@ -92,8 +130,20 @@ class Posterior(Estimate):
     def trajectories(self, key: Any, count: int = 1000, *, series: str | int | None = None) -> Paths:
         """Whole hidden paths at the rows' times, drawn given all the data. They are exact when the posterior is.
 
-        Beside the species are the random rates, the derived quantities, and each counter, as `count(label)`. Of
-        several series, `series` names one, or gives its position; the default is the last.
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            count: How many paths. A thousand cost about as much as the fit did.
+            series: Of several series, the name or position of one; by default the last.
+
+        Returns:
+            The species, the random rates, the derived quantities, and each counter, as `count(label)`.
+
+        Raises:
+            InputError: For a series that the fit does not have.
+
+        Examples:
+            >>> posterior.trajectories(1, 100)["I"].shape
+            (100, 8)
         """
         position, streams = prediction.series_position(self, series), Streams(key)
         drawn = prediction.hidden_paths(self, streams, check_whole("count", count, 1, 1e6))
@@ -102,10 +152,24 @@ class Posterior(Estimate):
         return result
 
     def check(self, key: Any, paths: int = 2000) -> Checks:
-        """Each observation against its prediction from the rows before it, under the posterior's parameters.
+        """Set each observation against its prediction from the rows before it, under the posterior's parameters.
 
-        The result has `passed`, `rows`, `surprises`, `runs` and `outliers`. A cell that stands out from the rest is
-        judged again by a short fit that leaves it out, since it may have dragged the posterior towards itself.
+        A cell that stands out from the rest is judged again by a short fit that leaves it out, since it may have
+        dragged the posterior towards itself.
+
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            paths: How many paths make each prediction.
+
+        Returns:
+            The verdict, as `passed`, with the `surprises`, `runs` and `outliers` behind it, and all the `rows`.
+
+        Raises:
+            InputError: For snapshots or [each], which have no order of rows to follow.
+
+        Examples:
+            >>> posterior.check(1).passed
+            True
         """
         return check(self._problem(), self, Streams(key), paths)
 
@@ -118,15 +182,31 @@ class Posterior(Estimate):
         progress: bool | None = None,
         **options: Unpack[FitOptions],
     ) -> "Posterior":
-        """The posterior after later rows, without redoing the earlier ones. `options` override the fit's.
-
-        `new_rows` may also be the whole extended table. If an old row was revised, it says so and fits again.
+        """The posterior after later rows, without redoing the earlier ones where that can be avoided.
 
         Exact draws are reweighted, and stay exact. If they keep under half the ESS, fresh ones bring it back over
         that. A Liu-West fit carries on through the new rows. Fits by the master equation, of snapshots, or with [each]
-        are simply made again; so is one that was unreliable, or whose past the new rows change.
+        are made again; so is one that was unreliable, or whose past the new rows change.
 
-        Rows that are named for a series, as by `read_series`, join that series. Others continue the last.
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            new_rows: The later rows, or the whole extended table. If an old row was revised, it fits again. Rows that
+                are named for a series, as by `read_series`, join that series. Others continue the last.
+            ess: The effective sample size; by default the fit's.
+            progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+            **options: Those of `fit`, in place of the ones that it was given.
+
+        Returns:
+            A new posterior. This one is unchanged.
+
+        Raises:
+            InputError: For rows or an option that cannot be used.
+            FitError: When the new rows cannot be taken in.
+
+        Examples:
+            >>> updated = jaxsmc.fit(0, model, early).update(1, data)
+            >>> abs(updated.mean["gamma"] - posterior.mean["gamma"]) < 0.1
+            True
         """
         if not self.complete:
             raise InputError(
@@ -150,7 +230,24 @@ class Posterior(Estimate):
         return updated
 
     def check_step(self, key: Any, *, progress: bool | None = None) -> StepCheck:
-        """Fit again with half the model's `step`, and show how far each mean moves."""
+        """Fit again with half the model's `step`, and show how far each mean moves.
+
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+
+        Returns:
+            A table. Its `shifts` has each mean's move in sds, and its `halved` is the new posterior.
+
+        Raises:
+            InputError: If the model has no `step`, or one that cannot be halved, as a map's cannot.
+
+        Examples:
+            >>> stepped = jaxsmc.Model("X -> ; mu*X", priors={"mu": "Gamma(2, 4)"}, step=1)
+            >>> shifts = jaxsmc.fit(0, stepped, {"time": [0, 2], "X": [50, 20]}).check_step(1).shifts
+            >>> abs(shifts["mu"]) < 0.2
+            True
+        """
         model = self.model.with_half_step()
         # Under "auto" the budget holds, as it did for the fit.
         alike = {"method": self.method} if self.method == "liu-west" else {}
@@ -171,7 +268,20 @@ class Posterior(Estimate):
         return posterior_predictive(self._problem(), self, streams, _PICTURED_RUNS, fitted).plot()
 
     def plot(self, kind: str = "pairs") -> "Figure":
-        """One of "fit", "data", "history", "marginals", "pairs", "states", "effort" and "series"."""
+        """Draw the posterior, or the model beside the data.
+
+        Args:
+            kind: "fit", "data", "history", "marginals", "pairs", "states", "effort" or "series".
+
+        Returns:
+            A Matplotlib figure that belongs to no window. Show it in a notebook, or call its `savefig`.
+
+        Raises:
+            InputError: For a kind that this fit does not have.
+
+        Examples:
+            >>> posterior.plot("marginals").savefig("marginals.png")
+        """
         from jaxsmc.results.plots import PLOTS
 
         if kind == "fit":
@@ -184,17 +294,40 @@ class Posterior(Estimate):
         return PLOTS[kind](self)
 
     def to_arviz(self, key: Any = 0) -> Any:
-        """An ArviZ object with as many draws as the posterior is really worth. It needs the `arviz` extra.
+        """Hand the posterior to ArviZ, with as many draws as it is really worth.
 
-        It has the groups `posterior`, `prior`, `observed_data`, `posterior_predictive` and `log_likelihood`. The last
-        is each noisy cell's density given the draw's hidden path; for several series with exact cells, and for
-        snapshots, it is each series' own. One series of exact cells has none. Drawing the paths may take as long as
-        the fit did.
+        Drawing the hidden paths may take as long as the fit did.
+
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+
+        Returns:
+            The groups `posterior`, `prior`, `observed_data`, `posterior_predictive` and `log_likelihood`. The last is
+                each noisy cell's density given the draw's hidden path; for several series with exact cells, and for
+                snapshots, it is each series' own. One series of exact cells has none.
+
+        Raises:
+            InputError: Without the `arviz` extra.
+
+        Examples:
+            >>> "beta" in posterior.to_arviz().posterior
+            True
         """
         return exported(self, Streams(key), key)
 
     def report(self, key: Any = 0, *, backtest: Backtest | None = None) -> str:
-        """A self-contained HTML page: the verdict, the summary, the model against the data, and the diagnostics."""
+        """A self-contained HTML page: the verdict, the summary, the model against the data, and the diagnostics.
+
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            backtest: Scores of past forecasts, for the page to lead with.
+
+        Returns:
+            The page's text.
+
+        Examples:
+            >>> _ = Path("report.html").write_text(posterior.report(), encoding="utf-8")
+        """
         from jaxsmc.results.report import report
 
         streams = Streams(key)
@@ -214,7 +347,19 @@ class Posterior(Estimate):
         return report(self, fit, paths, checks, backtest)
 
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False) -> None:
-        """Write the run to a folder that `jaxsmc.load` reads, with CSVs of the summary and of draws."""
+        """Write the run to a folder that `jaxsmc.load` reads, with CSVs of the summary and of draws.
+
+        Args:
+            directory: The folder, which is made if need be.
+            overwrite: Replace a run that is already there.
+            report: Write `report.html` too.
+
+        Raises:
+            InputError: If the folder cannot be written, or holds a run and `overwrite` is false.
+
+        Examples:
+            >>> posterior.save("run")
+        """
         with claimed(Path(directory)):
             storage.check_free(Path(directory), overwrite)
             write_run(self, Path(directory), report)

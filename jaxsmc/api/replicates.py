@@ -32,6 +32,8 @@ _MANY_STOPPED = 0.05
 
 
 class Study:
+    """The data's design, ready to be run again at other values."""
+
     def __init__(
         self, problem: Problem, streams: Streams, values_for: Callable[[int], np.ndarray], longest: float
     ) -> None:
@@ -157,9 +159,24 @@ def predictive_at(problem: Problem, streams: Streams, values: np.ndarray, runs: 
 
 
 def prior_predictive(key: Any, model: Model, data: Any, runs: int = 400) -> Predictive:
-    """The study run again with parameters from the prior, beside the data. `.plot()` draws it.
+    """Run the study again with parameters from the prior, to set beside the data.
 
     It fits nothing, so a prior that puts the data out of reach, or far too much within it, shows in seconds.
+
+    Args:
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model.
+        data: A table in any form that `fit` takes.
+        runs: How many draws from the prior.
+
+    Returns:
+        The runs. Print them for a table, or call `plot()`.
+
+    Raises:
+        InputError: For a model or a table that cannot be used.
+
+    Examples:
+        >>> jaxsmc.prior_predictive(0, model, data).plot().savefig("prior.png")
     """
     problem, streams = bind(model, tables_from(model, data)), Streams(key)
     count = check_whole("runs", runs, 20, 1e6)

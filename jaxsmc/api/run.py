@@ -30,6 +30,8 @@ from jaxsmc.simulation.simulator import Counts, Simulator
 @storable
 @dataclass
 class RunState:
+    """What a fit has done so far. A checkpoint holds it."""
+
     sweep: Sweep = field(default_factory=Sweep)  # Liu-West's
     choice: int = 0  # how many likelihoods have failed
     gave_up: str | None = None  # why the first that simulates did
@@ -49,6 +51,8 @@ class RunState:
 
 @dataclass(frozen=True)
 class Run:
+    """What stays the same throughout a fit."""
+
     problem: Problem
     streams: Streams
     options: Options

@@ -28,6 +28,8 @@ Found = tuple[float, float, float]  # the value, its standard error, and the tru
 
 
 class Verdict(NamedTuple):
+    """One problem's answer beside its closed form."""
+
     name: str
     passed: bool
     found: float

@@ -54,13 +54,30 @@ def simulate(
     observe: bool = False,
     max_events: int = limits.DEFAULT_MAX_EVENTS,
 ) -> Paths:
-    """Exact paths of the model: `result["I"]` is [paths, times].
+    """Exact paths of the model at given values.
 
-    The paths start at `times[0]` unless the model gives `start`. `params` gives the unknowns, and may also give
-    initial counts and replace constants. A value may be an array of draws, one for each path.
-    `covariates` is a table of step functions. With `observe`, the result's `observed` holds a draw of each [observe]
-    column. A path that takes more than `max_events` between two times is NaN from there on, and is counted in the
-    result's `capped`.
+    Args:
+        key: A JAX random key, or an integer seed. It fixes the result.
+        model: The model.
+        params: The unknowns' values. It may also give initial counts and replace constants. A value may be an array
+            of draws, one for each path.
+        times: The times or dates to record. The paths start at the first, unless the model gives `start`.
+        paths: How many paths.
+        covariates: A table of the step functions that the rates read.
+        observe: Also draw each [observe] column, into the result's `observed`.
+        max_events: The most events between two times. A path that takes more is NaN from there on, and is counted
+            in the result's `capped`.
+
+    Returns:
+        The paths: `result["I"]` is an array [paths, times].
+
+    Raises:
+        InputError: For a value that is missing or invalid, or a rate that turns negative or NaN.
+
+    Examples:
+        >>> values = {"beta": 0.02, "gamma": 3.2, "S": 254, "I": 7}
+        >>> jaxsmc.simulate(0, model, values, [0, 1, 2], paths=100)["I"].shape
+        (100, 3)
     """
     check_model(model)
     count, streams = check_whole("paths", paths, 1, limits.MAX_SIMULATED_VALUES), Streams(key)

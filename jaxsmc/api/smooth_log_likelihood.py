@@ -61,15 +61,22 @@ def smooth_log_likelihood(model: Model, data: Any) -> SmoothLogLikelihood:
     series for each name in [each]. Unknowns that only other priors name may be left out. It leaves out the priors.
     It works in double precision whatever JAX's setting, and gives NaN where a solve fails.
 
-    Its attribute `approximate` is false for differential equations, and for the master equation, which serves when
-    the model has at most 1,000 states in all, as a panel has. Otherwise it is the moment filter, and that is true.
+    Args:
+        model: The model.
+        data: A table, or several, in any form that `fit` takes.
+
+    Returns:
+        The function. Its attribute `approximate` is false for differential equations, and for the master equation,
+            which serves when the model has at most 1,000 states in all, as a panel has. Otherwise the function is
+            the moment filter, and `approximate` is true.
 
     Raises:
-        InputError: if the model has no such function. The message names the cause.
+        InputError: If the model has no such function. The message names the cause.
 
-    Example:
-        log_likelihood = jaxsmc.smooth_log_likelihood(model, "data.csv")
-        jax.grad(log_likelihood)({"beta": 2.0, "gamma": 0.5})
+    Examples:
+        >>> log_likelihood = jaxsmc.smooth_log_likelihood(model, data)
+        >>> bool(jax.grad(log_likelihood)({"beta": 0.02, "gamma": 2.5})["gamma"] > 0)
+        True
     """
     problem = bind(model, tables_from(model, data))
     if len(problem.model.each) > len(problem.model.own_names):

@@ -23,6 +23,8 @@ _LEAST_ESS, _PATIENCE = 30, 10  # to reach, unless it takes twice so many times 
 
 
 class Drawn(NamedTuple):
+    """Draws from a posterior, each with a whole hidden path."""
+
     problem: Problem  # with an interval for every row
     values: np.ndarray  # [path, parameter]
     unit_values: np.ndarray | None  # [path, series, name]

@@ -42,6 +42,8 @@ class Rows(NamedTuple):
 
 
 class Series(NamedTuple):
+    """One series' start and rows, for a batch of parameter vectors."""
+
     size: Array  # the rows in use
     varying: Array  # [parameter, batch]
     mean: Array
@@ -74,6 +76,8 @@ class Linearised(NamedTuple):
 
 
 class Filtered(NamedTuple):
+    """The state's moments after the rows, and each row's log likelihood."""
+
     mean: Array
     covariance: Array
     log_likelihoods: Array  # [row, batch]

@@ -82,7 +82,7 @@ def fit(
     model = jaxsmc.load_model(model_file)
     joint = joint or (series is not None and bool(model.own_names))
     if check_step and (model.step is None or (series is not None and not joint)):
-        raise InputError("--check-step is for one posterior of a model with a `step`.")
+        raise InputError("--check-step is for one posterior of a model with a `step`. Leave it out.")
     if check_step:
         model.with_half_step()  # so that it is refused before the fit
     data = read_table(model, data_file, options, series)

@@ -29,6 +29,8 @@ _LEAST_CODE = 100_000  # later rows may show such numbers to be weeks or months,
 
 
 class _Column(NamedTuple):
+    """One column's cells, and the numbers that they stand for."""
+
     cells: list[Any]
     values: np.ndarray
     limits: np.ndarray
@@ -48,7 +50,7 @@ def tables_in(
     if written.decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {quote(written.decimal)}.")
     if not sheet.rows:
-        raise InputError(f"{sheet.source}: the table has no rows under its header.")
+        raise InputError(f"{sheet.source}: the table has no rows under its header. Add one for each time.")
     by = series_headers(sheet, written.by)
     sheet, releases = widened(sheet, [*(needed or ()), *by]), None
     if header := release_header(sheet, written.released, needed or ()):

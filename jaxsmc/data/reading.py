@@ -31,11 +31,30 @@ def read_data(
 ) -> Data:
     """Read a table from a CSV, TSV or xlsx file.
 
-    The options settle what the file leaves ambiguous; an error names the one needed. With `columns`, a bad cell
-    in any other column is no error.
+    The options settle only what the file leaves ambiguous, and an error names the one that is needed.
 
-    A column `as_of`, or the one that `released` names, says when each value was published. For each time, level and
-    series the latest release counts; or, with `as_of`, the latest up to that date.
+    Args:
+        path: The file.
+        time: The time column. `a+b` joins two.
+        delimiter: The separator: a character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        dayfirst: Whether 01/02/2024 is in February.
+        encoding: The text encoding.
+        sheet: The sheet of a workbook.
+        columns: The columns that matter. A bad cell in any other is then no error.
+        released: The column that says when each value was published; by default `as_of`. For each time, level and
+            series, the latest release counts.
+        as_of: A date, to read the table as it stood at the end of that day.
+
+    Returns:
+        The table, in order of time.
+
+    Raises:
+        InputError: For a file that cannot be read, or is ambiguous. The message gives the row and column.
+
+    Examples:
+        >>> jaxsmc.read_data("eyam/data.csv")["I"][:3].tolist()
+        [7.0, 14.0, 22.0]
     """
     found = read_sheet(Path(path), time, delimiter, encoding, sheet, columns or ())
     (data,) = tables_in(found, Written(time, decimal, dayfirst, released=released), columns, as_of=as_of)
@@ -72,9 +91,24 @@ def read_series(
     released: str | None = None,
     as_of: Any = None,
 ) -> dict[str, Data]:
-    """Read a long table into one data set for each value of the column `by`. The options are `read_data`'s.
+    """Read a long table into one data set for each series. All the series share one clock.
 
-    Several columns, as a list or as `farm+pen`, name a series together. All the series share one clock.
+    The keywords are those of `read_data`.
+
+    Args:
+        path: The file.
+        by: The column that tells the series apart. Several, as a list or as `farm+pen`, name a series together.
+
+    Returns:
+        Each series' table, by name.
+
+    Raises:
+        InputError: For a file that cannot be read, is ambiguous, or lacks the column.
+
+    Examples:
+        >>> _ = Path("tanks.csv").write_text("tank,time,fish\\nA,0,20\\nA,1,17\\nB,0,20\\nB,1,12\\n")
+        >>> list(jaxsmc.read_series("tanks.csv", "tank"))
+        ['A', 'B']
     """
     written = Written(time, decimal, dayfirst, by if isinstance(by, str) else "+".join(by), released=released)
     tables = tables_in(

@@ -21,7 +21,22 @@ def title_of(source: str, series: str | None) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Rows in order of time. NaN is "not observed", or censored if the column has `ranges`."""
+    """A table of observations, in order of time. `read_data` makes one.
+
+    `data["cases"]` is a column. NaN in it is "not observed", or censored if the column has `ranges`.
+
+    Attributes:
+        times: Each row's time. With dates, it counts `unit`s from `origin`.
+        columns: The numeric columns, by header.
+        origin: The date of time 0, or None if the times were plain numbers.
+        unit: With dates: "day", "week" or "month".
+        ranges: For a column with censored cells, each row's lowest and highest value.
+        notices: The choices that the reader made.
+
+    Examples:
+        >>> len(data), data.times[:3].tolist()
+        (8, [0.0, 0.5, 1.0])
+    """
 
     times: np.ndarray
     columns: dict[str, np.ndarray]
@@ -48,7 +63,7 @@ class Data:
 
     def __post_init__(self) -> None:
         if not len(self.times):
-            raise InputError(f"{self.source}: the table has no rows.")
+            raise InputError(f"{self.source}: the table has no rows. Add one for each time.")
         for index in (np.flatnonzero(~(np.diff(self.times) >= 0)) + 1).tolist():
             time, earlier = self.time_text(self.times[index]), self.time_text(self.times[index - 1])
             raise InputError(f"{self.place(index)}: the time {time} comes after {earlier}, so the times are unsorted.")

@@ -23,6 +23,8 @@ _SHORT_MONTH = re.compile(r"([A-Za-z]{3,9})[-' ]+([0-9]{2})")
 
 @dataclass(frozen=True)
 class Times:
+    """The rows' times as numbers, and the clock that they are on."""
+
     values: np.ndarray
     headers: tuple[str, ...]
     clock: Clock = field(default_factory=Clock)
@@ -79,6 +81,8 @@ def from_numbered(
 
 @dataclass(frozen=True)
 class TimeColumn:
+    """The cells of a column that may hold times."""
+
     header: str
     cells: list[Any]
     row_at: Callable[[int], str]

@@ -25,6 +25,8 @@ LOWEST = -1e30  # a log weight that stands for no weight
 
 
 class Blocks(NamedTuple):
+    """Which block each state and each column belongs to."""
+
     variant: programs.Variant
     of_states: tuple[int, ...]
     of_columns: tuple[int, ...]
@@ -46,6 +48,8 @@ class Rows(NamedTuple):
 
 
 class Run(NamedTuple):
+    """The arguments of one call of the block filter."""
+
     key: Array
     size: Array  # the rows in use
     max_events: Array
@@ -55,6 +59,8 @@ class Run(NamedTuple):
 
 
 class Record(NamedTuple):
+    """What the block filter keeps of each row."""
+
     log_likelihoods: Array  # [block]
     sizes: Array  # [block]: the ESS
     sums: Array

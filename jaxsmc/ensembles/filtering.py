@@ -80,6 +80,8 @@ class Rows(NamedTuple):
 
 
 class Filters(NamedTuple):
+    """The arguments of one call: a group of filters, and the legs to take them through."""
+
     key: Array
     first_row: Array
     size: Array  # the rows in use

@@ -19,6 +19,8 @@ from jaxsmc.kernels.stacks import columns, fetch, store, take
 
 
 class Kind(NamedTuple):
+    """What fixes the compiled code."""
+
     variant: programs.Variant
     places: int  # the room for each block
 
@@ -45,6 +47,8 @@ class Pieces(NamedTuple):
 
 
 class Shares(NamedTuple):
+    """The arguments of one call: parameter vectors, and the pieces of rows to simulate."""
+
     key: Array
     size: Array  # the pieces in use
     block: Array  # the places in use in each block

@@ -29,6 +29,8 @@ _POOL_VECTORS = 64, 256
 
 @storable
 class Allocation(NamedTuple):
+    """How many particles each leg gets, and what that costs."""
+
     particles: np.ndarray
     cost: float  # of one filter
     loss: float  # the log of the factor by which noise cuts the ESS

@@ -24,6 +24,8 @@ _MOST_NAMED = 5
 
 
 class Check(NamedTuple):
+    """A filter's estimates beside those of a wider search."""
+
     tested: Filtered
     search: Filtered
     missed: list[int]  # the legs at which more was found, the worst first

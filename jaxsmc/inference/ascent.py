@@ -52,6 +52,8 @@ def composed(
 
 
 class Summit(NamedTuple):
+    """Where a climb ended, with the curvature there."""
+
     point: np.ndarray
     height: float
     information: np.ndarray  # minus the Hessian

@@ -37,6 +37,8 @@ _ACCEPTED, _WARY = 0.8, 0.96  # the chance to aim for; and that once a turn has 
 
 @storable
 class Chains(NamedTuple):
+    """Where each chain stands, and what it has adapted."""
+
     frame: Frame
     white: np.ndarray  # [chain, coordinate]: where they stand
     step: float = 0.0  # 0 until they have been adapted
@@ -82,6 +84,8 @@ def _turns(
 
 @dataclass(frozen=True)
 class Hamiltonian:
+    """The smooth log posterior that the chains move on."""
+
     prior: JointPrior
     gradient: Gradient
 

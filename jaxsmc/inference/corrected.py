@@ -25,6 +25,8 @@ _NOISIEST = 0.8  # a robust sd of the logs. Above it a lower power of the estima
 
 @storable
 class Evidence(NamedTuple):
+    """Noisy estimates of the true likelihood, beside the smooth one's heights at the same points."""
+
     points: np.ndarray
     heights: np.ndarray  # of the smooth likelihood
     estimates: np.ndarray
@@ -52,6 +54,8 @@ def _pairs(size: int) -> tuple[np.ndarray, ...]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Correction:
+    """The fitted difference between the true log likelihood and the smooth one."""
+
     centre: np.ndarray  # of the points, and last of the heights
     whitening: np.ndarray  # likewise
     coefficients: np.ndarray

@@ -28,6 +28,8 @@ _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
 @storable
 @dataclass(frozen=True)
 class Draws:
+    """The points of every round so far, with the proposals that they came from."""
+
     proposals: list[Any] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
     # By draw: points on the unconstrained scale, log_targets, log_proposals [draw, round], and the caller's own.

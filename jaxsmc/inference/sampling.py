@@ -42,6 +42,8 @@ def no_likelihood() -> FitError:
 
 @dataclass(frozen=True)
 class Sampler:
+    """Rounds of draws from an adapted mixture, each weighed by the true likelihood."""
+
     prior: JointPrior
     likelihood: Likelihood
     effort: Effort
@@ -108,6 +110,8 @@ class Sampler:
 
 @dataclass(frozen=True, kw_only=True)
 class ChainSampler(Sampler):
+    """The same, with NUTS's chains as the proposal."""
+
     hamiltonian: Hamiltonian
     chains: Chains
 

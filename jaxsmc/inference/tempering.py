@@ -23,6 +23,8 @@ Terms = Callable[[np.ndarray], np.ndarray]
 
 
 class Rung(NamedTuple):
+    """Weighted points at one power of the likelihood."""
+
     power: float  # the rows taken in, with a share of the next
     points: np.ndarray
     log_weights: np.ndarray

@@ -36,6 +36,8 @@ _LOW, _MISSED = 0.02, 0.1  # of the mean weight, for a draw to be searched again
 @storable
 @dataclass(frozen=True)
 class WarmUp:
+    """What the windows have settled so far. A checkpoint holds it."""
+
     ladder: list[Mixture]  # ever better guesses at the posterior
     refined_at: list[np.ndarray]  # the vectors for which the smooth likelihood was made more precise
     effort: Effort = field(default_factory=lambda: Effort(0.0))
@@ -67,6 +69,8 @@ class WarmUp:
 
 @dataclass(frozen=True)
 class Warming:
+    """Runs the windows of a `WarmUp`."""
+
     chosen: Choice
     streams: Streams
     progress: Progress

@@ -208,6 +208,8 @@ def _count_variance(y: Array, mean: Array) -> Array:
 
 
 class Family(NamedTuple):
+    """The functions that make up one law of noise."""
+
     log_density: Callable[..., Array]  # NaN for arguments outside the family's range
     misfit: Callable[..., tuple[Array, Array]]  # observed minus expected, and its variance
     log_tail: Callable[..., Array]  # of (bound, side, ...): the chance of `bound` or more (side 1) or less (-1)

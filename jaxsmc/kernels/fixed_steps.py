@@ -107,6 +107,8 @@ def gamma_noise(
 
 
 class Path(NamedTuple):
+    """What the loop carries from step to step, for a batch of paths."""
+
     state: Lanes
     status: Array
     log_weight: Array
@@ -117,6 +119,8 @@ class Path(NamedTuple):
 
 
 class Stepper:
+    """Draws one step's firings and random rates."""
+
     def __init__(self, network: Network, layout: Layout, proposal: Proposal, jobs: Jobs) -> None:
         assert network.steps_at is not None
         self.network, self.proposal, self.jobs, self.once = network, proposal, jobs, Once(jobs.size)

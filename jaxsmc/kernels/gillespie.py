@@ -40,6 +40,8 @@ _UNROLLED = 2  # steps of a fixed stride. A GPU runs a loop of known length with
 
 
 class _Path(NamedTuple):
+    """What the loop carries from event to event."""
+
     state: Lanes
     # The reaction chosen and not yet applied, or a code past the last one. Applying it in the next step
     # stops XLA from recomputing the choice for every species.
@@ -55,6 +57,8 @@ class _Path(NamedTuple):
 
 
 class _Lane(NamedTuple):
+    """A path, and the job that it serves."""
+
     job: Array  # negative when idle
     steps: Array
     varying: Lanes

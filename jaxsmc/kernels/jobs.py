@@ -44,6 +44,8 @@ class Jobs(NamedTuple):
 
 
 class Results(NamedTuple):
+    """How each job ended."""
+
     states: Array
     events: Array
     status: Array

@@ -23,6 +23,8 @@ _ROUNDING = 1e-12  # of a law's sum
 
 
 class Rows(NamedTuple):
+    """The rows that a law is taken through, stacked for a scan."""
+
     start: Array
     reset: Array  # the pattern, or -1 for none
     begin: Array  # the time elapsed since the rates' start, if it carries on from a row that was only looked at
@@ -35,6 +37,8 @@ class Rows(NamedTuple):
 
 
 class Stretch(NamedTuple):
+    """The arguments of one call: a batch of laws, and their rows."""
+
     size: Array
     varying: Array
     limits: Limits
@@ -45,6 +49,8 @@ class Stretch(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """The laws after a stretch, with each row's probability and the mass that was cut off."""
+
     law: Array
     log_probabilities: Array  # [row, batch]
     log_peaks: Array  # [row, batch]: of the row's density, among the states

@@ -35,6 +35,8 @@ class Space(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """How far the series for the matrix exponential may go."""
+
     most_terms: Array
     depth: Array  # each series is cut where its tail is under exp(-depth)
     coarseness: Array  # of the slices: about how much of itself a rate may change within one

@@ -92,6 +92,8 @@ class Round(NamedTuple):
 
 
 class Flows(NamedTuple):
+    """The reactions that move real amounts with no noise."""
+
     moves: np.ndarray  # [flow, state]
     rates: Callable[..., Sequence[Array]]  # as a network's
     # If they change with time: the least and most, between two times elapsed, of each part that does so in jumps.

@@ -28,12 +28,16 @@ _RESIDUE = 1e-12  # of the most that an amount has been. One that is less far be
 
 
 class Method(NamedTuple):
+    """What fixes the compiled solver."""
+
     network: Network
     is_stiff: bool
     in_reverse: bool = False
 
 
 class Legs(NamedTuple):
+    """The stretches to solve over, for a batch of parameter vectors."""
+
     size: Array  # those in use
     durations: Array
     fixed: Array  # [leg, parameter]

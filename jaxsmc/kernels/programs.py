@@ -64,6 +64,8 @@ class Batch(NamedTuple):
 
 
 class Ends(NamedTuple):
+    """Each path's last state and weight, for one interval."""
+
     log_weight: Array  # -inf for a path that did not finish; NaN if the noise's arguments were invalid
     states: Array
     events: Array
@@ -248,6 +250,8 @@ class Legs(NamedTuple):
 
 
 class Trajectories(NamedTuple):
+    """Each path's state at every time asked for."""
+
     states: Array  # [leg, species, job]
     status: Array  # [leg, job]; a path that meets a limit stays stopped
     events: Array  # [leg, job]

@@ -33,6 +33,8 @@ Rule = Callable[[Situation], Sequence[Array]]
 
 
 class Settings(NamedTuple):
+    """The numbers that may change without compiling again: the paper's ε and κ, and what tuning adds."""
+
     strength: Array
     power: Array
     correction: Array  # [reaction, column], for `local_linear`

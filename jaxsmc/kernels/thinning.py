@@ -24,6 +24,8 @@ _LOOSE_SHARE, _LOOSE_EVENTS = 0.05, 0.25
 
 
 class Wait(NamedTuple):
+    """The outcome of one proposed wait."""
+
     total_rate: Array  # NaN for an invalid rate
     wait: Array
     room: Array  # a longer wait fires nothing

@@ -51,6 +51,8 @@ def tuned_apart(
 
 @dataclass(frozen=True)
 class MomentsApart:
+    """A moment filter for each part."""
+
     parts: Sequence[Part]
     moments: Sequence[MomentFilter]
 
@@ -73,6 +75,8 @@ class MomentsApart:
 
 
 class FiltersApart:
+    """A particle filter for each part."""
+
     def __init__(
         self, parts: Sequence[Part], simulator: Simulator, options: Options, moments: Sequence[MomentFilter | None]
     ) -> None:

@@ -53,6 +53,8 @@ Purpose = Literal["search", "point", "paths"]  # to find a posterior or a peak; 
 
 @dataclass(frozen=True)
 class Choice:
+    """A likelihood for a problem, with the smooth one that finds its posterior."""
+
     name: str
     problem: Problem  # with any burn-in that the likelihood needs
     likelihood: Likelihood

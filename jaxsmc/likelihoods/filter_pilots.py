@@ -25,6 +25,8 @@ CHECK_SECONDS = 0.4  # modelled, that it may take even if that is more
 
 
 class Tuned(NamedTuple):
+    """A filter's schedule, and what its pilots showed."""
+
     schedule: Schedule
     squared_cv: np.ndarray  # of each leg, with what the hidden state's history adds
     allocation: Allocation

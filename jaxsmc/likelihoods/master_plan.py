@@ -22,6 +22,8 @@ ROWS_PER_CALL = 128
 
 @dataclass
 class Call:
+    """Rows that one call of the kernel takes together."""
+
     fixed: np.ndarray
     opening: InitialState | None  # whose law the rows may start from
     rows: list[master.Rows] = field(default_factory=list)
@@ -30,6 +32,8 @@ class Call:
 
 @dataclass(frozen=True)
 class Plan:
+    """All the calls for a problem."""
+
     calls: list[Call]
     arrays: list[master.Rows]
     own_row: np.ndarray  # for each interval, among all the calls' rows

@@ -34,6 +34,8 @@ _AIMED_SQUARED_CV, _MOST_EXTRA = 60, 8
 
 
 class AtPoint(NamedTuple):
+    """The log likelihood at one parameter vector, with its diagnostics."""
+
     value: float
     error: float
     warnings: list[str]

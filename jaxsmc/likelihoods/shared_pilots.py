@@ -23,6 +23,8 @@ _LONGEST = 0.3  # modelled seconds for a pilot of a row that the learnt filter c
 
 
 class Pilot(NamedTuple):
+    """What a few paths showed about one row."""
+
     row: RowPlan
     variance: float  # of one path's part in the likelihood, over the likelihood squared
     log_likelihood: float

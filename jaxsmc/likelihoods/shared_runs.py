@@ -47,6 +47,8 @@ class Sums(NamedTuple):
 
 
 class _Piece(NamedTuple):
+    """A share of one row's paths."""
+
     row: int
     share: float  # of the row's paths
     arrays: shared_rows.Pieces

@@ -29,6 +29,8 @@ _SLOPES_COST = 8  # values
 
 
 class NoGradient(InputError):
+    """The model has something that cannot be differentiated. The message says what."""
+
     def __init__(self, reason: str) -> None:
         super().__init__(f"This model has no likelihood that can be differentiated, because {reason}.")
 
@@ -52,6 +54,8 @@ def require_known_delays(system: System) -> None:
 
 
 class Strand(NamedTuple):
+    """Rows that one scan takes in order, for a batch of copies."""
+
     # From a start's function, the unknowns, its fixed values and the rows, to [row, lane]. Equal ones compile once.
     kernel: Any
     start: Start

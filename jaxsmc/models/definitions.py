@@ -27,7 +27,9 @@ def dependency_order(needs: Mapping[str, list[str]], section: str) -> list[str]:
     try:
         return list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
-        raise InputError(f"[{section}]: {' -> '.join(error.args[1])} are defined in a circle.") from None
+        raise InputError(
+            f"[{section}]: {' -> '.join(error.args[1])} are defined in a circle. Give one of them a value."
+        ) from None
 
 
 def resolve(
@@ -53,7 +55,7 @@ def constant_values(trees: dict[str, Expression], dates: Mapping[str, float]) ->
             raise InputError(f"[constants] {name}: {quote(unknown[0])} is not a constant. Use [derived] for formulas.")
         constants[name] = float(evaluate(tree, dates))
         if not (math.isfinite(constants[name]) or any(math.isnan(dates.get(used, 0)) for used in tree.names)):
-            raise InputError(f"[constants] {name}: the value is not finite.")
+            raise InputError(f"[constants] {name}: the value is not finite. Look for a division by 0, or the log of 0.")
     return constants
 
 

@@ -23,6 +23,8 @@ Sections = Mapping[str, Mapping[str, Any]]
 
 
 class Key(NamedTuple):
+    """A section's key, split into its name and its indexes."""
+
     name: str
     indexes: tuple[Expression, ...]
 

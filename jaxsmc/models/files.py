@@ -34,12 +34,19 @@ def load_model(path: str | os.PathLike[str], *, real: bool | Sequence[str] | Non
     """Read a model from a TOML or SBML file.
 
     Args:
-        path: the file.
-        real: in place of the file's own `real`. With true, the species are amounts, and a model with no `step` is a
+        path: The file. Any files that it names are looked for beside it.
+        real: In place of the file's own `real`. With true, the species are amounts, and a model with no `step` is a
             system of differential equations.
 
+    Returns:
+        The model.
+
     Raises:
-        InputError: for a file that cannot be read, or a model that cannot be used.
+        InputError: For a file that cannot be read, or a model that cannot be used.
+
+    Examples:
+        >>> jaxsmc.load_model("eyam/model.toml").parameters
+        ('beta', 'gamma')
     """
     path, given = Path(path), {} if real is None else {"real": real}
     text = _text_of(path)

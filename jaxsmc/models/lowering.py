@@ -48,6 +48,8 @@ def running(tree: Expression) -> Expression:
 
 
 class Lowering:
+    """Rewrites the expressions of one model."""
+
     def __init__(self, fixed: Collection[str]) -> None:
         self.fixed = set(fixed)
         self.hoisted: dict[Expression, str] = {}  # what the host is to work out, and the name it then has

@@ -79,11 +79,42 @@ class _Reading(NamedTuple):
 class Model:
     """A reaction network with its priors, initial state and observations.
 
-    The arguments mirror the sections of a model file. In Python a prior or an initial count may also be a
-    NumPyro distribution, and `rates` maps a reaction's label to a JAX function whose arguments are named after
-    species and parameters. Arrays and frames serve for the files of `groups` and of indexed entries. `report`
-    lists constants or derived quantities for `simulate` to write out. `real` lists the species that are amounts and
-    not counts, or is true for all of them. `likelihood` is used by any call that names no other.
+    The arguments mirror the sections of a model file, which the manual describes. Arrays and frames serve where a
+    model file would name another file.
+
+    Args:
+        reactions: Lines of the form `label: reactants -> products; propensity`.
+        priors: Each unknown's distribution, as text or as a scalar NumPyro distribution.
+        constants: Known values, as numbers or as expressions of other constants.
+        initial: Each species' count at the start: a number, an expression or a distribution. A species that is left
+            out takes its count from the first row.
+        observe: For each data column, an exact expression or a noise distribution.
+        derived: Named expressions, which are reported, and which other expressions may use.
+        start: The time or date of `initial`, or "stationary". By default it is the first row's time.
+        rates: For a reaction's label, a JAX function whose arguments are named after species and parameters.
+        report: Constants or derived quantities for `simulate` to write out.
+        events: Lines such as `at 30: S -> V; 500` or `when I > 5000: I = 5000`.
+        step: The length of a fixed step. Without one, every event is simulated.
+        random: Values that are drawn anew in each fixed step.
+        snapshots: Whether each row is a different copy of the process.
+        each: The law of each value that every series draws for itself.
+        groups: Each group's levels, as a list, a number or a table.
+        stages: For a reaction's label, the number of stages in its Erlang wait.
+        timed: For a reaction's label, the condition on the rows at whose exact times it fired.
+        real: The species that are amounts and not counts, or true for all.
+        update: A species' value at the end of each fixed step.
+        likelihood: The likelihood for any call that names no other.
+
+    Attributes:
+        species (tuple[str, ...]): The species, with every level.
+        parameters (tuple[str, ...]): The unknowns, in the order of their priors.
+
+    Raises:
+        InputError: For a model that cannot be used. The message names the entry.
+
+    Examples:
+        >>> jaxsmc.Model(["-> X; birth", "X -> ; X"], priors={"birth": "Gamma(2, 0.1)"}).parameters
+        ('birth',)
     """
 
     _reading = _Reading({})

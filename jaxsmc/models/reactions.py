@@ -83,7 +83,7 @@ def _parse_line(line: Line, rates: Mapping[str, Callable[..., Any]]) -> tuple[in
         raise InputError(f"{where}: {quote(line.whole)} needs exactly one '->', {_EXAMPLE}.")
     reactants, (products, bursts) = parse_side(sides[0], line), _parse_products(sides[1], line)
     if not (reactants or products or bursts):
-        raise InputError(f"{where}: both sides of the reaction are empty.")
+        raise InputError(f"{where}: both sides of the reaction are empty. Name a species, as in '-> X; rate'.")
     label, given = split_indexed(line.parse(before)) if colon else ("", ())
     rate = _rate(line, rate_text.strip().removesuffix(";"), rates.get(label), label)
     indexes = line.indexes(

@@ -177,7 +177,7 @@ def tables_from(model: Model, data: Any, earlier: Sequence[Data] = ()) -> list[D
     if isinstance(data, Mapping) and data and all(isinstance(table, Data) for table in data.values()):
         data = [replace(table, name=str(name)) for name, table in data.items()]
     if isinstance(data, list | tuple) and not data:
-        raise InputError("The list of replicates is empty.")
+        raise InputError("The list of replicates is empty. Give at least one table.")
     parts, wanted = data if isinstance(data, list | tuple) else [data], wanted_columns(model)
     headers = wanted_headers(model)
     tables = [
@@ -301,7 +301,8 @@ def bind(
         unused = [header for header in table.headers if header not in (*found.values(), *table.spare)]
         problem.notices += table.notices
         if unused:
-            hint = suggest(unused[0], [name for name in wanted if name not in found])
+            hidden = model.species if model.observations else ()
+            hint = suggest(unused[0], [name for name in wanted if name not in found and name not in hidden])
             problem.notices.append(f"Ignored columns that the model does not use: {', '.join(unused)}.{hint}")
     if all(row.is_void for row in problem.intervals):
         raise InputError(

@@ -60,7 +60,8 @@ class Columns:
                 found = f"Its columns are {', '.join(table.headers)}" if table.headers else "It has only a time column"
                 raise InputError(
                     f"{table.title}: [observe] needs a column {quote(observation.column)}."
-                    f"{suggest(observation.column, table.headers)} {found}. Add or rename a column, or remove the entry."
+                    f"{suggest(observation.column, table.headers)} {found}. Add or rename a column, or remove the "
+                    "entry."
                 )
             return np.full(len(table), np.nan), np.full(len(table), np.nan)
         header, counts = self.headers[observation.column], observation.has_count_noise or bool(readout.any())

@@ -78,6 +78,8 @@ class Interval:
 
 
 class Where(NamedTuple):
+    """The place of a row, for messages about it."""
+
     time: float
     place: str
     series: int

@@ -27,6 +27,8 @@ _SENSELESS = 100  # a step this many times the whole series
 
 
 class Leg(NamedTuple):
+    """What one kernel call simulates: the time up to the next row or timed event."""
+
     duration: float
     fixed: np.ndarray
     event: bool  # whether one ends it

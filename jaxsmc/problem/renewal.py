@@ -42,6 +42,8 @@ def _faded(chances: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Memory:
+    """The hidden species that stand for one delay in a rate."""
+
     name: str
     renewal: Renewal  # as the model has it
     law: DelayLaw  # with numbers for its constants

@@ -32,6 +32,8 @@ class _Stretch(NamedTuple):
 
 
 class Series:
+    """Cuts one table into intervals."""
+
     def __init__(
         self, columns: Columns, index: int, tolerances: np.ndarray, likely: Callable[[], np.ndarray], wild: WildDraws
     ) -> None:

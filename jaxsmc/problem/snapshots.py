@@ -25,7 +25,7 @@ def snapshot_intervals(series: Series, values: dict[str, float], counts: dict[st
     times = np.full(len(table), start) if model.is_stationary and not system.counters else table.times
     used = np.flatnonzero(~np.isnan(cells).all(axis=1) & (copies > 0))
     if not len(used):
-        raise InputError(f"{table.title}: no row has both a value and a copy.")
+        raise InputError(f"{table.title}: every row is empty or has 0 copies. Give at least one cell a value.")
     rows = np.column_stack([fixed, times, np.nan_to_num(cells, nan=np.inf), np.nan_to_num(bounds, nan=1e300)])[used]
     _, firsts, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
 

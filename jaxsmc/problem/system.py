@@ -32,6 +32,8 @@ def place_name(space: int, place: int) -> str:
 
 
 class Process(NamedTuple):
+    """The parts of a model that fix its dynamics, and so its compiled code."""
+
     reactions: tuple[Reaction, ...]  # the flows too
     species: tuple[str, ...]
     real: frozenset[str]

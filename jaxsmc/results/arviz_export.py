@@ -23,6 +23,8 @@ def true_ess(estimate: Estimate) -> float:
 
 
 class Cell(NamedTuple):
+    """One observed value, with its replicates and log densities over the draws."""
+
     column: str
     series: str
     time: float

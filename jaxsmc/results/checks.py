@@ -100,9 +100,9 @@ class Checks:
         moves = ", ".join(f"{name} moves from {old:.3g} to {new:.3g}" for name, (old, new) in self.moved.items())
         refitted = f" These predictions come from a fit that leaves out the worst{', in which ' * bool(moves)}{moves}."
         return (
-            f"{len(self.surprises)} of {len(self.rows)} observations lie outside their 99% prediction interval. A model "
-            f"that is right would have about {_SURPRISE * len(self.rows):.1f} there on average.{runs * bool(self.runs)}{outliers}"
-            f"{refitted * self.is_refitted}"
+            f"{len(self.surprises)} of {len(self.rows)} observations lie outside their 99% prediction interval. "
+            f"Even a model that is right would have about {_SURPRISE * len(self.rows):.1f} there."
+            f"{runs * bool(self.runs)}{outliers}{refitted * self.is_refitted}"
         )
 
     def _tables(self) -> list[tuple[list[str], list[list[Any]]]]:

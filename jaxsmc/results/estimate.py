@@ -65,6 +65,8 @@ class Summary(dict[str, dict[str, float]]):
 
 @dataclass(eq=False, repr=False)
 class Estimate:
+    """The stored part of a `Posterior`, which the folders below `api` can read."""
+
     model: Model
     data: tuple[Data, ...]
     settings: dict[str, Any]
@@ -118,14 +120,17 @@ class Estimate:
 
     @property
     def simulations(self) -> int:
+        """How many simulations were started, pilots included."""
         return int(self.counts["simulations"])
 
     @property
     def events(self) -> int:
+        """How many events, or fixed steps, those simulations took."""
         return int(self.counts["events"])
 
     @property
     def ess(self) -> float:
+        """The effective sample size: how many independent draws the weighted ones are worth."""
         return effective_size(self.log_weights)
 
     @functools.cached_property
@@ -166,16 +171,30 @@ class Estimate:
 
     @property
     def mean(self) -> dict[str, float]:
+        """The posterior mean of each unknown and each derived quantity."""
         draws, weights = self.weighted
         return {name: float(weights @ values) for name, values in draws.items()}
 
     @property
     def sd(self) -> dict[str, float]:
+        """The posterior standard deviation of each unknown and each derived quantity."""
         draws, weights = self.weighted
         return {name: float(np.sqrt(weights @ (draws[name] - mean) ** 2)) for name, mean in self.mean.items()}
 
     def draws(self, key: Any, count: int = 1000) -> dict[str, np.ndarray]:
-        """Equally weighted draws by name. They are resampled: however many, they hold only `ess` worth."""
+        """Equally weighted draws. They are resampled, so however many you take, they hold only `ess` worth.
+
+        Args:
+            key: A JAX random key, or an integer seed. It fixes the result.
+            count: How many.
+
+        Returns:
+            An array for each unknown and each derived quantity, by name.
+
+        Examples:
+            >>> posterior.draws(1, 500)["beta"].shape
+            (500,)
+        """
         if not isinstance(count, int | np.integer) or count < 1:
             raise InputError(f"The number of draws must be a whole number above 0, not {count!r}.")
         draws, weights = self.weighted
@@ -183,6 +202,7 @@ class Estimate:
         return ByLevel({name: values[chosen] for name, values in draws.items()}, self.model.members)
 
     def summary(self) -> Summary:
+        """The mean, sd, quantiles and Monte Carlo error of each quantity, as a dict that prints as a table."""
         (draws, weights), mean, sd = self.weighted, self.mean, self.sd
         rows = {
             name: dict(
@@ -230,7 +250,18 @@ class Estimate:
     def hidden_states(self, level: float = 0.9) -> dict[str, dict[str, np.ndarray]]:
         """Each species and random rate at each row, given the rows up to it and the posterior's parameters.
 
-        Each has the arrays `time`, `series`, `mean`, `low`, `median` and `high`.
+        Args:
+            level: The probability between `low` and `high`.
+
+        Returns:
+            For each name, the arrays `time`, `series`, `mean`, `low`, `median` and `high`.
+
+        Raises:
+            InputError: For snapshots or [each], which have no order of rows to follow.
+
+        Examples:
+            >>> float(posterior.hidden_states()["S"]["median"][-1])
+            83.0
         """
         self.require_rows("hidden_states")
         if not 0 < level < 1:

@@ -18,15 +18,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """The highest log likelihood at each value of one unknown."""
+    """The highest log likelihood at each value of one unknown. `Maximum.profile` makes one.
+
+    Attributes:
+        name: The unknown.
+        values: The values that were tried, in order.
+        log_likelihoods: The highest log likelihood at each.
+        interval: The 95% interval. An open end is that of the unknown's range, which may be infinite.
+        open: For each end, whether the profile never fell far enough there.
+        cutoff: The fall that marks the ends: 1.92, and an allowance for Monte Carlo error.
+        standard_error: The Monte Carlo error of the height at the ends.
+        warnings: Anything that may affect the interval.
+    """
 
     name: str
     values: np.ndarray
     log_likelihoods: np.ndarray
-    interval: tuple[float, float]  # 95%. An open end is that of the unknown's range, which may be infinite
+    interval: tuple[float, float]
     open: tuple[bool, bool]
-    cutoff: float  # below the highest; it is over 1.92 by the allowance for Monte Carlo error
-    standard_error: float  # of the height at the ends
+    cutoff: float
+    standard_error: float
     warnings: list[str]
 
     def __repr__(self) -> str:
@@ -34,6 +45,7 @@ class Profile:
         return f"{self.name}: 95% profile interval from {low} to {high}"
 
     def plot(self) -> "Figure":
+        """A Matplotlib figure of the profile, with its cutoff and interval."""
         from jaxsmc.results.figures import BLUE, GREY, ORANGE, add_legend, make_panels, plain
 
         figure, (axes,) = make_panels(["profile log likelihood"], plain(self.name))
@@ -50,6 +62,8 @@ class Profile:
 
 @dataclass(eq=False, repr=False)
 class MaximumEstimate:
+    """The stored part of a `Maximum`, which the folders below `api` can read."""
+
     model: Model
     data: tuple[Data, ...]
     settings: dict[str, Any]
@@ -70,9 +84,11 @@ class MaximumEstimate:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Of models for the same data, the lowest is the best."""
         return 2 * len(self.values) - 2 * self.log_likelihood
 
     def summary(self) -> Summary:
+        """Each value, with its interval if it has a profile, as a dict that prints as a table."""
         found = with_derived(self.model, np.array([[*self.values.values()]]))
         rows = {name: {"value": float(value[0])} for name, value in found.items()}
         for name, profile in self.profiles.items():

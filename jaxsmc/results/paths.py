@@ -22,18 +22,26 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class Paths(Mapping[str, np.ndarray]):
-    """Maps each species to an array [paths, times]. `observed` does the same for data columns, with their noise.
+    """Simulated paths, as a mapping from each species to an array [paths, times].
 
     A name with levels gives [paths, times, *levels], and one member is `I[0-4]`.
+
+    Attributes:
+        times: The times that were recorded.
+        observed: The [observe] columns, with their noise, in the same shape.
+        parameters: Each path's own values, when they were drawn from a posterior.
+        events: How many events, or fixed steps, the paths took in all.
+        capped: How many paths met a limit. They are NaN from there on.
+        warnings: Anything that may affect the paths.
     """
 
     times: np.ndarray
     counts: dict[str, np.ndarray]
     events: int = 0
-    capped: int = 0  # paths that met a limit, and are NaN from there on
+    capped: int = 0
     warnings: list[str] = field(default_factory=list)
     observed: dict[str, np.ndarray] = field(default_factory=dict)
-    parameters: dict[str, np.ndarray] = field(default_factory=dict)  # each path's own, when drawn from a posterior
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
     clock: Clock = field(default_factory=Clock)
     position: int = -1  # of the posterior's series that they belong to
     start: float | None = None  # of a forecast
@@ -54,7 +62,14 @@ class Paths(Mapping[str, np.ndarray]):
         raise KeyError(f"no species {quote(name)}.{remedy or suggest(str(name), self.counts)}")
 
     def expected(self, column: str) -> np.ndarray:
-        """An observed column's mean on each path, without its noise."""
+        """An observed column's mean on each path, without its noise.
+
+        Args:
+            column: A column under [observe].
+
+        Returns:
+            An array [paths, times].
+        """
         own = self.members.get(column, np.array(column))
         if not all(name in self.means for name in own.flat):
             raise InputError(
@@ -64,7 +79,18 @@ class Paths(Mapping[str, np.ndarray]):
         return ByLevel({name: self.means[name]() for name in own.flat}, self.members)[column]
 
     def quantiles(self, levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> "DataFrame":
-        """A long frame, with a row for each quantity, time and level. Stopped paths are left out."""
+        """The quantiles over the paths. Stopped paths are left out.
+
+        Args:
+            levels: The probabilities.
+
+        Returns:
+            A long frame of `time`, `name`, `kind`, `level` and `value`; with dates, `date` too.
+
+        Examples:
+            >>> len(posterior.forecast(1, [4.5, 5]).quantiles([0.05, 0.95]))
+            8
+        """
         from jaxsmc.results.quantile_tables import quantile_frame
 
         return quantile_frame(self, levels)
@@ -79,13 +105,25 @@ class Paths(Mapping[str, np.ndarray]):
     ) -> "DataFrame":
         """The observed columns in the hubverse's format, with every level and every series.
 
-        `horizon` counts the data's periods from `reference_date`, which by default is the forecast's start. A count is
-        whole, and is that of the one period which ends at `target_end_date`. For daily data that are forecast whole
-        weeks ahead, the period is a week.
+        A count is whole, and is that of the one period which ends at `target_end_date`. For daily data that are
+        forecast whole weeks ahead, the period is a week.
 
-        `target` replaces the column's name, `columns` adds some with one value each, and `samples` adds so many paths
-        to the quantiles. With `tasks`, a hub's tasks.json, the table has that hub's columns and levels, and an
-        `InputError` gives the reason if the hub would refuse it.
+        Args:
+            reference_date: What `horizon` counts the data's periods from; by default the forecast's start.
+            target: The target's name, in place of the column's.
+            columns: Further columns, with one value each.
+            samples: How many whole paths to add to the quantiles.
+            tasks: A hub's tasks.json. The table then has that hub's columns and levels.
+
+        Returns:
+            A frame with a row for each quantile or sample.
+
+        Raises:
+            InputError: If nothing is observed, or the hub would refuse the table. The message names the rule.
+
+        Examples:
+            >>> posterior.forecast(1, [4.5, 5]).to_hub()["output_type_id"].nunique()
+            23
         """
         from jaxsmc.results.hubs import Hub
         from jaxsmc.results.quantile_tables import hub_frame
@@ -165,7 +203,17 @@ class Paths(Mapping[str, np.ndarray]):
         )
 
     def plot(self, posterior: "Estimate | None" = None) -> "Figure":
-        """A fan for each quantity; with a posterior, after its data."""
+        """Draw a fan for each quantity.
+
+        Args:
+            posterior: The fit that the paths came from, to draw its data too.
+
+        Returns:
+            A Matplotlib figure.
+
+        Examples:
+            >>> posterior.forecast(1, [4.5, 5]).plot(posterior).savefig("forecast.png")
+        """
         from jaxsmc.results.path_plots import plot_fans
 
         return plot_fans(self.times, self.series(), self.clock, posterior, self.position)

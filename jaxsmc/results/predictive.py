@@ -18,6 +18,8 @@ _LOG_SCALE = 30  # a prior's band this many times the data needs one
 
 @dataclass(frozen=True)
 class Panel:
+    """One column of one table, with what each run would have shown."""
+
     title: str
     table: Data
     column: str
@@ -30,6 +32,8 @@ class Panel:
 
 @dataclass(frozen=True, repr=False)
 class Predictive:
+    """The data beside runs of the model. It prints as a table."""
+
     source: str  # of the parameters: "prior", "posterior" or "maximum"
     panels: list[Panel]
     warnings: list[str] = field(default_factory=list)
@@ -53,6 +57,7 @@ class Predictive:
         return tables.as_html(*self.table())
 
     def plot(self) -> "Figure":
+        """A Matplotlib figure with the data over the runs, and a panel for each column."""
         from jaxsmc.results.figures import add_legend, make_panels
 
         first = self.panels[0]

@@ -83,7 +83,7 @@ def hub_frame(
 ) -> pd.DataFrame:
     """By default the reference date is the latest at which one of the forecasts starts."""
     if not every_series[-1].observed:
-        raise InputError("These paths have no observed column to put in a hub's table.")
+        raise InputError("These paths have no observed column to put in a hub's table. Add one under [observe].")
     if target is not None and len(families := set(map(family_of, every_series[-1].observed))) > 1:
         raise InputError(
             f"One target cannot name the columns {', '.join(sorted(families))}. Name each column as the hub does."

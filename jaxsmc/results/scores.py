@@ -65,7 +65,12 @@ def scored(draws: np.ndarray, observed: float, baseline: np.ndarray) -> dict[str
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`scores` has a row for each origin, horizon and column."""
+    """The scores of past forecasts. `backtest` makes one.
+
+    Attributes:
+        warnings: Anything that may affect the scores.
+        seconds: How long the backtest took.
+    """
 
     rows: list[dict[str, Any]]  # with times on the data's clock, and each series' position
     data: tuple[Data, ...]
@@ -83,6 +88,7 @@ class Backtest:
 
     @functools.cached_property
     def scores(self) -> "DataFrame":
+        """A frame with a row for each origin, horizon and column."""
         import pandas
 
         return pandas.DataFrame(self._records())
@@ -106,6 +112,7 @@ class Backtest:
         return dict(finite_or_none(found | {"seconds": self.seconds}))
 
     def to_csv(self) -> str:
+        """The text of `scores` as a CSV file."""
         records = self._records()
         header = list(dict.fromkeys(name for record in records for name in record))
         return tables.as_csv(header, ([record.get(name) for name in header] for record in records))

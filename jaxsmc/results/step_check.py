@@ -13,6 +13,8 @@ _NOTABLE = 0.3  # sds
 
 @dataclass(frozen=True, repr=False)
 class StepCheck:
+    """A posterior, `original`, beside the one at half its step, `halved`. It prints as a table."""
+
     original: Estimate
     halved: Estimate
 

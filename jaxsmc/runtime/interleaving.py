@@ -33,6 +33,8 @@ class _Request:
 
 
 class _Call(NamedTuple):
+    """A kernel call at which one fit waits."""
+
     request: _Request
     position: int
     task: Task

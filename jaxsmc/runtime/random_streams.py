@@ -21,6 +21,8 @@ _SMALL_BLOCK, _LARGE_BLOCK = 1024, 16384
 
 
 class Streams:
+    """A node of the tree of keys. Each piece of work takes a child of its own."""
+
     def __init__(self, key: Any) -> None:
         self.words = np.asarray(key_words(key))
         self._keys_used, self._unused = 0, np.empty(0, np.uint32)

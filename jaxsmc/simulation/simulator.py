@@ -32,6 +32,8 @@ _JOBS_PER_TABLE = 4
 
 @dataclass
 class Counts:
+    """The work done so far, and the paths that met a limit."""
+
     simulations: int = 0
     events: int = 0
     capped: int = 0

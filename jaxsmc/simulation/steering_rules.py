@@ -18,12 +18,21 @@ from jaxsmc.simulation.steering_tuner import SteeringTuner
 
 @dataclass(frozen=True)
 class SteeringState:
-    """What a steering rule sees when an event is due. Each array has an element for every path."""
+    """What a steering rule sees when an event is due. Each array has an element for every path.
 
-    counts: Mapping[str, Array]  # by species
+    Attributes:
+        counts: The state, by species.
+        parameters: The unknowns' values, by name.
+        target: The next row, by column; NaN where not observed.
+        probabilities: Each reaction's true chance of being next, in the model's order.
+        total_rate: The sum of the propensities.
+        time_left: The time until the next row.
+    """
+
+    counts: Mapping[str, Array]
     parameters: Mapping[str, Array]
-    target: Mapping[str, Array]  # the next row, by column; NaN where not observed
-    probabilities: Sequence[Array]  # of each reaction, in the model's order
+    target: Mapping[str, Array]
+    probabilities: Sequence[Array]
     total_rate: Array
     time_left: Array
 
@@ -70,11 +79,19 @@ _RULES: dict[str, SteeringRule | None] = {
 
 @dataclass(frozen=True)
 class Steering:
-    """Settings for `proposal="steered"`.
+    """Settings for `proposal="steered"`, the paper's steering.
 
-    `rule` is "local-linear" (for any network), one of the paper's ("lotka-volterra", "lotka-volterra-prey",
-    "repressilator"), or a function from a `SteeringState` to a wished-for probability of each reaction.
-    `strength` and `power` are the paper's ε and κ. With `tune`, a fit starts from them and then improves them.
+    Attributes:
+        rule: "local-linear" (for any network), one of the paper's ("lotka-volterra", "lotka-volterra-prey",
+            "repressilator"), or a function from a `SteeringState` to a wished-for probability of each reaction.
+        strength: The paper's ε.
+        power: The paper's κ.
+        tune: Whether a fit starts from those two and then improves them.
+
+    Examples:
+        >>> steering = jaxsmc.Steering(strength=0.5)
+        >>> jaxsmc.fit(0, model, early, 200, method="liu-west", proposal="steered", steering=steering).method
+        'liu-west'
     """
 
     rule: str | SteeringRule = "local-linear"

@@ -49,6 +49,8 @@ class Candidates:
 
 
 class Jitter(NamedTuple):
+    """Liu and West's (2001) kernel, fitted to one cloud."""
+
     scale: Scale
     centres: np.ndarray
     root: np.ndarray

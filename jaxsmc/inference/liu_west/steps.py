@@ -67,6 +67,8 @@ class Candidates(NamedTuple):
 
 
 class Lineage(NamedTuple):
+    """Each candidate's parent, and its jittered point."""
+
     parents: Array
     points: Array  # [parameter, candidate]: the values on the free scale, from which the host can round them less
 
@@ -83,6 +85,8 @@ class Leg(NamedTuple):
 
 
 class Order(NamedTuple):
+    """Everything that one batch needs on the device."""
+
     source: Draw | Candidates
     legs: tuple[Leg, ...]  # all but the last are simulated blind
 

@@ -24,6 +24,8 @@ class Aim(NamedTuple):
 
 @storable
 class Level(NamedTuple):
+    """An estimate of the log likelihood at one point."""
+
     height: float  # the log of the mean of fresh estimates
     error: float
     truncation: float

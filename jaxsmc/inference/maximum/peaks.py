@@ -18,6 +18,8 @@ _FLAT = 0.25  # a curvature in the chart: the standard error is then a factor of
 @storable
 @dataclass(frozen=True)
 class Peak:
+    """A local maximum, with its curvature and any flat directions."""
+
     values: np.ndarray
     height: float
     chart: Chart
