@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEW_PYTHON ?= python3.12
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-long test-oldest lint benchmark
+.PHONY: run test test-slow test-long test-oldest test-newest lint docs benchmark
 
 run: $(VENV)/.installed
 	$(BIN)/jaxsmc example eyam build/eyam
@@ -24,6 +25,15 @@ test-oldest:
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/oldest/bounds.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/bounds.txt --editable ".[dev]"
 	build/oldest/bin/pytest -n auto --dist worksteal -m "not slow"
+
+# A short set on the newest JAX, which needs Python 3.12 or later.
+test-newest:
+	$(NEW_PYTHON) -m venv build/newest
+	build/newest/bin/python -m pip install --quiet --upgrade --editable . jax jaxlib hypothesis pytest pytest-xdist
+	build/newest/bin/pytest -n auto --dist worksteal tests/cli/test_selftest.py
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,9 +1,13 @@
 """The code in the README, the manual and the notebooks runs."""
 
+import doctest
+import inspect
+import pkgutil
 import re
 import runpy
 import shlex
 
+import click
 import pandas as pd
 import pytest
 
@@ -12,16 +16,24 @@ from jaxsmc.cli import commands, run
 from tests.common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = [
-    pytest.param(path, marks=[pytest.mark.long] * (not path.name.startswith("1-")))
-    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-]
+REFERENCE = ROOT / "docs" / "reference.md"
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def documented():
+    """Each name on the reference page, and each member that it lists."""
+    entries = re.findall(
+        r"^::: (\S+)\n(?:\s+options:[^[\n]*\s*(?:members: )?\[([^]]*))?", REFERENCE.read_text("utf-8"), re.M
+    )
+    for path, members in entries:
+        yield path, (owner := pkgutil.resolve_name(path))
+        yield from ((f"{path}.{name}", getattr(owner, name)) for name in re.findall(r"\w+", members))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
-    """Blocks marked `text` are not run: they need a cluster, or take long."""
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    """Blocks marked `text` are not run: they need a cluster, or take long. `make docs` checks the links."""
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     assert run(["example", "eyam", "eyam"]) == 0
@@ -34,26 +46,37 @@ def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
         elif language == "sh":
             for line in re.findall(r"^jaxsmc (.*)", code, re.MULTILINE):
                 assert run(shlex.split(line, comments=True)) == 0, line
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+    if page == REFERENCE:
+        runner = doctest.DocTestRunner()
+        for path, thing in documented():
+            runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, dict(names), path, None, 0))
+        assert runner.tries and not runner.failures
 
 
-def test_the_reference_names_every_public_name_and_flag():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    flags = {flag for command in commands.commands.values() for option in command.params for flag in option.opts}
-    assert [name for name in (*jaxsmc.__all__, *(flag for flag in flags if flag[0] == "-")) if name not in text] == []
+def test_the_reference_describes_every_public_name_argument_and_flag():
+    things = dict(documented())
+    assert {f"jaxsmc.{name}" for name in jaxsmc.__all__} - things.keys() == {"jaxsmc.__version__"}
+    assert [path for path, thing in things.items() if not thing.__doc__] == []
+    for name in jaxsmc.__all__:
+        if inspect.isfunction(call := getattr(jaxsmc, name)):
+            assert all(part in call.__doc__ for part in ("Args:", "Returns:", "Raises:", ">>>")), name
+    options = [option for command in commands.commands.values() for option in command.params]
+    assert [option.name for option in options if isinstance(option, click.Option) and not option.help] == []
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_a_notebook_runs_and_shows_a_table(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_and_shows_what_the_manual_does(path, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    monkeypatch.setenv("JAXSMC_SMALL", "1")
+
+    def shown(notebook):
+        return [output["data"] for cell in notebook.cells for output in cell.get("outputs", []) if "data" in output]
+
     notebook = nbformat.read(path, as_version=4)
+    stored = shown(notebook)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("<th>mcse</th>" in output.get("text/html", "") for output in shown)
-    assert any("image/png" in output for output in shown) == any(".plot(" in cell.source for cell in notebook.cells)
+    assert stored and [sorted(output) for output in shown(notebook)] == [sorted(output) for output in stored]
+    assert not any("UNRELIABLE" in output["text/plain"] for output in shown(notebook))
 
 
 @pytest.mark.slow
