@@ -272,31 +272,40 @@ class _Row(Linearisation):
         width = 1 / (1 / spread + sharpness)
         middle = width * (centre / spread + sharpness * jnp.log(seen_at / level))
 
-        def log_heights(logs: Array) -> Array:
-            """Of the log-normal times the column's density."""
+        def log_heights(law: int, logs: Array) -> Array:
+            """Of the log-normal times the column's density, or one law's term in it."""
             moves = level[None] * jnp.expm1(logs)
             density = -((gap[None] - unit[None] * moves) ** 2 / noise[None] + jnp.log(2 * np.pi * noise)[None]) / 2
             if self.network.smooth[column] if isinstance(column, int) else any(self.network.smooth):
                 counts = self.counts(mean[:, None] + (with_read / variance[None])[:, None] * moves[None])
                 values = self.network.split(self.varying[:, None]) + self.network.split(self.row.fixed)
-                own = self.network.column_density(self.network.split(counts), values, target, column)
+                own = self.network.column_density(self.network.split(counts), values, target, column, law)
                 density = jnp.where(is_smooth, own, density)
             return density - (logs - centre[None]) ** 2 / (2 * spread[None])
 
         counted = target.seen[column] | ((target.side[column] != 0) & is_smooth)
-        if self.reversal and not self.reversal.follows_nodes:
-            held = lax.stop_gradient((middle, width, spread))
-            logs, _, narrowed = _adapted_nodes(lambda logs: lax.stop_gradient(log_heights(logs)), *held, counted, False)
-            width *= narrowed / held[1]
-            heights = log_heights(logs := middle + logs[len(logs) // 2] - held[0] + _WIDER * jnp.sqrt(width) * _NODES)
-        else:
-            logs, heights, width = _adapted_nodes(log_heights, middle, width, spread, counted, bool(self.reversal))
-        moves, terms = level[None] * jnp.expm1(logs), heights + _NODES**2 / 2 + np.log(_NODE_WEIGHTS)
+        is_mixed = jnp.asarray(network.mixed)[column]
+
+        def weighed_nodes(law: int) -> tuple[Array, Array]:
+            heights_at, wanted = functools.partial(log_heights, law), counted & (is_mixed | (law == 0))
+            if self.reversal and not self.reversal.follows_nodes:
+                held = lax.stop_gradient((middle, width, spread))
+                logs, _, own = _adapted_nodes(lambda logs: lax.stop_gradient(heights_at(logs)), *held, wanted, False)
+                own = width * own / held[1]
+                heights = heights_at(logs := middle + logs[len(logs) // 2] - held[0] + _WIDER * jnp.sqrt(own) * _NODES)
+            else:
+                logs, heights, own = _adapted_nodes(heights_at, middle, width, spread, wanted, bool(self.reversal))
+            terms = heights + _NODES**2 / 2 + np.log(_NODE_WEIGHTS) + jnp.log(own / spread) / 2
+            return level[None] * jnp.expm1(logs), jnp.where(is_mixed, terms, -np.inf) if law else terms
+
+        # A mixture's laws may each have a peak, which one set of nodes could serve only by jumping between them.
+        laws = 1 + (network.mixed[column] if isinstance(column, int) else any(network.mixed))
+        moves, terms = map(jnp.concatenate, zip(*map(weighed_nodes, range(laws))))
         terms = jnp.where(terms > -1e12, terms, -1e12)
         peak = terms.max(axis=0)
         weights = self.once(jnp.exp(terms - peak[None]))
         mass = weights.sum(axis=0)
-        log_density = peak + jnp.log(mass * _WIDER * jnp.sqrt(width / spread / (2 * np.pi)))
+        log_density = peak + jnp.log(mass * _WIDER / np.sqrt(2 * np.pi))
         moved = (weights * moves).sum(axis=0) / mass
         left = jnp.minimum((weights * (moves - moved[None]) ** 2).sum(axis=0) / mass, 4 * variance)
 

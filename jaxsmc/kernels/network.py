@@ -116,7 +116,7 @@ class Network:
     rate_bounds: Callable[[Lanes, Lanes, Array, Array], Sequence[tuple[Array, Array]]] | None
     log_density: Callable[[Lanes, Lanes, Target], Array]  # of the row, given int counts and parameter values
     column_densities: Callable[[Lanes, Lanes, Target], ByColumn]  # its terms, whether or not seen
-    column_density: Callable[[Lanes, Lanes, Target, Any], Array]  # one of them
+    column_density: Callable[[Lanes, Lanes, Target, Any, int], Array]  # one of them; of a mixture, one law's term
     # A Gaussian stand-in for the row: per column, (observed - expected, variance).
     misfit: Callable[[Lanes, Lanes, Target], tuple[ByColumn, ByColumn]]
     readouts: Rows  # [column][species] for exact columns that are whole-number sums; zeros for the others
@@ -124,6 +124,7 @@ class Network:
     reads: np.ndarray  # [column, state]: whether the column's law depends on it
     noisy: bool
     smooth: tuple[bool, ...]  # [column]: whether its density is smooth in counts that are not whole
+    mixed: tuple[bool, ...]  # [column]: whether its noise is a mixture of two laws
     elementwise: bool  # whether the rates and the densities are known to hold nothing but elementwise arithmetic
     events: tuple[Event, ...]
     random: tuple[RandomRate, ...]

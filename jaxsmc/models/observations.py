@@ -80,6 +80,10 @@ class Observation:
     is_timed: bool = False  # whether it is the private column of a label under [timed]
 
     @property
+    def is_mixture(self) -> bool:
+        return str(self.family).startswith("Mixture")
+
+    @property
     def trees(self) -> tuple[Expression, ...]:
         return *self.arguments, *(tree for delay in self.delays for tree in delay.law.trees)
 

@@ -189,6 +189,7 @@ def build_system(
         ),
         noisy=any(column.family for column in observations),
         smooth=tuple(column.is_smooth for column in observations),
+        mixed=tuple(column.is_mixture for column in observations),
         elementwise=all(isinstance(node.function, str) for node in nodes)
         and not any(event.is_slow and event.condition for event in kernel_events),
         events=kernel_events,

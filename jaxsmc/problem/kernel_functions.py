@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsmc.kernels.densities import family_named
+from jaxsmc.kernels.densities import family_named, inner_laws
 from jaxsmc.kernels.network import Lanes, Target, combine, total
 from jaxsmc.kernels.reverse import by_forward_slopes
 from jaxsmc.models.bounds import bounds
@@ -85,10 +85,10 @@ class RowFunctions:
         values = (*values[: len(self.scope.varying) - len(delayed)], *delayed, *target.fixed)
         return self.scope.evaluate(self.observations[column].arguments, state, values)
 
-    def column_density(self, state: Lanes, values: Lanes, target: Target, column: int) -> Array:
+    def column_density(self, state: Lanes, values: Lanes, target: Target, column: int, law: int | None = None) -> Array:
         given, readout = self._arguments(state, values, target, column), self.readouts[column]
         whole = combine(readout, state) if any(readout) else None
-        return column_density(self.observations[column], _cell(target, column), given, whole)
+        return column_density(self.observations[column], _cell(target, column), given, whole, law)
 
     def column_densities(self, state: Lanes, values: Lanes, target: Target) -> list[Array]:
         return [self.column_density(state, values, target, column) for column in range(len(self.observations))]
@@ -119,8 +119,18 @@ def delayed_values(observations: Sequence[Observation], target: Target) -> Any:
     )
 
 
-def column_density(observation: Observation, cell: Target, given: Sequence[Array], whole: Any) -> Array:
-    """`given` is the column's arguments, and `whole` its exact value if it is a sum of counts."""
+def column_density(
+    observation: Observation, cell: Target, given: Sequence[Array], whole: Any, law: int | None = None
+) -> Array:
+    """`given` is the column's arguments, and `whole` its exact value if it is a sum of counts.
+
+    Of a mixture, `law` takes just the first or the second term.
+    """
+    if law is not None and observation.is_mixture:
+        laws, (chance, *rest) = inner_laws(str(observation.family)), given
+        share, own = (1 - chance, rest[laws[0][1] :]) if law else (chance, rest[: laws[0][1]])
+        density = column_density(replace(observation, family=laws[law][0]), cell, own, whole)
+        return jnp.where((share >= 0) & (share <= 1), jnp.log(share + 1e-30) + density, jnp.nan)
     if observation.family is not None:
         family = family_named(observation.family)
         density = by_forward_slopes(family.log_density)(cell.value, *given)

@@ -107,14 +107,14 @@ class _Rows:
         ]
         return self._in_order(parts, state[0])
 
-    def column_density(self, state: Lanes, values: Lanes, target: Target, column: Array) -> Array:
+    def column_density(self, state: Lanes, values: Lanes, target: Target, column: Array, law: int) -> Array:
         """Of a column with noise."""
         found = jnp.zeros(state[0].shape[1:], state[0].dtype)
         for observation, columns, cells, given in self._by_kind(state, values, target):
             if observation.family:
                 place = jnp.sum(columns < column).clip(max=len(columns) - 1)
                 own = functools.partial(lax.dynamic_index_in_dim, index=place, keepdims=False)
-                density = column_density(observation, cells.by_column(own), list(map(own, given)), None)
+                density = column_density(observation, cells.by_column(own), list(map(own, given)), None, law)
                 found = jnp.where(jnp.any(columns == column), density, found)
         return found
 

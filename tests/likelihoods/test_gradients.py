@@ -157,3 +157,23 @@ def test_numpyro_agrees_with_fit_on_the_school():
     for name, draws in chains.get_samples().items():
         assert draws.mean() == pytest.approx(posterior.mean[name], abs=0.2 * posterior.sd[name])
         assert draws.std() == pytest.approx(posterior.sd[name], rel=0.2)
+
+
+@pytest.mark.parametrize("places", [1, 20])
+def test_the_moment_filter_follows_both_peaks_of_a_mixture(places):
+    """As the prediction moves off the reading, the narrow law hands over to the wide one."""
+    model = jaxsmc.Model(
+        real=True,
+        start=0,
+        step=1,
+        groups={"place": places},
+        priors={"centre": "Normal(0, 1)"},
+        initial={"x": 0},
+        update={"x[place]": "Normal(centre, 0.3)"},
+        observe={"y[place]": "Mixture(0.97, Normal(x[place], 0.03), Normal(x[place], 2))"},
+    )
+    log_likelihood = jaxsmc.smooth_log_likelihood(model, {"time": [1], **{f"y[{i + 1}]": [0.0] for i in range(places)}})
+    centres = np.linspace(0, 1.5, 31)
+    narrow, wide = (stats.norm.pdf(centres, scale=np.hypot(0.3, sd)) for sd in (0.03, 2))
+    found = [log_likelihood({"centre": centre}) / places for centre in centres]
+    assert found == pytest.approx(np.log(0.97 * narrow + 0.03 * wide), abs=0.05)
