@@ -257,7 +257,8 @@ class _Row(Linearisation):
         is_positive = np.array(network.is_count)[:, None] | (np.array(network.is_positive)[:, None] & (mean >= 0))
         counted = ((reads >= 0) & ((reads == 0) | is_positive)).all(axis=0)
         shift = jnp.where(reads_amount, jnp.sqrt(variance) / 100, _SHIFT)
-        level = jnp.where(counted, level + shift, 30 * jnp.sqrt(variance) + 3 * jnp.abs(gap / unit))
+        far = 3 if any(network.is_positive) else 300  # positive amounts' logs are regressed on it, which must bend
+        level = jnp.where(counted, level + shift, far * (10 * jnp.sqrt(variance) + jnp.abs(gap / unit)))
 
         # An amount's noise is mostly in proportion to it, and then linearising has given the variance of its log.
         reach = jnp.where(reads_amount, 4.0, 1.0)

@@ -19,7 +19,7 @@ from jaxsmc.kernels.stacks import fetch, take
 from jaxsmc.kernels.timed import reactions_due
 
 CARRY_ON, FROM_GIVEN = -2, -1  # what a row starts from, if not the one state with this number
-_ROUNDING = 1e-12  # of a law's sum
+_ROUNDING = 1e-15  # of a law's sum, for each term of a series
 
 
 class Rows(NamedTuple):
@@ -91,7 +91,8 @@ def _through_row(flow: Flow, row: Rows, law: Array, given: Array, limits: Limits
     before, terms, invalid = flow.advance(
         fired(law)[0] if backwards else law, row.begin, row.duration, row.jumps, limits
     )
-    lost = jnp.where(space.matters[:, None], before, 0).sum(axis=0) + jnp.maximum(1 - before.sum(axis=0) - _ROUNDING, 0)
+    missing = 1 - before.sum(axis=0) - _ROUNDING * (1000 + jnp.minimum(terms, limits.most_terms))
+    lost = jnp.where(space.matters[:, None], before, 0).sum(axis=0) + jnp.maximum(missing, 0)
     law, log_rate = (before, nothing) if backwards else fired(before)
     lost += (law is not before) * jnp.where(space.matters[:, None] & (log_rate != 0), law, 0).sum(axis=0)
     unseen = row.target._replace(seen=row.target.seen & False, side=0 * row.target.side)

@@ -155,13 +155,15 @@ class Flow:
         log_events = jnp.log(events)
 
         def add_term(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            power, found, log_weight = *carry[:2], carry[2] + log_events - jnp.log(done + 1.0)
-            power = total([jumps.stay * power, *self._moved(power, jumps.flows)])
-            return power, found + jnp.exp(log_weight)[None] * power, log_weight
+            power, found, mass, log_weight = *carry[:3], carry[3] + log_events - jnp.log(done + 1.0)
+            power, weight = total([jumps.stay * power, *self._moved(power, jumps.flows)]), jnp.exp(log_weight)
+            return power, found + weight[None] * power, mass + weight, log_weight
 
         last = jnp.where(events > 0, needed, 0).max().astype(jnp.int32)
-        start: tuple[Array, ...] = law, law * jnp.exp(-events)[None], -events
-        return repeated(last, add_term, start, self.in_reverse)[1] * (needed <= limits.most_terms)[None], needed
+        start: tuple[Array, ...] = law, law * jnp.exp(-events)[None], jnp.exp(-events), -events
+        _, found, mass, _ = repeated(last, add_term, start, self.in_reverse)
+        # As in Fox and Glynn (1988). Otherwise the series' tail and rounding would pass for mass that left the box.
+        return found * ((needed <= limits.most_terms) / mass)[None], needed
 
     def advance(
         self, law: Array, begin: Array, time: Array, fewest: Array, limits: Limits

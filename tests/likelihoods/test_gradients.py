@@ -175,5 +175,5 @@ def test_the_moment_filter_follows_both_peaks_of_a_mixture(places):
     log_likelihood = jaxsmc.smooth_log_likelihood(model, {"time": [1], **{f"y[{i + 1}]": [0.0] for i in range(places)}})
     centres = np.linspace(0, 1.5, 31)
     narrow, wide = (stats.norm.pdf(centres, scale=np.hypot(0.3, sd)) for sd in (0.03, 2))
-    found = [log_likelihood({"centre": centre}) / places for centre in centres]
-    assert found == pytest.approx(np.log(0.97 * narrow + 0.03 * wide), abs=0.05)
+    found = [float(log_likelihood({"centre": centre})) / places for centre in centres]
+    assert found == pytest.approx(np.log(0.97 * narrow + 0.03 * wide), abs=0.01)

@@ -150,3 +150,14 @@ def test_a_stationary_law_that_outgrows_the_box_with_every_count_seen():
     later = stats.binom.pmf(kept, counts[:-1], stay) * stats.poisson.pmf(counts[1:] - kept, mean * (1 - stay))
     truth = stats.poisson.logpmf(10, mean) + np.log(later.sum(axis=0)).sum()
     assert master.by_row(slow).sum() == pytest.approx(truth, abs=0.01)
+
+
+def test_a_series_tail_is_not_taken_for_mass_beyond_the_box():
+    """No wider box could win it back, so the box would grow until the master equation gave up."""
+    model = Model(["on -> off; k*on", "off -> on; off"], priors={"k": "LogNormal(0, 1)"})
+    problem = bind(model, tables_from(model, {"time": [0, 3], "on": [1, 0], "off": [0, 1]}))
+    master = MasterEquation(problem, Workers(), np.array([[2.0]]))
+    master.depth = 5
+    found = master.solve(np.array([[2.0]]))
+    assert found.outside < 1e-12 < found.beyond
+    assert found.log_likelihoods.sum() == pytest.approx(np.log(2 / 3 * (1 - np.exp(-9))), abs=found.beyond[0])
