@@ -70,13 +70,14 @@ def test_a_notebook_runs_and_shows_what_the_manual_does(path, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
 
     def shown(notebook):
-        return [output["data"] for cell in notebook.cells for output in cell.get("outputs", []) if "data" in output]
+        """The kind of each table and picture, and its verdict."""
+        found = [output["data"] for cell in notebook.cells for output in cell.get("outputs", []) if "data" in output]
+        return [(sorted(output), "UNRELIABLE" in output["text/plain"]) for output in found]
 
     notebook = nbformat.read(path, as_version=4)
     stored = shown(notebook)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
-    assert stored and [sorted(output) for output in shown(notebook)] == [sorted(output) for output in stored]
-    assert not any("UNRELIABLE" in output["text/plain"] for output in shown(notebook))
+    assert stored and shown(notebook) == stored
 
 
 @pytest.mark.slow
