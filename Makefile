@@ -29,8 +29,8 @@ test-oldest:
 # A short set on the newest JAX, which needs Python 3.12 or later.
 test-newest:
 	$(NEW_PYTHON) -m venv build/newest
-	build/newest/bin/python -m pip install --quiet --upgrade --editable . jax jaxlib hypothesis pytest pytest-xdist
-	build/newest/bin/pytest -n auto --dist worksteal tests/cli/test_selftest.py
+	build/newest/bin/python -m pip install --quiet --no-compile --upgrade --editable . jax jaxlib hypothesis pytest pytest-xdist
+	build/newest/bin/pytest -n auto tests/cli/test_selftest.py tests/inference/test_posteriors.py::test_the_default_is_exact
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build

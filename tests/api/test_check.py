@@ -17,11 +17,12 @@ def checked(noise, cells, **priors):
 @pytest.mark.parametrize(
     ("cells", "passes"),
     [
-        pytest.param(["1-2", "19-23"] * 4, False, marks=pytest.mark.slow),
+        (["1-2", "19-23"] * 4, False),
         (["<3", ">18"] * 4, False),
         (["7-11", ">5", "<12"] * 3, True),
     ],
 )
+@pytest.mark.slow
 def test_ranges_and_limits_are_judged(cells, passes):
     found = checked("Binomial(count(a), 0.5)", cells)
     assert (len(found.rows), found.passed) == (len(cells) - 1, passes)

@@ -25,6 +25,7 @@ class StepTest(chex.TestCase):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_scan_and_vmap_over_data_sets_of_different_lengths():
     core = Core(sir(), SIR_DATA, 6000)
     stacked = jax.tree.map(

@@ -8,6 +8,7 @@ from tests.common import SIR, SIR_DATA, SIR_PRIORS, sir, warns
 
 
 @pytest.mark.parametrize("proposal", ["auto", "blind"])
+@pytest.mark.slow
 def test_unreachable_data_keep_the_posterior_so_far(proposal):
     with pytest.raises(
         FitError, match=r"row 4 \(time 2\): cannot reach S = 12, I = 5: no combination of the reactions"

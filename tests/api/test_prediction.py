@@ -24,6 +24,7 @@ def test_a_forecast_matches_the_closed_form_predictive():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_forecast_intervals_cover_held_out_observations():
     random, ranks = np.random.default_rng(0), []
     for seed in range(100):

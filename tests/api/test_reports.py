@@ -35,6 +35,7 @@ def forecast(times, **scenario):
     return fitted().forecast(1, times, covariates=LATER, **scenario)
 
 
+@pytest.mark.slow
 def test_a_long_period_sums_each_column_s_own_reports():
     paths = forecast(["2024-01-28"])
     lam = paths.parameters["lam"]

@@ -34,6 +34,7 @@ def assert_survival(paths, column, start, hazard):
 
 
 @pytest.mark.parametrize("changes", [{"k": "0.25*k"}, {"rate": "rate/4"}, {"c": 0.5}])
+@pytest.mark.slow
 def test_a_change_to_an_unknown_a_formula_or_a_covariate(changes):
     plain, changed = (fitted().forecast(1, [4, 5], 4000, changes=own) for own in (None, changes))
     assert (plain.parameters["k"] == changed.parameters["k"]).all()
@@ -91,6 +92,7 @@ def test_an_event_outside_the_forecast_is_reported():
         fitted().forecast(0, [5], 10, events="at 1: X -> V; 5")
 
 
+@pytest.mark.slow
 def test_expected_values_and_quantiles():
     paths = pickle.loads(pickle.dumps(fitted().forecast(1, [4, 5], 4000)))
     assert (paths.expected("y") == 0.5 * paths["X"]).all()

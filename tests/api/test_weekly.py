@@ -150,6 +150,7 @@ def test_an_update_that_loses_most_of_its_draws_is_topped_up():
     )
 
 
+@pytest.mark.slow
 def test_an_update_refuses_a_whole_table_that_has_lost_a_column():
     earlier = jaxsmc.fit(0, MODEL, table(3))
     with pytest.raises(InputError, match="none of their values of 'cases'"):

@@ -12,6 +12,7 @@ from jaxsmc.problem.compiling import build_system
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_check_passes(capsys):
     assert run(["selftest", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -71,6 +71,7 @@ def test_a_reaction_that_one_row_s_covariate_switches_on():
 
 
 @pytest.mark.parametrize(("cell", "truth"), [(">19", stats.poisson(3).logsf(19)), ("<1", -3)])
+@pytest.mark.slow
 def test_a_censored_cell_beyond_the_first_box(cell, truth):
     model = Model(["-> X; 6"], start=0, initial={"X": 0}, observe={"y": "Binomial(X, 0.5)"})
     found = log_likelihood(0, model, {"time": [1], "y": [cell]}, {}, likelihood="master-equation")
@@ -105,6 +106,7 @@ def test_heavy_tails_in_each_do_not_stop_a_fit():
 @pytest.mark.slow
 @pytest.mark.parametrize(("observe", "column"), [({}, "X"), ({"y": "Poisson(X)"}, "y")])
 @pytest.mark.parametrize("method", ["exact", "liu-west"])
+@pytest.mark.long
 def test_an_event_cap_that_cuts_the_posterior_is_unreliable_and_stays_so(observe, column, method):
     model = Model(["-> X; 12*k", "X -> ; k*X"], priors={"k": "LogNormal(0, 0.5)"}, initial={"X": 12}, observe=observe)
     data = {"time": range(4), column: [12, 9, 14, 12]}

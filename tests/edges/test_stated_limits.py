@@ -32,6 +32,7 @@ def nested(depth):
         (lambda count: simulate(0, decay(), {}, [0, 1], max_events=count), 2 * 10**9, "max_events"),
     ],
 )
+@pytest.mark.slow
 def test_a_limit_may_be_met_but_not_passed(make, limit, message):
     make(limit)
     with pytest.raises(InputError, match=message):

@@ -105,6 +105,7 @@ def test_series_share_one_clock(table, times):
     ("header", "weeks"), [("MMWR week", [202553, 202601, 202602]), ("ISO week", [202601, 202602, 202603])]
 )
 @pytest.mark.parametrize("event", ["at 2026-01-15", "after 2026-01-08", "at '15 Jan 2026'", "at 2026-01-08 + 1"])
+@pytest.mark.slow
 def test_a_dated_event_is_at_the_week_that_holds_it(table, header, weeks, event):
     model = Model(["-> X; 0"], initial={"X": 0}, events=f"{event}: X = 9", observe={"y": "Normal(X, 1)"})
     with pytest.warns(JaxsmcWarning, match="weeks"):
@@ -129,6 +130,7 @@ def wear_likelihood(path, **options):
     ids=["numbers", "words", "one visit", "no first state"],
 )
 @pytest.mark.filterwarnings("ignore:.*the state is unknown:jaxsmc.JaxsmcWarning")
+@pytest.mark.slow
 def test_a_panel_s_likelihood(table, rows, likelihood):
     found = wear_likelihood(table(f"id,time,state,damp / {rows}"), likelihood=likelihood)
     assert found == pytest.approx(-1.2 + np.log(-np.expm1(-0.6)), abs=4 * found.standard_error + 1e-5)

@@ -52,6 +52,7 @@ def epidemic():
 
 
 @pytest.mark.parametrize("scrambled", [False, True])
+@pytest.mark.slow
 def test_it_is_unbiased_even_if_what_it_learnt_is_nonsense(epidemic, scrambled):
     simulator, schedule = epidemic
     if scrambled:

@@ -71,6 +71,7 @@ def test_a_chaotic_map_against_a_filter_on_a_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_renewal_model_with_every_case_seen_and_an_unknown_delay():
     priors = {"rate": "LogNormal(-0.5, 0.3)"}
     reactions = "a: -> I; 1.2*delayed(a, Gamma(2, rate)) + 10*(time < 1)"

@@ -81,6 +81,7 @@ def test_the_posterior_under_a_scarce_repressor(repressor):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_learnt_filter_s_draws_are_not_trusted_if_the_budget_leaves_too_few(monkeypatch):
     case = rare_paths.scarce_repressor()
     assert fit(0, case.model, case.data, ess=50, **SIMULATED).ess >= 150

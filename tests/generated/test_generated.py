@@ -31,7 +31,8 @@ def test_each_likelihood_is_the_master_equation_s(seed):
     assert {finding.verdict for finding in found} == {"right"}, found
 
 
-@pytest.mark.parametrize("seed", [49, pytest.param(43, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [49, 43])
+@pytest.mark.slow
 def test_an_update_and_a_fresh_fit_have_the_true_posterior(seed):
     found = Trial(seed).fits()
     assert {finding.verdict for finding in found} == {"right"}, found

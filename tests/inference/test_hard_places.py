@@ -92,6 +92,7 @@ INVALID = {
     "where",
     [pytest.param(place, marks=[pytest.mark.slow] * (place != "a count")) for place in (*INVALID, "master equation")],
 )
+@pytest.mark.slow
 def test_a_wild_draw_has_no_weight_and_one_with_prior_mass_is_an_error(where):
     reactions, entries, data = INVALID.get(where, INVALID["shared paths"])
 
@@ -113,6 +114,7 @@ def test_a_wild_draw_has_no_weight_and_one_with_prior_mass_is_an_error(where):
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model is invalid at")
+@pytest.mark.long
 def test_a_real_table_with_a_reporting_error():
     folder = SHARED / "cases" / "ohio"
     exact, model = json.loads((folder / "exact.json").read_text()), jaxsmc.load_model(folder / "model.toml")

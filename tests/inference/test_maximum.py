@@ -45,6 +45,7 @@ BEST = optimize.minimize_scalar(lambda k: -profile_of_k(k), bounds=(0.1, 3), opt
 INTERVAL = [optimize.brentq(lambda k: profile_of_k(k) - profile_of_k(BEST) + CUTOFF, BEST, end) for end in (0.01, 5)]
 
 
+@pytest.mark.slow
 def test_an_exact_maximum_and_its_profiles(tmp_path):
     maximum = jaxsmc.maximise(0, reported(), DATA, likelihood="master-equation")
     assert maximum.values == pytest.approx({"k": BEST, "p": best_p(BEST)}, rel=2e-3)
@@ -157,6 +158,7 @@ def test_a_plateau_is_found_by_simulation(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_change_point_under_a_step():
     cells = np.array([21, 17, 24, 19, 22, 18, 20, 9, 6, 8, 11, 7])
     priors = {"before": "LogNormal(2, 1)", "after": "LogNormal(2, 1)", "tau": "Uniform(0, 12)"}

@@ -91,6 +91,7 @@ def misleading_filters(problem, proposal, particles, values):
 
 
 @pytest.mark.parametrize("proposal", ["guided", "tilted"])
+@pytest.mark.slow
 def test_a_twisting_function_however_wrong_leaves_the_filters_unbiased(proposal):
     problem = bind(sir(), tables_from(sir(), sir_data(hidden=True)))
     values = np.tile([[0.08, 1.0], [0.12, 0.6]], (8000, 1))
@@ -153,6 +154,7 @@ def piecewise(count, rows):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_twenty_unknowns():
     model, data, truth = piecewise(20, 3)
     posterior = fit(0, model, data, ess=500, likelihood="simulated")
@@ -174,6 +176,7 @@ def test_liu_west_astray_is_called_unreliable_first():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_one_wild_row_gives_a_posterior_and_a_warning():
     model = pool_problem("Normal(X, 3)").model
     with warns("row 3", "Liu-West"):

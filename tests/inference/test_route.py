@@ -53,6 +53,7 @@ def test_it_is_unreliable_unless_the_estimates_bear_it_out(cost, centre):
 
 
 @pytest.mark.parametrize("further", [{"method": "exact"}, {"exact_budget": 500}])
+@pytest.mark.slow
 def test_a_fit_that_gave_up_resumes_as_it_advises(further, tmp_path, monkeypatch):
     monkeypatch.setattr(Posterior, "report", lambda _: "")
     with warns("over the budget", "corrected by"):
@@ -81,6 +82,7 @@ def test_the_moment_filter_alone_simulates_nothing_and_can_still_forecast(tmp_pa
     assert abs(ours.mean() - theirs.mean()) < 0.2 * theirs.std()
 
 
+@pytest.mark.slow
 def test_an_event_that_the_moment_filter_cannot_see():
     """Each tenth arrival empties the tank, so what is left says nothing of the rate unless the event is followed."""
     entries = {"events": "when X >= 10: X -> Y; 10", "initial": {"X": 0, "Y": 0}, "start": 0}
@@ -99,6 +101,7 @@ def test_an_event_that_the_moment_filter_cannot_see():
 
 
 @pytest.mark.parametrize("likelihood", ["simulated", "master-equation"])
+@pytest.mark.slow
 def test_the_history_is_worked_out_only_when_asked_for_and_nothing_rests_on_it(likelihood):
     data = sir_data(hidden=True)
     posterior = fit(0, sir(), data, ess=300, likelihood=likelihood)

@@ -88,6 +88,7 @@ def test_the_normal_quantile_keeps_float32_precision_in_the_far_tail():
     assert np.asarray(quantiles.normal_beyond(tail)) == pytest.approx(stats.norm.isf(tail.astype(float)), rel=6e-7)
 
 
+@pytest.mark.slow
 def test_certain_outcomes():
     for n, p in ((0, 0.5), (7, 0.0), (10**9 - 1, 1.0)):
         assert (sample(draws.binomial, np.int32(n), np.float32(p), np.float32(1 - p)) == n * p).all()

@@ -38,6 +38,7 @@ def seir(levels, **changes):
 
 
 @pytest.mark.parametrize(("factor", "exposure"), [("1", 1), ("3*time", 1.5)])
+@pytest.mark.slow
 def test_migration_has_the_matrix_exponential_s_means(factor, exposure):
     if factor == "1":
         network = system_for(migration(), ()).wide

@@ -70,6 +70,7 @@ def assert_program_lowers(function, arguments):
         {"plan": Guided(), "tallied": True},
     ],
 )
+@pytest.mark.slow
 def test_every_variant_lowers_for_cuda_under_strict_promotion(options):
     assert_lowers_for_cuda(programs.advance, *call_for(**options))
 

@@ -44,6 +44,7 @@ def panel_truth(up, effect):
     return total
 
 
+@pytest.mark.slow
 def test_a_panel_s_is_the_matrix_exponential_s():
     smooth = jaxsmc.smooth_log_likelihood(PANEL, PATIENTS)
     assert not smooth.approximate
@@ -160,6 +161,7 @@ def test_numpyro_agrees_with_fit_on_the_school():
 
 
 @pytest.mark.parametrize("places", [1, 20])
+@pytest.mark.slow
 def test_the_moment_filter_follows_both_peaks_of_a_mixture(places):
     """As the prediction moves off the reading, the narrow law hands over to the wide one."""
     model = jaxsmc.Model(

@@ -113,6 +113,7 @@ def test_the_block_filter_is_right_where_the_blocks_do_not_interact():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_by_blocks(tmp_path):
     with warns("approximate, because the block filter"):
         posterior = fit(0, network(0.0), DATA, 400, likelihood="blocks", out=tmp_path)

@@ -79,6 +79,7 @@ def test_an_uncertain_start_with_a_start_row():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_box_widens_until_nothing_that_matters_is_lost():
     model = Model("-> X; 300\nX -> ; X", initial={"X": 0}, observe={"y": "Poisson(X/100)"}, start=0)
     x = np.arange(900)

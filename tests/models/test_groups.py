@@ -189,6 +189,7 @@ def test_reactions_that_share_a_label_are_counted_together():
         ("X[age] + D -> ; min(X[age], D)", [0, 6, 100]),
     ],
 )
+@pytest.mark.slow
 def test_an_event_moves_a_head_by_one_level_and_shares_a_stock_in_the_levels_order(event, after):
     model = Model(
         "X[age] + D -> ; 0", groups={"age": 3}, initial={"X[age]": [1, 10, 100], "D": 5}, events=f"at 1: {event}"

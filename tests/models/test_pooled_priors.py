@@ -35,6 +35,7 @@ def test_draws_follow_their_parents(is_traced):
     assert stats.kstest((np.log(second) - 3 * slope) / spread, "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_an_unknown_that_only_priors_name_needs_no_value():
     table = {"time": [2], "X[1]": [3], "X[2]": [1]}
     found = jaxsmc.log_likelihood(0, pooled(), table, {"rate": [1.0, 2.0]}, likelihood="master-equation")

@@ -15,6 +15,7 @@ def waiting(time, stages=3):
 
 
 @pytest.mark.parametrize("stages", [1, 3, 20])
+@pytest.mark.slow
 def test_a_newcomer_s_wait_is_erlang_with_the_same_mean(stages):
     model = Model(ONSET, stages={"onset": stages}, initial={"E": 0, "I": 0}, events="at 0.5: -> E; 30")
     paths = simulate(0, model, {}, [0, 1.5, 3], 2000)

@@ -126,6 +126,7 @@ def bursting(law="Geometric(1/(1 + 2))", **changes):
 
 
 @pytest.mark.parametrize(("law", "square"), [("Geometric(1/(1 + 2))", 10), ("Poisson(2)", 6)])
+@pytest.mark.slow
 def test_bursts_have_their_mean_and_variance(law, square):
     counts = jaxsmc.simulate(0, bursting(law, start=0), {"k": 1.5}, [12], 40_000)["P"]
     assert_mean(counts, 6)
@@ -175,6 +176,7 @@ def test_bad_use_is_named(changes, message):
 
 
 @LIKELIHOODS
+@pytest.mark.slow
 def test_chances_that_do_not_sum_to_one_in_some_state(likelihood):
     model = Model("X -> ; k*X", priors=PRIOR, initial={"X": 1}, start=0, observe={"y": "OneOf(0.9*X, 0.1)"})
     with pytest.raises(InputError, match="sum to"):

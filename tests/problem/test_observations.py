@@ -20,6 +20,7 @@ def assert_close(found, truth):
     assert abs(found - truth) < 4 * found.standard_error + 1e-3 and found.standard_error < 0.1
 
 
+@pytest.mark.slow
 def test_a_column_in_observe_has_its_own_rows_value():
     model = Model(FROZEN, initial={"I": 10}, observe={"positive": "Binomial(tested, I/20)"}, start=0)
     data = {"time": [1, 2], "tested": [100, 10], "positive": [50, 5]}
@@ -64,6 +65,7 @@ def test_accrued_counts_since_the_columns_last_filled_cell(options):
     assert "row 3, column 'a' is empty" in notice and "count(x)" in notice and "accrued(x)" in notice
 
 
+@pytest.mark.slow
 def test_a_forecast_of_accrued_includes_the_unreported_stretch():
     posterior = fit(0, arrivals(b="accrued(arrive)"), {"time": [0, 10, 12], "b": [None, 50, None]}, ess=500)
     assert posterior.forecast(0, [13, 14], 4000)["b"].mean(axis=0) == pytest.approx([15.15, 5.05], rel=0.05)

@@ -75,6 +75,7 @@ SIZES = st.integers(-30, 30).map(lambda power: 1.7 * 10.0**power)
 
 @settings(max_examples=80)
 @given(TREES, SIZES, SIZES, st.sampled_from([1, 41, 1000, 123_456]))
+@pytest.mark.slow
 def test_float32_agrees_with_float64_or_the_model_is_refused(rate, a, b, count):
     try:
         found, truth = kernel_rates(rate, np.array([count, count // 2 + 10]), {"a": a, "b": b})

@@ -46,6 +46,7 @@ def check(output, folder, processes):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_devices(folder):
     done = python(
         "-m", MODULE, folder, cwd=ROOT, env={**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
