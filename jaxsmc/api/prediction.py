@@ -49,8 +49,9 @@ def hidden_paths(
         )
     if not estimate.complete:
         raise InputError("This fit stopped before the end of its data, so no path fits them all. Use hidden_states.")
-    own_cost = estimate.exact_cost if estimate.method == "exact" else 0
-    seconds, again = max(least_seconds, share * (own_cost or 0)), refiltering(estimate)
+    # `exact_cost` is for the ESS that was asked for, which a fit that met its budget may be far short of.
+    own_cost = (estimate.exact_cost or 0) * min(1, estimate.ess / estimate.settings["ess"])
+    seconds, again = max(least_seconds, share * own_cost * (estimate.method == "exact")), refiltering(estimate)
     # Scenarios with one key start from the same paths.
     if (request := (streams.words.tolist(), count, seconds)) != again.last_paths[0]:
         again.last_paths = request, draw_paths(estimate, streams.child("paths"), count, seconds)
