@@ -2,17 +2,21 @@
 
 import functools
 import math
+import tempfile
 import time
 import tomllib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy import special
 
 import jaxsmc
-from benchmarks.common import case, case_files, row, run_parts, timed
+from benchmarks.common import SHARED, c_program, case, case_files, row, run_parts, timed
+from jaxsmc.runtime import workers
 
 PARTICLES, RUNS, STEPS = 2000, 11, 730 * 7
 ESTIMATE = {"R0": 56.8, "amplitude": 0.554, "rho": 0.488, "psi": 0.116, "sigmaSE": 0.0878}
@@ -79,6 +83,23 @@ def filters() -> None:
         row(name, *(f"{figure:.2f}" for figure in figures))
 
 
+def simulation() -> None:
+    """On one core, beside vectorised C that checks nothing; and the filter, on enough particles to hide its pilots."""
+    model, data, _ = case("measles_london")
+    span, paths = data.times[[0, -1]], 12_800  # as many as the C program has
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(workers, "usable_cores", lambda: 1):
+        in_c = c_program(Path(folder), SHARED / "fixed_steps_baseline.c", "-ffast-math")
+
+        def rates(seed: int) -> tuple[float, ...]:
+            simulating = timed(lambda: jaxsmc.simulate(seed, model, ESTIMATE, span, paths, covariates=data))[0]
+            filtering, found = timed(lambda: jaxsmc.log_likelihood(seed, model, data, ESTIMATE, paths))
+            return in_c(), paths * STEPS / simulating, 7 * found.simulations / filtering
+
+        medians = np.median([rates(seed) for seed in range(4)][1:], axis=0)
+    row("million steps/s: C", "simulate", "the filter")
+    row(*(f"{rate / 1e6:.1f}" for rate in medians))
+
+
 def with_thirteen() -> jaxsmc.Model:
     """With the paper's other eight parameters unknown too."""
     entries = tomllib.loads(case_files("measles_london")[0].read_text())
@@ -112,4 +133,4 @@ def thirteen() -> None:
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (filters, maximum, iterated_filter, thirteen)})
+    run_parts({part.__name__: part for part in (filters, simulation, maximum, iterated_filter, thirteen)})
