@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmc.inference.mixture import Blend, Mixture, fit_mixture
-from jaxsmc.inference.transport import TransportMap, fit_transport
+from jaxsmc.inference.transport import fit_transport
 from jaxsmc.plain import storable
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import chain_ess, effective_size, flatten_weights, log_sum, normalise
@@ -97,17 +97,17 @@ class Draws:
             columns = {name: np.concatenate([earlier[name], column]) for name, column in columns.items()}
         return Draws(proposals, sizes, columns)
 
-    def refit(self, transport: TransportMap | None, spread: np.ndarray | None = None) -> Mixture | None:
+    def refit(self, spread: np.ndarray | None) -> Mixture | None:
         """A mixture fitted to the draws, or None if too few have any weight.
 
         Degenerate weights are tempered first, so that it moves in steps it can be sure of. Given the prior's
-        `spread`, a new transport map is fitted in this one's place.
+        `spread`, it has a transport map of its own: the true posterior may curve otherwise than the smooth one.
         """
         points, log_weights = self.points, self.pooled_log_weights
-        least = 20 + 10 * points.shape[1]
+        least, transport = 20 + 10 * points.shape[1], None
         if np.isfinite(log_weights).sum() < 1.5 * least:
             return None
-        if spread is not None:
+        if spread is not None and len(spread) > 4:  # with fewer, the mixture alone follows a ridge
             tempered = flatten_weights(log_weights, min(3 * len(spread) ** 2, len(points) / 5))
             transport = fit_transport(points, tempered, spread)
         return fit_mixture(points, flatten_weights(log_weights, least), widen=1.05, transport=transport)
@@ -128,7 +128,7 @@ def adapted(
         log_targets = log_target(points)
         efficiency = effective_size(log_targets - proposal.log_density(points)) / size
         draws = draws.with_round(proposal, points, log_targets)
-        proposal = draws.refit(proposal.transport, spread) or proposal
+        proposal = draws.refit(spread) or proposal
         has_settled = efficiency > _GOOD_EFFICIENCY or _POOR_EFFICIENCY < efficiency < 1.2 * last
         if len(draws) >= most_draws or (
             has_settled and effective_size(draws.pooled_log_weights) > 200 + 6 * points.shape[1] ** 2

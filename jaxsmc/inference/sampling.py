@@ -79,7 +79,7 @@ class Sampler:
 
     def _proposal(self, draws: Draws) -> Blend:
         """A mixture fitted to the draws takes the lead, as they become many enough for its size."""
-        if not draws or (refitted := draws.refit(self.first.parts[0].transport)) is None:
+        if not draws or (refitted := draws.refit(self.prior.spread)) is None:
             return self.first
         share = (1 - DEFENSIVE_SHARE) * len(draws) / (len(draws) + 3 * (len(self.prior.priors) + 1) ** 2)
         return Blend([refitted, *self.first.parts], np.append(share, (1 - share) * self.first.shares))

@@ -58,8 +58,7 @@ class SmoothPosterior:
         # Where these draws cost as much as the sampler's, it had better adapt the proposal as it goes.
         most = _SECONDS / self.chosen.smooth.cost * (self.will_sample / 6 if self.chosen.is_smooth else 1)
         if (draws := 64 * (6 + size + size**2 // 8)) < most and not (self.chosen.is_noisy or is_kept):
-            # With few unknowns, a mixture follows a ridge with no transport.
-            ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread if size > 4 else None, most))
+            ladder.append(adapted(ladder[-1], self._log_target, own, draws, prior.spread, most))
         return WarmUp(ladder, refined_at)
 
     def _serves(self, guess: Mixture, streams: Streams) -> bool:

@@ -183,7 +183,7 @@ class Warming:
             return warm
         # Draws that are merely poor make a worse guess than the one that they came from.
         guess, worst = (
-            None if is_poor and not has_moved else draws.refit(warm.ladder[-1].transport),
+            None if is_poor and not has_moved else draws.refit(self.prior.spread),
             np.resize(worst, TYPICAL),
         )
         earlier = replace(warm.effort, is_suspect=is_poor and not has_moved, unmet=[])

@@ -32,6 +32,19 @@ def test_a_transport_map_follows_a_ridge_and_keeps_the_density_normalised():
     assert log_sum(log_weights) - np.log(20_000) == pytest.approx(0, abs=4 / np.sqrt(size))
 
 
+def test_the_draws_follow_ridges_that_curve_more_than_the_smooth_ones():
+    def ridges(bend):
+        return lambda values: stats.norm.logpdf(values[:, 4:], bend * (values[:, :4] ** 2 - 1), 0.15).sum(axis=1)
+
+    wide = np.linspace(-8, 8, 1601)
+    truth = 4 * np.log(0.01 * stats.norm.pdf(wide) @ stats.norm.pdf(0.3 * (wide**2 - 1), 0, np.hypot(1, 0.15)))
+    likelihood = Noisy(ridges(0.3))
+    for seed in range(3):
+        posterior = routed(likelihood, Smooth(ridges(0.1)), 8, seed=seed)
+        assert abs(posterior.log_evidence - truth) < 4 * posterior.log_evidence_se
+    assert likelihood.used < 60_000  # with the smooth posterior's curve, three fits take about 175,000
+
+
 @pytest.mark.parametrize("sd", [0.2, 0.09])
 def test_a_smooth_likelihood_biases_nothing_even_if_it_misleads(sd):
     assert_normal(routed(Noisy(normal(1, 0.2)), Smooth(normal(0.9, sd)), ess=3000), 1, 0.2)
