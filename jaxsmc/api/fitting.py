@@ -17,7 +17,7 @@ from jaxsmc.errors import FitError
 from jaxsmc.inference import verdict
 from jaxsmc.inference.corrected import CorrectedLikelihood
 from jaxsmc.inference.importance import Draws
-from jaxsmc.inference.sampling import POOR, TELLING_ESS, WORTH_KEEPING
+from jaxsmc.inference.sampling import HOPELESS, POOR, TELLING_ESS, WORTH_KEEPING
 from jaxsmc.inference.warm_up import Warming, WarmUp
 from jaxsmc.likelihoods import choice
 from jaxsmc.likelihoods.interface import AROUND, PROPOSAL_EFFICIENCY, Typical
@@ -29,7 +29,6 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.simulation import faults
 from jaxsmc.weights import pick
 
-_HOPELESS = 5  # budgets, by the forecast for an ESS that is worth keeping
 _LEAST_BUDGET = 30.0  # modelled seconds, for the likelihoods that stand in for simulation
 _GO_FURTHER = "use method exact or raise exact_budget (--exact-budget); a fit with --out goes on with --resume."
 
@@ -81,7 +80,7 @@ def _sampled(run: Run, state: RunState, warming: Warming, warm: WarmUp) -> Estim
         # Tails and sds need more draws than means, so a likelihood with no noise may use spare seconds for them.
         spare = min(run.spare, run.budget / 2) / effort.cost * PROPOSAL_EFFICIENCY * (not effort.noise)
         goal, least = max(np.clip(spare, ess, 12 * ess), effort.least_ess), min(ess, WORTH_KEEPING)
-        is_hopeless = warm.has_collapsed or sampler.cost(state.draws, least) > _HOPELESS * budget
+        is_hopeless = warm.has_collapsed or sampler.cost(state.draws, least) > HOPELESS * budget
         if may_give_way and not state.draws and is_hopeless:
             break
         bounds = (goal, budget) if state.is_checked else (least, budget, POOR)

@@ -28,6 +28,7 @@ from jaxsmc.runtime.random_streams import Streams
 
 LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
 WORTH_KEEPING = 100  # an exact ESS that is better than an approximate answer, and may take twice the budget
+HOPELESS = 5  # budgets, by the forecast for that ESS. With fewer, the draws go on until they reach it
 TELLING_ESS = 40  # with less, an ESS may be far overstated
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 POOR, _DEGENERATE = 4, 40  # times the draws that the pilots forecast
@@ -64,7 +65,8 @@ class Sampler:
         """Until the ESS is reached, the budget is spent, or the weights prove degenerate."""
         effort, least = self.effort, max(WORTH_KEEPING, self.effort.least_ess)
         while needed := self.draws_needed(draws, ess):
-            seconds = budget * (1 + (draws.ess < least)) - len(draws) * effort.cost
+            overrun = HOPELESS if self.cost(draws, least) < HOPELESS * budget else 2
+            seconds = budget * (overrun if draws.ess < least else 1) - len(draws) * effort.cost
             if draws and (seconds <= 0 or len(draws) * effort.efficiency > patience * max(ess, least)):
                 break
             # One heavy weight can make the rest seem long, so a round at most doubles the draws.

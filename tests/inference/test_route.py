@@ -30,7 +30,9 @@ from tests.inference.stand_ins import Noisy, Smooth, normal, routed
 from tests.master_equation import quadrature
 
 
-@pytest.mark.parametrize(("cost", "least", "most"), [(0.05, 1000, 1300), (0.5, 250, 500), (2.5, 100, 130)])
+@pytest.mark.parametrize(
+    ("cost", "least", "most"), [(0.05, 1000, 1300), (0.5, 250, 500), (2.5, 100, 130), (5, 100, 130)]
+)
 def test_a_budget_lowers_the_ess_but_may_be_overrun_to_reach_100(cost, least, most):
     with warns("budget ran out") if most < 1000 else contextlib.nullcontext():
         posterior = routed(Noisy(normal(1, 0.2), cost), Smooth(normal(1, 0.2)))
