@@ -19,6 +19,7 @@ from jaxsmc.kernels.network import Lanes, Network, in_any, lane_total
 
 _MARGIN = 1e-5  # of a bound, for rounding
 _SHORTEST = 1e-7  # of the interval: float32 tells no closer times apart
+_LATEST = 1 - 1e-6  # of the interval. Any later, rounding could take a rate that ends at zero below it
 # A window is loose if its bounds differ by this share, and by this many events.
 _LOOSE_SHARE, _LOOSE_EVENTS = 0.05, 0.25
 
@@ -42,13 +43,13 @@ def wait(
     network: Network, proposal: Proposal, memory: Any, view: View, span: Array, window: Array, exponential: Array
 ) -> Wait:
     assert network.rate_bounds is not None
-    once, shortest = view.once, _SHORTEST * span
+    once, shortest, latest = view.once, _SHORTEST * span, _LATEST * span + 1e-30
     window = jnp.maximum(jnp.minimum(window, view.remaining), 0)
     # A hazard may be infinite at time zero, and still have a finite integral.
-    begin = jnp.maximum(span - view.remaining, shortest + 1e-30)
+    begin = jnp.clip(span - view.remaining, shortest + 1e-30, latest)
     least, most = (
         network.where_stocked(view.state, ends)
-        for ends in zip(*network.rate_bounds(view.state, view.values, begin, begin + window))
+        for ends in zip(*network.rate_bounds(view.state, view.values, begin, jnp.minimum(begin + window, latest)))
     )
     most = tuple(once(jnp.where(high < 0, 0, high * (1 + _MARGIN))) for high in most)
     slack = [high - jnp.clip(low, 0, high) for low, high in zip(least, most)]
@@ -68,7 +69,7 @@ def wait(
     waited, to_renewal = once(exponential / total_rate), jnp.maximum(view.remaining - renewal, 0)
     room = jnp.where(narrows, 0, jnp.minimum(to_renewal, window))
 
-    now = begin + jnp.where(waited < room, waited, room / 2)
+    now = jnp.minimum(begin + jnp.where(waited < room, waited, room / 2), latest)
     true = tuple(map(once, propensities(network, view.state, view.values, now)))
     nulls = [jnp.maximum(high - rate, 0) for high, rate in zip(most, true)]
     choice = all_true = (*true, lane_total(nulls))
@@ -76,7 +77,8 @@ def wait(
         null = lane_total([null * factor for null, factor in zip(nulls, factors)]) + spare
         choice = (*(rate * factor for rate, factor in zip(true, factors)), null)
     valid = ~in_any([~(rate >= 0) for rate in true])
-    above = in_any([rate > high + 1e-3 * bound for rate, high in zip(true, most)])
+    # Near zero a rate may be all rounding, so an excess counts only if it could lose an event.
+    above = in_any([(rate - high - 1e-3 * bound) * room > 1e-4 for rate, high in zip(true, most)])
     return Wait(
         total_rate=jnp.where(valid, total_rate, np.float32(np.nan)),
         wait=waited,
@@ -89,5 +91,5 @@ def wait(
         window=jnp.where(
             narrows, window / 2, jnp.where(looseness < 0.3, 2 * window, jnp.maximum(window, 2 * shortest))
         ),
-        unbounded=above & ~narrows & (room > 0),
+        unbounded=above,
     )

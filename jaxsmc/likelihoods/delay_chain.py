@@ -11,6 +11,7 @@ import numpy as np
 from jaxsmc.likelihoods.moment_filter import MomentFilter, has_moment_filter
 from jaxsmc.likelihoods.strands import Strand, require_known_delays
 from jaxsmc.models.delay_laws import integrated_chance
+from jaxsmc.models.distributions import read_prior
 from jaxsmc.models.expressions import Call, Expression, Name, Number, substitute
 from jaxsmc.models.model import Model
 from jaxsmc.models.observations import Counter, Delay
@@ -93,7 +94,7 @@ def _stand_in(model: Model, stages: list[int]) -> Model:
         names = [f"stage {number} of {delay.name}" for number in range(1, count + 1)]
         is_real = _flows(model, delay)
         rate, shape = f"rate of {delay.name}", f"shape of {delay.name}"
-        priors |= dict.fromkeys((rate, shape), next(iter(priors.values())))
+        priors |= {name: read_prior(name, "Exponential(1)", {}, (), {}) for name in (rate, shape)}  # never drawn from
         reactions = [
             replace(reaction, products=(*reaction.products, (names[0], 1)))
             if delay.counter.label in reaction.counted_as

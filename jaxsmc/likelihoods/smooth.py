@@ -1,5 +1,6 @@
 """A smooth likelihood that serves as the true one, and a true one in a smooth one's place."""
 
+import math
 import zlib
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ _ROUGH_COST = 0.003  # modelled seconds
 
 def log_likelihoods(smooth: Smooth, values: np.ndarray) -> np.ndarray:
     """For vectors along the last axis; some at a time, as a long table's terms would fill the memory."""
-    flat = values.reshape(-1, values.shape[-1])
+    flat = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])  # there may be no unknown
     totals = [smooth.by_row(flat[first : first + 2048]).sum(axis=1) for first in range(0, len(flat), 2048)]
     return np.asarray(np.fmax(np.concatenate(totals), -1e15).reshape(values.shape[:-1]))
 

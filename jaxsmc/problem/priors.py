@@ -117,7 +117,7 @@ class JointPrior:
             keys, drawn = [streams.key() for _ in self.priors], dict[str, np.ndarray]()
             for name in self._order:
                 drawn[name] = _draw_block(self.priors[self.places[name]], drawn, keys[self.places[name]])
-            blocks.append(np.column_stack([drawn[name] for name in self.places]))
+            blocks.append(np.reshape([drawn[name] for name in self.places], (len(self.places), _BLOCK)).T)
         return np.concatenate(blocks)[:count]
 
     @functools.cached_property

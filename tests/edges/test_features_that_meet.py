@@ -1,5 +1,7 @@
 """Each has a right value in closed form."""
 
+import contextlib
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -8,7 +10,7 @@ from scipy import special, stats
 
 import jaxsmc
 from jaxsmc import InputError, JaxsmcWarning, Model, fit, log_likelihood, read_series, simulate
-from tests.common import SIR_DATA, sir
+from tests.common import SIR_DATA, sir, warns
 
 
 def written(folder, text, name="table.csv"):
@@ -184,3 +186,16 @@ def test_jax_s_settings_change_no_result(setting, method):
     jax.clear_caches()
     with setting():
         assert run() == usual
+
+
+@pytest.mark.parametrize(
+    ("column", "real", "mean"),
+    [("X", [], 800), ("X", ["X"], 800), ("delayed(a, Exponential(1))", [], 400 * (1 + np.exp(-2)))],
+    ids=["counts", "an equation", "a delay"],
+)
+@pytest.mark.slow
+def test_the_smooth_likelihood_needs_no_prior(column, real, mean):
+    model = Model("a: -> X; k", initial={"X": 0}, start=0, real=real, observe={"y": f"Normal({column}, 30)"})
+    with contextlib.nullcontext() if real else warns("approximate"):
+        found = log_likelihood(0, model, {"time": [2], "y": [mean + 40]}, {"k": 400}, likelihood="moments")
+    assert found == pytest.approx(stats.norm.logpdf(40, 0, np.sqrt(900 + mean * (not real))), abs=0.03)

@@ -33,6 +33,14 @@ def test_arrivals_are_poisson_with_the_rates_integral(rate):
         assert_mean((paths["X"][:, column] - mean) ** 2, mean)
 
 
+@pytest.mark.parametrize(("rate", "mean"), [("1 - time/T", 1 / 2), ("log(2 - time/T)", np.log(4) - 1)])
+@pytest.mark.slow
+def test_a_rate_that_ends_at_zero_is_never_rounded_below_it(rate, mean):
+    model = Model(f"-> X; 6/T*({rate})", initial={"X": 0})
+    for end in (0.7, 1.1, 2.1, 2.3):
+        assert_mean(simulate(0, model, {"T": end}, [0, end / 3, end], 1_000_000)["X"][:, -1], 6 * mean)
+
+
 LEAVES = st.sampled_from(["time", "time", "X", "2", "0.3", "(time - 1)"])
 FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} / {})", "max({}, {})", "({} < {})", "(({})^2 >= {})"]
 FORMS += ["sin({}) * cos({})", "mod({}, 0.7) * abs({})", "where({} > 1, exp(-time), {})", "sqrt(abs({})) ^ ({})"]
