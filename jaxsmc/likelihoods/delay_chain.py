@@ -1,7 +1,7 @@
 """A smooth likelihood for a model with delays: the moment filter of a Markov stand-in.
 
 Each delay becomes a chain of exponential stages with its mean, and as nearly as the stages allow its variance (Tijms
-2003). Only proposals rest on it.
+2003). Only proposals rest on it, unless the moment filter is asked for by name.
 """
 
 from dataclasses import replace
@@ -35,9 +35,8 @@ class DelayChain:
         tolerance = dict(
             zip((column.column for column in problem.system.observations), legs[-1].target.tolerance.tolist())
         )
-        stand_in = bind(
-            _stand_in(problem.model, self.stages), problem.tables, {k: v for k, v in tolerance.items() if v}
-        )
+        tolerance = {column: width for column, width in tolerance.items() if width}
+        stand_in = bind(_stand_in(problem.model, self.stages), problem.tables, tolerance, problem.overrides)
         self.moments = MomentFilter(stand_in, workers, pieces)
 
     @classmethod

@@ -50,6 +50,7 @@ class Problem:
     notices: list[str] = field(default_factory=list)
     wild: WildDraws = field(default_factory=WildDraws)
     unmet: tuple[str, ...] = ()  # limits that could not grow, and so make any result unreliable
+    overrides: dict[str, float] | None = None  # the values and initial counts that a user gave in the model's place
 
     @functools.cached_property
     def legs(self) -> list[Interval]:
@@ -283,6 +284,7 @@ def bind(
         model, (*model.parameters, *model.each), exact, censored, True, model.derived_counters * counts_derived
     )
     problem = Problem(model, tuple(tables), system, prior, [], notices, WildDraws(prior if overrides is None else None))
+    problem.overrides = None if overrides is None else values | counts
     tolerances, likely = _tolerances(model, system, tolerance), functools.cache(lambda: _likely(problem, values))
     completeness, notices = completeness_by_row(model, tables)
     problem.notices += notices

@@ -190,12 +190,14 @@ def test_jax_s_settings_change_no_result(setting, method):
 
 @pytest.mark.parametrize(
     ("column", "real", "mean"),
-    [("X", [], 800), ("X", ["X"], 800), ("delayed(a, Exponential(1))", [], 400 * (1 + np.exp(-2)))],
+    [("X", [], 800), ("X", ["X"], 800), ("delayed(a, Exponential(1))", [], 760)],
     ids=["counts", "an equation", "a delay"],
 )
+@pytest.mark.parametrize("constants", [{}, {"k": 1}])
 @pytest.mark.slow
-def test_the_smooth_likelihood_needs_no_prior(column, real, mean):
-    model = Model("a: -> X; k", initial={"X": 0}, start=0, real=real, observe={"y": f"Normal({column}, 30)"})
+def test_the_smooth_likelihood_takes_a_value_that_has_no_prior(column, real, mean, constants):
+    observe = {"y": f"Normal({column}, 30)"}
+    model = Model("a: -> X; k", constants=constants, initial={"X": 0}, start=0, real=real, observe=observe)
     with contextlib.nullcontext() if real else warns("approximate"):
-        found = log_likelihood(0, model, {"time": [2], "y": [mean + 40]}, {"k": 400}, likelihood="moments")
+        found = log_likelihood(0, model, {"time": [20], "y": [mean + 40]}, {"k": 40}, likelihood="moments")
     assert found == pytest.approx(stats.norm.logpdf(40, 0, np.sqrt(900 + mean * (not real))), abs=0.03)
