@@ -23,6 +23,7 @@ from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import chain_ess, effective_size, flatten_weights, log_sum, normalise
 
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _POOR_EFFICIENCY = 8, 0.5, 0.15
+_TRANSPORTED = range(5, 31)  # unknowns. With fewer a mixture follows a ridge alone; with more the map is slow to fit
 
 
 @storable
@@ -107,7 +108,7 @@ class Draws:
         least, transport = 20 + 10 * points.shape[1], None
         if np.isfinite(log_weights).sum() < 1.5 * least:
             return None
-        if spread is not None and len(spread) > 4:  # with fewer, the mixture alone follows a ridge
+        if spread is not None and len(spread) in _TRANSPORTED:
             tempered = flatten_weights(log_weights, min(3 * len(spread) ** 2, len(points) / 5))
             transport = fit_transport(points, tempered, spread)
         return fit_mixture(points, flatten_weights(log_weights, least), widen=1.05, transport=transport)

@@ -240,11 +240,10 @@ class Oracle:
         weights[[0, -1]] += law.sf(np.abs(_SCALES[[0, -1]] - log_k) + width / 2)
         return special.logsumexp(heights, b=weights, axis=1).sum()
 
-    def log_likelihood(self, tables):
-        """At k = 1."""
+    def log_likelihood(self, tables, k=1.0):
         if self.design.each:
-            return self._integrated(0.0, [self._on_the_grid(table) for table in tables])
-        return sum(self.series_log_likelihood(1.0, table) for table in tables)
+            return self._integrated(np.log(k), [self._on_the_grid(table) for table in tables])
+        return sum(self.series_log_likelihood(k, table) for table in tables)
 
     def profile(self, tables):
         """log k, and the log likelihood there."""

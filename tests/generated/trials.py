@@ -190,8 +190,9 @@ class Trial:
                 self.seed, self.model, self.given, likelihood="auto" if self.model.is_ode else "simulated"
             )
             there = np.interp(np.log(found.values["k"]), scales, heights)
-            is_near = abs(found.log_likelihood - there) < ERRORS * found.standard_error + 2 * _ORACLE_ERROR
-            details = f"{found.log_likelihood:.3f} at {found.values['k']:.3f}, truth {there:.3f} of {heights.max():.3f}"
+            truth = self.oracle.log_likelihood(self.tables, found.values["k"])  # the grid's spline may be 0.1 off
+            is_near = abs(found.log_likelihood - truth) < ERRORS * found.standard_error + 2 * _ORACLE_ERROR
+            details = f"{found.log_likelihood:.3f} at {found.values['k']:.3f}, truth {truth:.3f} of {heights.max():.3f}"
             is_wrongly_flat = bool(found.flat) and heights[[0, -1]].max() < heights.max() - 0.5
             return is_near and there > heights.max() - 0.05 and not is_wrongly_flat, found.reliable, details
 
