@@ -19,7 +19,7 @@ from jaxsmc.results.estimate import Estimate
 from jaxsmc.runtime.random_streams import Streams
 from jaxsmc.weights import effective_size, pick
 
-_LEAST_ESS, _PATIENCE = 30, 10  # to reach, unless it takes twice so many times the time allowed
+_LEAST_ESS, _PATIENCE = 30, 10  # to reach, within a sampler's budget of so many times the time allowed
 
 
 class Drawn(NamedTuple):

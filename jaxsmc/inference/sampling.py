@@ -27,8 +27,8 @@ from jaxsmc.problem.priors import JointPrior
 from jaxsmc.runtime.random_streams import Streams
 
 LONGEST_ROUND = 30.0  # modelled seconds, so that checkpoints come often enough
-WORTH_KEEPING = 100  # an exact ESS that is better than an approximate answer, and may take twice the budget
-HOPELESS = 5  # budgets. The draws go on so long, if they might still reach that ESS
+WORTH_KEEPING = 100  # an exact ESS that is better than an approximate answer, and may overrun the budget
+HOPELESS = 5  # budgets for that ESS, past which the draws neither start nor go on
 TELLING_ESS = 40  # with less, an ESS may be far overstated
 _FEWEST_BLOCKS = 40  # enough for their spread to give a standard error
 POOR, _DEGENERATE = 4, 40  # times the draws that the pilots forecast
@@ -65,8 +65,8 @@ class Sampler:
         """Until the ESS is reached, the budget is spent, or the weights prove degenerate."""
         effort, least = self.effort, max(WORTH_KEEPING, self.effort.least_ess)
         while needed := self.draws_needed(draws, ess):
-            # While one heavy weight holds the ESS down, it grows as the square of the draws.
             spent = len(draws) * effort.cost
+            # While one heavy weight holds the ESS down, it grows as the square of the draws.
             overrun = HOPELESS if spent * math.sqrt(least) < HOPELESS * budget * math.sqrt(draws.ess) else 2
             seconds = budget * (overrun if draws.ess < least else 1) - spent
             if draws and (seconds <= 0 or len(draws) * effort.efficiency > patience * max(ess, least)):

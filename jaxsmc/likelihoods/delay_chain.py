@@ -32,10 +32,8 @@ class DelayChain:
         self.stages = [_MOST_STAGES] * len(problem.system.delays)
         shapes = self._with_chains(problem.prior.sample(Streams(0), 32))[:, len(problem.model.priors) + 1 :: 2]
         self.stages = np.ceil(np.quantile(shapes, 0.75, axis=0) - 0.05).astype(int).tolist()
-        tolerance = dict(
-            zip((column.column for column in problem.system.observations), legs[-1].target.tolerance.tolist())
-        )
-        tolerance = {column: width for column, width in tolerance.items() if width}
+        widths = zip(problem.system.observations, legs[-1].target.tolerance.tolist())
+        tolerance = {column.column: width for column, width in widths if width}
         stand_in = bind(_stand_in(problem.model, self.stages), problem.tables, tolerance, problem.overrides)
         self.moments = MomentFilter(stand_in, workers, pieces)
 
